@@ -1,0 +1,19 @@
+"""Imports of the packages that only an extra installs."""
+
+import importlib
+from types import ModuleType
+
+
+class MissingExtraError(ImportError):
+    """A feature needs a package that the core does not install."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which is not installed. "
+            f'In a checkout of actc_torch, run: pip install ".[{extra}]"'
+        ) from error
