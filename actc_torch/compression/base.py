@@ -1,0 +1,78 @@
+"""The interface that every compressor implements."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+class Compressor(ABC):
+    """An unbiased random map Q with E|Q(x) - x|^2 <= omega |x|^2.
+
+    A subclass implements `encode`, `decode`, `nbytes` and `omega`. Its randomness must come from
+    `seed` alone: the sender and each receiver decode the same payload and must get the same values.
+
+    >>> import torch, actc_torch as actc
+    >>> qsgd = actc.make_compressor("qsgd:4")
+    >>> qsgd.nbytes(1024)
+    528
+    >>> qsgd.roundtrip(torch.tensor([7.0, -3.0, 0.0]), seed=1).round()
+    tensor([ 7., -3.,  0.])
+    """
+
+    #: The type that `encode` is given and `decode` returns.
+    dtype: torch.dtype = torch.float32
+
+    #: Whether a large model may be compressed chunk by chunk.
+    splittable: bool = True
+
+    @property
+    def spec(self) -> str:
+        """What agents compare at the start. Include every option that changes the payload."""
+        return type(self).__qualname__
+
+    @abstractmethod
+    def encode(self, x: Tensor, seed: int) -> Tensor:
+        """Compress the finite vector `x` into `nbytes(len(x))` uint8. `seed` is below 2^32."""
+
+    @abstractmethod
+    def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
+        """The `n` values that `payload` stands for, on the payload's device."""
+
+    @abstractmethod
+    def nbytes(self, n: int) -> int:
+        """The exact size of the payload for `n` entries."""
+
+    @abstractmethod
+    def omega(self, n: int) -> float:
+        """A bound on E|Q(x) - x|^2 / |x|^2 over inputs of `n` entries."""
+
+    def typical_omega(self, n: int) -> float:
+        """The relative error to expect on real updates, which is what zeta="auto" plans for."""
+        return self.omega(n)
+
+    def for_dtype(self, dtype: torch.dtype) -> "Compressor":
+        """The compressor to use on state of this type. Lossy ones work in float32 for any."""
+        return self
+
+    def roundtrip(self, x: Tensor, seed: int = 0) -> Tensor:
+        """Q(x) as a receiver decodes it, in the shape and type of `x`."""
+        codec = self.for_dtype(x.dtype)
+        flat = x.detach().reshape(-1).to(codec.dtype)
+        if not flat.isfinite().all():
+            raise ValueError(f"{self.spec} cannot compress NaN or infinity; check the input.")
+        seed &= 0xFFFFFFFF
+        decoded = codec.decode(codec.encode(flat, seed), flat.numel(), seed)
+        return decoded.to(x.dtype).reshape(x.shape)
+
+    def roundtrip_rows(self, rows: NDArray[np.float64], seeds: NDArray[np.int64]) -> np.ndarray:
+        """`roundtrip` of each row with its own seed. Override it to speed up the simulator."""
+        pairs = zip(torch.from_numpy(rows), seeds.tolist(), strict=True)
+        return torch.stack([self.roundtrip(row, seed) for row, seed in pairs]).numpy()
+
+    def __repr__(self) -> str:
+        return f"<compressor {self.spec}>"

@@ -1,0 +1,115 @@
+"""Quantization after a random rotation."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import geometry
+from .base import FLOAT32_MAX
+from .geometry import BLOCK, COLUMNS, EDEN_LEVELS, TILE
+from .packing import as_bytes, from_bytes, pack_planes, unpack_planes
+from .randomness import random_words
+from .tiled import TiledCompressor, all_finite
+
+_GAUSSIAN_OMEGA = {1: math.pi / 2 - 1, 2: 0.133, 4: 0.0096}
+_MARGIN = 1.15  # two rotations leave very sparse blocks not quite Gaussian
+
+
+class Eden(TiledCompressor):
+    """EDEN (Vargaftik et al., ICML 2022), on blocks of 256.
+
+        z = H D2 H D1 x            two randomised Hadamard transforms
+        y = nearest Lloyd-Max level of z / rms(z)
+        Q(x) = <z, z> / <z, y> * D1 H D2 H y
+
+    One transform leaves a large bias on sparse blocks. With two, the bias is too small to measure,
+    though not zero by proof. A block is a column of a 256 x 32 tile, so that a butterfly handles
+    whole rows; the last tile has only the columns that it needs.
+    """
+
+    kind = geometry.EDEN
+
+    def __init__(self, bits: int, fused: bool = True) -> None:
+        if bits not in EDEN_LEVELS:
+            raise ValueError(f"eden takes 1, 2 or 4 bits, not {bits}. qsgd takes 2 to 8.")
+        super().__init__(bits, fused)
+
+    @property
+    def spec(self) -> str:
+        return f"eden:{self.bits}"
+
+    def nbytes(self, n: int) -> int:
+        return _blocks(n) * (4 + BLOCK * self.bits // 8)
+
+    def omega(self, n: int) -> float:
+        return _MARGIN * _GAUSSIAN_OMEGA[self.bits]
+
+    def typical_omega(self, n: int) -> float:
+        return _GAUSSIAN_OMEGA[self.bits]
+
+    def encode_reference(self, x: Tensor, seed: int) -> Tensor:
+        tiles = _spread(x)
+        peaks = tiles.abs().amax(1, keepdim=True)
+        first, second = _signs(seed, len(tiles), x.device)
+        z = _hadamard(second * _hadamard(first * (tiles / torch.where(peaks > 0, peaks, 1.0))))
+        energy = z.square().sum(1, keepdim=True)
+        levels = x.new_tensor(EDEN_LEVELS[self.bits])
+        index = torch.zeros_like(z, dtype=torch.uint8)
+        for threshold in (levels[1:] + levels[:-1]) / 2:
+            index += z.abs() > threshold * (energy / BLOCK).sqrt()
+        overlap = (z.abs() * levels[index.int()]).sum(1, keepdim=True)
+        # The two transforms were not normalised: z is BLOCK times too large.
+        ratio = energy / torch.where(overlap > 0, overlap, 1.0) / BLOCK
+        scales = (ratio * peaks).clamp(max=FLOAT32_MAX).flatten()[: _blocks(len(x))]
+        codes = _collect(index << 1 | (z < 0), len(x))
+        return torch.cat([as_bytes(scales), pack_planes(codes, self.bits, TILE)])
+
+    def decode_reference(self, payload: Tensor, n: int, seed: int) -> Tensor:
+        scales = from_bytes(payload[: 4 * _blocks(n)], torch.float32)
+        scales = F.pad(scales, (0, -len(scales) % COLUMNS)).view(-1, 1, COLUMNS)
+        codes = _spread(unpack_planes(payload[4 * _blocks(n) :], self.bits, TILE)).int()
+        y = scales.new_tensor(EDEN_LEVELS[self.bits])[codes >> 1] * (1 - 2 * (codes & 1))
+        first, second = _signs(seed, len(y), y.device)
+        x = first * _hadamard(second * _hadamard(y)) * (scales / BLOCK)
+        return _collect(x.clamp(-FLOAT32_MAX, FLOAT32_MAX), n)[:n]
+
+    def is_well_formed(self, payload: Tensor, n: int) -> bool:
+        return all_finite(payload[: 4 * _blocks(n)])
+
+
+def _blocks(n: int) -> int:
+    return math.ceil(n / BLOCK)
+
+
+def _spread(x: Tensor) -> Tensor:
+    """Lay a vector out as [tile, BLOCK, COLUMNS], with zeros in the last tile's unused places."""
+    whole = len(x) // TILE
+    tiles = x.new_zeros(math.ceil(len(x) / TILE), BLOCK, COLUMNS)
+    tiles[:whole] = x[: whole * TILE].view(whole, BLOCK, COLUMNS)
+    if len(tail := x[whole * TILE :]):
+        tiles[-1, :, : _blocks(len(tail))] = F.pad(tail, (0, -len(tail) % BLOCK)).view(BLOCK, -1)
+    return tiles
+
+
+def _collect(tiles: Tensor, n: int) -> Tensor:
+    """Undo `_spread`, keeping the padding up to a whole block."""
+    whole = n // TILE
+    return torch.cat([tiles[:whole].flatten(), tiles[whole:, :, : _blocks(n % TILE)].flatten()])
+
+
+def _signs(seed: int, tiles: int, device: torch.device) -> tuple[Tensor, ...]:
+    """D1 and D2. Entry 256 b + j of a tile takes bit b of word j: 32 signs for one hash."""
+    words = random_words(seed, tiles * 2 * BLOCK, device).view(tiles, 2, 1, BLOCK).int()
+    bits = (words >> torch.arange(COLUMNS, dtype=torch.int32, device=device)[:, None]) & 1
+    return (1.0 - 2.0 * bits.float()).view(tiles, 2, BLOCK, COLUMNS).unbind(1)
+
+
+def _hadamard(tiles: Tensor) -> Tensor:
+    """The unnormalised Hadamard transform down each column."""
+    for stage in range(8):
+        pairs = tiles.reshape(len(tiles), BLOCK >> (stage + 1), 2, COLUMNS << stage)
+        upper, lower = pairs.unbind(2)
+        tiles = torch.stack([upper + lower, upper - lower], dim=2)
+    return tiles.view(len(tiles), BLOCK, COLUMNS)

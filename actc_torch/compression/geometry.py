@@ -1,0 +1,17 @@
+"""The constants of the wire format that the torch and Numba paths share."""
+
+BLOCK = 256  # entries that share one scale
+COLUMNS = 32
+TILE = BLOCK * COLUMNS  # entries handled at a time: their float32 fit the first-level cache
+
+TINY = 2.0**-64  # qsgd scales a block up first if its peak is below this
+
+# How a kernel is told which codec to run.
+RAW, QSGD, EDEN = 0, 1, 2
+
+# The positive Lloyd-Max levels of a unit Gaussian (Max, 1960). The scale absorbs the 1-bit level.
+EDEN_LEVELS = {
+    1: (1.0,),
+    2: (0.4528, 1.5104),
+    4: (0.1284, 0.3880, 0.6568, 0.9423, 1.2562, 1.6180, 2.0690, 2.7326),
+}

@@ -1,0 +1,156 @@
+"""The two passes over memory that make a round: form and encode, then decode and combine.
+
+The parameters stay where torch put them. `pieces` has a row (first entry, address) for each tensor
+that lies in the chunk, and a last row with the chunk's length, so a tile can span many tensors.
+A message is a row (kind, bits, seed, address of the payload).
+"""
+
+import numpy as np
+
+from ..geometry import TILE
+from .primitives import Ahead, Array, borrow, f32, floats_at, helper, kernel
+from .tiles import copy, decode_tile, encode_tile
+
+SCRATCH_TILES = 2
+
+
+@helper
+def _first_piece(pieces: Array, start: int) -> int:
+    low, high = 0, len(pieces) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if pieces[middle, 0] <= start:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@helper
+def _parameters(pieces: Array, piece: int, at: int, stop: int) -> Array:
+    """The run of a piece from entry `at` of the chunk up to `stop` at most."""
+    address = pieces[piece, 1] + 4 * (at - pieces[piece, 0])
+    return floats_at(address, min(stop, pieces[piece + 1, 0]) - at)
+
+
+@helper
+def _addresses(pieces: Array, base: Array, gap: Array, at: int) -> Ahead:
+    piece = _first_piece(pieces, at)
+    parameter = pieces[piece, 1] + 4 * (at - pieces[piece, 0])
+    return parameter, np.int64(base.ctypes.data) + 4 * at, np.int64(gap.ctypes.data) + 4 * at
+
+
+@helper
+def _energy(x: Array, count: int) -> float:
+    lanes = count // 4  # four sums, because one would wait on each addition
+    a = b = c = d = 0.0
+    for j in range(lanes):
+        a += np.float64(x[4 * j]) ** 2
+        b += np.float64(x[4 * j + 1]) ** 2
+        c += np.float64(x[4 * j + 2]) ** 2
+        d += np.float64(x[4 * j + 3]) ** 2
+    for j in range(4 * lanes, count):
+        a += np.float64(x[j]) ** 2
+    return a + b + c + d
+
+
+@kernel
+def compress(
+    first: int,
+    last: int,
+    memory: Array,
+    pieces: Array,
+    base: Array,
+    gap: Array,
+    gap_weight: float,
+    step_weight: float,
+    message: Array,
+    sample_every: int,
+) -> tuple[bool, float, float]:
+    """Encode gap_weight * gap + step_weight * (p - base), for entries `first` to `last`.
+
+    Returns whether it was finite, and |Q(x) - x|^2 and |x|^2 over a sample of the tiles.
+    """
+    memory, base, gap = borrow(memory), borrow(base), borrow(gap)
+    x, kept, scratch = memory[:TILE], memory[TILE : 2 * TILE], memory[SCRATCH_TILES * TILE :]
+    kind, bits, seed, payload = message[0], message[1], message[2], message[3]
+    n, error, energy = len(base), 0.0, 0.0
+    for start in range(first, last, TILE):
+        stop = min(start + TILE, n)
+        at, piece = start, _first_piece(pieces, start)
+        while at < stop:
+            p = _parameters(pieces, piece, at, stop)
+            out, w, s = x[at - start :], base[at:], gap[at:]
+            for j in range(len(p)):
+                out[j] = f32(gap_weight) * s[j] + f32(step_weight) * (p[j] - w[j])
+            at, piece = at + len(p), piece + 1
+        # The seed moves the sample from round to round.
+        sampled = sample_every > 0 and (start // TILE + seed) % sample_every == 0
+        if sampled:
+            copy(x, kept, stop - start)
+        ahead = _addresses(pieces, base, gap, stop)
+        if not encode_tile(kind, bits, seed, payload, n, start, x, scratch, ahead):
+            return False, 0.0, 0.0
+        if sampled:
+            decode_tile(kind, bits, seed, payload, n, start, x, scratch)
+            for j in range(stop - start):
+                x[j] -= kept[j]
+            error += _energy(x, stop - start)
+            energy += _energy(kept, stop - start)
+    return True, error, energy
+
+
+@kernel
+def combine(
+    first: int,
+    last: int,
+    memory: Array,
+    pieces: Array,
+    base: Array,
+    gap: Array,
+    messages: Array,
+    weights: Array,
+    gain: float,
+    pull: float,
+) -> None:
+    """With the agent's own message last, and d the weighted sum of all the decoded messages:
+
+    pull == 0:   gap += d;   base += d + gain * own;   p = base
+    otherwise:   gap += d;   base += gain * own;       p += pull * gap
+    """
+    memory, base, gap = borrow(memory), borrow(base), borrow(gap)
+    own, others, scratch = memory[:TILE], memory[TILE:], memory[SCRATCH_TILES * TILE :]
+    n, own_weight = len(base), weights[-1]
+    for start in range(first, last, TILE):
+        stop = min(start + TILE, n)
+        # The first message is weighted only when it is next read, which saves a pass.
+        weight = weights[0]
+        for m in range(len(messages)):
+            kind, bits, seed, payload = (
+                messages[m, 0],
+                messages[m, 1],
+                messages[m, 2],
+                messages[m, 3],
+            )
+            decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch)
+            if 0 < m < len(messages) - 1:
+                added = weights[m]
+                for j in range(stop - start):
+                    others[j] = weight * others[j] + added * own[j]
+                weight = f32(1)
+        at, piece = start, _first_piece(pieces, start)
+        while at < stop:
+            p = _parameters(pieces, piece, at, stop)
+            # One array for both tiles: with more distinct arrays in a loop, LLVM gives up on it.
+            w, s, x = base[at:], gap[at:], memory[at - start :]
+            if pull:
+                for j in range(len(p)):
+                    w[j] += f32(gain) * x[j]
+                    s[j] += weight * x[TILE + j] + own_weight * x[j]
+                    p[j] += f32(pull) * s[j]
+            else:
+                for j in range(len(p)):
+                    d = weight * x[TILE + j] + own_weight * x[j]
+                    w[j] = p[j] = w[j] + (d + f32(gain) * x[j])
+                    s[j] += d
+            at, piece = at + len(p), piece + 1

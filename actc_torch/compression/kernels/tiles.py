@@ -1,0 +1,97 @@
+"""Encoding and decoding one tile of a payload, for any tiled compressor.
+
+A payload holds all its scales, then the packed codes of each tile in turn.
+"""
+
+import numpy as np
+
+from ..geometry import BLOCK, QSGD, RAW, TILE
+from . import eden, qsgd
+from .primitives import (
+    INFINITY,
+    MAGNITUDE,
+    Ahead,
+    Array,
+    blocks_in,
+    bytes_at,
+    floats_at,
+    helper,
+    scramble,
+    transfer_planes,
+    u32,
+    words_of,
+)
+
+_SCRATCH = TILE // 4 + eden.WORK
+
+
+def new_scratch(tiles: int) -> Array:
+    """`tiles` tiles of floats and then the codecs' own scratch, aligned to a cache line."""
+    memory = np.zeros(tiles * TILE + _SCRATCH + 16, np.float32)
+    skip = -memory.ctypes.data % 64 // 4
+    return memory[skip : skip + tiles * TILE + _SCRATCH]
+
+
+@helper
+def _locate(kind: int, bits: int, payload: int, n: int, start: int) -> tuple[Array, Array]:
+    """The scales and the packed codes of the tile that begins at entry `start`."""
+    count = min(TILE, n - start)
+    padded = (count + 7) // 8 * 8 if kind == QSGD else blocks_in(count) * BLOCK
+    scales = floats_at(payload + 4 * (start // BLOCK), blocks_in(count))
+    return scales, bytes_at(payload + 4 * blocks_in(n) + start * bits // 8, padded * bits // 8)
+
+
+@helper
+def copy(source: Array, target: Array, count: int) -> None:
+    for j in range(count):
+        target[j] = source[j]
+
+
+@helper
+def encode_tile(
+    kind: int,
+    bits: int,
+    seed: int,
+    payload: int,
+    n: int,
+    start: int,
+    x: Array,
+    scratch: Array,
+    ahead: Ahead,
+) -> bool:
+    """Write the tile `x`, which is overwritten, to the address `payload`. False if not finite."""
+    count = min(TILE, n - start)
+    if kind == RAW:
+        words, peak = words_of(x), u32(0)
+        for j in range(count):
+            peak = max(peak, u32(words[j] & u32(MAGNITUDE)))
+        copy(x, floats_at(payload + 4 * start, count), count)
+        return peak < INFINITY  # type: ignore[return-value]
+    for j in range(count, blocks_in(count) * BLOCK):
+        x[j] = 0
+    scales, packed = _locate(kind, bits, payload, n, start)
+    codes, key = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE)), scramble(u32(seed))
+    if kind == QSGD:
+        finite = qsgd.quantize(x, bits, key, start, scales, codes, ahead)
+    else:
+        finite = eden.quantize(x, bits, key, start, scales, codes, scratch[TILE // 4 :])
+    transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(True))
+    return finite
+
+
+@helper
+def decode_tile(
+    kind: int, bits: int, seed: int, payload: int, n: int, start: int, x: Array, scratch: Array
+) -> None:
+    """Read a tile from the address `payload` into `x`, which has room for a whole tile."""
+    if kind == RAW:
+        count = min(TILE, n - start)
+        copy(floats_at(payload + 4 * start, count), x, count)
+        return
+    scales, packed = _locate(kind, bits, payload, n, start)
+    codes = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE))
+    transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(False))
+    if kind == QSGD:
+        qsgd.dequantize(codes, scales, bits, x)
+    else:
+        eden.dequantize(codes, scales, bits, scramble(u32(seed)), start, x, scratch[TILE // 4 :])

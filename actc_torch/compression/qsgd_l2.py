@@ -1,0 +1,77 @@
+"""The paper's quantizer."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .base import FLOAT32_MAX, Compressor
+from .packing import as_bytes, from_bytes, pack_stream, unpack_stream
+from .randomness import random_words
+
+
+class QSGDL2(Compressor):
+    """Rounds |x| / ||x|| at random to a multiple of 1 / L, with L = 2^r - 1 and r = bits - 1.
+
+    The payload is the Euclidean norm and, per entry, a sign and r bits: 32 + M * bits in all.
+    The error grows with the length M, so this is for small problems.
+    """
+
+    splittable = False
+
+    def __init__(self, bits: int, fused: bool = True) -> None:
+        if bits not in range(2, 17):
+            raise ValueError(
+                f"qsgd-l2 takes 2 to 16 bits, not {bits}. The sign counts: the paper's rate r is "
+                "qsgd-l2:(r+1)."
+            )
+        self.bits = bits
+        self.fused = fused
+        self.levels = 2 ** (bits - 1) - 1
+
+    @property
+    def spec(self) -> str:
+        return f"qsgd-l2:{self.bits}"
+
+    def nbytes(self, n: int) -> int:
+        return 4 + math.ceil(n * self.bits / 8)
+
+    def omega(self, n: int) -> float:
+        return min(n / self.levels**2, math.sqrt(n) / self.levels)
+
+    def typical_omega(self, n: int) -> float:
+        """The exact error on Gaussian input, where |x_m| / ||x|| = sin(t) has density cos^(n-2)."""
+        if n < 2:
+            return 0.0
+        cells = 20_011
+        angle = (np.arange(cells) + 0.5) / cells * min(math.pi / 2, 8 / math.sqrt(n))
+        fraction = np.sin(angle) * self.levels % 1
+        variance = np.average(fraction * (1 - fraction), weights=np.cos(angle) ** (n - 2))
+        return float(n * variance / self.levels**2)
+
+    @staticmethod
+    def draws(seed: int, n: int, device: torch.device | None = None) -> Tensor:
+        """The uniform number that is added to each entry before rounding down."""
+        return (random_words(seed, n, device).double() + 0.5) / 2**32
+
+    def encode(self, x: Tensor, seed: int) -> Tensor:
+        x = x.detach().reshape(-1).float().double()
+        # Capping is harmless: rounding is unbiased for any scale at least as large as each entry.
+        norm = x.square().sum().sqrt().clamp(max=FLOAT32_MAX).float()
+        scaled = x.abs() / torch.where(norm > 0, norm, 1.0).double() * self.levels
+        index = (scaled + self.draws(seed, len(x), x.device)).floor().int()
+        return torch.cat([as_bytes(norm), pack_stream(index << 1 | (x < 0), self.bits)])
+
+    def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
+        norm = from_bytes(payload[:4], torch.float32).double()
+        codes = unpack_stream(payload[4:], self.bits, n)
+        return (((codes >> 1) * (1 - 2 * (codes & 1))).double() / self.levels * norm).float()
+
+    def roundtrip_rows(self, rows: NDArray[np.float64], seeds: NDArray[np.int64]) -> np.ndarray:
+        if not self.fused:
+            return super().roundtrip_rows(rows, seeds)
+        from .kernels import qsgd_l2
+
+        return qsgd_l2.roundtrip_rows(np.ascontiguousarray(rows, np.float32), seeds, self.levels)
