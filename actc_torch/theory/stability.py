@@ -1,0 +1,216 @@
+"""How large zeta may be.
+
+Compression noise makes agents disagree, and disagreement is what gets compressed next. With
+C = A.T - I, B = I + zeta C - outer(1, pi), and v the variance of each agent's compressor input,
+one trip round that loop is the linear map
+
+    v -> zeta^2 diag(C X C.T),   where X = B X B.T + diag(omega v).
+
+Its largest eigenvalue is the loop gain. For small steps, the agents' disagreement is mean-square
+stable exactly when the gain is below 1. Overlap and error feedback change the recursion, and so B,
+but not the method.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..topology import Topology
+from .lyapunov import doublings, settle
+
+_SINGLE_PRECISION_ABOVE = 128  # agents; twice as fast, and good to the three digits that we keep
+
+
+def feedback_rate(omega: ArrayLike) -> np.ndarray:
+    """The share of a message that error feedback trusts: the least-squares shrinkage of Q."""
+    return 1 / (1 + np.asarray(omega, dtype=np.float64))
+
+
+def loop_gain(
+    topology: Topology,
+    omega: ArrayLike,
+    zeta: float,
+    *,
+    overlap: bool = False,
+    error_feedback: bool = False,
+) -> float:
+    """The gain at `zeta`, for one omega or one per agent. Infinite if unstable without noise."""
+    return _Loop(topology, omega, overlap, error_feedback).gain(zeta)
+
+
+def max_zeta(
+    topology: Topology, omega: ArrayLike, *, overlap: bool = False, error_feedback: bool = False
+) -> float:
+    """The zeta at which the loop gain reaches 1, or 1 if it never does.
+
+    >>> from actc_torch import Topology
+    >>> round(max_zeta(Topology.from_family("complete", 4), omega=4.0), 3)
+    0.5
+    """
+    loop = _Loop(topology, omega, overlap, error_feedback)
+    return loop.solve(1.0, min(1.0, loop.noiseless_limit), 1e-5)
+
+
+def auto_zeta(
+    topology: Topology, omega: ArrayLike, *, overlap: bool = False, error_feedback: bool = False
+) -> float:
+    """The largest zeta <= 1 that uses half the room below a gain of 1, to three digits.
+
+    For plain ACTC that is a gain of 1/2. Error feedback starts from a gain above 0. With overlap,
+    zeta also stays below half of what delay alone allows: past that the agents ring, and agree
+    more slowly, however fine the compressor is.
+    """
+    loop = _Loop(topology, omega, overlap, error_feedback)
+    ceiling = min(1.0, loop.noiseless_limit / 2) if overlap else 1.0
+    zeta = loop.solve((1 + loop.floor) / 2, ceiling, 2e-3)
+    scale = 10 ** (2 - math.floor(math.log10(zeta)))
+    return math.floor(zeta * scale + 1e-6) / scale
+
+
+class _Loop:
+    def __init__(self, topology: Topology, omega: ArrayLike, overlap: bool, feedback: bool) -> None:
+        if not isinstance(topology, Topology):
+            raise TypeError("Expected a Topology; wrap a matrix in Topology(matrix).")
+        omegas = np.asarray(omega, dtype=np.float64)
+        if omegas.shape not in ((), (topology.size,)) or not np.all(omegas >= 0):
+            raise ValueError(f"omega must be one number >= 0, or {topology.size} of them.")
+        self.topology, self.overlap, self.feedback = topology, overlap, feedback
+        self.omega = np.broadcast_to(omegas, topology.size)
+        #: The gain as zeta goes to 0.
+        self.floor = float((omegas / (1 + 2 * omegas)).max()) if feedback else 0.0
+        torus = topology.family == "torus" and topology.is_doubly_stochastic
+        self.agents_alike = np.ptp(self.omega) == 0 and (topology.is_circulant or torus)
+        self._profile = np.ones(topology.size)
+
+    def _system(self, mix: np.ndarray, drop: np.ndarray, rate: np.ndarray, zeta: float) -> tuple:
+        """(F, G, H) of  state' = F state + G noise,  compressor input = H state.
+
+        `mix` is C, or a batch of its eigenvalues as 1 x 1 matrices. `drop` takes out the agents'
+        common value, which never settles and is no disagreement.
+        """
+        one = np.broadcast_to(np.eye(mix.shape[-1]), mix.shape)
+        zero = np.zeros_like(mix)
+        if self.feedback:  # the state is (x - h, C h)
+            fresh = 0.0 if self.overlap else zeta  # how much of this round's mixing is used
+            shared = mix * rate
+            kept = one * (1 - rate) + fresh * shared
+            transition = np.block([[kept, zeta * one], [shared, one - drop]])
+            inputs = np.block([[fresh * shared - one * rate], [shared]])
+            return transition, inputs, np.block([[one, zero]])
+        if self.overlap:  # the state is (q, C q of the round before)
+            transition = np.block([[one - drop, zeta * one], [mix, zero]])
+            return transition, np.block([[zeta * one], [zero]]), np.block([[zero, one]])
+        return one + zeta * mix - drop, zeta * one, mix
+
+    def _modes(self, zeta: float) -> tuple:
+        """The system for each eigenvalue of A, with every agent taken to be the average one."""
+        mix = self.topology.eigenvalues[:, None, None] - 1
+        drop = (np.arange(len(mix)) == 0)[:, None, None] * 1.0
+        return self._system(mix, drop, feedback_rate(self.omega.mean()), zeta)
+
+    @property
+    def noiseless_limit(self) -> float:
+        """The zeta, up to 2, above which the agents diverge with no compression noise at all."""
+
+        def stable(zeta: float) -> bool:
+            return bool(abs(np.linalg.eigvals(self._modes(zeta)[0])).max() < 1)
+
+        return _bisect(stable, 2.0, 1e-6) if self.overlap else 2.0
+
+    def _modal_gain(self, zeta: float) -> float:
+        """Exact when all agents are alike, and a close guide otherwise."""
+        transition, inputs, outputs = self._modes(zeta)
+        if (powers := doublings(transition, 1e-12)) is None:
+            return math.inf
+        covariance = settle(powers, inputs @ inputs.conj().swapaxes(1, 2))
+        variance = outputs @ covariance @ outputs.conj().swapaxes(1, 2)
+        return float(self.omega.mean() * variance.real.mean())
+
+    def gain(self, zeta: float) -> float:
+        if self.agents_alike:
+            return self._modal_gain(zeta)
+        size = self.topology.size
+        mix = self.topology.matrix.T - np.eye(size)
+        drop = np.outer(np.ones(size), self.topology.perron)
+        # float32 cannot hold 1 - zeta * gap when that product is tiny.
+        coarse = size > _SINGLE_PRECISION_ABOVE and zeta * self.topology.spectral_gap > 1e-4
+        dtype = np.float32 if coarse else np.float64
+        system = self._system(mix, drop, feedback_rate(self.omega), zeta)
+        transition, inputs, outputs = (part.astype(dtype) for part in system)
+        if (powers := doublings(transition, 1e-3 if coarse else 1e-9)) is None:
+            return math.inf
+
+        def trip(variance: np.ndarray) -> np.ndarray:
+            noise = (inputs * (self.omega * variance).astype(dtype)) @ inputs.T
+            return ((outputs @ settle(powers, noise)) * outputs).sum(1)
+
+        gain, self._profile = _dominant(trip, self._profile, 2e-3 if coarse else 1e-7)
+        return gain
+
+    def solve(self, target: float, ceiling: float, tolerance: float) -> float:
+        """The largest zeta <= ceiling whose gain is at most `target`."""
+        if not self.omega.any():
+            return ceiling
+        if self.agents_alike:
+            return self._modal_solve(target, ceiling, 1e-6)
+        # An exact gain costs O(N^3). Its ratio to the modal gain changes slowly with zeta, so each
+        # one calibrates the cheap guide, and few are needed. The bracket keeps that honest.
+        low, high, goal = 0.0, ceiling * (1 + 1e-9), target
+        mean = self.omega.mean()
+        modal_floor = mean / (1 + 2 * mean) if self.feedback else 0.0
+        room = (target - self.floor) * (1 - tolerance)
+        for attempt in range(60):
+            zeta = self._modal_solve(goal, ceiling, tolerance / 4)
+            if not low < zeta < high or attempt > 8:
+                zeta = ceiling if high > ceiling else (low + high) / 2
+            gain = self.gain(zeta)
+            low, high = (zeta, high) if gain <= target else (low, zeta)
+            if gain <= target and (zeta == ceiling or gain - self.floor > room * (1 - tolerance)):
+                break
+            if high - low < tolerance * high:
+                break
+            if self.floor < gain < math.inf:
+                ratio = (self._modal_gain(zeta) - modal_floor) / (gain - self.floor)
+                goal = modal_floor + ratio * room
+        return low
+
+    def _modal_solve(self, target: float, ceiling: float, tolerance: float) -> float:
+        return _bisect(lambda zeta: self._modal_gain(zeta) <= target, ceiling, tolerance)
+
+
+def _bisect(holds: Callable[[float], bool], ceiling: float, tolerance: float) -> float:
+    """The largest value up to `ceiling` that `holds`, which small enough values all do."""
+    if holds(ceiling):
+        return ceiling
+    low, high = 0.0, ceiling
+    while high - low > tolerance * high and high > 1e-15:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low or high
+
+
+def _dominant(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: float
+) -> tuple[float, np.ndarray]:
+    """The largest eigenvalue of a positive map, and its vector, by Arnoldi's method.
+
+    ARPACK fills a basis of fixed size before it tests anything. This stops at the first product
+    that is enough, which from a warm start is often the first or second.
+    """
+    basis = [start / np.linalg.norm(start)]
+    hessenberg = np.zeros((len(start) + 1, len(start)))
+    for step in range(len(start)):
+        vector = apply(basis[step]).astype(np.float64)
+        for row, known in enumerate(basis):
+            hessenberg[row, step] = known @ vector
+            vector -= hessenberg[row, step] * known
+        hessenberg[step + 1, step] = length = np.linalg.norm(vector)
+        values, vectors = np.linalg.eig(hessenberg[: step + 1, : step + 1])
+        best = np.argmax(values.real)
+        if length * abs(vectors[-1, best]) <= tolerance * abs(values[best]):
+            break
+        basis.append(vector / length)
+    profile = abs(np.column_stack(basis[: step + 1]) @ vectors[:, best])
+    return float(values[best].real), profile

@@ -1,0 +1,79 @@
+"""From the bytes that editors and spreadsheets save to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from typing import NamedTuple
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_NETWORKX_DATA = re.compile(r"\{(?:'weight': *([^,}]+))?\}\s*$")  # from nx.write_edgelist
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def decode_text(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Some legacy code page. Which one can change how a name is spelled, but not the graph.
+        text = data.decode("cp1252", errors="backslashreplace")
+    if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
+        raise ValueError("It is not a text file. Save the graph as CSV, TSV, JSON or .npy.")
+    return unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+
+
+def split_rows(text: str) -> list[Row]:
+    """The rows that hold anything. Comments start with #."""
+    lines = ["" if re.match(r'\s*"?(#|sep=.\W*$)', line) else line for line in _lines(text)]
+    lines = [_NETWORKX_DATA.sub(lambda match: match[1] or "", line) for line in lines]
+    sample = [line for line in lines if line.strip()][-200:]
+    delimiter = next((d for d in "\t;|," if 2 * sum(d in x for x in sample) > len(sample)), " ")
+    if delimiter == "," and all(re.fullmatch(r"\s*\S*[^\s,](\s+\S*[^\s,])+\s*", x) for x in sample):
+        numeric = [all(to_number(cell) is not None for cell in line.split()) for line in sample]
+        delimiter = " " if any(numeric) else ","  # spaces between decimal commas
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} cannot be read as a table: {error}.") from None
+    return [row for row in rows if any(row.cells)]
+
+
+def to_number(cell: str) -> float | None:
+    """0.5, 0,5, 5e-1, 50% or 1/2."""
+    if cell.isdecimal():
+        return float(cell)
+    cell = cell.replace("\u2212", "-").replace("\u2044", "/").removeprefix("'")
+    if _NUMBER.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    top, bar, bottom = (cell[:-1] + "/100" if cell.endswith("%") else cell).partition("/")
+    if bar and _NUMBER.fullmatch(top.strip()) and bottom.strip().isdecimal() and float(bottom):
+        return float(top.replace(",", ".")) / float(bottom)
+    return None
+
+
+def to_name(cell: str) -> str:
+    """Spreadsheets may turn agent 3 into 3.0 or 03."""
+    number = to_number(cell)
+    return str(int(number)) if number is not None and number.is_integer() else cell
+
+
+def _lines(text: str) -> list[str]:
+    return [line.rstrip("\n") for line in io.StringIO(text, newline=None)]

@@ -1,0 +1,164 @@
+"""A validated combination matrix."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import files
+from .edge_lists import Edge, from_edges
+from .families import DIRECTED, family_edges, resolve_family
+from .validation import check_graph, check_weights, square_matrix
+from .weights import assign_weights
+
+
+class Topology:
+    """Who sends to whom, and with what weight.
+
+    `matrix[l, k]` is the weight that agent k gives to what it receives from l. Columns sum to 1,
+    every agent can reach every other, and at least one has a self-loop.
+
+    >>> from actc_torch import Topology
+    >>> Topology([[0.75, 0.5], [0.25, 0.5]]).perron.round(3)
+    array([0.667, 0.333])
+    >>> Topology.from_family("exponential", 8).out_neighbours(0)
+    [1, 2, 4]
+    """
+
+    def __init__(self, matrix: ArrayLike, names: Sequence[object] | None = None) -> None:
+        weights = square_matrix(matrix)
+        self.names = tuple(map(str, range(len(weights)) if names is None else names))
+        if len(self.names) != len(weights) or len(set(self.names)) != len(weights):
+            raise ValueError(f"{len(weights)} agents need {len(weights)} distinct names.")
+        check_weights(weights, self.names)
+        check_graph(weights > 0, self.names)
+        # A column that is off by 1e-7 would scale every step. One that is off by rounding alone
+        # is left as it is, so that saving and reading a graph gives the same bits.
+        sums = weights.sum(0)
+        self.matrix: np.ndarray = weights / np.where(abs(sums - 1) > 1e-12, sums, 1)
+        self.matrix.flags.writeable = False
+        self.family: str | None = None
+
+    @classmethod
+    def from_family(
+        cls,
+        name: str,
+        agents: int,
+        *,
+        rule: str | None = None,
+        perron: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> "Topology":
+        """A named graph. Directed families default to the uniform rule, others to Metropolis."""
+        name = resolve_family(name, agents)
+        if rule is None and perron is None:
+            rule = "uniform" if name in DIRECTED else "metropolis"
+        topology = cls.from_adjacency(family_edges(name, agents, seed), rule=rule, perron=perron)
+        topology.family = name
+        return topology
+
+    @classmethod
+    def from_adjacency(
+        cls, adjacency: ArrayLike, *, rule: str | None = None, perron: ArrayLike | None = None
+    ) -> "Topology":
+        """Weigh the edges `adjacency[l, k] != 0`, with a self-loop added for every agent.
+
+        `rule` is "uniform" (the default), "metropolis", or "hastings" with a target `perron`.
+        """
+        rule = rule or ("uniform" if perron is None else "hastings")
+        return cls(assign_weights(square_matrix(adjacency) != 0, rule, perron))
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str]) -> "Topology":
+        """Read an edge list or a weight matrix from CSV, TSV, JSON or .npy."""
+        try:
+            return cls(*files.read_graph(Path(path)))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    @classmethod
+    def from_networkx(cls, graph: Any, *, weight: str | None = "weight") -> "Topology":
+        """Read a NetworkX graph as an edge list. `weight=None` ignores its edge weights."""
+        if not hasattr(graph, "is_directed"):
+            raise TypeError(f"Expected a NetworkX graph, not {type(graph).__name__}.")
+        edges = [
+            Edge(str(source), str(target), data.get(weight), f"edge {source}-{target}")
+            for source, target, data in graph.edges(data=True)
+        ]
+        return cls(*from_edges(edges, [str(node) for node in graph], graph.is_directed()))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a .json, .csv, .tsv or .npy file that `from_file` reads back."""
+        files.write_graph(Path(path), self.matrix, self.names)
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    @cached_property
+    def perron(self) -> np.ndarray:
+        """pi with A pi = pi and sum 1: how much each agent's data counts."""
+        perron = np.full(self.size, 1 / self.size)
+        if not self.is_doubly_stochastic:
+            system = self.matrix - np.eye(self.size)
+            system[-1] = 1
+            perron = np.linalg.solve(system, np.eye(self.size)[-1])
+        perron.flags.writeable = False
+        return perron
+
+    @cached_property
+    def is_doubly_stochastic(self) -> bool:
+        return bool(np.allclose(self.matrix.sum(1), 1, rtol=0, atol=1e-9))
+
+    @cached_property
+    def is_circulant(self) -> bool:
+        shifted = np.roll(self.matrix, (1, 1), (0, 1))
+        return bool(np.allclose(self.matrix, shifted, rtol=0, atol=1e-12))
+
+    @cached_property
+    def eigenvalues(self) -> np.ndarray:
+        """All of them, with 1 first."""
+        if self.is_circulant:
+            values = np.fft.fft(self.matrix[0])
+        elif np.allclose(self.matrix, self.matrix.T, rtol=0, atol=1e-14):
+            values = np.linalg.eigvalsh(self.matrix).astype(complex)
+        else:
+            values = np.linalg.eigvals(self.matrix).astype(complex)
+        return values[np.argsort(abs(values - 1))]
+
+    @property
+    def spectral_gap(self) -> float:
+        """1 - |second largest eigenvalue|: the share of disagreement that one round removes."""
+        return 1 - float(abs(self.eigenvalues[1:]).max(initial=0))
+
+    @cached_property
+    def diameter(self) -> int:
+        """The most hops that news needs from one agent to another."""
+        from scipy.sparse.csgraph import shortest_path
+
+        return int(shortest_path((self.matrix > 0).astype(float), unweighted=True).max())
+
+    def in_neighbours(self, agent: int) -> list[int]:
+        return [int(other) for other in np.flatnonzero(self.matrix[:, agent]) if other != agent]
+
+    def out_neighbours(self, agent: int) -> list[int]:
+        return [int(other) for other in np.flatnonzero(self.matrix[agent]) if other != agent]
+
+    def restricted_to(self, agents: Sequence[int]) -> "Topology":
+        """The graph among `agents` alone, with each column scaled back to sum 1."""
+        matrix = self.matrix[np.ix_(agents, agents)]
+        names = [self.names[agent] for agent in agents]
+        if not matrix.diagonal().any():  # the only self-loop left with a lost agent
+            matrix = matrix + np.eye(len(matrix))
+        check_graph(matrix > 0, names)
+        return Topology(matrix / matrix.sum(0), names)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"<{self.family or 'custom'} topology of {self.size} agents>"

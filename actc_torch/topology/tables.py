@@ -1,0 +1,199 @@
+"""Reading rows of cells as an edge list or as a matrix."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from .cells import Row, to_name, to_number
+from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
+from .validation import check_graph, check_weights
+
+_HEADINGS = {
+    "source": ("source", "src", "from", "sender"),
+    "target": ("target", "dst", "dest", "destination", "to", "receiver"),
+    "weight": ("weight", "weights", "w", "share", "value"),
+}
+_MAX_PREAMBLE = 20
+
+
+def read_table(rows: list[Row]) -> Graph:
+    if not rows:
+        raise ValueError("It is empty. List one edge a line, such as 0,1, or a weight matrix.")
+    for index, row in enumerate(rows[:_MAX_PREAMBLE]):
+        columns = _named_columns(row)
+        if "source" in columns and "target" in columns:
+            return _read_with_header(row, rows[index + 1 :], columns)
+
+    heading, body = _split_preamble(rows)
+    body = _without_margins(body)
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if width > 4 or (width == 4 and len(body) <= 5) or len(body) == width == 1:
+        return _read_matrix(body, heading)
+    if width == 4 and not any(row.cells[3:] for row in body[1:]):
+        raise ValueError(f"line {body[0].line} has 4 cells, where an edge has 2 or 3.")
+    if len(body) > width + 1:
+        return _read_edges(body)
+    return _read_either(body, heading)
+
+
+def _named_columns(row: Row) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for index, cell in enumerate(row.cells):
+        words = re.findall(r"[a-z]+", cell.lower())
+        for role, spellings in _HEADINGS.items():
+            if words and words[0] in spellings and not any(map(str.isdigit, cell)):
+                columns.setdefault(role, index)
+    return columns
+
+
+def _read_with_header(header: Row, rows: list[Row], columns: dict[str, int]) -> Graph:
+    rows = [row for row in rows if row.cells != header.cells]
+    for row in rows:
+        if any(row.cells[len(header.cells) :]):
+            raise ValueError(
+                f"line {row.line} has more cells than the header on line {header.line}. With "
+                "decimal commas, quote the numbers or separate the cells with semicolons."
+            )
+    if "weight" not in columns:
+        for index, title in enumerate(header.cells):
+            values = [to_number(_cell(row, index)) for row in rows]
+            if index not in columns.values() and any(v is not None and v % 1 for v in values):
+                raise ValueError(
+                    f"line {header.line}: the column {title!r} may hold weights. Call it "
+                    '"weight" if it does, and remove it if not.'
+                )
+    order = [columns[role] for role in _HEADINGS if role in columns]
+    return _read_edges([Row(row.line, [_cell(row, index) for index in order]) for row in rows])
+
+
+def _cell(row: Row, index: int) -> str:
+    return row.cells[index] if index < len(row.cells) else ""
+
+
+def _split_preamble(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Drop titles and unknown headers, and return the last one's cells too.
+
+    Their words appear nowhere else, unlike the name of an agent, which both sends and receives.
+    """
+    uses = Counter(cell for row in rows for cell in row.cells)
+    heading: list[str] = []
+    for index, row in enumerate(rows[: min(_MAX_PREAMBLE, len(rows) - 1)]):
+        cells = [cell for cell in row.cells if cell]
+        words = [cell for cell in cells if to_number(cell) is None]
+        only_words = len(words) == len(cells)
+        is_sentence = len(words) > 1 and len(row.cells) != len(rows[-1].cells)
+        if not (only_words or is_sentence) or any(uses[word] > 1 for word in words):
+            return heading, rows[index:]
+        heading = cells
+    return heading, rows[min(_MAX_PREAMBLE, len(rows) - 1) :]
+
+
+def _without_margins(rows: list[Row]) -> list[Row]:
+    """Drop the empty columns on either side."""
+    used = {index for row in rows for index, cell in enumerate(row.cells) if cell}
+    return [Row(row.line, row.cells[min(used) : max(used) + 1]) for row in rows]
+
+
+def _number(cell: str, line: int) -> float:
+    if (number := to_number(cell)) is None:
+        raise ValueError(f"line {line}: {cell!r} is not a number. Write a weight such as 0.25.")
+    return number
+
+
+def _read_edges(rows: list[Row]) -> Graph:
+    edges = []
+    for row in rows:
+        source, target, weight = (_cell(row, index) for index in range(3))
+        if not source or not target or any(row.cells[3:]):
+            raise ValueError(
+                f"line {row.line} ({', '.join(row.cells)[:60]}) is not an edge. An edge is a "
+                "source, a target and perhaps a weight; a matrix is square; a note starts with #."
+            )
+        number = _number(weight, row.line) if weight else None
+        edges.append(Edge(to_name(source), to_name(target), number, f"line {row.line}"))
+    _check_agents_recur(edges)
+    return from_edges(edges)
+
+
+def _check_agents_recur(edges: list[Edge]) -> None:
+    """A typing slip makes an agent that has one edge. Here its line is still known."""
+    uses = Counter(name for edge in edges for name in edge[:2])
+    check_size(len(uses))
+    for edge in edges:
+        for name in edge[:2]:
+            if uses[name] == 1:
+                raise ValueError(
+                    f"{edge.where} has the only edge of agent {name!r}, so the graph is not "
+                    "strongly connected. Check the spelling; a two-way link needs an edge each way."
+                )
+
+
+def _read_matrix(rows: list[Row], heading: list[str]) -> Graph:
+    check_size(len(rows) - 1)
+    names = None
+    if _is_label_row(rows):
+        heading, rows = [to_name(cell) for cell in rows[0].cells], rows[1:]
+    size = len(rows)
+    labelled = all(len(row.cells) == size + 1 and row.cells[0] for row in rows)
+    if labelled:
+        names = [to_name(row.cells[0]) for row in rows]
+        if not heading and any(to_number(name) is not None for name in names):
+            labelled = _counts_up(names)
+    for row in rows:
+        if len(row.cells) != size + labelled:
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cells, but a matrix of {size} rows needs "
+                f"{size}. With decimal commas, separate the cells with semicolons."
+            )
+    cells = [[_number(c, row.line) if c else 0.0 for c in row.cells[labelled:]] for row in rows]
+    matrix, columns = np.array(cells), heading[-size:]
+    if names is None:
+        return from_matrix(matrix, columns if len(heading) == size else None)
+    if sorted(columns) == sorted(names):  # the rows may have been sorted apart from the columns
+        return from_matrix(matrix[[names.index(name) for name in columns]], columns)
+    return from_matrix(matrix, names)
+
+
+def _counts_up(names: list[str]) -> bool:
+    return any(names == [str(k + first) for k in range(len(names))] for first in (0, 1))
+
+
+def _is_label_row(rows: list[Row]) -> bool:
+    size = len(rows) - 1
+    if size < 1 or len(rows[0].cells) not in (size, size + 1):
+        return False
+    labels = [to_name(cell) for cell in rows[0].cells[-size:]]
+    has_corner = len(rows[0].cells) > size
+    if has_corner and to_number(rows[0].cells[0]) is not None:
+        return False
+    return all(labels) and (_counts_up(labels) or all(to_number(x) is None for x in labels))
+
+
+def _read_either(rows: list[Row], heading: list[str]) -> Graph:
+    """A table this small could be either kind: take the reading that gives a valid graph."""
+    readers: list[Callable[[], Graph]] = [
+        lambda: _read_edges(rows),
+        lambda: _read_matrix(rows, heading),
+    ]
+    if any((to_number(cell) or 0) % 1 for row in rows for cell in row.cells[:2]):
+        return readers[1]()  # no agent is called 0.5
+    graphs, errors = [], []
+    for reader in readers:
+        try:
+            matrix, names = reader()
+            labels = names or [str(k) for k in range(len(matrix))]
+            check_weights(matrix, labels)
+            check_graph(matrix > 0, labels)
+            graphs.append((matrix, names))
+        except ValueError as error:
+            errors.append(error)
+    if not graphs:
+        raise errors[0]
+    if not np.array_equal(graphs[0][0], graphs[-1][0]):
+        raise ValueError(
+            f"line {rows[0].line} starts a table that could be an edge list or a matrix. Put the "
+            "header source,target,weight above an edge list, or write a matrix as JSON."
+        )
+    return graphs[0]
