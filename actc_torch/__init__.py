@@ -1,0 +1,40 @@
+"""Decentralized PyTorch training for slow links: adapt, compress, then combine."""
+
+from . import theory
+from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from .communicator import ACTCCommunicator
+from .compression import Compressor, make_compressor
+from .errors import (
+    ACTCError,
+    CheckpointError,
+    GraphSplitError,
+    MembershipError,
+    MessageError,
+    MismatchError,
+    NonFiniteError,
+    PeerError,
+)
+from .optimizer import ACTCOptimizer
+from .topology import Topology
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ACTCCommunicator",
+    "ACTCError",
+    "ACTCOptimizer",
+    "Checkpoint",
+    "CheckpointError",
+    "Compressor",
+    "GraphSplitError",
+    "MembershipError",
+    "MessageError",
+    "MismatchError",
+    "NonFiniteError",
+    "PeerError",
+    "Topology",
+    "load_checkpoint",
+    "make_compressor",
+    "save_checkpoint",
+    "theory",
+]

@@ -1,0 +1,192 @@
+"""A list of tensors seen as flat vectors, cut into chunks."""
+
+import math
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compression.geometry import TILE
+from ..compression.packing import round_up
+from .memory import zeros
+
+# Entries in a message. Each message has a fixed cost, so they are large; a model of several
+# is encoded, sent and decoded as a pipeline.
+CHUNK = 2**21
+
+
+@dataclass(eq=False)
+class Chunk:
+    index: int
+    dtype: torch.dtype  # float64 for float64 tensors, else float32
+    device: torch.device
+    size: int
+    #: (tensor's position, its first entry here, its last entry + 1, where it lies in the chunk)
+    pieces: list[tuple[int, int, int, int]] = field(default_factory=list)
+    #: (start, stop, type) of the runs that are stored in less than `dtype`
+    rounded: list[tuple[int, int, torch.dtype]] = field(default_factory=list)
+    #: Where the fused kernels find the pieces, or None if they have to be staged.
+    addresses: np.ndarray | None = None
+
+    def zeros(self, device: str | None = None) -> Tensor:
+        return zeros(self.size, self.dtype, torch.device(device or self.device))
+
+
+def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Each non-empty tensor once, also when two share their memory."""
+    found: dict[tuple, Tensor] = {}
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"Expected tensors, not {type(tensor).__name__}.")
+        if torch.nn.parameter.is_lazy(tensor):
+            raise ValueError("A lazy module has no shape yet. Run one batch through it first.")
+        if tensor.layout != torch.strided or tensor.is_meta or hasattr(tensor, "device_mesh"):
+            raise TypeError("Sparse, meta and sharded tensors cannot be exchanged. Use dense ones.")
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            raise TypeError(f"Only floating-point tensors can be mixed, not {tensor.dtype}.")
+        if tensor.numel():
+            key = tensor.device, tensor.data_ptr(), tensor.dtype, tensor.numel()
+            found.setdefault((*key, None if tensor.is_contiguous() else tensor.stride()), tensor)
+    return list(found.values())
+
+
+def chunk_sizes(entries: int, split: bool = True) -> list[int]:
+    """Nearly equal parts that end on a tile."""
+    length = round_up(math.ceil(entries / math.ceil(entries / CHUNK)), TILE) if split else entries
+    return [min(length, entries - start) for start in range(0, entries, length)]
+
+
+class Layout:
+    """Entries are in each tensor's logical order, so agents may differ in device and strides."""
+
+    def __init__(self, tensors: Iterable[Tensor], split: bool = True) -> None:
+        self.tensors = distinct(tensors)
+        self.description = self._describe()
+        self._staging: dict[torch.dtype, Tensor] = {}
+        self._attach()
+        self.chunks: list[Chunk] = []
+        for dtype in (torch.float32, torch.float64):
+            self._cut(dtype, split)
+        self._locate()
+        self.size = sum(chunk.size for chunk in self.chunks)
+        self.nbytes = sum(view.numel() * view.element_size() for view in self._views)
+
+    def _describe(self) -> list[str]:
+        return [f"{str(t.dtype).removeprefix('torch.')}{list(t.shape)}" for t in self.tensors]
+
+    def _attach(self) -> None:
+        # These views also keep the memory alive for as long as the kernels hold its address.
+        views = (tensor.detach() for tensor in self.tensors)
+        self._views = [torch.view_as_real(v) if v.is_complex() else v for v in views]
+        self._pointers = [tensor.data_ptr() for tensor in self.tensors]
+        self._copies: dict[int, tuple[list[Tensor], list[Tensor]]] = {}
+
+    def _cut(self, dtype: torch.dtype, split: bool) -> None:
+        wide = dtype == torch.float64
+        positions = [k for k, v in enumerate(self._views) if (v.dtype == torch.float64) == wide]
+        if not positions:
+            return
+        device = self._views[positions[0]].device
+        sizes = chunk_sizes(sum(self._views[k].numel() for k in positions), split)
+        chunks = [Chunk(len(self.chunks) + k, dtype, device, size) for k, size in enumerate(sizes)]
+        self.chunks += chunks
+        at = 0
+        for position in positions:
+            view, start = self._views[position], 0
+            while start < view.numel():
+                chunk = chunks[0]
+                count = min(view.numel() - start, chunk.size - at)
+                chunk.pieces.append((position, start, start + count, at))
+                if view.dtype != dtype:
+                    joins = chunk.rounded and chunk.rounded[-1][1:] == (at, view.dtype)
+                    first = chunk.rounded.pop()[0] if joins else at
+                    chunk.rounded.append((first, at + count, view.dtype))
+                start, at = start + count, at + count
+                if at == chunk.size:
+                    chunks, at = chunks[1:], 0
+
+    def _locate(self) -> None:
+        for chunk in self.chunks:
+            views = [self._views[piece[0]] for piece in chunk.pieces]
+            chunk.addresses = None
+            if all(v.is_cpu and v.dtype == torch.float32 and v.is_contiguous() for v in views):
+                rows = [(at, self._pointers[k] + 4 * start) for k, start, _, at in chunk.pieces]
+                chunk.addresses = np.array([*rows, (chunk.size, 0)], np.int64)
+
+    def follow(self) -> bool:
+        """Keep up with tensors whose memory has moved. False if a shape or a type has changed."""
+        if self._pointers == [tensor.data_ptr() for tensor in self.tensors]:
+            return True
+        if self._describe() != self.description:
+            return False
+        self._attach()
+        self._locate()
+        return True
+
+    def matches(self, other: "Layout") -> bool:
+        """Whether both are over the same memory."""
+        return self._pointers == other._pointers and self.description == other.description
+
+    def staging(self, chunk: Chunk) -> Tensor:
+        """A buffer that all chunks of one type share."""
+        if chunk.dtype not in self._staging:
+            size = max(other.size for other in self.chunks if other.dtype == chunk.dtype)
+            self._staging[chunk.dtype] = zeros(size, chunk.dtype, chunk.device)
+        return self._staging[chunk.dtype][: chunk.size]
+
+    def _stored(self, chunk: Chunk) -> Iterator[Tensor]:
+        for position, start, stop, _ in chunk.pieces:
+            yield from _boxes(self._views[position], start, stop)
+
+    def _pairs(self, chunk: Chunk, flat: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
+        """Matching views of `flat`, or of the staging buffer, and of the tensors."""
+        if flat is None:  # this is done in every round, so the views are kept
+            if chunk.index not in self._copies:
+                self._copies[chunk.index] = self._pairs(chunk, self.staging(chunk))
+            return self._copies[chunk.index]
+        stored = list(self._stored(chunk))
+        parts = flat.split([box.numel() for box in stored])
+        return [part.view(box.shape) for part, box in zip(parts, stored, strict=True)], stored
+
+    def read(self, chunk: Chunk, into: Tensor | None = None) -> Tensor:
+        """The chunk's values, in `into` or in the staging buffer."""
+        torch._foreach_copy_(*self._pairs(chunk, into))
+        return self.staging(chunk) if into is None else into
+
+    def write(self, chunk: Chunk, values: Tensor | None = None) -> None:
+        """Set the tensors from `values` or from the staging buffer."""
+        torch._foreach_copy_(*reversed(self._pairs(chunk, values)))
+
+    def digest(self) -> int | None:
+        """A checksum of the values, or None if one of them is not finite."""
+        checksum = 0
+        for chunk in self.chunks:
+            for box in self._stored(chunk):
+                values = box.to("cpu", chunk.dtype).contiguous().numpy()
+                if not (math.isfinite(values.min()) and math.isfinite(values.max())):
+                    return None
+                checksum = zlib.crc32(values, checksum)
+        return checksum
+
+
+def _boxes(tensor: Tensor, start: int, stop: int) -> Iterator[Tensor]:
+    """Views that together hold entries `start` to `stop` of a tensor with any strides."""
+    if start == stop:
+        return
+    if tensor.is_contiguous() or tensor.dim() == 1:
+        yield (tensor.view(-1) if tensor.dim() != 1 else tensor)[start:stop]
+        return
+    row = tensor.numel() // len(tensor)
+    first, last = math.ceil(start / row), stop // row
+    if first > last:
+        yield from _boxes(tensor[last], start % row, stop % row)
+        return
+    if start % row:
+        yield from _boxes(tensor[first - 1], start % row, row)
+    if first < last:
+        yield tensor[first:last]
+    if stop % row:
+        yield from _boxes(tensor[last], 0, stop % row)

@@ -1,0 +1,287 @@
+"""Keeping the agents in step: collective calls, and regrouping after a failure."""
+
+import contextlib
+import logging
+import os
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
+
+from ..errors import (
+    ACTCError,
+    CheckpointError,
+    GraphSplitError,
+    MembershipError,
+    MismatchError,
+    PeerError,
+)
+from ..transport.elastic import ElasticMembership
+from ..transport.fixed import FixedMembership
+from ..transport.mesh import Mesh
+from ..transport.sites import find_site
+from . import handshake
+from .options import Options
+from .progress import Progress
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+STEP, JOIN = "step()", "join()"
+_MAX_FRUITLESS_REGROUPINGS = 20
+
+
+class Owner(Protocol):
+    """What the network needs from the recursion that runs on it."""
+
+    def settings(self) -> dict[str, Any]: ...
+
+    def disconnect(self, error: BaseException | None) -> None: ...
+
+    def restart(self, mesh: Mesh, donor: int | None, adopt: bool) -> None: ...
+
+
+class Network:
+    def __init__(self, options: Options, group: Any, progress: Progress, owner: Owner) -> None:
+        site = find_site(group, options.timeout)
+        self.agent, self.agents = site.agent, site.agents
+        self.elastic = options.on_failure == "continue" and site.agents > 1
+        kind = ElasticMembership if self.elastic else FixedMembership
+        self._membership: Any = kind(site, options.timeout)
+        self._options, self._progress, self._owner = options, progress, owner
+        #: This agent has just (re)joined, and the others wait for its first round.
+        self.late = False
+        self.regroupings = 0
+        self.failure: BaseException | None = None
+        self._current = True  # its parameters are part of the network's
+        self._calls = self._fruitless = 0
+        self.close = weakref.finalize(self, _leave, self._membership, options.timeout, os.getpid())
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._membership.mesh
+
+    def connect(self) -> None:
+        """Meet the other agents. If they are already training, this agent ends up `late`."""
+        with self._fatal():
+            if not self.elastic:
+                self._membership.connect()
+                return
+            roster = self._membership.regroup()
+            if roster.newcomers:
+                self._current = False
+                self._regroup(None, False, connected=True)
+
+    @contextlib.contextmanager
+    def _fatal(self) -> Iterator[None]:
+        """After an error, close the connections, so that nobody waits for this agent."""
+        if self.failure is not None:
+            raise ACTCError(f"This agent left the network after an error: {self.failure!r}")
+        if not self.close.alive:
+            raise ACTCError("This agent has closed its connections. Build a new optimizer.")
+        try:
+            yield
+        except (GraphSplitError, CheckpointError):  # raised on every agent at the same point
+            raise
+        except BaseException as error:
+            self.failure = error
+            if isinstance(error, MismatchError):  # let the others finish finding the same
+                with contextlib.suppress(ACTCError):
+                    self.mesh.gather(None, "the start")
+            self._owner.disconnect(None if self.elastic else error)
+            self.close.detach()
+            self._membership.close(0.0)
+            raise
+
+    def round(self, exchange: Callable[[], None]) -> None:
+        """Run a round of `step()`. If the network breaks, regroup and run it again."""
+        with self._fatal():
+            while True:
+                try:
+                    return self.attempt_round(exchange)
+                except PeerError as error:
+                    self._recover(error, STEP, False)
+
+    def attempt_round(self, exchange: Callable[[], None]) -> None:
+        if self.elastic:
+            self._membership.poll()
+        if self._progress.rounds + 1 >= self._progress.resume_round and self.mesh.peers:
+            exchange()
+        self._progress.finish_round()
+        self.late, self._fruitless = False, 0
+
+    def collective(
+        self,
+        name: str,
+        body: Callable[[Mesh], T],
+        *,
+        before: Callable[[], None] = lambda: None,
+        detail: str = "",
+        restarts: bool = False,
+    ) -> T:
+        """Run `body` once all agents have called this at the same round, again if one is lost.
+
+        `restarts` says that the body does the time-0 exchange itself.
+        """
+        with self._fatal():
+            if self.elastic:
+                self._membership.set_stepping(False)
+            try:
+                return self._until_done(name, body, before, detail, restarts)
+            finally:
+                if self.elastic:
+                    self._membership.set_stepping(True)
+
+    def _until_done(
+        self,
+        name: str,
+        body: Callable[[Mesh], T],
+        before: Callable[[], None],
+        detail: str,
+        restarts: bool,
+    ) -> T:
+        results: list[Any] = [None]
+        while True:
+            if self.late and name != JOIN:  # the others are past this call
+                return results[0] if restarts else body(Mesh(self.agent, [self.agent]))
+            try:
+                before()
+                self._check_same_call(name, detail, restarts)
+                results[0] = body(self.mesh)
+                # Once any agent is past this barrier, all are known to have their result.
+                self.mesh.gather(None, name)
+                self._calls += 1
+                return results[0]
+            except PeerError as error:
+                if self._recover(error, name, restarts):
+                    return results[0]
+
+    def _check_same_call(self, name: str, detail: str, restarts: bool) -> None:
+        where = name if restarts else f"{name} after round {self._progress.rounds}"
+        calls = self.mesh.gather([where, detail], name)
+        if handshake.differ(places := {agent: call[0] for agent, call in calls.items()}):
+            raise _out_of_step(places)
+        if handshake.differ(details := {agent: call[1] for agent, call in calls.items()}):
+            raise MismatchError(
+                f"{name} was given different things: {handshake.by_value(details)}."
+            )
+
+    def _recover(self, error: PeerError, call: str, restarts: bool) -> bool:
+        if not self.elastic:
+            raise error
+        logger.info("Agent %d regroups in %s: %s", self.agent, call, str(error).partition(". ")[0])
+        return self._regroup(call, restarts)
+
+    def _regroup(self, call: str | None, restarts: bool, connected: bool = False) -> bool:
+        """Form the next network. True if the interrupted call turns out to have completed."""
+        before = self.mesh.members if self._current else []
+        calls = self._calls
+        while True:
+            self._fruitless += 1
+            if self._fruitless > _MAX_FRUITLESS_REGROUPINGS:
+                raise MembershipError(
+                    "The agents keep regrouping without finishing a round. If one message takes "
+                    "longer than timeout on this link, raise timeout."
+                )
+            self._owner.disconnect(None)
+            if not connected and self._membership.regroup().newcomers:
+                self._current = False
+            connected = False
+            try:
+                self._settle(call, restarts and calls == self._calls)
+            except PeerError:
+                continue
+            self.regroupings += 1
+            self._log_change(before)
+            return self._calls > calls and not self.late
+
+    def _settle(self, call: str | None, restarts: bool) -> None:
+        mesh, progress = self.mesh, self._progress
+        report = {**vars(progress), "call": call, "calls": self._calls, "restarts": restarts}
+        report |= {"current": self._current, "settings": self._owner.settings()}
+        reports = mesh.gather(report, "regrouping")
+        current = {agent: report for agent, report in reports.items() if report["current"]}
+        if not current:
+            raise MembershipError(
+                "No agent with live parameters is left. Resume from a checkpoint."
+            )
+        self._calls = max(report["calls"] for report in current.values())
+        if all(r["restarts"] and r["calls"] == self._calls for r in current.values()):
+            return  # the call is about to be repeated, and does the rest
+        donor = max(current, key=lambda agent: (current[agent]["rounds"], -agent))
+        self._check_settings(reports, donor)
+        self._align(current, donor, call)
+        try:
+            newcomers = len(current) < len(reports)
+            self._owner.restart(mesh, donor if newcomers else None, not self._current)
+        except GraphSplitError:
+            # One common position, so that the checkpoint which follows is whole.
+            progress.rounds, progress.steps = current[donor]["rounds"], current[donor]["steps"]
+            progress.local, self.late = 0, False
+            raise
+        self._current = True
+
+    def _check_settings(self, reports: dict[int, Any], donor: int) -> None:
+        settings = {agent: report["settings"] for agent, report in reports.items()}
+        if problem := handshake.differences(settings):
+            if settings[self.agent] != settings[donor]:
+                raise MismatchError(problem)
+            logger.warning("An agent could not rejoin. %s", problem)
+            raise PeerError("an agent with other settings is leaving")
+
+    def _align(self, current: dict[int, Any], donor: int, call: str | None) -> None:
+        """Agree on the round at which exchanges resume, so that loops stay in step."""
+        progress, leader = self._progress, current[donor]
+        stuck = [
+            agent
+            for agent, r in current.items()
+            if r["call"] not in (STEP, JOIN) and r["calls"] == self._calls
+        ]
+        # Nobody can be beyond a collective call that others still wait in.
+        if any(
+            (r["rounds"], r["call"] == STEP) > (current[agent]["rounds"], False)
+            for agent in stuck
+            for r in current.values()
+            if r["call"] in (STEP, JOIN)
+        ):
+            raise _out_of_step(
+                {k: f"{r['call']} after round {r['rounds']}" for k, r in current.items()}
+            )
+        if not self._current:
+            # This agent's current or next step() becomes the one that the leader is in.
+            pending = 0 if call == STEP else 1
+            progress.rounds, progress.steps = leader["rounds"], leader["steps"] - pending
+            progress.local = self._options.local_steps - pending
+            self.late = True
+        progress.resume_round = progress.last_active = leader["rounds"] + 1
+        earliest = min(report["rounds"] for report in current.values())
+        stops = [r["stop_round"] for r in current.values() if r["stop_round"] > earliest]
+        if progress.stop_round != progress.rounds or progress.local:
+            progress.stop_round = min(stops, default=0)
+
+    def _log_change(self, before: list[int]) -> None:
+        members = self.mesh.members
+        lost, new = sorted(set(before) - set(members)), sorted(set(members) - set(before))
+        change = ", ".join(f"{w} {a}" for w, a in (("lost", lost), ("gained", new)) if a)
+        logger.warning(
+            "Agent %d, round %d: %s; training goes on with agents %s.",
+            self.agent,
+            self._progress.rounds + 1,
+            (change or "reconnected") if before and not self.late else "rejoined",
+            members,
+        )
+
+
+def _out_of_step(places: dict[int, str]) -> MismatchError:
+    return MismatchError(
+        f"The agents are in different calls: {handshake.by_value(places)}. Every agent must make "
+        "the same calls at the same step. If they have different amounts of data, call "
+        "optimizer.join() after the loop."
+    )
+
+
+def _leave(membership: Any, timeout: float, pid: int) -> None:
+    if pid == os.getpid():  # not in a forked data loader
+        crashing = getattr(sys, "last_value", None) is not None
+        membership.close(1.0 if crashing else timeout)

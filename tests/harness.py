@@ -1,0 +1,145 @@
+"""Real agents in real processes, over gloo on loopback."""
+
+import faulthandler
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import time
+import traceback
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+ROOT = Path(__file__).parent.parent
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+
+PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 120))  # seconds until an agent hangs
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(["tests.preload"])
+
+
+@dataclass
+class Failure:
+    error: BaseException
+    trace: str
+
+    def matches(self, kind, *words):
+        assert isinstance(self.error, kind), self.trace
+        for word in words:
+            assert word in str(self.error), self.trace
+        return True
+
+
+def _agent_main(function, rank, arguments, environment, pipe):
+    os.environ.update(environment)
+    faulthandler.register(signal.SIGUSR2)
+    try:
+        result = function(rank, *arguments)
+    except BaseException as error:
+        result = Failure(error, traceback.format_exc())
+    pipe.send_bytes(pickle.dumps(result))  # plain pickle: torch's would share memory with us
+    weakref.finalize._exitfunc()  # what a normal exit does, and multiprocessing's does not
+
+
+class Agents:
+    """Each agent runs `function(rank, *arguments)` in torchrun's environment."""
+
+    def __init__(self, function, count, *arguments, own_store=False, environment=None):
+        self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+        self.count, self.own_store, self.environment = count, own_store, environment or {}
+        self.function, self.arguments = function, arguments
+        self.processes, self._pipes, self._all = {}, {}, []
+
+    def start(self, rank, *arguments):
+        environment = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+        if self.own_store:
+            environment["ACTC_STORE"] = f"127.0.0.1:{self.store.port}"
+            environment |= {"ACTC_AGENT": str(rank), "ACTC_AGENTS": str(self.count)}
+        else:
+            environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(self.store.port)}
+            environment |= {"RANK": str(rank), "WORLD_SIZE": str(self.count)}
+            environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+        ours, theirs = _context.Pipe(duplex=False)
+        job = self.function, rank, arguments or self.arguments, environment | self.environment
+        process = _context.Process(target=_agent_main, args=(*job, theirs), daemon=True)
+        process.start()
+        theirs.close()
+        self.processes[rank], self._pipes[rank] = process, ours
+        self._all.append(process)
+
+    def result(self, rank, seconds=PATIENCE):
+        """What the agent returned, a Failure, or None if it was killed."""
+        if not self._pipes[rank].poll(seconds):
+            for process in filter(lambda process: process.is_alive(), self._all):
+                os.kill(process.pid, signal.SIGUSR2)  # each prints where it is
+                time.sleep(0.2)
+            raise AssertionError(f"agent {rank} hangs")
+        try:
+            return pickle.loads(self._pipes[rank].recv_bytes())
+        except EOFError:
+            return None
+
+    def results(self, ranks=None):
+        return [self.result(rank) for rank in (range(self.count) if ranks is None else ranks)]
+
+    def signal(self, rank, number):
+        os.kill(self.processes[rank].pid, number)
+
+    def __enter__(self):
+        for rank in range(self.count):
+            self.start(rank)
+        return self
+
+    def __exit__(self, *error):
+        for process in self._all:
+            process.kill()
+            process.join()
+
+
+def outcomes(function, count, *arguments, **options):
+    with Agents(function, count, *arguments, **options) as agents:
+        return agents.results()
+
+
+def succeeded(results):
+    for result in results:
+        assert not isinstance(result, Failure), result.trace
+    return results
+
+
+def launch(function, count, *arguments, **options):
+    """Every agent's result. A failure on any of them fails the test."""
+    return succeeded(outcomes(function, count, *arguments, **options))
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return value
+
+
+def python(*arguments, cwd=None, check=True, seconds=200):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=seconds)
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def flat(tensors):
+    tensors = tensors.parameters() if isinstance(tensors, torch.nn.Module) else tensors
+    return torch.cat([tensor.detach().reshape(-1).double() for tensor in tensors])
+
+
+def spread(vectors):
+    """The largest distance of an agent from the agents' mean."""
+    stacked = torch.stack(list(vectors))
+    return float((stacked - stacked.mean(0)).abs().max())

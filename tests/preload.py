@@ -1,0 +1,10 @@
+"""Imported once by the fork server, so that a new agent starts in milliseconds."""
+
+import torch
+
+from actc_torch import make_compressor
+from actc_torch.engine.state import compile_kernels
+
+torch.set_num_threads(1)
+torch.optim.SGD([torch.zeros(1)]).step()  # the first step imports much of torch
+compile_kernels([make_compressor("qsgd:4")])

@@ -1,0 +1,48 @@
+"""Small problems that many tests share."""
+
+import numpy as np
+import torch
+from torch import nn
+
+import actc_torch as actc
+
+# Directed, with unequal Perron weights, and one agent without a self-loop.
+DIRECTED = np.array(
+    [
+        [0.5, 0.7, 0.2, 0.0, 0.0],
+        [0.0, 0.3, 0.4, 0.0, 0.0],
+        [0.1, 0.0, 0.4, 1.0, 0.0],
+        [0.0, 0.0, 0.0, 0.0, 0.4],
+        [0.4, 0.0, 0.0, 0.0, 0.6],
+    ]
+)
+
+
+def small_model(seed=0):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 1))
+
+
+def loss_at(model, rank, step):
+    """Regression on a batch that depends on (rank, step) alone."""
+    x = torch.randn(16, 6, generator=torch.Generator().manual_seed(1_000_000 * rank + step))
+    return (model(x).squeeze(1) - x[:, 0] + x[:, 1]).square().mean()
+
+
+def train(model, optimizer, rank, steps):
+    for step in steps:
+        optimizer.zero_grad()
+        loss_at(model, rank, step).backward()
+        optimizer.step()
+
+
+def wrapped(model, lr=0.05, momentum=0.0, **options):
+    inner = torch.optim.SGD(model.parameters(), lr=lr, momentum=momentum)
+    return actc.ACTCOptimizer(inner, **{"timeout": 30, **options})
+
+
+def idle(optimizer, steps=60):
+    """Rounds with no local progress, in which the agents converge."""
+    optimizer.zero_grad()
+    for _ in range(steps):
+        optimizer.step()

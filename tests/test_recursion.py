@@ -1,0 +1,181 @@
+"""Real processes against the paper's recursion, written out in float64 NumPy."""
+
+import logging
+
+import numpy as np
+import pytest
+import torch
+
+import actc_torch as actc
+from actc_torch.compression.qsgd import QSGD
+from actc_torch.compression.qsgd_l2 import QSGDL2
+from actc_torch.compression.randomness import message_seed
+from actc_torch.engine import layout
+from tests.harness import launch
+from tests.problems import DIRECTED
+
+N, M, LR, SEED, ROUNDS = 5, 20, 0.05, 11, 25
+_generator = np.random.default_rng(0)
+TARGETS, STARTS = _generator.normal(size=(2, N, M))
+PERRON = np.linalg.matrix_power(DIRECTED, 500)[:, 0]
+
+BASE = {"compressor": "none", "zeta": 0.3, "init": "local", "dtype": torch.float64}
+CASES = {
+    "none": {},
+    "paper's quantizer": {"compressor": "qsgd-l2:4"},
+    "qsgd": {"compressor": "qsgd:4"},
+    "fused": {"compressor": "qsgd:4", "dtype": torch.float32},
+    "fused none": {"dtype": torch.float32},
+    "mixed": {"compressor": ["none", "qsgd:3", "qsgd-l2:5", "qsgd:8", "none"]},
+    "broadcast": {"init": "broadcast"},
+    "uniform": {"objective": "uniform"},
+    "local steps": {"compressor": "qsgd:4", "local_steps": 3},
+    "overlap": {"compressor": "qsgd:4", "overlap": True},
+    "fused overlap": {"overlap": True, "local_steps": 2, "dtype": torch.float32},
+    "feedback": {"compressor": "qsgd-l2:3", "error_feedback": True},
+    "fused feedback": {"compressor": "qsgd:3", "error_feedback": True, "dtype": torch.float32},
+    "everything": {
+        "compressor": ["none", "qsgd:3", "qsgd:5", "qsgd:8", "none"],
+        "error_feedback": True,
+        "overlap": True,
+        "local_steps": 2,
+        "objective": "uniform",
+    },
+    "fused everything": {
+        "error_feedback": True,
+        "overlap": True,
+        "objective": "uniform",
+        "dtype": torch.float32,
+    },
+}
+
+
+def quantize(spec, x, seed):
+    """Only the uniform draws come from the library."""
+    if spec == "none":
+        return x
+    name, bits = spec.split(":")
+    levels = 2 ** (int(bits) - 1) - 1
+    if name == "qsgd-l2":
+        norm, draws = np.linalg.norm(x), QSGDL2.draws(seed, M).numpy()
+        return norm * np.sign(x) * np.floor(abs(x) / norm * levels + draws) / levels
+    peak = abs(x).max()
+    return peak * np.floor(x / peak * levels + QSGD.draws(seed, M).double().numpy()) / levels
+
+
+def oracle(compressor, zeta, init, dtype, **options):
+    specs = compressor if isinstance(compressor, list) else [compressor] * N
+    overlap, feedback = options.get("overlap"), options.get("error_feedback")
+    scale = 1 / (N * PERRON[:, None]) if options.get("objective") == "uniform" else 1
+    rate = np.array([[1 / (1 + actc.make_compressor(s).typical_omega(M))] for s in specs])
+    q = STARTS.copy() if init == "local" else np.tile(STARTS[0], (N, 1))
+    w = q.copy() if feedback else DIRECTED.T @ q
+    path = [w]
+    for i in range(1, ROUNDS + 1):
+        adapted, previous = w, q
+        for _ in range(options.get("local_steps", 1)):
+            adapted = adapted - LR * (adapted - TARGETS)
+        psi = w + scale * (adapted - w) / (1 if feedback else zeta)
+        sent = [quantize(specs[k], psi[k] - q[k], message_seed(SEED, k, i)) for k in range(N)]
+        q = q + (rate if feedback else zeta) * np.array(sent)
+        if feedback:
+            seen = previous if overlap else q
+            w = psi + zeta * (DIRECTED.T @ seen - seen)
+        else:
+            w = DIRECTED.T @ previous + q - previous if overlap else DIRECTED.T @ q
+        path.append(w)
+    return np.array(path)
+
+
+def run_case(rank, rounds, lr, dtype, **options):
+    # Two tensors, so that the flat vector crosses a boundary.
+    parts = [p.clone().requires_grad_() for p in torch.tensor(STARTS[rank], dtype=dtype).split(13)]
+    target = torch.tensor(TARGETS[rank], dtype=dtype)
+    inner = torch.optim.SGD(parts, lr=lr)
+    optimizer = actc.ACTCOptimizer(inner, actc.Topology(DIRECTED), seed=SEED, **options)
+    path = [torch.cat(parts).detach()]
+    for _ in range(rounds):
+        for _ in range(options.get("local_steps", 1)):
+            optimizer.zero_grad()
+            ((torch.cat(parts) - target).square().sum() / 2).backward()
+            optimizer.step()
+        path.append(torch.cat(parts).detach())
+    return torch.stack(path).double().numpy()
+
+
+def run_cases(rank):
+    return {name: run_case(rank, ROUNDS, LR, **BASE | case) for name, case in CASES.items()}
+
+
+@pytest.fixture(scope="module")
+def paths():
+    return launch(run_cases, N)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_five_agents_follow_the_recursion_step_for_step(paths, name):
+    case = BASE | CASES[name]
+    lossless = case["compressor"] == "none" and case["dtype"] == torch.float64
+    actual = np.stack([agent[name] for agent in paths], axis=1)
+    np.testing.assert_allclose(actual, oracle(**case), rtol=0, atol=1e-12 if lossless else 1e-5)
+
+
+def converge(rank):
+    notes = []
+    logging.getLogger("actc_torch").addHandler(handler := logging.Handler())
+    handler.emit = lambda record: notes.append(record.getMessage())
+    options = {"compressor": "qsgd:4", "zeta": 0.8, "dtype": torch.float32}
+    ends = [run_case(rank, 1500, 0.005, objective=o, **options)[-1] for o in ("perron", "uniform")]
+    return ends, notes
+
+
+def test_the_limit_is_the_perron_weighted_minimiser_or_the_plain_one():
+    results = launch(converge, N)
+    weighted, plain = PERRON @ TARGETS, TARGETS.mean(0)
+    assert abs(weighted - plain).max() > 0.3
+    for (perron_end, uniform_end), _ in results:
+        np.testing.assert_allclose(perron_end, weighted, atol=0.06)
+        np.testing.assert_allclose(uniform_end, plain, atol=0.06)
+    notes = [note for _, each in results for note in each]
+    assert len(notes) == 1 and 'objective="uniform"' in notes[0]
+
+
+def mix_large(rank, spec, options):
+    """The same rounds fused in threads, and by the torch reference."""
+    layout.CHUNK, ends = 150_000, []
+    for fused, threads in ((True, 1), (True, 2), (False, 1)):
+        torch.set_num_threads(threads)
+        generator = torch.Generator().manual_seed(rank)
+        tensors = [torch.zeros(n) for n in (5, 200_000, 1, 8191, 90_000)]
+        compressor = actc.make_compressor(spec, fused=fused)
+        communicator = actc.ACTCCommunicator(tensors, "complete", compressor, **options)
+        for _ in range(3):
+            for tensor in tensors:
+                tensor += torch.randn(tensor.shape, generator=generator)
+            communicator.step()
+        ends.append(torch.cat(tensors))
+    return ends
+
+
+@pytest.mark.parametrize(
+    ("spec", "options"), [("qsgd:4", {}), ("eden:1", {"overlap": True}), ("eden:2", {})]
+)
+def test_chunks_and_threads_give_what_the_reference_gives(spec, options):
+    for single, threaded, reference in launch(mix_large, 3, spec, options):
+        assert torch.equal(single, threaded)
+        # A last-digit difference can tip a rounding, which changes one entry or one block.
+        assert ((single - reference).abs() > 1e-4).float().mean() < 0.03
+
+
+def settle_on_a_quadratic(rank):
+    w = torch.full((64,), 1000.0)
+    communicator = actc.ACTCCommunicator([w], compressor="qsgd:4")
+    for _ in range(1000):
+        w -= 0.05 * (w - (1000 + (rank - 1) * 1e-2))
+        communicator.step()
+    return w.double()
+
+
+def test_rounding_does_not_bias_the_minimiser():
+    mean = torch.stack(launch(settle_on_a_quadratic, 3)).mean(0)
+    assert (mean - 1000).abs().max() < 2e-3  # float32 holds 1000 to 6e-5, and the step to 1e-3
