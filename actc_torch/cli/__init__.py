@@ -1,0 +1,37 @@
+"""The `actc` command."""
+
+import argparse
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .. import __version__
+from ..errors import ACTCError
+from ..extras import MissingExtraError
+from . import store, train
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="actc", description="Decentralized PyTorch training for slow links."
+    )
+    parser.add_argument("--version", action="version", version=f"actc_torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in {"train": train, "store": store}.items():
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run, argv=argv[1:])
+    arguments = parser.parse_args(argv)
+    logging.basicConfig(format="%(message)s")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        return int(arguments.run(arguments))
+    except (ValueError, OSError, ACTCError, MissingExtraError) as error:
+        sys.stderr.write(f"actc {arguments.command}: error: {error}\n")
+        return 1
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""The ready-made trainer behind `actc train`."""
