@@ -59,11 +59,11 @@ def auto_zeta(
     """The largest zeta <= 1 that uses half the room below a gain of 1, to three digits.
 
     For plain ACTC that is a gain of 1/2. Error feedback starts from a gain above 0. With overlap,
-    zeta also stays below half of what delay alone allows: past that the agents ring, and agree
-    more slowly, however fine the compressor is.
+    zeta also stays a tenth below what the delay alone allows: a fine compressor would put it on
+    that edge, where the agents circle each other for ever.
     """
     loop = _Loop(topology, omega, overlap, error_feedback)
-    ceiling = min(1.0, loop.noiseless_limit / 2) if overlap else 1.0
+    ceiling = min(1.0, 0.9 * loop.noiseless_limit) if overlap else 1.0
     zeta = loop.solve((1 + loop.floor) / 2, ceiling, 2e-3)
     scale = 10 ** (2 - math.floor(math.log10(zeta)))
     return math.floor(zeta * scale + 1e-6) / scale
@@ -155,6 +155,8 @@ class _Loop:
             return ceiling
         if self.agents_alike:
             return self._modal_solve(target, ceiling, 1e-6)
+        if self.topology.size > _SINGLE_PRECISION_ABOVE:
+            tolerance = max(tolerance, 2e-3)
         # An exact gain costs O(N^3). Its ratio to the modal gain changes slowly with zeta, so each
         # one calibrates the cheap guide, and few are needed. The bracket keeps that honest.
         low, high, goal = 0.0, ceiling * (1 + 1e-9), target

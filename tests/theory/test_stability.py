@@ -105,7 +105,7 @@ def test_with_overlap_even_lossless_agents_need_damping(graph):
     topology = GRAPHS[graph]
     limit, chosen = max_zeta(topology, 0, overlap=True), auto_zeta(topology, 0, overlap=True)
     rates = [exact_growth(topology, z, 0.0, overlap=True) for z in (chosen, 0.999 * limit)]
-    assert rates[0] < 0.9 < 0.99 < rates[1] < 1
+    assert rates[0] < 0.98 < 0.99 < rates[1] < 1
 
 
 def test_bad_omega():
