@@ -1,0 +1,120 @@
+"""on_failure="raise": every agent ends with an error that names the cause."""
+
+import os
+import signal
+import time
+
+import pytest
+import torch
+
+import actc_torch as actc
+from actc_torch.transport.channel import Channel
+from actc_torch.transport.frames import Frame
+from tests.harness import Agents, flat, launch, outcomes, succeeded
+from tests.problems import small_model, train, wrapped
+
+
+def fail_at_step_five(rank, victim, number, timeout):
+    model = small_model()
+    optimizer = wrapped(model, timeout=timeout)
+    train(model, optimizer, rank, range(5))
+    if rank == victim:
+        os.kill(os.getpid(), number)
+    train(model, optimizer, rank, range(5, 50))
+
+
+@pytest.mark.parametrize(("number", "timeout"), [(signal.SIGKILL, 600), (signal.SIGSTOP, 2)])
+@pytest.mark.parametrize("victim", [0, 2])
+def test_a_dead_or_frozen_agent_is_named_and_everyone_exits(victim, number, timeout):
+    with Agents(fail_at_step_five, 4, victim, number, timeout) as agents:
+        failures = {rank: agents.result(rank) for rank in range(4) if rank != victim}
+    assert all(failure.matches(actc.PeerError, "gent") for failure in failures.values())
+    assert failures[victim + 1].matches(actc.PeerError, f"agent {victim}")
+
+
+def die_in_mid_message(rank, options):
+    w = torch.zeros(2**23)
+    communicator = actc.ACTCCommunicator([w], compressor="none", **options)
+    communicator.step()
+    if rank == 1:
+        send = Channel.send
+        # 8 MB do not fit the socket's buffer, so most of the message is still unsent.
+        Channel.send = lambda *arguments: (send(*arguments), os.kill(os.getpid(), signal.SIGKILL))
+    for _ in range(4):
+        w += 1
+        communicator.step()
+    return communicator.members, w[[0, -1]]
+
+
+def test_a_death_in_mid_message_is_seen_long_before_the_timeout():
+    first, _, last = outcomes(die_in_mid_message, 3, {"timeout": 600})
+    assert first.matches(actc.PeerError) and last.matches(actc.PeerError, "agent 1")
+
+
+def absent(rank):
+    if rank != 1:
+        wrapped(small_model(), timeout=1)
+
+
+def test_an_agent_that_never_starts_is_named():
+    assert outcomes(absent, 3)[0].matches(actc.PeerError, "Agents [1] did not")
+
+
+def train_briefly(rank):
+    model = small_model()
+    train(model, wrapped(model), rank, range(3))
+    return flat(model)
+
+
+def test_keys_of_an_earlier_attempt_do_no_harm():
+    with Agents(train_briefly, 3) as agents:
+        first = succeeded(agents.results())
+        for rank in (2, 0, 1):
+            agents.start(rank)
+            time.sleep(0.2)
+        assert torch.equal(succeeded(agents.results())[0], first[0])
+
+
+def corrupt(frame, header, fault):
+    if fault == "round":
+        header = header._replace(round=header.round - 1)
+    elif fault == "scale":
+        frame.payload[:4] = 255
+    SEAL(frame, header)
+    if fault == "content":
+        frame.payload[-1] ^= 1
+    elif fault == "short":
+        frame.tensor = frame.tensor[:-20]
+    elif fault == "long":
+        frame.tensor = torch.cat([frame.tensor, torch.zeros(20, dtype=torch.uint8)])
+
+
+SEAL = Frame.seal
+
+
+def bad_messages(rank):
+    messages = []
+    for fault in ("round", "content", "scale", "short", "long"):
+        w = torch.zeros(600)
+        communicator = actc.ACTCCommunicator([w], "complete", timeout=30)
+        try:
+            for step in range(9):
+                if (rank, step) == (2, 3):
+                    Frame.seal = lambda frame, header, f=fault: corrupt(frame, header, f)
+                w += torch.randn(600)
+                before = flat([w, *(communicator.state_dict()["buffers"] or [])])
+                communicator.step()
+                Frame.seal = SEAL
+        except actc.ACTCError as error:
+            Frame.seal = SEAL
+            after = flat([w, *communicator._node.state.buffers()])
+            messages.append((error, torch.equal(before, after)))
+    return messages
+
+
+def test_a_bad_message_names_its_sender_and_changes_nothing():
+    reports = launch(bad_messages, 3)[0]
+    words = ["belongs to round 3", "checksum", "NaN", "wrong length", "wrong length"]
+    for (error, untouched), word in zip(reports, words, strict=True):
+        assert isinstance(error, actc.MessageError) and untouched
+        assert "from agent 2 for round 4" in str(error) and word in str(error)

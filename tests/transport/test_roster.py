@@ -1,0 +1,34 @@
+from actc_torch.transport.roster import Beat, Roster, next_roster
+
+RUNNING = Roster(3, [0, 1, 2], ["a", "b", "c"])
+
+
+def beats(processes, **changes):
+    """Every agent checked in, but for the changes, given as agent0={...}."""
+    return {
+        k: Beat(process, **{"ready": 3} | changes.get(f"agent{k}", {}))
+        for k, process in enumerate(processes)
+        if process != "-"
+    }
+
+
+def test_a_live_member_is_waited_for_and_a_silent_one_is_not():
+    assert next_roster(RUNNING, beats("abc", agent1={"ready": None}), 3) is None
+    assert next_roster(RUNNING, beats("a-c"), 3).members == [0, 2]
+
+
+def test_a_restarted_agent_is_a_newcomer_and_enters_only_during_a_step():
+    assert next_roster(RUNNING, beats("aXc"), 3).newcomers == [1]
+    assert next_roster(RUNNING, beats("aXc", agent0={"stepping": False}), 3).members == [0, 2]
+
+
+def test_with_nobody_running_all_must_come():
+    assert next_roster(RUNNING, beats("XY-"), 3) is None
+    assert next_roster(RUNNING, beats("XYZ"), 3).fresh
+
+
+def test_probing_excludes_the_agent_behind_most_broken_links():
+    assert next_roster(RUNNING, beats("abc", agent2={"suspects_links": True}), 3).probing
+    probing = Roster(3, [0, 1, 2], ["a", "b", "c"], probing=True)
+    reports = beats("abc", agent1={"unreachable": [0]}, agent2={"unreachable": [0]})
+    assert next_roster(probing, reports, 3).excluded == [0]
