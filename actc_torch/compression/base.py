@@ -51,9 +51,18 @@ class Compressor(ABC):
     def omega(self, n: int) -> float:
         """A bound on E|Q(x) - x|^2 / |x|^2 over inputs of `n` entries."""
 
+    def nbits(self, n: int) -> int:
+        """The payload's size before it is padded to whole bytes."""
+        return 8 * self.nbytes(n)
+
     def typical_omega(self, n: int) -> float:
         """The relative error to expect on real updates, which is what zeta="auto" plans for."""
         return self.omega(n)
+
+    def error_profile(self, variances: np.ndarray) -> np.ndarray:
+        """For predictions: each entry's error on Gaussian input with these variances, relative to
+        its error if they were all equal. The last axis is the entries, and has mean 1."""
+        return np.ones_like(variances)
 
     def for_dtype(self, dtype: torch.dtype) -> "Compressor":
         """The compressor to use on state of this type. Lossy ones work in float32 for any."""

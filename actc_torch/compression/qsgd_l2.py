@@ -36,7 +36,10 @@ class QSGDL2(Compressor):
         return f"qsgd-l2:{self.bits}"
 
     def nbytes(self, n: int) -> int:
-        return 4 + math.ceil(n * self.bits / 8)
+        return math.ceil(self.nbits(n) / 8)
+
+    def nbits(self, n: int) -> int:
+        return 32 + n * self.bits
 
     def omega(self, n: int) -> float:
         return min(n / self.levels**2, math.sqrt(n) / self.levels)
@@ -50,6 +53,10 @@ class QSGDL2(Compressor):
         fraction = np.sin(angle) * self.levels % 1
         variance = np.average(fraction * (1 - fraction), weights=np.cos(angle) ** (n - 2))
         return float(n * variance / self.levels**2)
+
+    def error_profile(self, variances: np.ndarray) -> np.ndarray:
+        even = np.array(self.levels / math.sqrt(variances.shape[-1]))
+        return _rounding_variance(even * np.sqrt(variances)) / _rounding_variance(even)
 
     @staticmethod
     def draws(seed: int, n: int, device: torch.device | None = None) -> Tensor:
@@ -75,3 +82,12 @@ class QSGDL2(Compressor):
         from .kernels import qsgd_l2
 
         return qsgd_l2.roundtrip_rows(np.ascontiguousarray(rows, np.float32), seeds, self.levels)
+
+
+def _rounding_variance(deviation: np.ndarray) -> np.ndarray:
+    """Of stochastic rounding to integers, on a Gaussian with this standard deviation."""
+    below_one = deviation * math.sqrt(2 / math.pi) - deviation**2
+    waves = sum(
+        np.exp(-2 * (math.pi * k * deviation) ** 2) / (math.pi * k) ** 2 for k in range(1, 6)
+    )
+    return np.where(deviation < 0.2, below_one, 1 / 6 - waves)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,9 @@ class RandK(Compressor):
 
     def typical_omega(self, n: int) -> float:
         return n / self._kept(n) - 1 if n else 0.0
+
+    def error_profile(self, variances: np.ndarray) -> np.ndarray:
+        return variances
 
     def encode(self, x: Tensor, seed: int) -> Tensor:
         x = x.detach().reshape(-1)

@@ -1,5 +1,29 @@
 """Stability and prediction."""
 
+from .allocation import PerronPlan, optimal_perron, split_bits
+from .prediction import (
+    RegressionStatistics,
+    convergence_rate,
+    gaussian_omega,
+    learning_curve,
+    steady_state,
+)
 from .stability import auto_zeta, loop_gain, max_zeta
+from .sufficient import PaperBound, gamma, paper_bound
 
-__all__ = ["auto_zeta", "loop_gain", "max_zeta"]
+__all__ = [
+    "PaperBound",
+    "PerronPlan",
+    "RegressionStatistics",
+    "auto_zeta",
+    "convergence_rate",
+    "gamma",
+    "gaussian_omega",
+    "learning_curve",
+    "loop_gain",
+    "max_zeta",
+    "optimal_perron",
+    "paper_bound",
+    "split_bits",
+    "steady_state",
+]

@@ -1,0 +1,116 @@
+"""Work out what a graph and a compressor will cost, without running them."""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from ..planning import Link, Planner, Setting
+from ..topology import Topology, make_topology
+from ..topology.drawing import draw
+from ..topology.spec import is_family
+from ..topology.weights import RULES
+from . import shared
+from .shared import size
+
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}
+_LISTED_AGENTS = 12
+
+
+def _scaled(text: str, pattern: str, example: str) -> float:
+    match = re.fullmatch(rf"(\d*\.?\d+(?:e\d+)?) ?{pattern}", text.replace("_", ""), re.IGNORECASE)
+    if not match or not 1 <= (value := float(match[1]) * _PREFIXES[match[2].lower()]) <= 1e13:
+        raise argparse.ArgumentTypeError(f"expected something like {example}, not {text!r}")
+    return value
+
+
+def _count(text: str) -> int:
+    return round(_scaled(text, "([kmgb]?)", "250000, 25M or 1.5B"))
+
+
+def _rate(text: str) -> float:
+    # A bare number could mean bits or megabits, and MB/s is eight times Mb/s: insist on a unit.
+    return _scaled(text, "([kmg]?)(?:bit(?:/s)?|(?-i:bps))", "100Mbit or 1Gbit")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--agents", type=shared.positive_int, metavar="N", help="(default 4, or the file's)")
+    shared.add_network_arguments(parser)
+    shared.add_round_arguments(parser)
+    add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
+    add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
+    add("--parameters", type=_count, default="1M", metavar="COUNT", help="(default 1M)")
+    add("--link", type=_rate, default="100Mbit", metavar="RATE", help="(default 100Mbit)")
+    add("--latency-ms", type=shared.non_negative, default=0.0, metavar="MS", help="one way")
+    add("--step-ms", type=shared.positive, metavar="MS", help="of computing: gets a recommendation")
+    add("--json", action="store_true", help="print JSON")
+    add("--draw", type=Path, metavar="FILE", help="draw the graph as .png, .svg or .pdf")
+    add("--save", type=Path, metavar="FILE", help="write the graph as .json, .csv, .tsv or .npy")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    topology = _topology(arguments)
+    setting = Setting(
+        arguments.compressor, arguments.local_steps, arguments.overlap, arguments.error_feedback,
+        arguments.zeta,
+    )  # fmt: skip
+    link = Link(arguments.link, arguments.latency_ms / 1e3)
+    step_seconds = arguments.step_ms and arguments.step_ms / 1e3
+    report = Planner(topology, arguments.parameters, link).report(setting, step_seconds)
+    if arguments.save:
+        topology.save(arguments.save)
+    if arguments.draw:
+        draw(topology).savefig(arguments.draw, dpi=120)
+    print(json.dumps(report) if arguments.json else _text(report, topology))
+    return 0
+
+
+def _topology(arguments: argparse.Namespace) -> Topology:
+    agents = arguments.agents or (4 if is_family(arguments.topology) else None)
+    topology = make_topology(arguments.topology, agents, arguments.seed)
+    if not (arguments.weights or arguments.perron):
+        return topology
+    try:
+        perron = arguments.perron and [float(share) for share in arguments.perron.split(",")]
+    except ValueError:
+        raise ValueError(f"--perron takes numbers with commas, not {arguments.perron!r}.") from None
+    weighted = Topology.from_adjacency(topology.matrix, rule=arguments.weights, perron=perron)
+    weighted.names, weighted.family = topology.names, topology.family
+    return weighted
+
+
+def _duration(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
+
+
+def _text(report: dict[str, Any], topology: Topology) -> str:
+    perron, bound = topology.perron, report["paper_bound"]
+    if topology.is_doubly_stochastic:
+        weights = f"all {perron[0]:.4g}"
+    elif topology.size <= _LISTED_AGENTS:
+        weights = ", ".join(f"{n}: {p:.3g}" for n, p in zip(topology.names, perron, strict=True))
+    else:
+        weights = f"from {perron.min():.3g} to {perron.max():.3g}"
+    verdict = "" if report["stable"] else " UNSTABLE"
+    rows = {
+        "Graph": f"{report['topology']}, {report['agents']} agents, {report['edges']} edges",
+        "Perron weights": weights,
+        "Spectral gap": f"{report['spectral_gap']:.3g}",
+        "zeta": f"{report['zeta']:g}{verdict} (limit {report['max_zeta']:.3g} at omega "
+        f"{report['omega']:.3g})",
+        "Paper's bound": bound["note"] or f"{bound['zeta']:.3g} (gamma {bound['gamma']:.3g})",
+        "Sent per round": f"{size(report['bytes_per_round'])} by the busiest agent",
+        "Wire time": f"{_duration(report['wire_seconds_per_round'])} per round (DDP: "
+        f"{_duration(report['ddp_seconds_per_step'])} per step)",
+        "Extra memory": size(report["extra_memory_bytes"]),
+    }
+    if best := report.get("recommended"):
+        options = f'compressor="{best["compressor"]}", local_steps={best["local_steps"]}'
+        options += ", overlap=True" * best["overlap"]
+        rows["Waiting"] = f"{_duration(report['wait_seconds_per_step'])} per step"
+        rows["Recommended"] = f"{options} (waiting {_duration(best['wait_seconds_per_step'])})"
+        if best["ddp_is_enough"]:
+            rows["Recommended"] += "; on this link DDP would do as well"
+    return "\n".join(f"{name:<16}{value}" for name, value in rows.items())

@@ -1,0 +1,94 @@
+"""Simulate strategies on the paper's regression problem, in one process."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from .. import simulation, theory
+from ..compression import per_agent
+from ..extras import require
+from ..simulation import Regression, decibels
+from ..topology import make_topology
+from ..topology.spec import is_family
+from . import shared
+from .shared import positive, positive_int
+
+_STRATEGIES = ("actc", "error-feedback", "atc", "non-cooperative", "choco-sgd", "dual-sgd")
+_MAX_PREDICTION_WORK = 2e11  # floating-point operations
+
+
+def _step_sizes(text: str) -> np.ndarray:
+    return np.array([positive(part) for part in text.split(",")]).squeeze()
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--strategy", nargs="+", choices=_STRATEGIES, default=["actc", "atc"], metavar="NAME",
+        help=f"any of {', '.join(_STRATEGIES)} (default actc atc)")  # fmt: skip
+    add("--problem", choices=("regression", "unidentifiable", "drift"), default="regression")
+    add("--agents", type=positive_int, metavar="N", help="(default 10, or the file's)")
+    add("--dimension", type=positive_int, default=50, metavar="M", help="(default 50)")
+    shared.add_network_arguments(parser, compressor="qsgd-l2:3")
+    add("--mu", type=_step_sizes, help="ACTC's step size, or one per agent; the other strategies "
+        "get mu * zeta, for an equal rate (default 0.001 / zeta)")  # fmt: skip
+    add("--gamma", type=positive, default=0.1, help="of choco-sgd (default 0.1)")
+    add("--theta", type=positive, default=1.0, help="of dual-sgd (default 1)")
+    add("--drift", type=positive, default=1e-3, help="per iteration, with --problem drift")
+    add("--iterations", type=positive_int, default=3000, metavar="N", help="(default 3000)")
+    add("--runs", type=positive_int, default=100, metavar="N", help="(default 100)")
+    add("--out", type=Path, default=Path("runs/simulation"), help="(default %(default)s)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    require("matplotlib", "plot")  # now, not after the work is done
+    agents = arguments.agents or (10 if is_family(arguments.topology) else None)
+    topology = make_topology(arguments.topology, agents, arguments.seed)
+    build = (
+        Regression.unidentifiable if arguments.problem == "unidentifiable" else Regression.random
+    )
+    problem = build(topology.size, arguments.dimension, arguments.seed)
+    if arguments.problem == "drift":
+        problem = problem.drifting(arguments.drift)
+    spec, zeta = arguments.compressor, arguments.zeta
+    if zeta == "auto":
+        omega = [c.typical_omega(arguments.dimension) for c in per_agent(spec, topology.size)]
+        zeta = theory.auto_zeta(topology, omega)
+    mu = 1e-3 / zeta if arguments.mu is None else arguments.mu
+    strategies = {
+        "actc": simulation.ACTC(mu, spec, zeta),
+        "error-feedback": simulation.ErrorFeedback(mu * zeta, spec),
+        "atc": simulation.ATC(mu * zeta),
+        "non-cooperative": simulation.NonCooperative(mu * zeta),
+        "choco-sgd": simulation.ChocoSGD(mu * zeta, spec, arguments.gamma),
+        "dual-sgd": simulation.DualSGD(mu * zeta, spec, arguments.theta),
+    }
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    results = simulation.compare(
+        problem, {name: strategies[name] for name in arguments.strategy}, topology,
+        iterations=arguments.iterations, runs=arguments.runs, seed=arguments.seed, progress=True,
+    )  # fmt: skip
+    figure, notes = results.plot(), {}
+    work = 8 * topology.size**3 * arguments.dimension * arguments.iterations
+    predictable = "actc" in results and not results["actc"].diverged and not problem.drift
+    if predictable and work < _MAX_PREDICTION_WORK:
+        setting = topology, problem.statistics, mu, zeta, spec
+        curve = theory.learning_curve(*setting, arguments.iterations).mean(1)
+        figure.axes[0].plot(decibels(curve), "k--", linewidth=1, label="actc, predicted")
+        figure.axes[0].legend(fontsize="small")
+        notes["actc"] = f"; predicted limit {decibels(theory.steady_state(*setting).mean()):.2f} dB"
+    figure.savefig(arguments.out / "msd.png", dpi=120)
+    results.to_csv(arguments.out / "msd.csv")
+    results.to_tensorboard(arguments.out / "tensorboard")
+
+    print(f"{topology.family or 'custom'} graph, {topology.size} agents, zeta {zeta:g}")
+    for name, result in results.items():
+        outcome = f"{result.steady_state_db:.2f} dB over the last quarter"
+        outcome += f", {result.bits.mean() / 1e3:,.0f} kbit per edge{notes.get(name, '')}"
+        if result.diverged:
+            outcome = (
+                f"diverged at iteration {result.diverged_at}; lower its step size or its mixing"
+            )
+        print(f"{name:<17}{outcome}")
+    print(f"Wrote msd.csv, msd.png and tensorboard/ to {arguments.out}")
+    return 0

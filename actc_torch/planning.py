@@ -1,0 +1,129 @@
+"""What a run will cost, worked out before any machine is booked."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import theory
+from .compression import Compressor, CompressorSpec, per_agent
+from .engine.layout import chunk_sizes
+from .topology import Topology
+from .transport.frames import OVERHEAD
+
+_TOLERATED_WAIT = 0.25  # of the step time
+_MAX_LOCAL_STEPS = 64
+
+
+@dataclass(frozen=True)
+class Link:
+    """Every agent's connection, at the same rate in both directions."""
+
+    bits_per_second: float
+    latency_seconds: float = 0.0  # one way
+
+
+@dataclass(frozen=True)
+class Setting:
+    compressor: CompressorSpec = "qsgd:4"
+    local_steps: int = 1
+    overlap: bool = False
+    error_feedback: bool = False
+    zeta: float | str = "auto"
+
+
+def message_bytes(compressor: Compressor, parameters: int, split: bool = True) -> int:
+    """What one round sends on one edge."""
+    sizes, counts = np.unique(chunk_sizes(parameters, split), return_counts=True)
+    return sum(
+        int(n) * (compressor.nbytes(int(s)) + OVERHEAD) for s, n in zip(sizes, counts, strict=True)
+    )
+
+
+class Planner:
+    """Times are for the wire alone, at its full rate. TCP's headers add about 5%."""
+
+    def __init__(self, topology: Topology, parameters: int, link: Link) -> None:
+        if parameters < 1 or link.bits_per_second <= 0:
+            raise ValueError("A plan needs at least one parameter and a link rate above 0.")
+        self.topology, self.parameters, self.link = topology, parameters, link
+        self._edges = (topology.matrix > 0) & ~np.eye(topology.size, dtype=bool)
+
+    def _traffic(self, setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each agent: the bytes of its message, and all that it sends and receives."""
+        compressors = per_agent(setting.compressor, self.topology.size)
+        split = all(compressor.splittable for compressor in compressors)
+        sizes = {c: message_bytes(c, self.parameters, split) for c in set(compressors)}
+        message = np.array([sizes[compressor] for compressor in compressors], np.float64)
+        return message, message * self._edges.sum(1), message @ self._edges
+
+    def wire_seconds(self, setting: Setting) -> float:
+        """Of a round, on the busiest link."""
+        _, sent, received = self._traffic(setting)
+        busiest = max(sent.max(), received.max())
+        return 8 * busiest / self.link.bits_per_second + self.link.latency_seconds * bool(busiest)
+
+    def wait_per_step(self, setting: Setting, step_seconds: float) -> float:
+        hidden = setting.local_steps * step_seconds if setting.overlap else 0.0
+        return max(self.wire_seconds(setting) - hidden, 0.0) / setting.local_steps
+
+    @property
+    def ddp_seconds(self) -> float:
+        """Of a ring all-reduce of float32 gradients."""
+        hops = 2 * (self.topology.size - 1)
+        each = 32 * self.parameters / self.topology.size / self.link.bits_per_second
+        return hops * (each + self.link.latency_seconds)
+
+    def recommend(self, step_seconds: float) -> Setting:
+        """The mildest setting that keeps the wait within a quarter of the step."""
+        mild = [Setting(spec) for spec in ("qsgd:4", "eden:2", "eden:1")]
+        steps = [2**k for k in range(_MAX_LOCAL_STEPS.bit_length())]
+        strong = [Setting("eden:1", h, o) for h, o in itertools.product(steps, (False, True))]
+        tolerated = _TOLERATED_WAIT * step_seconds
+        fitting = (s for s in mild + strong if self.wait_per_step(s, step_seconds) <= tolerated)
+        return next(fitting, strong[-1])
+
+    def report(self, setting: Setting, step_seconds: float | None = None) -> dict[str, Any]:
+        topology, compressors = self.topology, per_agent(setting.compressor, self.topology.size)
+        entries = chunk_sizes(self.parameters, all(c.splittable for c in compressors))[0]
+        omega_of = {
+            compressor: compressor.typical_omega(entries) for compressor in set(compressors)
+        }
+        omega = [omega_of[compressor] for compressor in compressors]
+        variant = {"overlap": setting.overlap, "error_feedback": setting.error_feedback}
+        limit = theory.max_zeta(topology, omega, **variant)
+        zeta = setting.zeta
+        if zeta == "auto":
+            zeta = theory.auto_zeta(topology, omega, **variant)
+        message, sent, received = self._traffic(setting)
+        buffers = (2 if setting.overlap else 1) * (message + received).max()
+        report = {
+            "agents": topology.size,
+            "topology": topology.family or "custom",
+            "edges": int(self._edges.sum()),
+            "perron": topology.perron.tolist(),
+            "spectral_gap": topology.spectral_gap,
+            "omega": max(omega),
+            "zeta": zeta,
+            "max_zeta": limit,
+            "stable": bool(float(zeta) < limit or limit == 1),
+            "paper_bound": theory.paper_bound(topology, omega)._asdict(),
+            "message_bytes": int(message.max()),
+            "bytes_per_round": int(sent.max()),
+            "wire_seconds_per_round": self.wire_seconds(setting),
+            "ddp_seconds_per_step": self.ddp_seconds,
+            "extra_memory_bytes": math.ceil(8 * self.parameters + buffers),
+        }
+        if step_seconds is not None:
+            best = self.recommend(step_seconds)
+            report["wait_seconds_per_step"] = self.wait_per_step(setting, step_seconds)
+            report["recommended"] = {
+                "compressor": best.compressor,
+                "local_steps": best.local_steps,
+                "overlap": best.overlap,
+                "wait_seconds_per_step": self.wait_per_step(best, step_seconds),
+                "ddp_is_enough": self.ddp_seconds <= _TOLERATED_WAIT * step_seconds,
+            }
+        return report

@@ -1,0 +1,137 @@
+"""Strategies, as generators of their iterates.
+
+`mu` is one step size, one per agent, or a function of the iteration. ACTC converges like the others
+with their step size at its `mu * zeta`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..compression import CompressorSpec
+from ..theory.stability import auto_zeta, feedback_rate
+from .network import Network, StepSize
+
+Iterates = Iterator[np.ndarray]
+
+
+@dataclass
+class Strategy(ABC):
+    mu: StepSize
+    compressor: CompressorSpec = "none"
+
+    communicates = compresses = True
+
+    @abstractmethod
+    def run(self, net: Network) -> Iterates:
+        """The iterates at time 0, then after each iteration."""
+
+
+@dataclass
+class ACTC(Strategy):
+    """psi = w - mu g(w);   q += zeta Q(psi - q);   w = A.T q"""
+
+    zeta: float | Literal["auto"] = "auto"
+
+    def run(self, net: Network) -> Iterates:
+        zeta = _chosen(self.zeta, net, error_feedback=False)
+        q = net.start
+        while True:
+            yield (w := net.combine(q))
+            psi = w - net.mu * net.gradient(w)
+            q = q + zeta * net.compress(psi - q)
+
+
+@dataclass
+class ATC(Strategy):
+    """w = A.T (w - mu g(w))"""
+
+    compresses = False
+
+    def run(self, net: Network) -> Iterates:
+        psi = net.start
+        while True:
+            yield (w := net.combine(psi))
+            psi = w - net.mu * net.gradient(w)
+
+
+@dataclass
+class NonCooperative(Strategy):
+    """w -= mu g(w)"""
+
+    communicates = compresses = False
+
+    def run(self, net: Network) -> Iterates:
+        w = net.start
+        while True:
+            yield w
+            w = w - net.mu * net.gradient(w)
+
+
+@dataclass
+class ChocoSGD(Strategy):
+    """y = x - mu g(x);   h += alpha Q(y - h);   x = y + gamma (A.T h - h)
+
+    Koloskova, Stich and Jaggi, ICML 2019. `alpha` defaults to 1 / (1 + omega's bound).
+    """
+
+    gamma: float = 0.1
+    alpha: float | np.ndarray | None = None
+
+    def run(self, net: Network) -> Iterates:
+        alpha = _alpha(self.alpha, net)
+        x = h = net.start
+        while True:
+            yield x
+            y = x - net.mu * net.gradient(x)
+            h = h + alpha * net.compress(y - h)
+            x = y + self.gamma * (net.combine(h) - h)
+
+
+@dataclass
+class ErrorFeedback(Strategy):
+    """What ACTCOptimizer(error_feedback=True) runs: CHOCO-SGD with nothing left to tune."""
+
+    zeta: float | Literal["auto"] = "auto"
+
+    def run(self, net: Network) -> Iterates:
+        gamma = _chosen(self.zeta, net, error_feedback=True)
+        return ChocoSGD(self.mu, self.compressor, gamma, feedback_rate(net.typical_omega())).run(
+            net
+        )
+
+
+@dataclass
+class DualSGD(Strategy):
+    """x -= mu (g(x) - z);   c = Q(x - h);   e = h + c;   h += alpha c;   z -= theta (e - A.T e)
+
+    After Kovalev et al., AISTATS 2021. This form has not been checked against their text.
+    """
+
+    theta: float = 1.0
+    alpha: float | np.ndarray | None = None
+
+    def run(self, net: Network) -> Iterates:
+        alpha = _alpha(self.alpha, net)
+        x, h, z = net.start, net.start, np.zeros_like(net.start)
+        while True:
+            yield x
+            x = x - net.mu * (net.gradient(x) - z)
+            c = net.compress(x - h)
+            e, h = h + c, h + alpha * c
+            z = z - self.theta * (e - net.combine(e))
+
+
+def _alpha(alpha: float | np.ndarray | None, net: Network) -> np.ndarray:
+    return np.reshape(feedback_rate(net.worst_omega()) if alpha is None else alpha, (-1, 1))
+
+
+def _chosen(zeta: float | str, net: Network, error_feedback: bool) -> float:
+    if zeta == "auto":
+        return auto_zeta(net.topology, net.typical_omega(), error_feedback=error_feedback)
+    if isinstance(zeta, str) or not 0 < zeta <= 1:
+        raise ValueError(f'zeta must be "auto" or a number in (0, 1], not {zeta!r}.')
+    return zeta
