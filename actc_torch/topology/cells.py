@@ -15,6 +15,8 @@ _MARKS = {
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+# A comment (but not a spreadsheet's #N/A), Excel's delimiter hint, or a Markdown fence.
+_NO_DATA = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\W*$|```)')
 _NETWORKX_DATA = re.compile(r"\{(?:'weight': *([^,}]+))?\}\s*$")  # from nx.write_edgelist
 
 
@@ -39,7 +41,7 @@ def decode_text(data: bytes) -> str:
 
 def split_rows(text: str) -> list[Row]:
     """The rows that hold anything. Comments start with #."""
-    lines = ["" if re.match(r'\s*"?(#|sep=.\W*$)', line) else line for line in _lines(text)]
+    lines = ["" if _NO_DATA.match(line) else line for line in _lines(text)]
     lines = [_NETWORKX_DATA.sub(lambda match: match[1] or "", line) for line in lines]
     sample = [line for line in lines if line.strip()][-200:]
     delimiter = next((d for d in "\t;|," if 2 * sum(d in x for x in sample) > len(sample)), " ")

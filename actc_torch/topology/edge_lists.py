@@ -45,8 +45,9 @@ def from_edges(edges: Sequence[Edge], agents: Sequence[str] = (), directed: bool
                     "Keep one of them."
                 )
             matrix[pair] = weight
-    if not matrix.diagonal().any() and (matrix.sum(0) < 1 - TOLERANCE).all():
-        np.fill_diagonal(matrix, 1 - matrix.sum(0))  # each agent keeps what is left
+    left = 1 - matrix.sum(0)
+    if weighted and not matrix.diagonal().any() and left.min() > -TOLERANCE and left.max() > 0.05:
+        np.fill_diagonal(matrix, left * (left > TOLERANCE))  # each agent keeps what is left
     return from_matrix(matrix, names)
 
 
@@ -74,7 +75,7 @@ def _ranked(names: set[str], edges: Sequence[Edge]) -> list[str]:
     if not names:
         raise ValueError("It lists no agents.")
     check_size(len(names))
-    ranked = sorted(names, key=_natural_order)
+    ranked = sorted(names, key=natural_order)
     if all(re.fullmatch(r"-?\d+", name) for name in names):
         ranked.sort(key=int)
         first = 0 if int(ranked[0]) <= 0 else 1
@@ -88,7 +89,7 @@ def _ranked(names: set[str], edges: Sequence[Edge]) -> list[str]:
     return ranked
 
 
-def _natural_order(name: str) -> tuple[list[str | int], str]:
+def natural_order(name: str) -> tuple[list[str | int], str]:
     """node2 before node10."""
     parts = re.split(r"(\d+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name

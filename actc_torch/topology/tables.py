@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .cells import Row, to_name, to_number
-from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
+from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix, natural_order
+from .families import MAX_AGENTS
 from .validation import check_graph, check_weights
 
 _HEADINGS = {
@@ -25,6 +26,8 @@ def read_table(rows: list[Row]) -> Graph:
         columns = _named_columns(row)
         if "source" in columns and "target" in columns:
             return _read_with_header(row, rows[index + 1 :], columns)
+        if matrix := _read_by_labels(row, rows[index + 1 :]):
+            return matrix
 
     heading, body = _split_preamble(rows)
     body = _without_margins(body)
@@ -66,6 +69,26 @@ def _read_with_header(header: Row, rows: list[Row], columns: dict[str, int]) -> 
                 )
     order = [columns[role] for role in _HEADINGS if role in columns]
     return _read_edges([Row(row.line, [_cell(row, index) for index in order]) for row in rows])
+
+
+def _read_by_labels(header: Row, rows: list[Row]) -> Graph | None:
+    """A matrix whose rows and columns are both named, in any order and with any other columns."""
+    if not 2 <= len(rows) < len(header.cells) or len(rows) > MAX_AGENTS:
+        return None
+    places = {name: i for i, name in enumerate(header.cells) if name and to_number(name) is None}
+    for column in range(len(header.cells)):
+        if _cell(rows[0], column) not in places:
+            continue
+        by_name = {_cell(row, column): row for row in rows}
+        names = [name for name in places if name in by_name and places[name] != column]
+        if len(names) == len(rows):
+            names = _rank_order(list(by_name), names)
+            cells = [
+                [(_cell(by_name[a], places[b]), by_name[a].line) for b in names] for a in names
+            ]
+            values = [[_number(cell, line) if cell else 0.0 for cell, line in row] for row in cells]
+            return from_matrix(np.array(values), names)
+    return None
 
 
 def _cell(row: Row, index: int) -> str:
@@ -151,9 +174,16 @@ def _read_matrix(rows: list[Row], heading: list[str]) -> Graph:
     matrix, columns = np.array(cells), heading[-size:]
     if names is None:
         return from_matrix(matrix, columns if len(heading) == size else None)
-    if sorted(columns) == sorted(names):  # the rows may have been sorted apart from the columns
-        return from_matrix(matrix[[names.index(name) for name in columns]], columns)
+    if sorted(columns) == sorted(names):
+        order = _rank_order(names, columns)
+        places = [[labels.index(name) for name in order] for labels in (names, columns)]
+        return from_matrix(matrix[np.ix_(*places)], order)
     return from_matrix(matrix, names)
+
+
+def _rank_order(rows: list[str], columns: list[str]) -> list[str]:
+    """If one of the two was sorted apart from the other, neither gives the ranks."""
+    return rows if rows == columns else sorted(rows, key=natural_order)
 
 
 def _counts_up(names: list[str]) -> bool:
