@@ -1,6 +1,8 @@
 """Imported once by the fork server, so that a new agent starts in milliseconds."""
 
+import matplotlib.figure  # noqa: F401
 import torch
+import torch.utils.tensorboard
 
 from actc_torch import make_compressor
 from actc_torch.engine.state import compile_kernels

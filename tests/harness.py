@@ -22,7 +22,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.g
 PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 120))  # seconds until an agent hangs
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["tests.preload"])
+_context.set_forkserver_preload(["experiments.warm_start"])
 
 
 @dataclass

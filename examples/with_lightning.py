@@ -1,0 +1,58 @@
+"""PyTorch Lightning, with its processes and samplers but without its DDP wrapper.
+
+torchrun --nproc-per-node 2 examples/with_lightning.py
+"""
+
+import os
+
+import lightning
+import torch
+import torch.nn.functional as F
+from common import digits, mlp, report
+from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import DataLoader
+
+import actc_torch as actc
+
+EPOCHS = 10
+
+
+class ACTCStrategy(DDPStrategy):
+    def configure_ddp(self):
+        """Leave the model unwrapped, so that gradients are not all-reduced."""
+
+    def optimizer_state(self, optimizer):
+        """Lightning saves rank 0 alone, so leave out that agent's own state."""
+        state = super().optimizer_state(optimizer)
+        return {key: value for key, value in state.items() if key != "actc"}
+
+
+class Classifier(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model = mlp()
+
+    def training_step(self, batch, index):
+        return F.cross_entropy(self.model(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        optimizer = actc.ACTCOptimizer(torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9))
+        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)]
+
+
+train_set, (test_x, test_y) = digits()
+module = Classifier()
+devices = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+trainer = lightning.Trainer(
+    accelerator="cpu",
+    devices=devices,
+    num_nodes=int(os.environ.get("WORLD_SIZE", 1)) // devices,
+    strategy=ACTCStrategy(),
+    max_epochs=EPOCHS,
+    logger=False,
+    enable_progress_bar=False,
+    enable_model_summary=False,
+)
+trainer.fit(module, DataLoader(train_set, batch_size=32, shuffle=True))
+
+report(module, trainer.optimizers[0], lambda: F.cross_entropy(module.model(test_x), test_y))

@@ -1,0 +1,32 @@
+"""Short versions of the experiments, so that their commands keep working."""
+
+import pytest
+
+from tests.harness import ROOT, python
+from tests.test_clusters import needs_namespaces
+from tests.training.test_trainer import needs_fashion_mnist
+
+
+def quick(name, folder):
+    python("-m", f"experiments.{name}", "--quick", "--out", folder, cwd=ROOT)
+
+
+def test_all_figures_are_drawn(tmp_path):
+    quick("figures", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == 10
+
+
+@needs_fashion_mnist
+def test_training_outlives_random_kills(tmp_path):
+    quick("chaos", tmp_path)
+    kills, accuracy = (tmp_path / "chaos.md").read_text().splitlines()[-1].split("|")[1:3]
+    assert int(kills) == 4 and float(accuracy) > 84
+
+
+@needs_fashion_mnist
+@needs_namespaces
+def test_the_race_reads_real_byte_counts(tmp_path):
+    quick("race", tmp_path)
+    rows = (tmp_path / "race.md").read_text().splitlines()[2:]
+    ddp, ours = (float(row.split("|")[-3].replace(",", "")) for row in rows)
+    assert ddp / ours == pytest.approx(1.5 * 32 / 4.125, rel=0.1)

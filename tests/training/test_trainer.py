@@ -1,0 +1,49 @@
+import pytest
+import torch
+import torch.distributed as dist
+
+import actc_torch as actc
+from actc_torch.training.config import TrainConfig
+from actc_torch.training.datasets import DEBIAN_FASHION_MNIST
+from actc_torch.training.trainer import Trainer
+from experiments.methods import Run, Workload
+from tests.harness import launch, outcomes
+from tests.training.test_data import write_images
+
+needs_fashion_mnist = pytest.mark.skipif(
+    not DEBIAN_FASHION_MNIST.is_dir(), reason="needs Debian's dataset-fashion-mnist"
+)
+
+
+def beside_ddp(rank):
+    dist.init_process_group("gloo")
+    runs = [Run(method, Workload(model="mlp")) for method in ("DDP", "ACTC, defaults")]
+    for run in runs:
+        run.train(run.workload.steps)
+    size = sum(parameter.numel() for parameter in run.model.parameters())
+    bits = 8 * run.optimizer.stats()["bytes_sent"] / run.workload.steps / size
+    return [run.accuracy() for run in runs], bits
+
+
+@needs_fashion_mnist
+def test_the_defaults_match_ddp_on_fashion_mnist_with_4_3_bits():
+    (ddp, ours), bits = launch(beside_ddp, 4)[0]
+    assert ddp > 85 and ours > ddp - 0.5 and bits <= 4.3
+
+
+def run_trainer(rank, config):
+    return Trainer(config).run().accuracy
+
+
+def test_each_agent_may_have_its_own_images(tmp_path):
+    write_images(tmp_path / "data-0", {"red": 20, "blue": 0})
+    write_images(tmp_path / "data-1", {"red": 5, "blue": 10})
+    config = TrainConfig(
+        data_dir=f"{tmp_path}/data-{{agent}}", image_size=8, steps=30, out=tmp_path / "a"
+    )
+    assert launch(run_trainer, 2, config) == [1.0, 1.0]
+    assert torch.load(tmp_path / "a" / "model.pt", weights_only=True)["5.bias"].shape == (2,)
+
+    (tmp_path / "data-1" / "blue").rename(tmp_path / "data-1" / "navy")
+    for failure in outcomes(run_trainer, 2, config):
+        assert failure.matches(actc.MismatchError, "['blue', 'navy']")
