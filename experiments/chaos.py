@@ -1,7 +1,6 @@
 """Kill and restart agents at random while they train, and compare with a run without faults."""
 
 import json
-import multiprocessing
 import os
 import random
 import statistics
@@ -15,6 +14,7 @@ from actc_torch.training.config import TrainConfig
 from actc_torch.training.trainer import Trainer
 
 from . import reports
+from .processes import fast_starts
 
 AGENTS, TIMEOUT = 4, 2.0
 HANG_SECONDS = 60
@@ -44,9 +44,7 @@ def agent(rank, port, config, board, allowed):
 
 class Cluster:
     def __init__(self, config):
-        # Agents fork from a server that has imported torch, so a restart takes a second, not ten.
-        self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload(["experiments.warm_start"])
+        self.context = fast_starts()
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.config, self.processes = config, {}
         self.board = self.context.RawArray("q", AGENTS)  # a lock would die with its holder

@@ -1,6 +1,7 @@
 """Hosts on one machine: network namespaces joined by a bridge. Needs root and iproute2."""
 
 import contextlib
+import ctypes
 import os
 import secrets
 import shutil
@@ -23,8 +24,22 @@ class Host:
     def wrap(self, command: Sequence[str]) -> list[str]:
         return ["ip", "netns", "exec", self.namespace, *map(str, command)]
 
-    def run(self, *command: str) -> None:
-        subprocess.run(self.wrap(command), check=True)
+    def enter(self) -> None:
+        """Move this process in. Call it before any thread or socket exists."""
+        with Path("/run/netns", self.namespace).open() as handle:
+            if ctypes.CDLL(None).setns(handle.fileno(), 0):
+                raise OSError(f"Cannot enter the namespace {self.namespace}.")
+        os.environ["GLOO_SOCKET_IFNAME"] = self.interface
+
+    @contextlib.contextmanager
+    def cut_from(self, others: Sequence["Host"]) -> Iterator[None]:
+        """What it sends to `others` vanishes without a word, as when a distant cable is pulled."""
+        for other in others:
+            nobody = f"{other.address} lladdr 02:00:00:00:00:99"
+            _ip(f"-n {self.namespace} neighbour replace {nobody} dev {self.interface}")
+        yield
+        for other in others:
+            _ip(f"-n {self.namespace} neighbour delete {other.address} dev {self.interface}")
 
 
 def available() -> bool:

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -15,6 +16,13 @@ import torch.distributed as dist
 
 ROOT = Path(__file__).parent.parent
 _NAMESPACE_PORT = 29500  # free by construction: the namespace is new
+
+
+def fast_starts() -> Any:
+    """A multiprocessing context whose processes fork from one that has already imported torch."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["experiments.warm_start"])
+    return context
 
 
 def run_agents(

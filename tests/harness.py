@@ -1,7 +1,6 @@
 """Real agents in real processes, over gloo on loopback."""
 
 import faulthandler
-import multiprocessing
 import os
 import pickle
 import signal
@@ -11,18 +10,17 @@ import time
 import traceback
 import weakref
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
-ROOT = Path(__file__).parent.parent
+from experiments.processes import ROOT, fast_starts
+
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
 PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 120))  # seconds until an agent hangs
 
-_context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["experiments.warm_start"])
+_context = fast_starts()
 
 
 @dataclass

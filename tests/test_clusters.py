@@ -1,7 +1,6 @@
 """The launch scripts and the Docker files, and faults on real links."""
 
 import contextlib
-import ctypes
 import os
 import subprocess
 import sys
@@ -81,11 +80,8 @@ def test_the_multi_host_script_trains_across_namespaces(tmp_path):
 
 def on_a_host(rank, hosts, folder, options):
     """The last host serves the store; the others train."""
-    with Path("/run/netns", hosts[rank].namespace).open() as handle:
-        assert ctypes.CDLL(None).setns(handle.fileno(), 0) == 0
-    os.environ.update(
-        GLOO_SOCKET_IFNAME=namespaces.INTERFACE, ACTC_STORE=f"{hosts[-1].address}:29600"
-    )
+    hosts[rank].enter()
+    os.environ["ACTC_STORE"] = f"{hosts[-1].address}:29600"
     os.environ["ACTC_AGENTS"] = str(len(hosts) - 1)
     if rank < len(hosts) - 1:
         wait_until((folder / "store").exists)
@@ -93,25 +89,6 @@ def on_a_host(rank, hosts, folder, options):
     store = dist.TCPStore(hosts[-1].address, 29600, is_master=True, wait_for_workers=False)
     (folder / "store").touch()
     return wait_until(lambda: not store, 200)
-
-
-@contextlib.contextmanager
-def cut(host, others):
-    """Packets vanish without a word, as when a cable is pulled further along."""
-    for other in others:
-        host.run(
-            "ip",
-            "neighbour",
-            "replace",
-            other.address,
-            "lladdr",
-            "02:00:00:00:00:99",
-            "dev",
-            host.interface,
-        )
-    yield
-    for other in others:
-        host.run("ip", "neighbour", "delete", other.address, "dev", host.interface)
 
 
 @needs_namespaces
@@ -123,7 +100,7 @@ def test_survivors_of_a_cut_link_go_on_and_the_agent_returns(tmp_path, from_all)
     ):
         agents.count = 4
         await_members(tmp_path, [0, 1, 2, 3])
-        with cut(hosts[2], hosts[:2] + hosts[3:] if from_all else hosts[1:2]):
+        with hosts[2].cut_from(hosts[:2] + hosts[3:] if from_all else hosts[1:2]):
             await_members(tmp_path, [0, 1, 3])
         await_members(tmp_path, [0, 1, 2, 3])
         finish(agents, tmp_path)
@@ -137,7 +114,7 @@ def test_without_continue_a_cut_link_ends_every_agent(tmp_path):
         Agents(on_a_host, 5, hosts, tmp_path, options, own_store=True) as agents,
     ):
         await_members(tmp_path, [0, 1, 2, 3])
-        with cut(hosts[2], hosts[:2] + hosts[3:]):
+        with hosts[2].cut_from(hosts[:2] + hosts[3:]):
             assert all(
                 failure.matches(RuntimeError, "gent") for failure in agents.results(range(4))
             )

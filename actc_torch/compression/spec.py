@@ -1,6 +1,6 @@
 """Compressors by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .base import Compressor
 from .eden import Eden
@@ -11,7 +11,11 @@ from .randk import RandK
 
 CompressorSpec = str | Compressor | Sequence[str | Compressor]
 
-_QUANTIZERS = {"qsgd": QSGD, "qsgd-l2": QSGDL2, "eden": Eden}
+_QUANTIZERS: dict[str, Callable[[int, bool], Compressor]] = {
+    "qsgd": QSGD,
+    "qsgd-l2": QSGDL2,
+    "eden": Eden,
+}
 _CHOICES = "qsgd:2 to qsgd:8, eden:1, eden:2, eden:4, qsgd-l2:2 to qsgd-l2:16, randk:FRACTION, none"
 
 

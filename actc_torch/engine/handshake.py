@@ -50,7 +50,7 @@ def differ(values: Mapping[int, Any]) -> bool:
 
 
 def differences(settings: Mapping[int, Mapping[str, Any]]) -> str | None:
-    lines = []
+    lines: list[str] = []
     for name in {name: None for each in settings.values() for name in each}:
         values = {agent: each.get(name, "absent") for agent, each in settings.items()}
         if differ(values) and not (lines and name == "message sizes"):

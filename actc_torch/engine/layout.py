@@ -158,7 +158,8 @@ class Layout:
 
     def write(self, chunk: Chunk, values: Tensor | None = None) -> None:
         """Set the tensors from `values` or from the staging buffer."""
-        torch._foreach_copy_(*reversed(self._pairs(chunk, values)))
+        flat, stored = self._pairs(chunk, values)
+        torch._foreach_copy_(stored, flat)
 
     def digest(self) -> int | None:
         """A checksum of the values, or None if one of them is not finite."""
@@ -168,7 +169,7 @@ class Layout:
                 values = box.to("cpu", chunk.dtype).contiguous().numpy()
                 if not (math.isfinite(values.min()) and math.isfinite(values.max())):
                     return None
-                checksum = zlib.crc32(values, checksum)
+                checksum = zlib.crc32(values.data, checksum)
         return checksum
 
 

@@ -48,7 +48,12 @@ class Site:
         store = dist.PrefixStore(f"actc-default/{token}", self.store)  # no earlier attempt's keys
         backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
         dist.init_process_group(backend, store=store, rank=self.agent, world_size=self.agents)
-        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        atexit.register(_end_default_group)
+
+
+def _end_default_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def identity(group: Any = None) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from ..geometry import BLOCK, TILE
 from ..randomness import MULTIPLIERS, WEYL
 
 Array = np.ndarray
-Ahead = tuple[int, int, int]  # where the next tile will be read from
+Ahead = tuple[Any, Any, Any]  # where the next tile will be read from
 f32, u32 = np.float32, np.uint32
 
 MAGNITUDE = 0x7FFFFFFF
