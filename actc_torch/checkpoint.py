@@ -89,7 +89,7 @@ def load_checkpoint(
     """Collective: restore the newest checkpoint that the agents have whole, or return None.
 
     An agent that has rejoined a running network keeps the network's parameters and step count,
-    and takes only its own optimizer state, buffers and generators from the checkpoint.
+    and takes only the rest from the checkpoint.
     """
     _check_arguments(model, optimizer)
     files = _list_files(Path(folder))

@@ -1,6 +1,7 @@
 """Compress, exchange and combine."""
 
 import contextlib
+import json
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, TypedDict
@@ -294,6 +295,7 @@ class ACTCCommunicator:
 
     def gather(self, value: Any = None) -> dict[int, Any]:
         """Collective: a JSON value from each agent that is present, by rank."""
+        json.dumps(value)  # a value that cannot be sent is the caller's error, not the network's
         return self._network.collective("gather()", lambda mesh: mesh.gather(value, "gather()"))
 
     def broadcast(self, data: bytes | None, root: int) -> bytes | None:

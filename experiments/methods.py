@@ -1,6 +1,7 @@
 """ACTC and its peers behind one interface, on Fashion-MNIST."""
 
 import functools
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,9 @@ from actc_torch.training.datasets import load_dataset
 from actc_torch.training.models import make_model
 from actc_torch.training.splits import batch_at, shards
 from actc_torch.training.trainer import count_correct
+
+# Its successor is missing from the older versions of torch that we support.
+warnings.filterwarnings("ignore", ".*broadcast_buffers. is deprecated")
 
 BATCH = 64
 FAST = {"compressor": "eden:1", "local_steps": 4}
@@ -84,8 +88,11 @@ class Run:
         return 1 - step / self.workload.steps
 
     def _ddp(self):
-        # One bucket: the PowerSGD hook does not survive several on gloo.
-        ddp = nn.parallel.DistributedDataParallel(self.model, bucket_cap_mb=100)
+        # One bucket: the PowerSGD hook does not survive several on gloo. BatchNorm statistics stay
+        # local and are averaged at the end, as for every method: rank 0's alone would be skewed.
+        ddp = nn.parallel.DistributedDataParallel(
+            self.model, bucket_cap_mb=100, broadcast_buffers=False
+        )
         if self.method == "DDP, fp16 hook":
             ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
         elif self.method == "DDP, PowerSGD rank 4":

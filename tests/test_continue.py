@@ -9,6 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
+from actc_torch.engine.node import Node
 from actc_torch.transport.mesh import Mesh
 from tests.harness import Agents, flat, spread, succeeded, wait_until
 from tests.problems import DIRECTED, idle, loss_at, small_model, train, wrapped
@@ -34,7 +35,7 @@ def lose_one(rank, victim, folder, options):
     actc.save_checkpoint(folder, model, optimizer)
     train(model, optimizer, rank, range(rank * 3))
     optimizer.join()
-    idle(optimizer, 200)
+    idle(optimizer, 400)
     optimizer.close()
     return optimizer.members, optimizer.topology.size, mean, flat(model)
 
@@ -104,7 +105,7 @@ def run_until_told(rank, folder, seed=0, options=None):
         if rank == 0 and (folder / "stop").exists():
             optimizer.request_stop()
     steps = optimizer.gather(optimizer.steps)
-    idle(optimizer, 150)
+    idle(optimizer, 500)
     return steps, flat(model), first_loss
 
 
@@ -204,3 +205,35 @@ def test_without_the_store_training_goes_on_until_an_agent_fails(tmp_path):
         agents.signal(2, signal.SIGKILL)
         for failure in agents.results([0, 1]):
             assert failure.matches(actc.MembershipError, "store")
+
+
+def stumble_on_entry(rank, folder, stumbling):
+    """A newcomer fails just after the others have taken it in, as they go on to gather()."""
+    if stumbling:
+        restart = Node.restart
+
+        def once(*arguments):
+            Node.restart = restart
+            restart(*arguments)
+            time.sleep(1)
+            raise actc.PeerError("injected")
+
+        Node.restart = once
+    model = small_model()
+    optimizer = wrapped(model, **OPTIONS)
+    while not any(optimizer.gather((folder / "stop").exists()).values()):
+        train(model, optimizer, rank, [optimizer.steps])
+        (folder / f"{rank}.new").write_text(f"{optimizer.members}")
+        (folder / f"{rank}.new").replace(folder / str(rank))
+    return optimizer.steps
+
+
+def test_a_second_failure_during_a_rejoin_is_survived(tmp_path):
+    with Agents(stumble_on_entry, 3, tmp_path, False, own_store=True) as agents:
+        await_members(tmp_path, [0, 1, 2])
+        agents.signal(1, signal.SIGKILL)
+        await_members(tmp_path, [0, 2])
+        agents.start(1, tmp_path, True)
+        await_members(tmp_path, [0, 1, 2])
+        (tmp_path / "stop").touch()
+        assert len(set(succeeded(agents.results()))) == 1

@@ -11,7 +11,7 @@ from .base import FLOAT32_MAX
 from .geometry import BLOCK, COLUMNS, EDEN_LEVELS, TILE
 from .packing import as_bytes, from_bytes, pack_planes, unpack_planes
 from .randomness import random_words
-from .tiled import TiledCompressor, all_finite
+from .tiled import TiledCompressor, all_finite, scaled_to_peak
 
 _GAUSSIAN_OMEGA = {1: math.pi / 2 - 1, 2: 0.133, 4: 0.0096}
 _MARGIN = 1.15  # two rotations leave very sparse blocks not quite Gaussian
@@ -53,7 +53,7 @@ class Eden(TiledCompressor):
         tiles = _spread(x)
         peaks = tiles.abs().amax(1, keepdim=True)
         first, second = _signs(seed, len(tiles), x.device)
-        z = _hadamard(second * _hadamard(first * (tiles / torch.where(peaks > 0, peaks, 1.0))))
+        z = _hadamard(second * _hadamard(first * scaled_to_peak(tiles, peaks, 1)))
         energy = z.square().sum(1, keepdim=True)
         levels = x.new_tensor(EDEN_LEVELS[self.bits])
         index = torch.zeros_like(z, dtype=torch.uint8)

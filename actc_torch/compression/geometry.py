@@ -4,7 +4,7 @@ BLOCK = 256  # entries that share one scale
 COLUMNS = 32
 TILE = BLOCK * COLUMNS  # entries handled at a time: their float32 fit the first-level cache
 
-TINY = 2.0**-64  # qsgd scales a block up first if its peak is below this
+TINY = 2.0**-64  # a block is scaled up first if its peak is below this
 
 # How a kernel is told which codec to run.
 RAW, QSGD, EDEN = 0, 1, 2

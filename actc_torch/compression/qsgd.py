@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import geometry
-from .geometry import BLOCK, TILE, TINY
+from .geometry import BLOCK, TILE
 from .packing import as_bytes, from_bytes, pack_planes, round_up, unpack_planes
 from .randomness import random_words
-from .tiled import TiledCompressor, all_finite
+from .tiled import TiledCompressor, all_finite, scaled_to_peak
 
 _HALF_CELL = 2.0**-17  # of the draws; adding it first is how the kernel rounds
 
@@ -59,10 +59,12 @@ class QSGD(TiledCompressor):
     def encode_reference(self, x: Tensor, seed: int) -> Tensor:
         blocks = F.pad(x, (0, -len(x) % BLOCK)).view(-1, BLOCK)
         peaks = blocks.abs().amax(1, keepdim=True)
-        boost = torch.where(peaks < TINY, 1 / TINY, 1.0).float()  # or a reciprocal could overflow
-        factor = torch.full_like(peaks, self.levels) / torch.where(peaks > 0, peaks * boost, 1.0)
         draws = self.draws(seed, blocks.numel(), x.device).view_as(blocks)
-        codes = blocks * boost * factor + (self.levels + _HALF_CELL) + (draws - _HALF_CELL)
+        codes = (
+            scaled_to_peak(blocks, peaks, self.levels)
+            + (self.levels + _HALF_CELL)
+            + (draws - _HALF_CELL)
+        )
         codes = codes.clamp(0, 2 * self.levels)
         codes = codes.to(torch.uint8).flatten()[: round_up(len(x), 8)]
         return torch.cat([as_bytes(peaks), pack_planes(codes, self.bits, TILE)])

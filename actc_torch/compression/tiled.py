@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .base import Compressor
+from .geometry import TINY
 
 
 class TiledCompressor(Compressor):
@@ -62,6 +63,14 @@ class TiledCompressor(Compressor):
         payload = np.empty(self.nbytes(rows.shape[1]), np.uint8)
         vectors.roundtrip_rows(self.kind, self.bits, values, seeds, payload)
         return values.astype(np.float64)
+
+
+def scaled_to_peak(values: Tensor, peaks: Tensor, target: int) -> Tensor:
+    """values * target / peaks, rounded as the kernels do, and with no overflow for tiny peaks."""
+    boost = torch.where(peaks < TINY, 1 / TINY, 1.0).float()
+    return (
+        values * boost * (torch.full_like(peaks, target) / torch.where(peaks > 0, peaks * boost, 1))
+    )
 
 
 def all_finite(payload: Tensor, dtype: type = np.float32) -> bool:

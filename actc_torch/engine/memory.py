@@ -9,6 +9,7 @@ from torch import Tensor
 _OWN_PAGES_FROM = 2**18  # bytes
 
 
+@torch.inference_mode(False)  # a regrouping may happen during an evaluation
 def zeros(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """On the CPU, straight from the system, so that freeing one gives the memory back.
 

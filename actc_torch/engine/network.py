@@ -97,6 +97,7 @@ class Network:
     def round(self, exchange: Callable[[], None]) -> None:
         """Run a round of `step()`. If the network breaks, regroup and run it again."""
         with self._fatal():
+            self._membership.set_stepping(True)
             while True:
                 try:
                     return self.attempt_round(exchange)
@@ -104,8 +105,7 @@ class Network:
                     self._recover(error, STEP, False)
 
     def attempt_round(self, exchange: Callable[[], None]) -> None:
-        if self.elastic:
-            self._membership.poll()
+        self._membership.poll()
         if self._progress.rounds + 1 >= self._progress.resume_round and self.mesh.peers:
             exchange()
         self._progress.finish_round()
@@ -125,37 +125,22 @@ class Network:
         `restarts` says that the body does the time-0 exchange itself.
         """
         with self._fatal():
-            if self.elastic:
-                self._membership.set_stepping(False)
-            try:
-                return self._until_done(name, body, before, detail, restarts)
-            finally:
-                if self.elastic:
-                    self._membership.set_stepping(True)
-
-    def _until_done(
-        self,
-        name: str,
-        body: Callable[[Mesh], T],
-        before: Callable[[], None],
-        detail: str,
-        restarts: bool,
-    ) -> T:
-        results: list[Any] = [None]
-        while True:
-            if self.late and name != JOIN:  # the others are past this call
-                return results[0] if restarts else body(Mesh(self.agent, [self.agent]))
-            try:
-                before()
-                self._check_same_call(name, detail, restarts)
-                results[0] = body(self.mesh)
-                # Once any agent is past this barrier, all are known to have their result.
-                self.mesh.gather(None, name)
-                self._calls += 1
-                return results[0]
-            except PeerError as error:
-                if self._recover(error, name, restarts):
-                    return results[0]
+            self._membership.set_stepping(False)
+            result: Any = None
+            while not self.late or name == JOIN:
+                try:
+                    before()
+                    self._check_same_call(name, detail, restarts)
+                    result = body(self.mesh)
+                    # Once any agent is past this barrier, all are known to have their result.
+                    self.mesh.gather(None, name)
+                    self._calls += 1
+                    return result
+                except PeerError as error:
+                    if self._recover(error, name, restarts):
+                        return result
+            # This agent has just joined, and the others are past this call.
+            return result if restarts else body(Mesh(self.agent, [self.agent]))
 
     def _check_same_call(self, name: str, detail: str, restarts: bool) -> None:
         where = name if restarts else f"{name} after round {self._progress.rounds}"
@@ -206,6 +191,11 @@ class Network:
             raise MembershipError(
                 "No agent with live parameters is left. Resume from a checkpoint."
             )
+        if len(current) < len(reports) and any(r["call"] != STEP for r in current.values()):
+            # A second failure cut a newcomer's entry short, and the others have since moved on.
+            if not self._current:
+                self._membership.step_aside()
+            raise PeerError("a newcomer has to wait for the next step")
         self._calls = max(report["calls"] for report in current.values())
         if all(r["restarts"] and r["calls"] == self._calls for r in current.values()):
             return  # the call is about to be repeated, and does the rest

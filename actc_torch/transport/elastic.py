@@ -7,6 +7,7 @@ store's compare-and-set picks one roster for the next.
 
 import contextlib
 import logging
+import secrets
 import threading
 import time
 
@@ -40,6 +41,10 @@ class ElasticMembership:
 
     def set_stepping(self, stepping: bool) -> None:
         self._heart.beat.stepping = stepping
+
+    def step_aside(self) -> None:
+        """Give up this agent's place, and ask to enter as a restarted one would."""
+        self._heart.beat.process = secrets.token_hex(8)
 
     def poll(self) -> None:
         """Raise PeerError if the agents have to regroup before this round."""

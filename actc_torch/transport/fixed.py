@@ -66,6 +66,12 @@ class FixedMembership:
                 )
             time.sleep(0.01)
 
+    def set_stepping(self, stepping: bool) -> None:
+        """Nobody is waiting to be let in."""
+
+    def poll(self) -> None:
+        """There is never a reason to regroup."""
+
     def watch(self, peer: int | None, what: str, waited: float) -> None:
         if waited >= self._timeout:
             raise PeerError(

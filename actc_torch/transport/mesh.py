@@ -131,13 +131,13 @@ class Mesh:
         self._waiter.run(wait_all, watch_and_probe)
 
     def _unanswered_receive(self, peer: int) -> Transfer:
-        return self.irecv(torch.zeros(1), peer, _UNUSED_TAG)
+        return self.irecv(torch.zeros(1, device="cpu"), peer, _UNUSED_TAG)
 
     def gather(self, value: Any, what: str) -> dict[int, Any]:
         """Every member's JSON value. It goes pair by pair, so an absentee can be named."""
         text = json.dumps(value)
         data = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-        length = torch.tensor([len(data)])
+        length = torch.tensor([len(data)], device="cpu")
         lengths = [self.irecv(torch.zeros_like(length), peer, _LENGTH_TAG) for peer in self.peers]
         sends = [self.isend(length, peer, _LENGTH_TAG) for peer in self.peers]
         sends += [self.isend(data, peer, _GATHER_TAG) for peer in self.peers]
@@ -146,7 +146,7 @@ class Mesh:
         for peer, transfer in zip(self.peers, lengths, strict=True):
             if not 0 < (size := int(transfer.tensor)) <= _MAX_REPORT_BYTES:
                 raise MessageError(f"Agent {peer} announced {size} bytes in {what}.", peer)
-            bodies[peer] = self.irecv(torch.zeros(size, dtype=torch.uint8), peer, _GATHER_TAG)
+            bodies[peer] = self.irecv(data.new_zeros(size), peer, _GATHER_TAG)
         self.wait([*bodies.values(), *sends], what)
         values = {self.agent: json.loads(text)}
         for peer, transfer in bodies.items():

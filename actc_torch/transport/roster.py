@@ -14,7 +14,7 @@ class Beat:
     count: int = 0
     left: bool = False
     waited: float = 0.0  # seconds in its current wait for a peer
-    stepping: bool = True  # it is not in a collective call
+    stepping: bool = False  # its latest call was a step, not a collective one
     closed: int = -1  # the last epoch that it gave up on
     ready: int | None = None  # it waits for the epoch after this one
     suspects_links: bool = False

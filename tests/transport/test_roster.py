@@ -6,7 +6,7 @@ RUNNING = Roster(3, [0, 1, 2], ["a", "b", "c"])
 def beats(processes, **changes):
     """Every agent checked in, but for the changes, given as agent0={...}."""
     return {
-        k: Beat(process, **{"ready": 3} | changes.get(f"agent{k}", {}))
+        k: Beat(process, **{"ready": 3, "stepping": True} | changes.get(f"agent{k}", {}))
         for k, process in enumerate(processes)
         if process != "-"
     }

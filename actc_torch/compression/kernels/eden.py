@@ -9,11 +9,23 @@ from typing import Any
 import numpy as np
 
 from ..base import FLOAT32_MAX
-from ..geometry import BLOCK, COLUMNS, EDEN_LEVELS, TILE
-from .primitives import INFINITY, MAGNITUDE, Array, f32, helper, random_word, u32, words_of
+from ..geometry import BLOCK, COLUMNS, EDEN_LEVELS, TILE, TINY
+from .primitives import (
+    INFINITY,
+    MAGNITUDE,
+    Ahead,
+    Array,
+    f32,
+    helper,
+    prefetch_lines,
+    random_word,
+    u32,
+    words_of,
+)
 
 BAND = BLOCK
 BANDS = TILE // BAND
+_QUARTER = BLOCK // 4
 WORK = 4 * BAND  # floats of scratch that a call needs
 
 LEVELS = np.zeros((5, 8), f32)
@@ -21,14 +33,18 @@ for _bits, _levels in EDEN_LEVELS.items():
     LEVELS[_bits, : len(_levels)] = _levels
 
 
-def _butterflies(rows_apart: int) -> Callable[[Array], None]:
-    """Two Hadamard stages. A constant stride lets LLVM prove that the four runs are disjoint."""
+def _butterflies(rows_apart: int) -> Callable[[Array, Ahead, int], None]:
+    """Two Hadamard stages. A constant stride lets LLVM prove that the four rows are disjoint.
+
+    They touch no memory beyond the cache, so each row also fetches a line of what comes next.
+    """
     stride = rows_apart * COLUMNS
 
-    def two_stages(x: Array) -> None:
-        for group in range(TILE // (4 * stride)):
-            run = x[group * 4 * stride :]
-            for j in range(stride):
+    def two_stages(x: Array, ahead: Ahead, line: int) -> None:
+        for row in range(_QUARTER):
+            prefetch_lines(ahead, line + row)
+            run = x[(row // rows_apart * 4 * rows_apart + row % rows_apart) * COLUMNS :]
+            for j in range(COLUMNS):
                 a, b, c, d = run[j], run[j + stride], run[j + 2 * stride], run[j + 3 * stride]
                 run[j] = (a + b) + (c + d)
                 run[j + stride] = (a - b) + (c - d)
@@ -42,11 +58,12 @@ _stages_1_2, _stages_3_4, _stages_5_6, _stages_7_8 = (_butterflies(4**k) for k i
 
 
 @helper
-def _hadamard(x: Array) -> None:
-    _stages_1_2(x)
-    _stages_3_4(x)
-    _stages_5_6(x)
-    _stages_7_8(x)
+def _hadamard(x: Array, ahead: Ahead, which: int) -> None:
+    line = which * 4 * _QUARTER
+    _stages_1_2(x, ahead, line)
+    _stages_3_4(x, ahead, line + _QUARTER)
+    _stages_5_6(x, ahead, line + 2 * _QUARTER)
+    _stages_7_8(x, ahead, line + 3 * _QUARTER)
 
 
 @helper
@@ -70,14 +87,17 @@ def _fill(band: Array, value: float) -> None:
 
 @helper
 def _sum_columns(band: Array) -> None:
-    for j in range(COLUMNS, BAND):
-        band[j % COLUMNS] += band[j]
+    for j in range(COLUMNS):
+        total = band[j]
+        for row in range(1, BAND // COLUMNS):
+            total += band[row * COLUMNS + j]
+        band[j] = total
 
 
 @helper
 def _repeat_columns(band: Array) -> None:
-    for j in range(COLUMNS, BAND):
-        band[j] = band[j % COLUMNS]
+    for j in range(BAND - COLUMNS):
+        band[COLUMNS + j] = band[j]
 
 
 @helper
@@ -97,7 +117,7 @@ def _collect(values: Array, columns: int) -> None:
 
 
 @helper
-def _normalise(x: Array, peaks: Array) -> bool:
+def _normalise(x: Array, peaks: Array, factors: Array) -> bool:
     """Divide each column by its largest magnitude, so that no sum can overflow."""
     _fill(peaks, 0.0)
     largest = words_of(peaks)
@@ -105,18 +125,26 @@ def _normalise(x: Array, peaks: Array) -> bool:
         words = words_of(x[band * BAND :])
         for j in range(BAND):
             largest[j] = max(largest[j], u32(words[j] & u32(MAGNITUDE)))
-    for j in range(COLUMNS, BAND):
-        largest[j % COLUMNS] = max(largest[j % COLUMNS], largest[j])
+    for j in range(COLUMNS):
+        peak = largest[j]
+        for row in range(1, BAND // COLUMNS):
+            peak = max(peak, largest[row * COLUMNS + j])
+        largest[j] = peak
     for column in range(COLUMNS):
         if largest[column] >= INFINITY:
             return False
         if largest[column] == 0:
             peaks[column] = 1
-    _repeat_columns(peaks)
+        factors[column] = f32(1) / peaks[column]
+        if peaks[column] < TINY:  # its reciprocal could overflow
+            factors[column] = f32(1) / (peaks[column] * f32(1 / TINY))
+            for row in range(BLOCK):
+                x[row * COLUMNS + column] *= f32(1 / TINY)
+    _repeat_columns(factors)
     for band in range(BANDS):
         values = x[band * BAND :]
         for j in range(BAND):
-            values[j] /= peaks[j]
+            values[j] *= factors[j]
     return True
 
 
@@ -141,18 +169,25 @@ def _nearest_levels(z: Array, bits: int, rms: Array, codes: Array, overlap: Arra
 
 @helper
 def quantize(
-    x: Array, bits: int, key: Any, start: int, scales: Array, codes: Array, work: Array
+    x: Array,
+    bits: int,
+    key: Any,
+    start: int,
+    scales: Array,
+    codes: Array,
+    work: Array,
+    ahead: Ahead,
 ) -> bool:
     """Fill `scales` and `codes` from `x`, which is zero-padded and is overwritten."""
     columns = len(scales)
     peaks, energy, overlap, rms = work, work[BAND:], work[2 * BAND :], work[3 * BAND :]
     if columns < COLUMNS:
         _spread(x, columns)
-    if not _normalise(x, peaks):
+    if not _normalise(x, peaks, rms):
         return False
     for which in range(2):
         _flip_signs(x, key, start, which, energy)
-        _hadamard(x)
+        _hadamard(x, ahead, which)
 
     _fill(energy, 0.0)
     for band in range(BANDS):
@@ -176,7 +211,14 @@ def quantize(
 
 @helper
 def dequantize(
-    codes: Array, scales: Array, bits: int, key: Any, start: int, x: Array, work: Array
+    codes: Array,
+    scales: Array,
+    bits: int,
+    key: Any,
+    start: int,
+    x: Array,
+    work: Array,
+    ahead: Ahead,
 ) -> None:
     columns = len(scales)
     if columns < COLUMNS:
@@ -191,7 +233,7 @@ def dequantize(
         for j in range(TILE):
             x[j] = work[codes[j]]
     for which in range(1, -1, -1):
-        _hadamard(x)
+        _hadamard(x, ahead, which)
         _flip_signs(x, key, start, which, work)
 
     for column in range(COLUMNS):

@@ -12,7 +12,7 @@ from ..geometry import BLOCK, TILE
 from ..randomness import MULTIPLIERS, WEYL
 
 Array = np.ndarray
-Ahead = tuple[Any, Any, Any]  # where the next tile will be read from
+Ahead = tuple[Any, Any, Any]  # addresses that will soon be read, the most useful first
 f32, u32 = np.float32, np.uint32
 
 MAGNITUDE = 0x7FFFFFFF
@@ -61,6 +61,13 @@ def prefetch(address: int, block: int) -> None:
     """
     for line in range(0, 4 * BLOCK, 64):
         _prefetch(address + 4 * BLOCK * block + line)
+
+
+@helper
+def prefetch_lines(ahead: Ahead, line: int) -> None:
+    _prefetch(ahead[0] + 64 * line)
+    _prefetch(ahead[1] + 64 * line)
+    _prefetch(ahead[2] + 64 * line)
 
 
 @helper

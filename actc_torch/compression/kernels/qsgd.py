@@ -61,10 +61,11 @@ def quantize(
 
 
 @helper
-def dequantize(codes: Array, scales: Array, bits: int, x: Array) -> None:
+def dequantize(codes: Array, scales: Array, bits: int, x: Array, ahead: Ahead) -> None:
     levels = f32((1 << (bits - 1)) - 1)
     step = f32(1 / levels)
     for block in range(len(scales)):
+        prefetch(ahead[0], block)
         source, out, scale = codes[block * BLOCK :], x[block * BLOCK :], scales[block]
         for j in range(BLOCK):
             out[j] = min((f32(source[j]) - levels) * step, f32(1)) * scale

@@ -92,7 +92,7 @@ def compress(
         if not encode_tile(kind, bits, seed, payload, n, start, x, scratch, ahead):
             return False, 0.0, 0.0
         if sampled:
-            decode_tile(kind, bits, seed, payload, n, start, x, scratch)
+            decode_tile(kind, bits, seed, payload, n, start, x, scratch, ahead)
             for j in range(stop - start):
                 x[j] -= kept[j]
             error += _energy(x, stop - start)
@@ -125,6 +125,7 @@ def combine(
         stop = min(start + TILE, n)
         # The first message is weighted only when it is next read, which saves a pass.
         weight = weights[0]
+        p_at, base_at, gap_at = _addresses(pieces, base, gap, start)
         for m in range(len(messages)):
             kind, bits, seed, payload = (
                 messages[m, 0],
@@ -132,7 +133,8 @@ def combine(
                 messages[m, 2],
                 messages[m, 3],
             )
-            decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch)
+            ahead = (gap_at, gap_at, gap_at) if m else (base_at, p_at, p_at)
+            decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch, ahead)
             if 0 < m < len(messages) - 1:
                 added = weights[m]
                 for j in range(stop - start):

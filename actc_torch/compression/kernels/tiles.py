@@ -74,14 +74,22 @@ def encode_tile(
     if kind == QSGD:
         finite = qsgd.quantize(x, bits, key, start, scales, codes, ahead)
     else:
-        finite = eden.quantize(x, bits, key, start, scales, codes, scratch[TILE // 4 :])
+        finite = eden.quantize(x, bits, key, start, scales, codes, scratch[TILE // 4 :], ahead)
     transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(True))
     return finite
 
 
 @helper
 def decode_tile(
-    kind: int, bits: int, seed: int, payload: int, n: int, start: int, x: Array, scratch: Array
+    kind: int,
+    bits: int,
+    seed: int,
+    payload: int,
+    n: int,
+    start: int,
+    x: Array,
+    scratch: Array,
+    ahead: Ahead,
 ) -> None:
     """Read a tile from the address `payload` into `x`, which has room for a whole tile."""
     if kind == RAW:
@@ -92,6 +100,8 @@ def decode_tile(
     codes = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE))
     transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(False))
     if kind == QSGD:
-        qsgd.dequantize(codes, scales, bits, x)
+        qsgd.dequantize(codes, scales, bits, x, ahead)
     else:
-        eden.dequantize(codes, scales, bits, scramble(u32(seed)), start, x, scratch[TILE // 4 :])
+        eden.dequantize(
+            codes, scales, bits, scramble(u32(seed)), start, x, scratch[TILE // 4 :], ahead
+        )

@@ -21,6 +21,7 @@ def _code_rows(
 ) -> bool:
     x, scratch = borrow(memory[:TILE]), borrow(memory[TILE:])
     address, n = np.int64(payload.ctypes.data), rows.shape[1]
+    ahead = address, address, address  # nothing worth fetching
     for row in range(len(rows)):
         for start in range(0, n, TILE):
             values = rows[row][start : start + TILE]
@@ -35,11 +36,11 @@ def _code_rows(
                     start,
                     x,
                     scratch,
-                    (address, address, address),
+                    ahead,
                 ):
                     return False
             if decoding:
-                decode_tile(kind, bits, seeds[row], address, n, start, x, scratch)
+                decode_tile(kind, bits, seeds[row], address, n, start, x, scratch, ahead)
                 copy(x, values, len(values))
     return True
 
