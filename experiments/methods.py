@@ -128,6 +128,10 @@ class Run:
             if self.method in LOCAL_SGD and (step + 1) % LOCAL_SGD[self.method] == 0:
                 self._average(list(self.model.parameters()))
         self.step_count += steps
+        # decent-dp returns with its last exchange under way, which the next method would pay for.
+        for exchange in getattr(self.forward, "_comm_ops", ()):
+            if exchange is not None:
+                exchange.wait()
 
     @torch.no_grad()
     def _average(self, tensors) -> None:

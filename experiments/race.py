@@ -44,21 +44,24 @@ def timed(run, steps):
     ) / steps / 1e3
 
 
-def window(method, kilobytes, mbit):
+def window(method, unlimited, mbit):
     """Whole periods of the method that fill about WINDOW_SECONDS."""
     period = LOCAL_SGD.get(method) or ACTC.get(method, {}).get("local_steps", 1)
-    seconds = max(0.015, 8e-3 * kilobytes / mbit)
+    seconds = max(unlimited["unlimited ms"] / 1e3, 8e-3 * unlimited["kB"] / mbit)
     return period * max(1 if period > 1 else 2, round(WINDOW_SECONDS / seconds / period))
+
+
+def train_unlimited(method, steps):
+    run = Run(method, Workload(steps=steps))
+    milliseconds, kilobytes = map(mean_over_agents, timed(run, steps))
+    result = {"accuracy": run.accuracy(), "unlimited ms": milliseconds, "kB": kilobytes}
+    run.close()
+    return result
 
 
 def agent(rank, methods, rates, steps):
     dist.init_process_group("gloo")
-    results = {method: {"ms": {}} for method in methods}
-    for method, result in results.items():
-        run = Run(method, Workload(steps=steps))
-        _, kilobytes = timed(run, steps)
-        result |= {"accuracy": run.accuracy(), "kB": mean_over_agents(kilobytes)}
-        run.close()
+    results = {method: {"ms": {}, **train_unlimited(method, steps)} for method in methods}
     # Methods take turns, so that a slow spell of the machine falls on all of them.
     runs = {method: Run(method, Workload(steps=10**6, lr=0.02)) for method in methods}
     for run in runs.values():
@@ -67,7 +70,7 @@ def agent(rank, methods, rates, steps):
         namespaces.limit_uplink(mbit)
         for _ in range(repeats):
             for method, run in runs.items():
-                milliseconds, kilobytes = timed(run, window(method, results[method]["kB"], mbit))
+                milliseconds, kilobytes = timed(run, window(method, results[method], mbit))
                 results[method]["ms"].setdefault(mbit, []).append(milliseconds)
                 if mbit == HEADLINE_MBIT:  # a shaped link counts every packet's headers
                     results[method].setdefault("shaped kB", []).append(mean_over_agents(kilobytes))
@@ -101,7 +104,7 @@ def plot(results):
 
 def main():
     arguments = reports.parser_for(__doc__).parse_args()
-    methods, rates, steps = list(METHODS), [(HEADLINE_MBIT, 7), (10, 1), (1000, 3)], 468
+    methods, rates, steps = list(METHODS), [(HEADLINE_MBIT, 9), (10, 1), (1000, 3)], 468
     if arguments.quick:
         methods, rates, steps = ["DDP", "ACTC, defaults"], [(HEADLINE_MBIT, 1)], 8
     elif importlib.util.find_spec("decent_dp") is None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..compression.geometry import TILE
 from ..compression.packing import round_up
-from .memory import zeros
+from ..memory import zeros
 
 # Entries in a message. Each message has a fixed cost, so they are large; a model of several
 # is encoded, sent and decoded as a pipeline.

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..errors import MessageError
+from ..memory import zeros
 
 WIRE_VERSION = 1
 
@@ -46,7 +47,7 @@ class Frame:
         size = payload_bytes + OVERHEAD
         # gloo aborts the process on a message longer than the buffer. The spare room is never
         # written, so it takes no memory, and lets such a message be reported instead.
-        self.tensor = torch.empty(2 * size if receiving else size, dtype=torch.uint8, device="cpu")
+        self.tensor = zeros(2 * size if receiving else size, torch.uint8, torch.device("cpu"), True)
         self.payload = self.tensor[_HEADER.size : _HEADER.size + payload_bytes]
         self._bytes = np.asarray(self.tensor.numpy()).data
         self._payload_bytes = payload_bytes
