@@ -53,7 +53,7 @@ class Eden(TiledCompressor):
         tiles = _spread(x)
         peaks = tiles.abs().amax(1, keepdim=True)
         first, second = _signs(seed, len(tiles), x.device)
-        z = _hadamard(second * _hadamard(first * scaled_to_peak(tiles, peaks, 1)))
+        z = _transform_twice(first * scaled_to_peak(tiles, peaks, 1), second)
         energy = z.square().sum(1, keepdim=True)
         levels = x.new_tensor(EDEN_LEVELS[self.bits])
         index = torch.zeros_like(z, dtype=torch.uint8)
@@ -72,7 +72,7 @@ class Eden(TiledCompressor):
         codes = _spread(unpack_planes(payload[4 * _blocks(n) :], self.bits, TILE)).int()
         y = scales.new_tensor(EDEN_LEVELS[self.bits])[codes >> 1] * (1 - 2 * (codes & 1))
         first, second = _signs(seed, len(y), y.device)
-        x = first * _hadamard(second * _hadamard(y)) * (scales / BLOCK)
+        x = first * _transform_twice(y, second) * (scales / BLOCK)
         return _collect(x.clamp(-FLOAT32_MAX, FLOAT32_MAX), n)[:n]
 
     def is_well_formed(self, payload: Tensor, n: int) -> bool:
@@ -106,9 +106,15 @@ def _signs(seed: int, tiles: int, device: torch.device) -> tuple[Tensor, ...]:
     return (1.0 - 2.0 * bits.float()).view(tiles, 2, BLOCK, COLUMNS).unbind(1)
 
 
-def _hadamard(tiles: Tensor) -> Tensor:
+def _transform_twice(tiles: Tensor, signs: Tensor) -> Tensor:
+    """H D H. The stages of H commute, and run in the kernels' order so that they round alike."""
+    adjacent, apart = [0, 1, 2, 3], [4, 5, 6, 7]
+    return _hadamard(signs * _hadamard(tiles, adjacent + apart), apart + adjacent)
+
+
+def _hadamard(tiles: Tensor, stages: list[int]) -> Tensor:
     """The unnormalised Hadamard transform down each column."""
-    for stage in range(8):
+    for stage in stages:
         pairs = tiles.reshape(len(tiles), BLOCK >> (stage + 1), 2, COLUMNS << stage)
         upper, lower = pairs.unbind(2)
         tiles = torch.stack([upper + lower, upper - lower], dim=2)

@@ -17,6 +17,7 @@ _HEADER = struct.Struct("<HHIQQQQQ")  # version, then the fields of Header, then
 _TRAILER = struct.Struct("<I4s")
 _END = b"ACTC"
 _UNWRITTEN = b"\xa5" * 8
+_ROW = 512  # 64-bit words
 
 OVERHEAD = _HEADER.size + _TRAILER.size
 
@@ -55,7 +56,7 @@ class Frame:
     def seal(self, header: Header) -> None:
         end = _HEADER.size + self._payload_bytes
         _HEADER.pack_into(self._bytes, 0, WIRE_VERSION, *header, self._payload_bytes)
-        _TRAILER.pack_into(self._bytes, end, zlib.crc32(self._bytes[:end]), _END)
+        _TRAILER.pack_into(self._bytes, end, _checksum(self._bytes[:end]), _END)
 
     def clear(self) -> None:
         """gloo accepts a short message silently, so wipe what would make the last one pass."""
@@ -75,7 +76,7 @@ class Frame:
             fault = "has a damaged header"
         elif length != expected or mark != _END or (expected and after != _UNWRITTEN):
             fault = f"has the wrong length (its payload should be {expected} bytes)"
-        elif checksum != zlib.crc32(self._bytes[:end]):
+        elif checksum != _checksum(self._bytes[:end]):
             fault = "has damaged content (its checksum fails)"
         elif header.kind == Kind.DATA and header.round != round_:
             fault = f"belongs to round {header.round}"
@@ -84,6 +85,21 @@ class Frame:
         else:
             return header
         raise rejected(sender, round_, fault)
+
+
+def _checksum(data: memoryview) -> int:
+    """The CRC-32 of the row sums and column sums of the data's words, and of what is left over.
+
+    A CRC of every byte would be a fifth of a round's cost. Damage escapes the sums only if it
+    cancels in each row and each column at once.
+    """
+    rows = len(data) // (8 * _ROW)
+    checksum = zlib.crc32(data[8 * _ROW * rows :])
+    if rows:
+        words = np.frombuffer(data, "<u8", rows * _ROW).reshape(rows, _ROW)
+        for axis in (0, 1):
+            checksum = zlib.crc32(words.sum(axis).data, checksum)
+    return checksum
 
 
 def rejected(sender: int, round_: int, fault: str) -> MessageError:

@@ -3,80 +3,22 @@
 Work on columns goes through bands of 8 rows, 256 entries in a run, so that every loop is long.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..base import FLOAT32_MAX
 from ..geometry import BLOCK, COLUMNS, EDEN_LEVELS, TILE, TINY
-from .primitives import (
-    INFINITY,
-    MAGNITUDE,
-    Ahead,
-    Array,
-    f32,
-    helper,
-    prefetch_lines,
-    random_word,
-    u32,
-    words_of,
-)
+from .primitives import INFINITY, MAGNITUDE, Ahead, Array, f32, helper, u32, words_of
+from .rotation import rotate, rotate_back
 
 BAND = BLOCK
 BANDS = TILE // BAND
-_QUARTER = BLOCK // 4
 WORK = 4 * BAND  # floats of scratch that a call needs
 
 LEVELS = np.zeros((5, 8), f32)
 for _bits, _levels in EDEN_LEVELS.items():
     LEVELS[_bits, : len(_levels)] = _levels
-
-
-def _butterflies(rows_apart: int) -> Callable[[Array, Ahead, int], None]:
-    """Two Hadamard stages. A constant stride lets LLVM prove that the four rows are disjoint.
-
-    They touch no memory beyond the cache, so each row also fetches a line of what comes next.
-    """
-    stride = rows_apart * COLUMNS
-
-    def two_stages(x: Array, ahead: Ahead, line: int) -> None:
-        for row in range(_QUARTER):
-            prefetch_lines(ahead, line + row)
-            run = x[(row // rows_apart * 4 * rows_apart + row % rows_apart) * COLUMNS :]
-            for j in range(COLUMNS):
-                a, b, c, d = run[j], run[j + stride], run[j + 2 * stride], run[j + 3 * stride]
-                run[j] = (a + b) + (c + d)
-                run[j + stride] = (a - b) + (c - d)
-                run[j + 2 * stride] = (a + b) - (c + d)
-                run[j + 3 * stride] = (a - b) - (c - d)
-
-    return helper(two_stages)
-
-
-_stages_1_2, _stages_3_4, _stages_5_6, _stages_7_8 = (_butterflies(4**k) for k in range(4))
-
-
-@helper
-def _hadamard(x: Array, ahead: Ahead, which: int) -> None:
-    line = which * 4 * _QUARTER
-    _stages_1_2(x, ahead, line)
-    _stages_3_4(x, ahead, line + _QUARTER)
-    _stages_5_6(x, ahead, line + 2 * _QUARTER)
-    _stages_7_8(x, ahead, line + 3 * _QUARTER)
-
-
-@helper
-def _flip_signs(x: Array, key: Any, start: int, which: int, work: Array) -> None:
-    draws = words_of(work)
-    position = (start // TILE * 2 + which) * BAND
-    for j in range(BAND):
-        draws[j] = random_word(key, position + j)
-    for band in range(BANDS):
-        words = words_of(x[band * BAND :])
-        for j in range(BAND):
-            words[j] ^= u32(draws[j] << u32(31))
-            draws[j] >>= u32(1)
 
 
 @helper
@@ -117,8 +59,8 @@ def _collect(values: Array, columns: int) -> None:
 
 
 @helper
-def _normalise(x: Array, peaks: Array, factors: Array) -> bool:
-    """Divide each column by its largest magnitude, so that no sum can overflow."""
+def _find_factors(x: Array, peaks: Array, factors: Array) -> bool:
+    """The factors that bring each column's largest magnitude to 1, so that no sum can overflow."""
     _fill(peaks, 0.0)
     largest = words_of(peaks)
     for band in range(BANDS):
@@ -140,11 +82,6 @@ def _normalise(x: Array, peaks: Array, factors: Array) -> bool:
             factors[column] = f32(1) / (peaks[column] * f32(1 / TINY))
             for row in range(BLOCK):
                 x[row * COLUMNS + column] *= f32(1 / TINY)
-    _repeat_columns(factors)
-    for band in range(BANDS):
-        values = x[band * BAND :]
-        for j in range(BAND):
-            values[j] *= factors[j]
     return True
 
 
@@ -183,11 +120,9 @@ def quantize(
     peaks, energy, overlap, rms = work, work[BAND:], work[2 * BAND :], work[3 * BAND :]
     if columns < COLUMNS:
         _spread(x, columns)
-    if not _normalise(x, peaks, rms):
+    if not _find_factors(x, peaks, rms):
         return False
-    for which in range(2):
-        _flip_signs(x, key, start, which, energy)
-        _hadamard(x, ahead, which)
+    rotate(x, rms, key, start, work[BAND:], ahead)
 
     _fill(energy, 0.0)
     for band in range(BANDS):
@@ -232,16 +167,8 @@ def dequantize(
             work[code] = -levels[code >> 1] if code & 1 else levels[code >> 1]
         for j in range(TILE):
             x[j] = work[codes[j]]
-    for which in range(1, -1, -1):
-        _hadamard(x, ahead, which)
-        _flip_signs(x, key, start, which, work)
-
     for column in range(COLUMNS):
         work[column] = scales[column] / f32(BLOCK) if column < columns else f32(0)
-    _repeat_columns(work)
-    for band in range(BANDS):
-        values = x[band * BAND :]
-        for j in range(BAND):
-            values[j] = max(min(values[j] * work[j], f32(FLOAT32_MAX)), f32(-FLOAT32_MAX))
+    rotate_back(x, work, key, start, work[BAND:], ahead)
     if columns < COLUMNS:
         _collect(x, columns)

@@ -64,13 +64,6 @@ def prefetch(address: int, block: int) -> None:
 
 
 @helper
-def prefetch_lines(ahead: Ahead, line: int) -> None:
-    _prefetch(ahead[0] + 64 * line)
-    _prefetch(ahead[1] + 64 * line)
-    _prefetch(ahead[2] + 64 * line)
-
-
-@helper
 def floats_at(address: int, count: int) -> Array:
     return numba.carray(pointer(address), count, f32)
 
