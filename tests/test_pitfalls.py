@@ -62,7 +62,7 @@ def uneven(rank, options):
         train(model, optimizer, rank, range(batches[rank]))
         optimizer.join()
         rounds.append(optimizer.stats()["rounds"])
-    idle(optimizer, 400)
+    idle(optimizer, 600)
     return rounds, flat(model), loss_at(model, 9, 0).item()
 
 
@@ -354,7 +354,7 @@ def grow(rank):
             messages.append(str(error))
         optimizer.resync()
         train(model, optimizer, rank, range(3))
-    idle(optimizer)
+    idle(optimizer, 300)  # with overlap, two agents lose only 5% of their distance a round
     return messages, flat([*model.parameters(), extra])
 
 
