@@ -31,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         return int(arguments.run(arguments))
+    except BrokenPipeError:  # as in `actc plan | head`: the reader has what it wanted
+        return 141
     except (ValueError, OSError, ACTCError, MissingExtraError) as error:
         sys.stderr.write(f"actc {arguments.command}: error: {error}\n")
         return 1
