@@ -183,12 +183,25 @@ def test_a_kill_at_any_moment_leaves_something_that_resumes(tmp_path):
     assert steps == sorted(steps) and steps[-1] > 6
 
 
+def resume_fixture(rank):
+    """The gradients are given: autograd's rounding differs between versions, and Adam grows it."""
+    job = Job(rank, seed=1, **VARIANTS[-1])
+    with warnings.catch_warnings(record=True) as record:
+        warnings.simplefilter("always")
+        found = actc.load_checkpoint(FIXTURE, *job.parts)
+        for _ in range(7):
+            for parameter in job.model.parameters():
+                parameter.grad = torch.rand_like(parameter) + np.random.rand() - random.random()
+            job.optimizer.step()
+            job.scheduler.step()
+    return found, flat(job.model.state_dict().values()), [str(w.message) for w in record]
+
+
 def test_format_1_still_resumes():
     expected = json.loads((FIXTURE / "expected.json").read_text())
-    for rank, (found, end, notes, _) in enumerate(launch(resume, 2, FIXTURE, VARIANTS[-1])):
+    for rank, (found, end, notes) in enumerate(launch(resume_fixture, 2)):
         assert (found, notes) == (actc.Checkpoint(7, {"at": 7}, True), [])
-        # Another processor may round differently, and so tip a quantizer.
-        torch.testing.assert_close(end, torch.tensor(expected[rank]).double(), rtol=0, atol=2e-3)
+        torch.testing.assert_close(end, torch.tensor(expected[rank]).double(), rtol=0, atol=1e-5)
 
 
 def test_a_newer_format_is_refused(tmp_path):
