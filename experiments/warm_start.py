@@ -1,5 +1,6 @@
 """Imported once by the fork server, so that a new agent starts in milliseconds."""
 
+import gc
 import os
 
 import matplotlib.figure  # noqa: F401
@@ -14,3 +15,4 @@ torch.set_num_threads(1)
 os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 torch.optim.SGD([torch.zeros(1)]).step()  # the first step imports much of torch
 compile_kernels([make_compressor("qsgd:4")])
+gc.freeze()  # or a child would copy every page of these objects, just by looking at them
