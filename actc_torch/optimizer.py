@@ -22,6 +22,8 @@ from .monitor import Monitor
 from .topology import Topology, TopologySpec
 
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg")
+# torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
+_never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
 
 class ACTCOptimizer(Optimizer):
@@ -181,7 +183,7 @@ class ACTCOptimizer(Optimizer):
         frozen = [p for p in every if not p.requires_grad and p.is_floating_point()]
         return [p for p in every if p.requires_grad], frozen
 
-    @torch.compiler.disable
+    @_never_compiled
     def _prepare(self) -> None:
         self.communicator.check_not_averaging("step()")
         if self.world_size == 1:
@@ -211,7 +213,7 @@ class ACTCOptimizer(Optimizer):
                 stacklevel=2,
             )
 
-    @torch.compiler.disable
+    @_never_compiled
     def _communicate(self) -> None:
         self.communicator.step()
         if self.monitor is not None:

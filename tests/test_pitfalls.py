@@ -283,6 +283,8 @@ def compiled_on_one(rank, folder):
     model = small_model()
     forward = torch.compile(model, backend="eager") if rank else model
     optimizer = wrapped(forward)
+    if rank:
+        optimizer.step = torch.compile(optimizer.step, backend="eager")
     train(forward, optimizer, rank, range(4))
     actc.save_checkpoint(folder, forward, optimizer)
     twin = small_model(1)
