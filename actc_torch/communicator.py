@@ -154,8 +154,13 @@ class ACTCCommunicator:
                 raise non_finite(self.rank, round_)
             channel.send(round_, chunk.index, news)
 
-        for chunk in node.layout.chunks:
-            messages = [] if arriving is None else self._receive(arriving, chunk)
+        chunks = node.layout.chunks
+        received: Iterable[list[Message]] = (
+            [] if arriving is None else self._receive(arriving, chunk) for chunk in chunks
+        )
+        if self._options.overlap:  # the wire is busy anyway, so check all before applying any
+            received = list(received)
+        for chunk, messages in zip(chunks, received, strict=True):
             if arriving != round_:
                 messages.append(self._own(round_, chunk)._replace(weight=0.0))
             state.combine(chunk, messages)
@@ -181,7 +186,7 @@ class ACTCCommunicator:
         return self._message(self.rank, round_, chunk, payload)
 
     def _receive(self, round_: int, chunk: Chunk) -> list[Message]:
-        """A round's messages, all checked before any is applied, with the agent's own last."""
+        """A chunk's messages, all checked before any is applied, with the agent's own last."""
         assert self._node.channel is not None
         received = self._node.channel.receive(round_, chunk.index)
         messages = []
