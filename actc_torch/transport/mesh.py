@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import time
 from collections.abc import Callable, Sequence
 from datetime import timedelta
@@ -38,7 +39,15 @@ class Transfer(NamedTuple):
 
 
 def connect(store: dist.Store, rank: int, size: int, seconds: float) -> Any:
-    """A gloo group that torch's registry does not know, so that it can be dropped at any time."""
+    """A gloo group that torch's registry does not know, so that it can be dropped at any time.
+
+    Call it in a thread of its own, whose scheduling it changes for gloo's threads to inherit.
+    """
+    # gloo's network thread spins while another thread holds a connection's lock. With no core to
+    # spare it would preempt that very thread, and a batch thread does not preempt on waking.
+    with contextlib.suppress(AttributeError, OSError):  # Linux only, and a sandbox may refuse
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     return dist.ProcessGroupGloo(store, rank, size, timedelta(seconds=seconds))
 
 

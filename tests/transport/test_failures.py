@@ -2,12 +2,15 @@
 
 import os
 import signal
+import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.engine import layout
 from actc_torch.transport.channel import Channel
 from actc_torch.transport.frames import Frame
 from tests.harness import Agents, flat, launch, outcomes, succeeded
@@ -118,3 +121,47 @@ def test_a_bad_message_names_its_sender_and_changes_nothing():
     for (error, untouched), word in zip(reports, words, strict=True):
         assert isinstance(error, actc.MessageError) and untouched
         assert "from agent 2 for round 4" in str(error) and word in str(error)
+
+
+def bad_last_chunk(rank, overlap):
+    """Which of three chunks the failed round changed, and the buffers of a state saved after it."""
+    layout.CHUNK = 8192
+    w = torch.zeros(3 * layout.CHUNK)
+    communicator = actc.ACTCCommunicator([w], "complete", overlap=overlap, timeout=30)
+    if rank == 1:
+        Frame.seal = lambda frame, header: corrupt(
+            frame, header, "content" if (header.round, header.chunk) == (4, 2) else None
+        )
+    buffers = [w, *communicator._node.state.buffers()]
+    with pytest.raises(actc.ACTCError, match="agent 1"):
+        for _ in range(9):
+            w += torch.randn_like(w)
+            before = flat(buffers)
+            communicator.step()
+    changed = (flat(buffers) != before).view(3, 3, -1).any(2).any(0)
+    return changed.tolist(), communicator.state_dict()["buffers"]
+
+
+@pytest.mark.parametrize(
+    ("overlap", "expected"), [(True, [False, False, False]), (False, [True, True, False])]
+)
+def test_a_bad_chunk_is_not_applied_and_with_overlap_nor_is_its_round(overlap, expected):
+    assert launch(bad_last_chunk, 2, overlap)[0] == (expected, None)
+
+
+def scheduling(rank):
+    optimizer = wrapped(small_model())
+    threads = {path: int(path.name) for path in Path("/proc/self/task").iterdir()}
+    loops = [
+        thread for path, thread in threads.items() if "tcp_loop" in (path / "comm").read_text()
+    ]
+    policies = os.sched_getscheduler(0), set(map(os.sched_getscheduler, loops))
+    optimizer.close()
+    return policies
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_network_thread_yields_and_the_users_thread_is_left_alone():
+    for training, network in launch(scheduling, 2):
+        assert training == os.sched_getscheduler(0)
+        assert os.SCHED_BATCH in network or training != os.SCHED_OTHER
