@@ -1,5 +1,6 @@
 """on_failure="raise": every agent ends with an error that names the cause."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -151,17 +152,18 @@ def test_a_bad_chunk_is_not_applied_and_with_overlap_nor_is_its_round(overlap, e
 
 def scheduling(rank):
     optimizer = wrapped(small_model())
-    threads = {path: int(path.name) for path in Path("/proc/self/task").iterdir()}
-    loops = [
-        thread for path, thread in threads.items() if "tcp_loop" in (path / "comm").read_text()
-    ]
-    policies = os.sched_getscheduler(0), set(map(os.sched_getscheduler, loops))
+    # Older torch does not name gloo's threads, so look at all of them.
+    others = set()
+    for path in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(ProcessLookupError):  # the thread that connected is ending
+            others.add(os.sched_getscheduler(int(path.name)))
+    policies = os.sched_getscheduler(0), others
     optimizer.close()
     return policies
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_network_thread_yields_and_the_users_thread_is_left_alone():
-    for training, network in launch(scheduling, 2):
+    for training, others in launch(scheduling, 2):
         assert training == os.sched_getscheduler(0)
-        assert os.SCHED_BATCH in network or training != os.SCHED_OTHER
+        assert os.SCHED_BATCH in others or training != os.SCHED_OTHER
