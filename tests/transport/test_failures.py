@@ -152,18 +152,18 @@ def test_a_bad_chunk_is_not_applied_and_with_overlap_nor_is_its_round(overlap, e
 
 def scheduling(rank):
     optimizer = wrapped(small_model())
-    # Older torch does not name gloo's threads, so look at all of them.
-    others = set()
+    loops, others = set(), set()
     for path in Path("/proc/self/task").iterdir():
-        with contextlib.suppress(ProcessLookupError):  # the thread that connected is ending
-            others.add(os.sched_getscheduler(int(path.name)))
-    policies = os.sched_getscheduler(0), others
+        with contextlib.suppress(ProcessLookupError, FileNotFoundError):  # a thread that is ending
+            found = loops if "tcp_loop" in (path / "comm").read_text() else others
+            found.add(os.sched_getscheduler(int(path.name)))
+    policies = os.sched_getscheduler(0), loops or others  # older torch does not name its threads
     optimizer.close()
     return policies
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_network_thread_yields_and_the_users_thread_is_left_alone():
-    for training, others in launch(scheduling, 2):
+    for training, network in launch(scheduling, 2):
         assert training == os.sched_getscheduler(0)
-        assert os.SCHED_BATCH in others or training != os.SCHED_OTHER
+        assert os.SCHED_BATCH in network or training != os.SCHED_OTHER
