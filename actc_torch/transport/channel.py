@@ -44,6 +44,12 @@ class Channel:
         self.bytes_per_round = (sum(own_sizes) + OVERHEAD * self._chunks) * len(receivers)
         for slot in range(len(self._outboxes)):
             self._listen(slot)
+        # A receiver may send no messages back, so it needs a slot of its own to say why it stops.
+        self._reply_tag = mesh.reserve_tags(1)
+        self._replies = {peer: Frame(0, True) for peer in receivers}
+        self._posted_replies = [
+            mesh.irecv(frame.tensor, peer, self._reply_tag) for peer, frame in self._replies.items()
+        ]
         mesh.farewell = self.say_goodbye
 
     def _slot(self, round_: int, chunk: int) -> int:
@@ -94,10 +100,11 @@ class Channel:
 
     def _better_explanation(self, round_: int) -> ACTCError | None:
         """A neighbour that closed its connection may have said why, in any slot."""
-        for slot, inboxes in enumerate(self._inboxes):
-            for sender, frame in inboxes.items():
+        slots = [(slot % self._chunks, frames) for slot, frames in enumerate(self._inboxes)]
+        for chunk, frames in [*slots, (0, self._replies)]:
+            for sender, frame in frames.items():
                 try:
-                    header = frame.open(sender, round_, slot % self._chunks)
+                    header = frame.open(sender, round_, chunk)
                 except MessageError:
                     continue
                 if header.kind != Kind.DATA:
@@ -117,7 +124,7 @@ class Channel:
                 self.release(round_, chunk)
 
     def say_goodbye(self, seconds: float, error: BaseException | None = None) -> None:
-        """Tell the out-neighbours why no more messages will come.
+        """Tell the out-neighbours why this agent stops, and of bad data the in-neighbours too.
 
         The note leaves only once they have posted for it, and so have everything sent before it.
         Closing sooner would reset connections that still hold their last message.
@@ -127,10 +134,15 @@ class Channel:
         culprit = getattr(error, "agent", None)
         if culprit is None:
             kind, culprit = Kind.LEFT, self._mesh.agent
-        frame = Frame(0)
         since = getattr(error, "round", None) or round_
-        frame.seal(Header(kind, chunk, self._mesh.agent, round_, culprit, since))
-        self._mesh.flush(self._post(frame, self._slot(round_, chunk)), seconds)
+        header = Header(kind, chunk, self._mesh.agent, round_, culprit, since)
+        note, reply = Frame(0), Frame(0)
+        note.seal(header)
+        reply.seal(header._replace(chunk=0))
+        # Not LOST: an agent that times out may blame a sender that only waits for another.
+        senders = list(self._inboxes[0]) if kind in (Kind.NON_FINITE, Kind.DAMAGED) else []
+        replies = [self._mesh.isend(reply.tensor, peer, self._reply_tag) for peer in senders]
+        self._mesh.flush([*replies, *self._post(note, self._slot(round_, chunk))], seconds)
 
 
 _FAULT_KINDS: dict[type, Kind] = {

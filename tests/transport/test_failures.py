@@ -150,6 +150,22 @@ def test_a_bad_chunk_is_not_applied_and_with_overlap_nor_is_its_round(overlap, e
     assert launch(bad_last_chunk, 2, overlap)[0] == (expected, None)
 
 
+def poisoned_on_a_directed_ring(rank):
+    w = torch.zeros(8)
+    communicator = actc.ACTCCommunicator([w], topology="directed-ring")
+    communicator.step()
+    if rank == 0:
+        w.fill_(float("nan"))
+    for _ in range(10):
+        communicator.step()
+
+
+def test_the_cause_of_a_failure_reaches_agents_that_only_send_to_the_culprit():
+    # The ring is too long for the news to come round before the culprit's senders notice.
+    for failure in outcomes(poisoned_on_a_directed_ring, 6):
+        assert failure.matches(actc.NonFiniteError, "agent 0 in round 2")
+
+
 def scheduling(rank):
     optimizer = wrapped(small_model())
     loops, others = set(), set()
