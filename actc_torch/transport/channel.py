@@ -47,7 +47,7 @@ class Channel:
         # A receiver may send no messages back, so it needs a slot of its own to say why it stops.
         self._reply_tag = mesh.reserve_tags(1)
         self._replies = {peer: Frame(0, True) for peer in receivers}
-        self._posted_replies = [
+        self._posted_replies = [  # never waited for, but gloo forgets a receive that is dropped
             mesh.irecv(frame.tensor, peer, self._reply_tag) for peer, frame in self._replies.items()
         ]
         mesh.farewell = self.say_goodbye
