@@ -93,7 +93,8 @@ def test_a_death_inside_a_collective_call_leaves_the_survivors_in_step(gathers):
 def run_until_told(rank, folder, seed=0, options=None):
     """Trains until the file `stop` appears, and shows its members in a file."""
     model = small_model(seed)
-    optimizer = wrapped(model, **OPTIONS | (options or {}))
+    options = OPTIONS | (options or {})
+    optimizer = wrapped(model, **options)
     first_loss = loss_at(model, 9, 0).item()
     while not optimizer.should_stop:
         train(model, optimizer, rank, [optimizer.steps])
@@ -105,7 +106,7 @@ def run_until_told(rank, folder, seed=0, options=None):
         if rank == 0 and (folder / "stop").exists():
             optimizer.request_stop()
     steps = optimizer.gather(optimizer.steps)
-    idle(optimizer, 500)
+    idle(optimizer, 500 * options.get("local_steps", 1))  # agreement takes rounds, not steps
     return steps, flat(model), first_loss
 
 
