@@ -7,19 +7,18 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .communicator import ACTCCommunicator, Stats
-from .compression import CompressorSpec
-from .engine import snapshot
-from .engine.options import Zeta
+from .engine.snapshot import Snapshot
 from .errors import ACTCError
 from .monitor import Monitor
-from .topology import Topology, TopologySpec
+from .options import Options, check_names, takes_options
+from .topology import Topology
 
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg")
 # torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
@@ -29,27 +28,9 @@ _never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 class ACTCOptimizer(Optimizer):
     """Wraps any optimizer: after its step, the change is compressed, sent and combined.
 
-    `ACTCCommunicator` has the equations. The learning rate keeps its meaning: it is the paper's
+    `recursions/` has the equations. The learning rate keeps its meaning: it is the paper's
     mu * zeta. Building the optimizer is collective, and starts `torch.distributed` from torchrun's
     environment if need be. With no such environment it behaves exactly as the inner optimizer.
-
-    Args:
-        optimizer: The inner optimizer. It shares its parameter groups and state with this one.
-        topology: A family's name, a graph file's path or a `Topology`. More edges agree faster and
-            send more.
-        compressor: A spec or a `Compressor`, or a list with one per agent. Use fewer bits on a
-            slower link.
-        zeta: How much of the disagreement a round acts on. Lower it if the run diverges.
-        local_steps: Inner steps per round. Raise it on a slow link, lower it on skewed data.
-        overlap: Apply the neighbours' messages a round late, so the wire works while we compute.
-        error_feedback: Keep what quantization lost and send it later. It helps at 1 or 2 bits.
-        objective: "uniform" weighs all agents' data equally on any graph, as DDP does.
-        init: "broadcast" starts from rank 0's parameters, "local" from each agent's own.
-        seed: Of the compressors and of the random graph. The same on every agent.
-        timeout: Seconds before a silent agent counts as dead.
-        on_failure: "continue" goes on without a dead agent, and lets it rejoin.
-        log_dir: A folder for TensorBoard.
-        group: The process group whose ranks are the agents. Its connections are not used.
 
     >>> import torch
     >>> model = torch.nn.Linear(2, 1)
@@ -63,23 +44,8 @@ class ACTCOptimizer(Optimizer):
     # GradScaler then calls step() even after an overflow, so that this agent still exchanges.
     _step_supports_amp_scaling = True
 
-    def __init__(
-        self,
-        optimizer: Optimizer,
-        topology: TopologySpec = "auto",
-        compressor: CompressorSpec = "qsgd:4",
-        zeta: Zeta = "auto",
-        local_steps: int = 1,
-        overlap: bool = False,
-        error_feedback: bool = False,
-        objective: Literal["perron", "uniform"] = "perron",
-        init: Literal["broadcast", "local"] = "broadcast",
-        seed: int = 0,
-        timeout: float = 300.0,
-        on_failure: Literal["raise", "continue"] = "raise",
-        log_dir: str | PathLike[str] | None = None,
-        group: Any = None,
-    ) -> None:
+    @takes_options(has_optimizer=True)
+    def __init__(self, optimizer: Optimizer, *args: Any, **options: Any) -> None:
         if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ACTCOptimizer):
             raise TypeError(
                 f"ACTCOptimizer wraps a plain optimizer, not {type(optimizer).__name__}. Write "
@@ -90,27 +56,13 @@ class ACTCOptimizer(Optimizer):
         for event in ("step", "state_dict", "load_state_dict"):
             for when in ("pre", "post"):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
-        trainable, frozen = self._parameters()
-        self.communicator = ACTCCommunicator(
-            trainable,
-            topology,
-            compressor,
-            zeta=zeta,
-            local_steps=local_steps,
-            overlap=overlap,
-            error_feedback=error_feedback,
-            objective=objective,
-            init=init,
-            seed=seed,
-            timeout=timeout,
-            on_failure=on_failure,
-            group=group,
-            frozen=frozen,
-        )
+        check_names(options, "ACTCOptimizer")
+        chosen = Options(*args, **options)
+        self.communicator = ACTCCommunicator._from_options(chosen, *self._parameters())
         self._exchanged: set[int] | None = None  # settled at the first step
         self.monitor: Monitor | None = None
-        if log_dir is not None:
-            self.log_to(log_dir)
+        if chosen.log_dir is not None:
+            self.log_to(chosen.log_dir)
 
     # ---- the inner optimizer's interface. Loading a state replaces these, so they are looked up.
 
@@ -234,7 +186,7 @@ class ACTCOptimizer(Optimizer):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state = before(self, state) or state
         if (own := state.pop("actc", None)) is not None:
-            snapshot.check(own, self.rank, self.world_size)  # before anything is changed
+            Snapshot.from_dict(own, self.rank, self.world_size)  # before anything is changed
         self.optimizer.load_state_dict(state)
         if own is not None:
             self.communicator.load_state_dict(own)

@@ -3,13 +3,14 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
-from .engine.layout import chunk_sizes
+from .options import Options, Rate
+from .parameters.layout import chunk_sizes
 from .topology import Topology
 from .transport.frames import OVERHEAD
 
@@ -27,11 +28,46 @@ class Link:
 
 @dataclass(frozen=True)
 class Setting:
-    compressor: CompressorSpec = "qsgd:4"
-    local_steps: int = 1
-    overlap: bool = False
-    error_feedback: bool = False
-    zeta: float | str = "auto"
+    """The options that a plan depends on."""
+
+    compressor: CompressorSpec = Options.compressor
+    local_steps: int = Options.local_steps
+    overlap: bool = Options.overlap
+    error_feedback: bool = Options.error_feedback
+    zeta: Rate = Options.zeta
+
+
+class Recommendation(TypedDict):
+    compressor: CompressorSpec
+    local_steps: int
+    overlap: bool
+    wait_seconds_per_step: float
+    ddp_is_enough: bool
+
+
+class _WithStepTime(TypedDict, total=False):
+    wait_seconds_per_step: float
+    recommended: Recommendation
+
+
+class Report(_WithStepTime):
+    """What `actc plan --json` prints."""
+
+    agents: int
+    topology: str
+    edges: int
+    perron: list[float]
+    spectral_gap: float
+    omega: float
+    zeta: float
+    max_zeta: float
+    stable: bool
+    paper_bound: dict[str, Any]
+    message_bytes: int
+    bytes_per_round: int
+    wire_seconds_per_round: float
+    ddp_seconds_per_step: float
+    extra_memory_bytes: int
 
 
 def message_bytes(compressor: Compressor, parameters: int, split: bool = True) -> int:
@@ -85,7 +121,7 @@ class Planner:
         fitting = (s for s in mild + strong if self.wait_per_step(s, step_seconds) <= tolerated)
         return next(fitting, strong[-1])
 
-    def report(self, setting: Setting, step_seconds: float | None = None) -> dict[str, Any]:
+    def report(self, setting: Setting, step_seconds: float | None = None) -> Report:
         topology, compressors = self.topology, per_agent(setting.compressor, self.topology.size)
         entries = chunk_sizes(self.parameters, all(c.splittable for c in compressors))[0]
         omega_of = {
@@ -99,7 +135,7 @@ class Planner:
             zeta = theory.auto_zeta(topology, omega, **variant)
         message, sent, received = self._traffic(setting)
         buffers = (2 if setting.overlap else 1) * (message + received).max()
-        report = {
+        report: Report = {
             "agents": topology.size,
             "topology": topology.family or "custom",
             "edges": int(self._edges.sum()),

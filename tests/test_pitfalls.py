@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import actc_torch as actc
-from actc_torch.engine import layout
+from actc_torch.parameters import layout
 from actc_torch.topology import FAMILIES
 from tests.harness import flat, launch, outcomes, spread
 from tests.problems import idle, loss_at, small_model, train, wrapped

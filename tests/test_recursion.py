@@ -10,7 +10,7 @@ import actc_torch as actc
 from actc_torch.compression.qsgd import QSGD
 from actc_torch.compression.qsgd_l2 import QSGDL2
 from actc_torch.compression.randomness import message_seed
-from actc_torch.engine import layout
+from actc_torch.parameters import layout
 from tests.harness import launch
 from tests.problems import DIRECTED
 

@@ -3,10 +3,11 @@
 import argparse
 import json
 import re
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
-from ..planning import Link, Planner, Setting
+from ..options import Options
+from ..planning import Link, Planner, Report, Setting
 from ..topology import Topology, make_topology
 from ..topology.drawing import draw
 from ..topology.spec import is_family
@@ -37,8 +38,7 @@ def _rate(text: str) -> float:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agents", type=shared.positive_int, metavar="N", help="(default 4, or the file's)")
-    shared.add_network_arguments(parser)
-    shared.add_round_arguments(parser)
+    shared.add_options(parser, "topology", "seed", *(field.name for field in fields(Setting)))
     add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
     add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
     add("--parameters", type=_count, default="1M", metavar="COUNT", help="(default 1M)")
@@ -51,11 +51,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    topology = _topology(arguments)
-    setting = Setting(
-        arguments.compressor, arguments.local_steps, arguments.overlap, arguments.error_feedback,
-        arguments.zeta,
-    )  # fmt: skip
+    options = Options(**shared.given_options(arguments))
+    topology = _topology(arguments, options)
+    setting = Setting(**{field.name: getattr(options, field.name) for field in fields(Setting)})
     link = Link(arguments.link, arguments.latency_ms / 1e3)
     step_seconds = arguments.step_ms and arguments.step_ms / 1e3
     report = Planner(topology, arguments.parameters, link).report(setting, step_seconds)
@@ -67,9 +65,9 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _topology(arguments: argparse.Namespace) -> Topology:
-    agents = arguments.agents or (4 if is_family(arguments.topology) else None)
-    topology = make_topology(arguments.topology, agents, arguments.seed)
+def _topology(arguments: argparse.Namespace, options: Options) -> Topology:
+    agents = arguments.agents or (4 if is_family(options.topology) else None)
+    topology = make_topology(options.topology, agents, options.seed)
     if not (arguments.weights or arguments.perron):
         return topology
     try:
@@ -85,7 +83,7 @@ def _duration(seconds: float) -> str:
     return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
 
 
-def _text(report: dict[str, Any], topology: Topology) -> str:
+def _text(report: Report, topology: Topology) -> str:
     perron, bound = topology.perron, report["paper_bound"]
     if topology.is_doubly_stochastic:
         weights = f"all {perron[0]:.4g}"

@@ -1,10 +1,12 @@
 """Argument types, options and formats that several commands use."""
 
 import argparse
+import contextlib
+import functools
 import math
 from typing import Any
 
-from ..topology import FAMILIES
+from ..options import DECLARATIONS, Kind, Options
 
 
 def positive_int(text: str) -> int:
@@ -34,41 +36,33 @@ def positive(text: str) -> float:
     return float(text)
 
 
-def zeta(text: str) -> float | str:
-    if text != "auto" and not 0 < non_negative(text) <= 1:
-        raise argparse.ArgumentTypeError(f"expected auto or a number in (0, 1], not {text!r}")
-    return text if text == "auto" else float(text)
+def add_options(group: argparse._ActionsContainer, *names: str, **defaults: str) -> None:
+    """A flag for each of these options. One that is not given is None, or in `defaults`."""
+    group.set_defaults(**defaults)
+    for name in names:
+        declaration = DECLARATIONS[name]
+        flag, kind, text = f"--{name.replace('_', '-')}", declaration.kind, declaration.help
+        if kind.parse is None:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            text += f" (default {defaults.get(name, getattr(Options, name))})"
+            group.add_argument(
+                flag, type=functools.partial(_parse, kind), choices=kind.choices, help=text,
+                metavar=declaration.metavar,
+            )  # fmt: skip
 
 
-def one_or_each(text: str) -> str | list[str]:
-    return text.split(",") if "," in text else text
+def _parse(kind: Kind, text: str) -> Any:
+    assert kind.parse is not None
+    with contextlib.suppress(ValueError):
+        if kind.accepts(value := kind.parse(text)):
+            return value
+    raise argparse.ArgumentTypeError(f"expected {kind.wanted}, not {text!r}")
 
 
-def add_network_arguments(group: Any, compressor: str = "qsgd:4") -> None:
-    group.add_argument(
-        "--topology",
-        default="auto",
-        metavar="NAME|FILE",
-        help=f"a graph file, or auto (default), {', '.join(FAMILIES)}",
-    )
-    group.add_argument(
-        "--compressor",
-        type=one_or_each,
-        default=compressor,
-        metavar="SPEC",
-        help="qsgd:B, eden:B, qsgd-l2:B, randk:F or none; or one per agent, with commas "
-        "(default %(default)s)",
-    )
-    group.add_argument("--zeta", type=zeta, default="auto", help="auto (default), or up to 1")
-    group.add_argument("--seed", type=natural, default=0, help="(default 0)")
-
-
-def add_round_arguments(group: Any) -> None:
-    group.add_argument(
-        "--local-steps", type=positive_int, default=1, metavar="H", help="per round (default 1)"
-    )
-    group.add_argument("--overlap", action="store_true", help="communicate while computing")
-    group.add_argument("--error-feedback", action="store_true", help="keep what rounding lost")
+def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    values = {name: getattr(arguments, name, None) for name in DECLARATIONS}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def size(count: float) -> str:

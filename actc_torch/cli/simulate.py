@@ -8,6 +8,7 @@ import numpy as np
 from .. import simulation, theory
 from ..compression import per_agent
 from ..extras import require
+from ..options import Options
 from ..simulation import Regression, decibels
 from ..topology import make_topology
 from ..topology.spec import is_family
@@ -29,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--problem", choices=("regression", "unidentifiable", "drift"), default="regression")
     add("--agents", type=positive_int, metavar="N", help="(default 10, or the file's)")
     add("--dimension", type=positive_int, default=50, metavar="M", help="(default 50)")
-    shared.add_network_arguments(parser, compressor="qsgd-l2:3")
+    shared.add_options(parser, "topology", "compressor", "zeta", "seed", compressor="qsgd-l2:3")
     add("--mu", type=_step_sizes, help="ACTC's step size, or one per agent; the other strategies "
         "get mu * zeta, for an equal rate (default 0.001 / zeta)")  # fmt: skip
     add("--gamma", type=positive, default=0.1, help="of choco-sgd (default 0.1)")
@@ -42,15 +43,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     require("matplotlib", "plot")  # now, not after the work is done
-    agents = arguments.agents or (10 if is_family(arguments.topology) else None)
-    topology = make_topology(arguments.topology, agents, arguments.seed)
+    options = Options(**shared.given_options(arguments))
+    agents = arguments.agents or (10 if is_family(options.topology) else None)
+    topology = make_topology(options.topology, agents, options.seed)
     build = (
         Regression.unidentifiable if arguments.problem == "unidentifiable" else Regression.random
     )
-    problem = build(topology.size, arguments.dimension, arguments.seed)
+    problem = build(topology.size, arguments.dimension, options.seed)
     if arguments.problem == "drift":
         problem = problem.drifting(arguments.drift)
-    spec, zeta = arguments.compressor, arguments.zeta
+    spec, zeta = options.compressor, options.zeta
     if zeta == "auto":
         omega = [c.typical_omega(arguments.dimension) for c in per_agent(spec, topology.size)]
         zeta = theory.auto_zeta(topology, omega)
@@ -66,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.out.mkdir(parents=True, exist_ok=True)
     results = simulation.compare(
         problem, {name: strategies[name] for name in arguments.strategy}, topology,
-        iterations=arguments.iterations, runs=arguments.runs, seed=arguments.seed, progress=True,
+        iterations=arguments.iterations, runs=arguments.runs, seed=options.seed, progress=True,
     )  # fmt: skip
     figure, notes = results.plot(), {}
     work = 8 * topology.size**3 * arguments.dimension * arguments.iterations

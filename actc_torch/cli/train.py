@@ -9,8 +9,9 @@ import sys
 from pathlib import Path
 
 from ..compression import per_agent
-from ..engine.state import compile_kernels
 from ..extras import require
+from ..options import DECLARATIONS, Options
+from ..recursions.passes import compile_kernels
 from ..topology import make_topology
 from ..training import launcher
 from ..training.config import DATASETS, OPTIMIZERS, TrainConfig
@@ -21,17 +22,10 @@ from ..transport.sites import identity, parse_address
 from . import shared
 from .shared import natural, non_negative, positive, positive_int
 
-_ACTC_OPTIONS = (
-    "topology", "compressor", "zeta", "local_steps", "overlap", "error_feedback", "objective",
-    "init", "timeout", "on_failure",
-)  # fmt: skip
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("agents").add_argument
     add("--agents", type=positive_int, metavar="N", help="how many (default 4, or torchrun's)")
-    add("--on-failure", choices=("raise", "continue"), help="when an agent dies (default raise)")
-    add("--timeout", type=positive, default=300.0, metavar="S", help="until then (default 300)")
     add("--max-restarts", type=natural, metavar="N", help="(default 0, or 10 with continue)")
     add(
         "--store", metavar="HOST:PORT", help="with --agent: run one agent, which meets others there"
@@ -39,11 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--agent", type=natural, metavar="K", help="this agent's rank, from 0")
     add("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
-    network = parser.add_argument_group("ACTC")
-    shared.add_network_arguments(network)
-    shared.add_round_arguments(network)
-    network.add_argument("--objective", choices=("perron", "uniform"), default="perron")
-    network.add_argument("--init", choices=("broadcast", "local"), default="broadcast")
+    flags = [name for name, each in DECLARATIONS.items() if each.on_command_line]
+    shared.add_options(parser.add_argument_group("ACTC"), *flags)
 
     add = parser.add_argument_group("data").add_argument
     add("--dataset", choices=DATASETS, help="(default digits, or what --data-dir holds)")
@@ -88,9 +79,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _config(arguments: argparse.Namespace) -> TrainConfig:
-    values = vars(arguments)
+    options = shared.given_options(arguments)
+    values = vars(arguments) | {"seed": options.pop("seed", Options.seed)}
     fields = {f.name: values[f.name] for f in dataclasses.fields(TrainConfig) if f.name != "actc"}
-    config = TrainConfig(**fields, actc={name: values[name] for name in _ACTC_OPTIONS})
+    config = TrainConfig(**fields, actc=options)
     if config.steps and config.epochs:
         raise ValueError("Give --steps or --epochs, not both.")
     if config.has_own_data and config.dirichlet:
@@ -110,8 +102,9 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
         return launcher.torchrun(1, restarts, forwarded)
 
     # Fail once here rather than once per agent. This also downloads and compiles just once.
-    make_topology(arguments.topology, agents, config.seed)
-    compressors = per_agent(arguments.compressor, agents)
+    options = Options(**config.actc)
+    make_topology(options.topology, agents, config.seed)
+    compressors = per_agent(options.compressor, agents)
     for module in ("tqdm", "matplotlib"):
         require(module, "train")
     if config.out is None:

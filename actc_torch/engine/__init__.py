@@ -1,1 +1,1 @@
-"""The private parts of ACTCCommunicator."""
+"""An agent between rounds: starting, resuming, collective calls and statistics."""

@@ -1,69 +1,77 @@
 """The ACTC part of a state dict."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
+from torch import Tensor
+
 from ..errors import CheckpointError
-from ..transport.mesh import Mesh
-from .node import Node
+from .statistics import Totals
 
 STATE_VERSION = 1
 
-_KEYS = {"agent", "agents", "steps", "rounds", "local", "lineage", "totals", "buffers"}
-_EXACT_KEYS = {"fingerprint", "digest", "zeta", "in_flight"}
+
+@dataclass
+class Exact:
+    """What an agent needs to go on as if it had never stopped."""
+
+    buffers: list[Tensor]
+    #: Only this agent's own message is kept: it is sent again on resuming, so that saving never
+    #: has to wait for a neighbour.
+    in_flight: list[Tensor]
+    zeta: float
+    fingerprint: str  # of the settings and the members
+    digest: int | str | None  # of the parameters
 
 
-def take(
-    node: Node, mesh: Mesh, agents: int, totals: Mapping[str, float], exact: bool
-) -> dict[str, Any]:
-    """Without buffers, which only an `exact` state has, loading leads to a resync."""
-    progress = node.progress
-    snapshot: dict[str, Any] = {"version": STATE_VERSION, "agent": node.agent, "agents": agents}
-    snapshot |= {"steps": progress.steps, "rounds": progress.rounds, "local": progress.local}
-    snapshot |= {"lineage": node.lineage, "totals": dict(totals), "buffers": None}
-    state, channel = node.state, node.channel
-    catching_up = progress.rounds < progress.resume_round
-    if exact and state and channel and mesh.peers and not catching_up and node.layout.follow():
-        # Only this agent's own message is kept: it is sent again on resuming, so that saving
-        # never has to wait for a neighbour.
-        chunks = range(len(node.layout.chunks))
-        in_flight = [channel.outbox(r, k).clone() for r in channel.in_flight for k in chunks]
-        snapshot |= {"buffers": state.buffers(), "in_flight": in_flight, "zeta": node.wiring.zeta}
-        snapshot |= {"fingerprint": node.fingerprint(mesh), "digest": node.layout.digest()}
-    return snapshot
+@dataclass
+class Snapshot:
+    agent: int
+    agents: int
+    steps: int
+    rounds: int
+    local: int
+    lineage: str
+    totals: Totals
+    #: Without it, loading leads to a resync.
+    exact: Exact | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Tensors and primitives alone."""
+        flat = {"version": STATE_VERSION, **vars(self), "totals": dict(vars(self.totals))}
+        del flat["exact"]
+        return flat | (vars(self.exact) if self.exact else {"buffers": None})
+
+    @classmethod
+    def from_dict(cls, state: Any, agent: int, agents: int) -> "Snapshot":
+        """Check that `state` is whole, and is meant for this agent."""
+        if not isinstance(state, Mapping) or "version" not in state:
+            raise CheckpointError("This is not an ACTC state. Load what state_dict() returned.")
+        if state["version"] != STATE_VERSION:
+            raise CheckpointError(
+                f"This ACTC state has version {state['version']}, and this release reads version "
+                f"{STATE_VERSION}. Upgrade actc_torch."
+            )
+        is_exact = state.get("buffers") is not None
+        needed = _required(cls) | (_required(Exact) if is_exact else {"buffers"})
+        if missing := sorted(needed - state.keys()):
+            raise CheckpointError(f"This ACTC state lacks {missing}. Load a whole state_dict().")
+        if state["agents"] == agents and state["agent"] != agent:
+            raise CheckpointError(
+                f"This is the state of rank {state['agent']}, loaded on rank {agent}. Each agent "
+                "has a state of its own: save and load one per rank, as actc.save_checkpoint does. "
+                'To start all agents from one rank\'s state, remove its "actc" entry first.'
+            )
+        exact = Exact(**_fields_of(Exact, state)) if is_exact else None
+        values = _fields_of(cls, state)
+        values.update(totals=Totals(**state["totals"]), exact=exact)
+        return cls(**values)
 
 
-def check(snapshot: Any, agent: int, agents: int) -> None:
-    if not isinstance(snapshot, Mapping) or "version" not in snapshot:
-        raise CheckpointError("This is not an ACTC state. Load what state_dict() returned.")
-    if snapshot["version"] != STATE_VERSION:
-        raise CheckpointError(
-            f"This ACTC state has version {snapshot['version']}, and this release reads version "
-            f"{STATE_VERSION}. Upgrade actc_torch."
-        )
-    needed = _KEYS if snapshot.get("buffers") is None else _KEYS | _EXACT_KEYS
-    if missing := sorted(needed - snapshot.keys()):
-        raise CheckpointError(f"This ACTC state lacks {missing}. Load a whole state_dict().")
-    if snapshot["agents"] == agents and snapshot["agent"] != agent:
-        raise CheckpointError(
-            f"This is the state of rank {snapshot['agent']}, loaded on rank {agent}. Each agent "
-            "has a state of its own: save and load one per rank, as actc.save_checkpoint does. To "
-            'start all agents from one rank\'s state, remove its "actc" entry first.'
-        )
+def _required(record: type) -> set[str]:
+    return {f.name for f in fields(record) if f.default is f.default_factory is MISSING}
 
 
-def is_current(snapshot: Mapping[str, Any], node: Node) -> bool:
-    """Whether it was taken at this very point, as when a framework round-trips the state."""
-    counters = ("steps", "rounds", "local")
-    same = all(snapshot[name] == getattr(node.progress, name) for name in counters)
-    return same and snapshot["lineage"] == node.lineage and snapshot["agent"] == node.agent
-
-
-def adopt(snapshot: Mapping[str, Any], node: Node, agents: int) -> dict[str, Any]:
-    """Move to the snapshot's position, and return a private copy for the next step to take up."""
-    progress = node.progress
-    progress.steps, progress.rounds = snapshot["steps"], snapshot["rounds"]
-    progress.local, progress.last_active = snapshot["local"], snapshot["rounds"]
-    progress.resume_round = progress.stop_round = 0
-    return {**copy.deepcopy(dict(snapshot)), "agent": node.agent, "agents": agents}
+def _fields_of(record: type, state: Mapping[str, Any]) -> dict[str, Any]:
+    return {f.name: state[f.name] for f in fields(record) if f.name in state}

@@ -55,14 +55,18 @@ class Mesh:
     """Sends, receives and a few collectives, addressed by agent. All tensors are on the CPU."""
 
     def __init__(
-        self, agent: int, members: Sequence[int], group: Any = None, patience: Any = None
+        self,
+        agent: int,
+        members: Sequence[int],
+        group: Any = None,
+        patience: Patience | None = None,
     ) -> None:
         self.agent, self.members = agent, list(members)
         self.peers = [member for member in members if member != agent]
         #: Says goodbye to the neighbours, within the given seconds.
         self.farewell: Callable[[float], None] | None = None
         self._group = group
-        self._patience: Patience = patience
+        self._patience = patience
         self._rank = {member: rank for rank, member in enumerate(members)}
         self._waiter = Waiter() if self.peers else None
         self._next_tag = _FIRST_FREE_TAG
@@ -88,9 +92,11 @@ class Mesh:
 
     def wait(self, transfers: Sequence[Transfer], what: str) -> None:
         """Wait for each transfer, once. `what` says where we are, such as "round 7"."""
+        if (patience := self._patience) is None:  # alone
+            return
         current: list[int | None] = [None]
         try:
-            self._wait(transfers, current, lambda s: self._patience.watch(current[0], what, s))
+            self._wait(transfers, current, lambda s: patience.watch(current[0], what, s))
         except PeerError:
             raise
         except RuntimeError as error:
@@ -103,7 +109,7 @@ class Mesh:
             ) from error
         finally:
             if self.peers:
-                self._patience.watch(None, what, 0.0)
+                patience.watch(None, what, 0.0)
 
     def _wait(
         self,

@@ -56,7 +56,7 @@ def _end_default_group() -> None:
         dist.destroy_process_group()
 
 
-def identity(group: Any = None) -> tuple[int, int]:
+def identity(group: dist.ProcessGroup | None = None) -> tuple[int, int]:
     """(agent, agent count), found with no communication."""
     if "ACTC_STORE" in os.environ and "ACTC_AGENT" in os.environ:
         return _from_environment("ACTC_AGENT", "ACTC_AGENTS")
@@ -69,7 +69,7 @@ def identity(group: Any = None) -> tuple[int, int]:
     return 0, 1
 
 
-def find_site(group: Any, timeout: float) -> Site:
+def find_site(group: dist.ProcessGroup | None, timeout: float) -> Site:
     site = Site(*identity(group))
     if "ACTC_STORE" in os.environ:
         if group is not None:

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.engine import layout
+from actc_torch.parameters import layout
 from actc_torch.transport.channel import Channel
 from actc_torch.transport.frames import Frame
 from tests.harness import Agents, flat, launch, outcomes, succeeded
@@ -111,7 +111,7 @@ def bad_messages(rank):
                 Frame.seal = SEAL
         except actc.ACTCError as error:
             Frame.seal = SEAL
-            after = flat([w, *communicator._node.state.buffers()])
+            after = flat([w, *communicator._node.passes.recursion.buffers()])
             messages.append((error, torch.equal(before, after)))
     return messages
 
@@ -133,7 +133,7 @@ def bad_last_chunk(rank, overlap):
         Frame.seal = lambda frame, header: corrupt(
             frame, header, "content" if (header.round, header.chunk) == (4, 2) else None
         )
-    buffers = [w, *communicator._node.state.buffers()]
+    buffers = [w, *communicator._node.passes.recursion.buffers()]
     with pytest.raises(actc.ACTCError, match="agent 1"):
         for _ in range(9):
             w += torch.randn_like(w)

@@ -3,40 +3,70 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 from ..compression import Compressor
+from ..errors import MismatchError
+from ..options import DECLARATIONS, Options
+from ..parameters.layout import Layout
 from ..topology import Topology
 from ..transport.frames import WIRE_VERSION
-from .layout import Layout
-from .options import Options
+from ..transport.mesh import Mesh
+
+#: JSON values that all agents must have the same, under names that an error can show.
+Settings = dict[str, object]
+
+
+@dataclass
+class Greeting:
+    """What an agent tells the others before a time-0 exchange."""
+
+    settings: Settings
+    digests: list[int | None]  # of the exchanged tensors, and of the frozen ones
+    token: str  # the first member's names this start
+    position: int | str
+    obstacle: str | None  # why it cannot go on without a resync
+    adopts: bool  # whether it takes the donor's values
+
+
+def greet(mesh: Mesh, own: Greeting, what: str) -> dict[int, Greeting]:
+    greetings = {agent: Greeting(**each) for agent, each in mesh.gather(vars(own), what).items()}
+    if problem := differences({agent: each.settings for agent, each in greetings.items()}):
+        raise MismatchError(problem)
+    return greetings
 
 
 def describe(
     options: Options, topology: Topology, compressors: Sequence[Compressor], layout: Layout
-) -> dict[str, Any]:
-    """Everything that all agents must have the same."""
+) -> Settings:
+    """Saved states hold a fingerprint of this, so its names and their order must stay."""
     specs = [compressor.spec for compressor in compressors]
     weights = hashlib.sha256(topology.matrix.round(9).tobytes()).hexdigest()[:8]
     sizes = [[c.for_dtype(k.dtype).nbytes(k.size) for k in layout.chunks] for c in compressors]
-    names = ("local_steps", "overlap", "error_feedback", "objective", "init", "seed", "on_failure")
+    resolved = {
+        "topology": f"{topology.family or 'custom'} ({topology.size} agents, weights {weights})",
+        "compressor": specs[0] if len(set(specs)) == 1 else specs,
+    }
     return {
         "wire format": WIRE_VERSION,
         "number of parameter tensors": len(layout.tensors),
         **{f"parameter {k}": shape for k, shape in enumerate(layout.description)},
-        "topology": f"{topology.family or 'custom'} ({topology.size} agents, weights {weights})",
-        "compressor": specs[0] if len(set(specs)) == 1 else specs,
-        "zeta": options.zeta if options.zeta == "auto" else float(options.zeta),
-        **{name: getattr(options, name) for name in names},
+        **options.agreed() | resolved,
         "message sizes": fingerprint(sizes),
     }
 
 
-def fingerprint(value: Any) -> str:
+def of_the_state(settings: Settings) -> Settings:
+    """Without the options that may change from one run to the next."""
+    passing = [name for name, each in DECLARATIONS.items() if each.scope != "state"]
+    return {name: value for name, value in settings.items() if name not in passing}
+
+
+def fingerprint(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
-def by_value(values: Mapping[int, Any]) -> str:
+def by_value(values: Mapping[int, object]) -> str:
     """Such as "3 on ranks [0, 2], 4 on ranks [1]"."""
     ranks: dict[str, list[int]] = {}
     for agent, value in values.items():
@@ -44,12 +74,12 @@ def by_value(values: Mapping[int, Any]) -> str:
     return ", ".join(f"{value} on ranks {agents}" for value, agents in ranks.items())
 
 
-def differ(values: Mapping[int, Any]) -> bool:
+def differ(values: Mapping[int, object]) -> bool:
     first = next(iter(values.values()))
     return any(value != first for value in values.values())
 
 
-def differences(settings: Mapping[int, Mapping[str, Any]]) -> str | None:
+def differences(settings: Mapping[int, Settings]) -> str | None:
     lines: list[str] = []
     for name in {name: None for each in settings.values() for name in each}:
         values = {agent: each.get(name, "absent") for agent, each in settings.items()}

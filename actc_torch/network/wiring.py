@@ -7,11 +7,9 @@ from collections.abc import Sequence
 from .. import theory
 from ..compression import Compressor
 from ..errors import GraphSplitError
-from ..theory.stability import feedback_rate
+from ..options import Options
 from ..topology import Topology, make_topology
 from ..topology.spec import is_family
-from .options import Options
-from .state import Rule
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +44,10 @@ class Wiring:
         entries: int,
         options: Options,
     ) -> None:
-        self.topology, self._options = topology, options
+        self.agent, self.topology, self._options = agent, topology, options
         self._position = position = members.index(agent)
-        self._members = members
         self._omegas = [compressors[member].typical_omega(entries) for member in members]
+        self.omegas = dict(zip(members, self._omegas, strict=True))
         self._variant = {"overlap": options.overlap, "error_feedback": options.error_feedback}
         self.senders = [members[k] for k in topology.in_neighbours(position)]
         self.receivers = [members[k] for k in topology.out_neighbours(position)]
@@ -63,24 +61,12 @@ class Wiring:
         else:
             self.zeta = float(options.zeta)
 
-    def weight(self, agent: int) -> float:
-        """What the decoded message of `agent` is multiplied by on its way into the gap."""
-        return self.shares[agent] * self._rate(self._members.index(agent))
-
-    def _rate(self, position: int) -> float:
-        feedback = self._options.error_feedback
-        return float(feedback_rate(self._omegas[position])) if feedback else self.zeta
-
-    def rule(self) -> Rule:
-        scale = 1.0
+    @property
+    def step_scale(self) -> float:
+        """What makes this agent's data count as much as any other's."""
         if self._options.objective == "uniform" and not self.topology.is_doubly_stochastic:
-            scale = 1 / (self.topology.size * float(self.topology.perron[self._position]))
-        rate = self._rate(self._position)
-        if self._options.error_feedback:
-            return Rule(
-                gap_weight=0.0, step_weight=1.0, gain=rate, pull=self.zeta, step_scale=scale
-            )
-        return Rule(gap_weight=1.0, step_weight=scale / self.zeta, gain=rate, pull=0.0)
+            return 1 / (self.topology.size * float(self.topology.perron[self._position]))
+        return 1.0
 
     @property
     def horizon(self) -> int:

@@ -6,6 +6,7 @@ import os
 import sys
 import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from ..errors import (
@@ -16,17 +17,19 @@ from ..errors import (
     MismatchError,
     PeerError,
 )
+from ..options import Options
 from ..transport.elastic import ElasticMembership
 from ..transport.fixed import FixedMembership
 from ..transport.mesh import Mesh
 from ..transport.sites import find_site
 from . import handshake
-from .options import Options
+from .handshake import Settings
 from .progress import Progress
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Membership = FixedMembership | ElasticMembership
 
 STEP, JOIN = "step()", "join()"
 _MAX_FRUITLESS_REGROUPINGS = 20
@@ -35,20 +38,31 @@ _MAX_FRUITLESS_REGROUPINGS = 20
 class Owner(Protocol):
     """What the network needs from the recursion that runs on it."""
 
-    def settings(self) -> dict[str, Any]: ...
+    def settings(self) -> Settings: ...
 
     def disconnect(self, error: BaseException | None) -> None: ...
 
     def restart(self, mesh: Mesh, donor: int | None, adopt: bool) -> None: ...
 
 
+@dataclass
+class _Standing(Progress):
+    """What an agent tells the others when they regroup."""
+
+    call: str | None = None  # the one that it is in
+    calls: int = 0  # collective ones that it has finished
+    restarts: bool = False  # its call does a time-0 exchange of its own
+    current: bool = False  # its parameters are part of the network's
+    settings: Settings = field(default_factory=dict)
+
+
 class Network:
-    def __init__(self, options: Options, group: Any, progress: Progress, owner: Owner) -> None:
-        site = find_site(group, options.timeout)
+    def __init__(self, options: Options, progress: Progress, owner: Owner) -> None:
+        site = find_site(options.group, options.timeout)
         self.agent, self.agents = site.agent, site.agents
         self.elastic = options.on_failure == "continue" and site.agents > 1
         kind = ElasticMembership if self.elastic else FixedMembership
-        self._membership: Any = kind(site, options.timeout)
+        self._membership: Membership = kind(site, options.timeout)
         self._options, self._progress, self._owner = options, progress, owner
         #: This agent has just (re)joined, and the others wait for its first round.
         self.late = False
@@ -65,7 +79,7 @@ class Network:
     def connect(self) -> None:
         """Meet the other agents. If they are already training, this agent ends up `late`."""
         with self._fatal():
-            if not self.elastic:
+            if isinstance(self._membership, FixedMembership):
                 self._membership.connect()
                 return
             roster = self._membership.regroup()
@@ -160,6 +174,7 @@ class Network:
 
     def _regroup(self, call: str | None, restarts: bool, connected: bool = False) -> bool:
         """Form the next network. True if the interrupted call turns out to have completed."""
+        assert isinstance(self._membership, ElasticMembership)
         before = self.mesh.members if self._current else []
         calls = self._calls
         while True:
@@ -183,23 +198,25 @@ class Network:
 
     def _settle(self, call: str | None, restarts: bool) -> None:
         mesh, progress = self.mesh, self._progress
-        report = {**vars(progress), "call": call, "calls": self._calls, "restarts": restarts}
-        report |= {"current": self._current, "settings": self._owner.settings()}
-        reports = mesh.gather(report, "regrouping")
-        current = {agent: report for agent, report in reports.items() if report["current"]}
+        own = _Standing(
+            **vars(progress), call=call, calls=self._calls, restarts=restarts,
+            current=self._current, settings=self._owner.settings(),
+        )  # fmt: skip
+        reports = {k: _Standing(**r) for k, r in mesh.gather(vars(own), "regrouping").items()}
+        current = {agent: report for agent, report in reports.items() if report.current}
         if not current:
             raise MembershipError(
                 "No agent with live parameters is left. Resume from a checkpoint."
             )
-        if len(current) < len(reports) and any(r["call"] != STEP for r in current.values()):
+        if len(current) < len(reports) and any(r.call != STEP for r in current.values()):
             # A second failure cut a newcomer's entry short, and the others have since moved on.
-            if not self._current:
+            if not self._current and isinstance(self._membership, ElasticMembership):
                 self._membership.step_aside()
             raise PeerError("a newcomer has to wait for the next step")
-        self._calls = max(report["calls"] for report in current.values())
-        if all(r["restarts"] and r["calls"] == self._calls for r in current.values()):
+        self._calls = max(report.calls for report in current.values())
+        if all(r.restarts and r.calls == self._calls for r in current.values()):
             return  # the call is about to be repeated, and does the rest
-        donor = max(current, key=lambda agent: (current[agent]["rounds"], -agent))
+        donor = max(current, key=lambda agent: (current[agent].rounds, -agent))
         self._check_settings(reports, donor)
         self._align(current, donor, call)
         try:
@@ -207,46 +224,44 @@ class Network:
             self._owner.restart(mesh, donor if newcomers else None, not self._current)
         except GraphSplitError:
             # One common position, so that the checkpoint which follows is whole.
-            progress.rounds, progress.steps = current[donor]["rounds"], current[donor]["steps"]
+            progress.rounds, progress.steps = current[donor].rounds, current[donor].steps
             progress.local, self.late = 0, False
             raise
         self._current = True
 
-    def _check_settings(self, reports: dict[int, Any], donor: int) -> None:
-        settings = {agent: report["settings"] for agent, report in reports.items()}
+    def _check_settings(self, reports: dict[int, _Standing], donor: int) -> None:
+        settings = {agent: report.settings for agent, report in reports.items()}
         if problem := handshake.differences(settings):
             if settings[self.agent] != settings[donor]:
                 raise MismatchError(problem)
             logger.warning("An agent could not rejoin. %s", problem)
             raise PeerError("an agent with other settings is leaving")
 
-    def _align(self, current: dict[int, Any], donor: int, call: str | None) -> None:
+    def _align(self, current: dict[int, _Standing], donor: int, call: str | None) -> None:
         """Agree on the round at which exchanges resume, so that loops stay in step."""
         progress, leader = self._progress, current[donor]
         stuck = [
             agent
             for agent, r in current.items()
-            if r["call"] not in (STEP, JOIN) and r["calls"] == self._calls
+            if r.call not in (STEP, JOIN) and r.calls == self._calls
         ]
         # Nobody can be beyond a collective call that others still wait in.
         if any(
-            (r["rounds"], r["call"] == STEP) > (current[agent]["rounds"], False)
+            (r.rounds, r.call == STEP) > (current[agent].rounds, False)
             for agent in stuck
             for r in current.values()
-            if r["call"] in (STEP, JOIN)
+            if r.call in (STEP, JOIN)
         ):
-            raise _out_of_step(
-                {k: f"{r['call']} after round {r['rounds']}" for k, r in current.items()}
-            )
+            raise _out_of_step({k: f"{r.call} after round {r.rounds}" for k, r in current.items()})
         if not self._current:
             # This agent's current or next step() becomes the one that the leader is in.
             pending = 0 if call == STEP else 1
-            progress.rounds, progress.steps = leader["rounds"], leader["steps"] - pending
+            progress.rounds, progress.steps = leader.rounds, leader.steps - pending
             progress.local = self._options.local_steps - pending
             self.late = True
-        progress.resume_round = progress.last_active = leader["rounds"] + 1
-        earliest = min(report["rounds"] for report in current.values())
-        stops = [r["stop_round"] for r in current.values() if r["stop_round"] > earliest]
+        progress.resume_round = progress.last_active = leader.rounds + 1
+        earliest = min(report.rounds for report in current.values())
+        stops = [r.stop_round for r in current.values() if r.stop_round > earliest]
         if progress.stop_round != progress.rounds or progress.local:
             progress.stop_round = min(stops, default=0)
 
@@ -271,7 +286,7 @@ def _out_of_step(places: dict[int, str]) -> MismatchError:
     )
 
 
-def _leave(membership: Any, timeout: float, pid: int) -> None:
+def _leave(membership: Membership, timeout: float, pid: int) -> None:
     if pid == os.getpid():  # not in a forked data loader
         crashing = getattr(sys, "last_value", None) is not None
         membership.close(1.0 if crashing else timeout)

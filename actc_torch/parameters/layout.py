@@ -130,6 +130,10 @@ class Layout:
         """Whether both are over the same memory."""
         return self._pointers == other._pointers and self.description == other.description
 
+    def zeros(self) -> list[Tensor]:
+        """A buffer for each chunk."""
+        return [chunk.zeros() for chunk in self.chunks]
+
     def staging(self, chunk: Chunk) -> Tensor:
         """A buffer that all chunks of one type share."""
         if chunk.dtype not in self._staging:
@@ -155,6 +159,13 @@ class Layout:
         """The chunk's values, in `into` or in the staging buffer."""
         torch._foreach_copy_(*self._pairs(chunk, into))
         return self.staging(chunk) if into is None else into
+
+    def read_precisely(self, chunk: Chunk, written: Tensor) -> Tensor:
+        """`read`, with the digits of `written` that a half-precision tensor could not hold."""
+        values = self.read(chunk)
+        for start, stop, dtype in chunk.rounded:
+            values[start:stop].sub_(written[start:stop].to(dtype)).add_(written[start:stop])
+        return values
 
     def write(self, chunk: Chunk, values: Tensor | None = None) -> None:
         """Set the tensors from `values` or from the staging buffer."""

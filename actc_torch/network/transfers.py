@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..parameters.layout import CHUNK, Layout
 from ..transport.mesh import BULK_TAG, Mesh
-from .layout import CHUNK, Layout
-from .state import State
 from .wiring import Wiring
 
 _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer for it
@@ -20,26 +19,8 @@ def copy_from(root: int, mesh: Mesh, layout: Layout, adopt: bool, what: str) -> 
             layout.write(chunk, values)
 
 
-def exchange_at_time_zero(
-    mesh: Mesh, state: State, wiring: Wiring, identical: bool, what: str
-) -> None:
-    """Take the parameters as q, share them once, and set the gap to C q.
-
-    The parameters are written only at the end, so a failure leaves them as they were.
-    """
-    layout = state.layout
-    for chunk, base, gap in zip(layout.chunks, state.base, state.gap, strict=True):
-        layout.read(chunk, base)
-        if chunk.index in state.anchors:
-            state.anchors[chunk.index].copy_(base)
-        if not identical:
-            _mix_uncompressed(mesh, wiring, base, gap, what)
-    if not identical and not state.rule.pull:
-        for chunk, base, gap in zip(layout.chunks, state.base, state.gap, strict=True):
-            layout.write(chunk, base.add_(gap))
-
-
-def _mix_uncompressed(mesh: Mesh, wiring: Wiring, q: Tensor, gap: Tensor, what: str) -> None:
+def mix_exactly(mesh: Mesh, wiring: Wiring, what: str, q: Tensor, gap: Tensor) -> None:
+    """Share `q` with the neighbours, and add this agent's entry of C q to `gap`."""
     buffer = torch.empty(min(len(q), _SLICE), dtype=q.dtype, device="cpu")
     for outgoing, part in zip(q.cpu().split(_SLICE), gap.split(_SLICE), strict=True):
         incoming = buffer[: len(outgoing)]
@@ -66,13 +47,6 @@ def swap(layout: Layout, values: list[Tensor]) -> None:
         previous = layout.read(chunk, chunk.zeros("cpu"))
         layout.write(chunk, values[chunk.index])
         values[chunk.index] = previous
-
-
-def restore(state: State) -> None:
-    """Put back the parameters that the time-0 exchange ended with."""
-    state.layout.follow()
-    for chunk, base in zip(state.layout.chunks, state.base, strict=True):
-        state.layout.write(chunk, base)
 
 
 def share(mesh: Mesh, data: bytes | None, root: int) -> bytes | None:

@@ -1,0 +1,261 @@
+"""An agent's life around its rounds: starting, collective calls, saving and queries."""
+
+import contextlib
+import copy
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import ACTCError
+from ..network import handshake, transfers
+from ..network.calls import JOIN, Network
+from ..options import Options
+from ..parameters.layout import Layout, distinct
+from ..recursions.passes import compile_kernels
+from ..topology import Topology
+from ..transport.mesh import Mesh
+from ..transport.sites import identity
+from . import resuming
+from .node import Node
+from .snapshot import Snapshot
+from .statistics import Stats
+
+
+class Agent(ABC):
+    """All of `ACTCCommunicator` but the round itself."""
+
+    def __init__(
+        self, options: Options, tensors: Iterable[Tensor], frozen: Iterable[Tensor]
+    ) -> None:
+        self._options = options
+        self.rank, self.world_size = identity(options.group)
+        self._node = node = Node(options, self.rank, self.world_size)
+        self._progress = node.progress
+        self._saved: Snapshot | None = None
+        self._averaging = False
+        if self.world_size > 1:
+            node.track(tensors, frozen)
+            compile_kernels(node.compressors)
+        self._network = Network(options, self._progress, node)
+        self._network.connect()
+        #: Whether this process entered a network that was already training.
+        self.rejoined = self._network.late
+        if self.world_size > 1:
+            self._start(options.init == "broadcast", "the start")
+
+    @abstractmethod
+    def _exchange(self, active: bool) -> None:
+        """One round. An agent that has run out of data is not `active`."""
+
+    # ---- collective calls
+
+    def _start(self, broadcast: bool, what: str, *tracked: list[Tensor]) -> None:
+        def start(mesh: Mesh) -> None:
+            if tracked:
+                self._node.track(*tracked)
+            self._node.start(mesh, broadcast, what)
+
+        self._network.collective(what, start, before=self._node.drain, restarts=True)
+
+    def resync(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: the time-0 exchange again, from the current values or from new `tensors`."""
+        self.check_not_averaging("resync()")
+        if self.world_size > 1:
+            self._start(False, "resync()", *self._tracked(tensors, frozen))
+            self._saved = None
+
+    def prepare(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: take up the values, or the state dict, that were loaded since the start.
+
+        Call it after loading and before changing the tensors. It starts anew only if it has to.
+        """
+        self.check_not_averaging("step()")
+        node, saved = self._node, self._saved
+        if self.world_size > 1 and self._network.late and node.passes is not None:
+            node.passes.recursion.restore_start()  # the network's parameters win over loaded ones
+        elif self.world_size > 1:
+            tracked = self._tracked(tensors, frozen)
+
+            def begin(mesh: Mesh) -> None:
+                node.track(*tracked)
+                resuming.begin(node, mesh, saved)
+
+            self._network.collective("the first step()", begin, before=node.drain, restarts=True)
+        self._saved = None
+
+    def _prepare_after_change(self) -> None:
+        """`step()` came straight after a load, so the tensors already hold the new step."""
+        if self._saved and self._saved.exact:
+            self._saved.exact.digest = resuming.UNCHECKED
+        self.prepare()
+
+    def _tracked(
+        self, tensors: Iterable[Tensor] | None, frozen: Iterable[Tensor] | None
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        return (
+            list(self._node.layout.tensors if tensors is None else tensors),
+            list(self._node.frozen.tensors if frozen is None else frozen),
+        )
+
+    def join(self) -> None:
+        """Collective: relay for the agents that still have data, until all have joined."""
+        self.check_not_averaging("join()")
+        if self.world_size == 1:
+            return
+        if self._saved is not None:
+            self.prepare()
+        progress = self._progress
+
+        def relay() -> None:
+            progress.last_active = max(progress.last_active, progress.rounds)
+            # All agents learn the last active round within the horizon, so all stop together.
+            while True:
+                self._network.attempt_round(lambda: self._exchange(active=False))
+                if progress.rounds >= progress.last_active + self._node.wiring.horizon:
+                    return
+
+        self._network.collective(JOIN, lambda mesh: None, before=relay)
+
+    @contextlib.contextmanager
+    def averaged(self, extra: Iterable[Tensor] = ()) -> Iterator[None]:
+        """Collective: inside, the tensors and `extra` hold the plain mean over the agents."""
+        if self.world_size == 1 or self._averaging:
+            yield
+            return
+        layout = Layout([*self._node.layout.tensors, *distinct(extra)])
+        values = self._mean(layout, "averaged()")
+        transfers.swap(layout, values)
+        self._averaging, lineage = True, self._node.lineage
+        try:
+            yield
+        finally:
+            self._averaging = False
+            # After a regrouping inside the block, the network goes on from the average.
+            if lineage == self._node.lineage and layout.follow():
+                transfers.swap(layout, values)
+
+    def average(self, tensors: Iterable[Tensor]) -> None:
+        """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
+        if self.world_size > 1:
+            layout = Layout(tensors)
+            transfers.swap(layout, self._mean(layout, "average()"))
+
+    def _mean(self, layout: Layout, what: str) -> list[Tensor]:
+        shapes = f"{layout.size} values (shapes {handshake.fingerprint(layout.description)})"
+        return self._network.collective(
+            what, lambda mesh: transfers.average(mesh, layout, what), detail=shapes
+        )
+
+    def gather(self, value: Any = None) -> dict[int, Any]:
+        """Collective: a JSON value from each agent that is present, by rank."""
+        json.dumps(value)  # a value that cannot be sent is the caller's error, not the network's
+        return self._network.collective("gather()", lambda mesh: mesh.gather(value, "gather()"))
+
+    def broadcast(self, data: bytes | None, root: int) -> bytes | None:
+        """Collective: the bytes of `root`, or None if it has been lost."""
+        return self._network.collective("broadcast()", lambda m: transfers.share(m, data, root))
+
+    def request_stop(self) -> None:
+        """Ask all agents to pause after one and the same round. Safe in a signal handler."""
+        self._progress.stop_requested = True
+
+    def close(self) -> None:
+        """Leave in good order. It happens by itself when the process ends."""
+        self._network.close()
+
+    def check_not_averaging(self, call: str) -> None:
+        if self._averaging:
+            raise ACTCError(f"{call} cannot run inside averaged(). Leave the with block first.")
+
+    # ---- local queries
+
+    @property
+    def steps(self) -> int:
+        """Local steps so far. A resumed or rejoined agent continues the count."""
+        return self._progress.steps
+
+    @property
+    def should_stop(self) -> bool:
+        """True on every agent after the step that a `request_stop()` settled on."""
+        return self._progress.should_stop
+
+    @property
+    def members(self) -> list[int]:
+        """The ranks that are present."""
+        return list(self._network.mesh.members)
+
+    @property
+    def topology(self) -> Topology:
+        """The graph among `members`."""
+        return self._node.topology
+
+    @property
+    def zeta(self) -> float:
+        if self.world_size > 1:
+            return self._node.wiring.zeta
+        return 1.0 if self._options.zeta == "auto" else float(self._options.zeta)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that rounds exchange."""
+        return self._node.layout.tensors if self.world_size > 1 else []
+
+    @property
+    def awaits_prepare(self) -> bool:
+        """Whether a loaded state has yet to be taken up."""
+        return self._saved is not None
+
+    @property
+    def is_late(self) -> bool:
+        """Whether this agent has (re)joined and is yet to take part in a round."""
+        return self._network.late
+
+    @property
+    def regroupings(self) -> int:
+        return self._network.regroupings
+
+    @property
+    def _out_degree(self) -> int:
+        return len(self._node.wiring.receivers)
+
+    def stats(self) -> Stats:
+        """Counters and measurements of this agent. It does not communicate."""
+        totals, passes, channel = self._node.totals, self._node.passes, self._node.channel
+        bits = 0.0
+        if channel is not None and self._out_degree:
+            bits = 8 * channel.bytes_per_round / self._out_degree / self._node.layout.size
+        return Stats(
+            steps=self._progress.steps,
+            rounds=self._progress.rounds,
+            agents=len(self.members),
+            regroupings=self.regroupings,
+            bytes_sent=totals.sent,
+            bytes_uncompressed=totals.uncompressed,
+            compression_ratio=totals.uncompressed / totals.sent if totals.sent else 1.0,
+            bits_per_parameter=bits,
+            wait_seconds=totals.wait,
+            codec_seconds=totals.codec,
+            omega=passes.omega if passes else 0.0,
+            disagreement=passes.recursion.disagreement() if passes else 0.0,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """This agent's state, as tensors and primitives. It does not communicate."""
+        exact = self._progress.steps + self._progress.rounds > 0 and not self._averaging
+        return (self._saved or resuming.take(self._node, self._network.mesh, exact)).to_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """It does not communicate: the agents compare what they loaded at the next step."""
+        saved = Snapshot.from_dict(state, self.rank, self.world_size)
+        if self.is_late or (self._saved is None and resuming.is_current(saved, self._node)):
+            return
+        self._saved = saved = copy.deepcopy(saved)
+        saved.agent, saved.agents = self.rank, self.world_size
+        resuming.move_to(saved, self._node)

@@ -1,0 +1,100 @@
+"""Saving an agent, and taking up at the first step what was loaded since it was built."""
+
+import logging
+import warnings
+
+from ..errors import CheckpointError
+from ..network import handshake
+from ..transport.mesh import Mesh
+from .node import Node
+from .snapshot import Exact, Snapshot
+
+logger = logging.getLogger(__name__)
+
+UNCHECKED = "unchecked"  # in place of a digest
+
+
+def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
+    progress, passes, channel = node.progress, node.passes, node.channel
+    position = progress.steps, progress.rounds, progress.local
+    snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, node.totals)
+    catching_up = progress.rounds < progress.resume_round
+    if exact and passes and channel and mesh.peers and not catching_up and node.layout.follow():
+        chunks = range(len(node.layout.chunks))
+        snapshot.exact = Exact(
+            buffers=passes.recursion.buffers(),
+            in_flight=[channel.outbox(r, k).clone() for r in channel.in_flight for k in chunks],
+            zeta=node.wiring.zeta,
+            fingerprint=node.fingerprint(mesh),
+            digest=node.layout.digest(),
+        )
+    return snapshot
+
+
+def is_current(saved: Snapshot, node: Node) -> bool:
+    """Whether it was taken at this very point, as when a framework round-trips the state."""
+    now = node.progress
+    same = (saved.steps, saved.rounds, saved.local) == (now.steps, now.rounds, now.local)
+    return same and saved.lineage == node.lineage and saved.agent == node.agent
+
+
+def move_to(saved: Snapshot, node: Node) -> None:
+    progress = node.progress
+    progress.steps, progress.rounds, progress.local = saved.steps, saved.rounds, saved.local
+    progress.last_active, progress.resume_round, progress.stop_round = saved.rounds, 0, 0
+    node.totals = saved.totals
+
+
+def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
+    """Go on as the agents are, or from `saved` exactly, or else through a resync."""
+    what, rounds = "the first step()", node.progress.rounds
+    position = f"round {rounds} of run {saved.lineage}" if saved else f"no state (round {rounds})"
+    obstacle = _obstacle(node, mesh, saved)
+    greetings = node.shake_hands(mesh, what, position=position, obstacle=obstacle)
+    if handshake.differ(positions := {k: each.position for k, each in greetings.items()}):
+        raise CheckpointError(
+            f"The agents loaded states from different steps or runs: "
+            f"{handshake.by_value(positions)}. Load on every agent what it saved at one and "
+            "the same step; actc.load_checkpoint does that."
+        )
+    obstacles = [each.obstacle for each in greetings.values() if each.obstacle]
+    if not obstacles:
+        if saved and saved.exact:
+            _resume(node, mesh, saved.lineage, saved.exact)
+        return
+    if saved and rounds:
+        logger.warning("Resuming through a resync, because %s.", obstacles[0])
+    if saved and obstacle and "parameters" in obstacle:
+        warnings.warn(
+            f"The parameters of agent {node.agent} are not those that its optimizer state was "
+            "saved with, so training restarts from them by a resync. For an exact resume, "
+            "also load the model that this agent saved at the same step.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    broadcast = node.options.init == "broadcast" and not rounds
+    node.start_from(mesh, greetings, mesh.members[0] if broadcast else None, what)
+
+
+def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
+    if saved is None:
+        return None if node.keep_start() else "the parameters have changed"
+    if saved.exact is None:
+        return "the saved state does not continue exactly on these agents"
+    if saved.exact.fingerprint != node.fingerprint(mesh):
+        return "the agents, the graph, the model or an option changed"
+    if saved.exact.digest not in (UNCHECKED, node.layout.digest()):
+        return "the parameters are not the saved ones"
+    return None
+
+
+def _resume(node: Node, mesh: Mesh, lineage: str, saved: Exact) -> None:
+    node.let_go()
+    node.lineage, rounds = lineage, node.progress.rounds
+    recursion = node.wire(mesh, saved.zeta)
+    for buffer, values in zip(recursion.buffers(), saved.buffers, strict=True):
+        buffer.copy_(values)
+    channel = node.open(mesh, recursion, rounds if saved.in_flight else rounds + 1)
+    for chunk, payload in enumerate(saved.in_flight):  # the neighbours still need it
+        channel.outbox(rounds, chunk).copy_(payload)
+        channel.send(rounds, chunk, (rounds, 0))

@@ -1,0 +1,1 @@
+"""Who is present, and what the agents do together outside rounds."""

@@ -1,0 +1,195 @@
+"""Every option, declared once: the constructors, the handshake and the command line read this."""
+
+import inspect
+import math
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from torch.distributed import ProcessGroup
+
+from .compression import CompressorSpec
+from .topology import FAMILIES, TopologySpec
+
+T = TypeVar("T")
+
+Rate = float | Literal["auto"]
+
+
+class Kind(NamedTuple):
+    """The values that an option takes."""
+
+    wanted: str  # completes "must be ..."
+    accepts: Callable[[Any], bool]
+    parse: Callable[[str], Any] | None = None  # from the command line; None for a switch
+    tidy: Callable[[Any], Any] = lambda value: value  # NumPy's numbers do not go into JSON
+    choices: tuple[str, ...] | None = None
+
+
+def _one_of(first: str, second: str) -> Kind:
+    choices = first, second
+    return Kind(f"{first!r} or {second!r}", choices.__contains__, str, choices=choices)
+
+
+def _auto_or(wanted: str, accepts: Callable[[Any], bool]) -> Kind:
+    def number(value: Any) -> Rate:
+        return "auto" if value == "auto" else float(value)
+
+    def auto_or_number(value: Any) -> bool:
+        return value == "auto" or (isinstance(value, Real) and accepts(value))
+
+    return Kind(f'"auto" or {wanted}', auto_or_number, number, number)
+
+
+def _checked_when_used(parse: Callable[[str], Any] = str) -> Kind:
+    return Kind("", lambda value: True, parse)
+
+
+_SWITCH = Kind("False or True", (False, True).__contains__)
+_WHOLE = Kind("a whole number", lambda v: isinstance(v, Integral), int, int)
+_COUNT = Kind("a whole number >= 1", lambda v: isinstance(v, Integral) and int(v) >= 1, int, int)
+_SECONDS = Kind(
+    "a positive number of seconds", lambda v: isinstance(v, Real) and 0 < float(v) < math.inf, float
+)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    kind: Kind
+    help: str
+    #: "state": saved buffers mean something else if it changes. "run": the agents must agree on it.
+    scope: Literal["state", "run", "agent"] = "state"
+    metavar: str | None = None
+    on_command_line: bool = True
+    needs_optimizer: bool = False
+
+
+def _option(default: T, kind: Kind, help: str, *, added: bool = False, **more: Any) -> T:
+    """An `added` option came after the first release, and so is keyword-only and off by default."""
+    declaration = Declaration(kind, help, **more)
+    return field(default=default, kw_only=added, metadata={"declaration": declaration})
+
+
+@dataclass(frozen=True)
+class Options:
+    topology: TopologySpec = _option(
+        "auto",
+        _checked_when_used(),
+        f"A graph or its file, or auto, {', '.join(FAMILIES)}. More edges agree faster and send "
+        "more.",
+        metavar="NAME|FILE",
+    )
+    compressor: CompressorSpec = _option(
+        "qsgd:4",
+        _checked_when_used(lambda text: text.split(",") if "," in text else text),
+        "qsgd:B, eden:B, qsgd-l2:B, randk:F or none, or a list with one per agent. Use fewer bits "
+        "on a slower link.",
+        metavar="SPEC[,SPEC...]",
+    )
+    zeta: Rate = _option(
+        "auto",
+        _auto_or("a number in (0, 1]", lambda v: 0 < v <= 1),
+        "How much of the disagreement a round acts on. Lower it if the run diverges.",
+    )
+    local_steps: int = _option(
+        1,
+        _COUNT,
+        "Inner steps per round. Raise it on a slow link, lower it on skewed data.",
+        metavar="H",
+    )
+    overlap: bool = _option(
+        False, _SWITCH, "Apply messages a round late, so that the wire works while we compute."
+    )
+    error_feedback: bool = _option(
+        False, _SWITCH, "Keep what quantization lost and send it later. Use it with eden."
+    )
+    objective: str = _option(
+        "perron",
+        _one_of("perron", "uniform"),
+        "uniform weighs all agents' data equally on any graph, as DDP does.",
+    )
+    init: str = _option(
+        "broadcast",
+        _one_of("broadcast", "local"),
+        "broadcast starts from rank 0's parameters, local from each agent's own.",
+        scope="run",
+    )
+    seed: int = _option(0, _WHOLE, "Of the random draws, and the same on every agent.")
+    timeout: float = _option(
+        300.0, _SECONDS, "Seconds before a silent agent counts as dead.", scope="agent", metavar="S"
+    )
+    on_failure: str = _option(
+        "raise",
+        _one_of("raise", "continue"),
+        "continue goes on without a dead agent, and lets it rejoin.",
+        scope="run",
+    )
+    log_dir: str | PathLike[str] | None = _option(
+        None,
+        _checked_when_used(),
+        "A folder for TensorBoard.",
+        scope="agent",
+        on_command_line=False,
+        needs_optimizer=True,
+    )
+    group: ProcessGroup | None = _option(
+        None,
+        _checked_when_used(),
+        "The process group whose ranks are the agents. Its connections are not used.",
+        scope="agent",
+        on_command_line=False,
+    )
+
+    def __post_init__(self) -> None:
+        for name, declaration in DECLARATIONS.items():
+            value, kind = getattr(self, name), declaration.kind
+            if not kind.accepts(value):
+                raise ValueError(f"{name} must be {kind.wanted}, not {value!r}.")
+            object.__setattr__(self, name, kind.tidy(value))
+
+    def agreed(self) -> dict[str, Any]:
+        """Those that all agents must have the same. An added one is listed only when it is set,
+        so that checkpoints from before it keep their fingerprint."""
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if DECLARATIONS[each.name].scope != "agent"
+            and not (each.kw_only and getattr(self, each.name) == each.default)
+        }
+
+
+DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Options)}
+
+
+def check_names(given: Mapping[str, Any], caller: str, has_optimizer: bool = True) -> None:
+    known = [
+        name for name, each in DECLARATIONS.items() if has_optimizer or not each.needs_optimizer
+    ]
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(f"{caller} has no option {unknown[0]!r}. It has: {', '.join(known)}.")
+
+
+def takes_options(has_optimizer: bool) -> Callable[[T], T]:
+    """Spell out a constructor's `*args` and `**options`, for help() and for editors."""
+
+    def spell_out(function: Any) -> Any:
+        own = inspect.signature(function).parameters
+        kinds = inspect.Parameter
+        listed, lines = [], []
+        for name, parameter in inspect.signature(Options).parameters.items():
+            declaration = DECLARATIONS[name]
+            if has_optimizer or not declaration.needs_optimizer:
+                lines.append(
+                    textwrap.fill(f"{name}: {declaration.help}", 92, subsequent_indent="  ")
+                )
+                kind = parameter.kind if "args" in own else kinds.KEYWORD_ONLY
+                listed += [] if name in own else [parameter.replace(kind=kind)]
+        named = [p for p in own.values() if p.kind not in (kinds.VAR_POSITIONAL, kinds.VAR_KEYWORD)]
+        function.__signature__ = inspect.Signature(sorted(named + listed, key=lambda p: p.kind))
+        function.__doc__ = "The options:\n\n" + "\n".join(lines)
+        return function
+
+    return spell_out

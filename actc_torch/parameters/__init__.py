@@ -1,0 +1,1 @@
+"""Flat views of a model's tensors."""

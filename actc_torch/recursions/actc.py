@@ -1,0 +1,55 @@
+"""The paper's recursion. With step_k what agent k added to its parameters w_k since the last round:
+
+    psi_k = w_k + step_k / zeta              adapt
+    q_k  += zeta Q_k(psi_k - q_k)            compress: only Q_k crosses the wire
+    w_k   = sum_l A[l, k] q_l                combine
+
+Neither q_k nor a copy of any neighbour is stored. An agent keeps w_k and the gap w_k - q_k, which
+is small and so loses nothing to rounding:
+
+    Q_k    = Q(gap_k + step_k / zeta)
+    mixed  = zeta (C Q)_k
+    gap_k += mixed;   w_k += mixed + zeta Q_k
+
+`overlap` takes `mixed` from the previous round's messages, and Q_k from this round's.
+"""
+
+from torch import Tensor
+
+from ..parameters.layout import Chunk, Layout
+from .base import Coefficients, MixExactly, Recursion
+
+
+class ACTC(Recursion):
+    def __init__(self, layout: Layout, zeta: float, step_scale: float = 1.0) -> None:
+        super().__init__(layout, zeta, step_scale)
+        self.combined = layout.zeros()  # w
+        self.gap = layout.zeros()  # w - q
+
+    def start(self, mix: MixExactly | None) -> None:
+        for chunk in self.layout.chunks:
+            q = self.layout.read(chunk, self.combined[chunk.index])
+            if mix:
+                mix(q, self.gap[chunk.index])
+        if mix:
+            for chunk in self.layout.chunks:
+                self.layout.write(chunk, self.combined[chunk.index].add_(self.gap[chunk.index]))
+
+    def rate(self, sender: int) -> float:
+        return self.zeta
+
+    def to_send(self, chunk: Chunk) -> Tensor:
+        step = self.read(chunk).sub_(self.combined[chunk.index])
+        return step.mul_(self.step_scale / self.zeta).add_(self.gap[chunk.index])
+
+    def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
+        self.gap[chunk.index].add_(mixed)
+        combined = self.combined[chunk.index].add_(mixed.add_(own, alpha=self.zeta))
+        self.layout.staging(chunk).copy_(combined)
+        self.write(chunk)
+
+    def coefficients(self) -> Coefficients:
+        return Coefficients(1.0, self.step_scale / self.zeta, own_weight=self.zeta, pull=0.0)
+
+    def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        return self.combined[chunk.index], self.gap[chunk.index]

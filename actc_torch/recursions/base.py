@@ -1,0 +1,82 @@
+"""What the recursions have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..parameters.layout import Chunk, Layout
+
+#: Adds this agent's entry of C q to its second argument, by an uncompressed exchange of q.
+MixExactly = Callable[[Tensor, Tensor], None]
+
+
+class Coefficients(NamedTuple):
+    """A recursion as the fused kernels take it. `kernels.rounds` has their equations."""
+
+    gap_weight: float
+    step_weight: float
+    own_weight: float
+    pull: float
+
+
+class Recursion(ABC):
+    """Its buffers hold one tensor per chunk. The methods are its plain torch form."""
+
+    def __init__(self, layout: Layout, zeta: float, step_scale: float) -> None:
+        self.layout, self.zeta, self.step_scale = layout, zeta, step_scale
+
+    @abstractmethod
+    def start(self, mix: MixExactly | None) -> None:
+        """The time-0 exchange, which agents with equal parameters can do without.
+
+        The parameters are written only at the end, so a failure leaves them as they were.
+        """
+
+    @abstractmethod
+    def rate(self, sender: int) -> float:
+        """What the decoded message of `sender` is multiplied by."""
+
+    @abstractmethod
+    def to_send(self, chunk: Chunk) -> Tensor:
+        """The compressor's input, in the staging buffer."""
+
+    @abstractmethod
+    def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
+        """Apply `mixed`, which is (C (rate Q))_k, and the agent's `own` Q_k."""
+
+    @abstractmethod
+    def coefficients(self) -> Coefficients: ...
+
+    @abstractmethod
+    def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        """What the input is measured from, and what adds up `mixed`."""
+
+    def read(self, chunk: Chunk) -> Tensor:
+        """The parameters in full precision, in the staging buffer."""
+        return self.layout.read_precisely(chunk, self.base_and_gap(chunk)[0])
+
+    def write(self, chunk: Chunk) -> None:
+        """Set the parameters from the staging buffer."""
+        self.layout.write(chunk)
+
+    def needs_staging(self, chunk: Chunk) -> bool:
+        """Whether the kernels have to go through `read` and `write`."""
+        return chunk.addresses is None
+
+    def buffers(self) -> list[Tensor]:
+        """In the order in which checkpoints hold them."""
+        bases, gaps = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
+        return [*bases, *gaps]
+
+    def restore_start(self) -> None:
+        """Put back the parameters that the time-0 exchange ended with."""
+        self.layout.follow()
+        for chunk in self.layout.chunks:
+            self.layout.write(chunk, self.base_and_gap(chunk)[0])
+
+    def disagreement(self) -> float:
+        parts = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
+        base, gap = (sum(float(part.norm()) ** 2 for part in buffer) for buffer in parts)
+        return (gap / base) ** 0.5 if base else 0.0

@@ -1,0 +1,95 @@
+"""Running a recursion in the fused kernels."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeGuard
+
+import numpy as np
+import torch
+
+from ..compression import Compressor
+from ..compression.geometry import TILE
+from ..compression.tiled import TiledCompressor
+from ..parameters.layout import Chunk
+from .base import Recursion
+from .messages import Encoding, Message
+
+_TILES_PER_THREAD = 8  # with fewer, waking a thread costs more than it saves
+_MEASURE_EVERY = 32  # measuring omega costs one more decode, so only a sample is measured
+
+
+def is_fused(compressor: Compressor) -> TypeGuard[TiledCompressor]:
+    return isinstance(compressor, TiledCompressor) and compressor.fused
+
+
+def suits(chunk: Chunk) -> bool:
+    return chunk.device.type == "cpu" and chunk.dtype == torch.float32
+
+
+class Fused:
+    def __init__(self, recursion: Recursion) -> None:
+        self._recursion = recursion
+        self._memory: list[np.ndarray] = []
+
+    def _arrays(self, chunk: Chunk, reading: bool) -> tuple[np.ndarray | None, ...]:
+        recursion, addresses = self._recursion, chunk.addresses
+        if recursion.needs_staging(chunk):
+            staged = recursion.read(chunk) if reading else recursion.layout.staging(chunk)
+            addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
+        base, gap = recursion.base_and_gap(chunk)
+        return addresses, base.numpy(), gap.numpy()
+
+    def compress(self, chunk: Chunk, message: Message) -> Encoding:
+        from ..compression.kernels import rounds
+
+        every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
+        rule = self._recursion.coefficients()
+        weights = rule.gap_weight, rule.step_weight
+        arguments = *self._arrays(chunk, True), *weights, _rows([message])[0], every
+        finite, error, energy = zip(*self._spread(rounds.compress, chunk, arguments), strict=True)
+        return Encoding(all(finite), sum(error), sum(energy))
+
+    def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
+        from ..compression.kernels import rounds
+
+        if len(messages) == 1:  # the kernel expects another message before the agent's own
+            messages = [messages[0]._replace(weight=0.0), *messages]
+        weights = np.array([message.weight for message in messages], np.float32)
+        rule = self._recursion.coefficients()
+        arguments = *self._arrays(chunk, bool(rule.pull)), _rows(messages), weights
+        self._spread(rounds.combine, chunk, (*arguments, rule.own_weight, rule.pull))
+        if self._recursion.needs_staging(chunk):
+            self._recursion.write(chunk)
+
+    def _spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
+        """Share the chunk's tiles among torch's number of threads. The kernels release the GIL."""
+        from ..compression.kernels import rounds, tiles
+
+        count = -(-chunk.size // TILE)
+        threads = max(1, min(torch.get_num_threads(), count // _TILES_PER_THREAD))
+        while len(self._memory) < threads:
+            self._memory.append(tiles.new_scratch(rounds.SCRATCH_TILES))
+        edges = [min(count * k // threads * TILE, chunk.size) for k in range(threads + 1)]
+        parts = [(edges[k], edges[k + 1], self._memory[k], *arguments) for k in range(threads)]
+        others = [_workers().submit(kernel, *part) for part in parts[1:]]
+        try:
+            first = kernel(*parts[0])
+        finally:
+            results = [future.result() for future in others]
+        return [first, *results]
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    # Numba's own threads would bring a second OpenMP pool, which is not safe across fork.
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="actc-kernel")
+
+
+def _rows(messages: Sequence[Message]) -> np.ndarray:
+    rows = [
+        (codec.kind, codec.bits, seed, payload.data_ptr())
+        for codec, seed, payload, _ in messages
+        if is_fused(codec)
+    ]
+    return np.array(rows, np.int64)

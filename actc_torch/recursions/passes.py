@@ -1,0 +1,70 @@
+"""The two passes that a round makes over a chunk: in the fused kernels, or else in plain torch."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ..compression import Compressor
+from ..parameters.layout import Chunk, Layout
+from .actc import ACTC
+from .base import Recursion
+from .fused import Fused, is_fused, suits
+from .messages import Encoding, Message, is_finite
+
+
+class Passes:
+    def __init__(self, recursion: Recursion) -> None:
+        self.recursion, self._fused = recursion, Fused(recursion)
+        self._error = self._energy = 0.0
+
+    @property
+    def omega(self) -> float:
+        """|Q(x) - x|^2 / |x|^2 over recent messages."""
+        return self._error / self._energy if self._energy else 0.0
+
+    def compress(self, chunk: Chunk, message: Message) -> bool:
+        """Write the message's payload. False if what it should hold is not finite."""
+        fused = suits(chunk) and is_fused(message.compressor)
+        finite, error, energy = (self._fused.compress if fused else self._encode)(chunk, message)
+        if energy:
+            keep = 0.95 ** (1 / len(self.recursion.layout.chunks))
+            self._error, self._energy = keep * self._error + error, keep * self._energy + energy
+        return finite
+
+    def _encode(self, chunk: Chunk, message: Message) -> Encoding:
+        codec, seed, payload, _ = message
+        x = self.recursion.to_send(chunk).to(codec.dtype)
+        if not is_finite(x):
+            return Encoding(False)
+        encoded = codec.encode(x, seed)
+        if encoded.dtype != torch.uint8 or encoded.shape != payload.shape:
+            raise ValueError(
+                f"{codec.spec}.encode() must return nbytes({len(x)}) = {len(payload)} uint8, but "
+                f"gave {encoded.dtype} of shape {list(encoded.shape)}."
+            )
+        payload.copy_(encoded)
+        if self._energy and seed % 8:
+            return Encoding(True)
+        error = codec.decode(encoded, len(x), seed) - x
+        return Encoding(True, float(error.norm()) ** 2, float(x.norm()) ** 2)
+
+    def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
+        """Apply messages, the agent's own of this round last."""
+        if suits(chunk) and all(is_fused(message.compressor) for message in messages):
+            self._fused.combine(chunk, messages)
+            return
+        mixed = torch.zeros(chunk.size, dtype=chunk.dtype, device=chunk.device)
+        for message in messages:
+            own = message.decode(chunk).to(chunk.dtype)  # the last one stays
+            mixed.add_(own, alpha=message.weight)
+        self.recursion.combine(chunk, mixed, own)
+
+
+def compile_kernels(compressors: Sequence[Compressor]) -> None:
+    """Compile or load the kernels now, while no neighbour is waiting for us."""
+    if fused := next(filter(is_fused, compressors), None):
+        layout = Layout([torch.zeros(8, dtype=torch.float32, device="cpu")])
+        passes = Passes(ACTC(layout, 1.0))
+        message = Message(fused, 0, torch.zeros(fused.nbytes(8), dtype=torch.uint8, device="cpu"))
+        passes.compress(layout.chunks[0], message)
+        passes.combine(layout.chunks[0], [message])
