@@ -16,6 +16,7 @@ from .errors import (
 )
 from .optimizer import ACTCOptimizer
 from .topology import Topology
+from .wrapping import wrap
 
 __version__ = "0.1.0"
 
@@ -37,4 +38,5 @@ __all__ = [
     "make_compressor",
     "save_checkpoint",
     "theory",
+    "wrap",
 ]

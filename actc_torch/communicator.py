@@ -2,22 +2,28 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .compression import CompressorSpec
 from .compression.randomness import message_seed
+from .corrections.inner import InnerCorrections
+from .corrections.rider import Note, Rider
 from .engine.agent import Agent
+from .engine.node import Node
 from .engine.statistics import Stats
 from .errors import ACTCError
+from .network import transfers
 from .options import Options, check_names, takes_options
 from .parameters.layout import Chunk
 from .recursions.messages import Message
+from .recursions.passes import Passes
 from .topology import TopologySpec
-from .transport.channel import non_finite
-from .transport.frames import rejected
+from .transport.channel import ASIDE, Channel, non_finite
+from .transport.frames import Frame, rejected
+from .transport.mesh import Mesh
 
 __all__ = ["ACTCCommunicator", "Stats"]
 
@@ -55,11 +61,16 @@ class ACTCCommunicator(Agent):
         super().__init__(Options(topology, compressor, **options), tensors, frozen)
 
     @classmethod
-    def _from_options(
-        cls, options: Options, tensors: Iterable[Tensor], frozen: Iterable[Tensor]
+    def _for_optimizer(
+        cls,
+        options: Options,
+        tensors: Iterable[Tensor],
+        frozen: Iterable[Tensor],
+        model: nn.Module | None,
+        corrections: InnerCorrections,
     ) -> "ACTCCommunicator":
         communicator = cls.__new__(cls)
-        Agent.__init__(communicator, options, tensors, frozen)
+        Agent.__init__(communicator, options, tensors, frozen, model, corrections)
         return communicator
 
     def step(self) -> None:
@@ -72,8 +83,9 @@ class ACTCCommunicator(Agent):
         if self.world_size > 1:
             self._node.totals.uncompressed += self._node.layout.nbytes * self._out_degree
         if progress.local < self._options.local_steps:
-            return
-        if self.world_size == 1:
+            if self._node.passes:
+                self._node.passes.nudge()
+        elif self.world_size == 1:
             progress.news(True, lambda: 0)
             progress.finish_round()
         else:
@@ -87,55 +99,106 @@ class ACTCCommunicator(Agent):
         if not node.layout.follow():
             raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
         round_, channel.waited = self._progress.rounds + 1, 0.0
-        news = self._progress.news(active, lambda: node.wiring.horizon)
-        # With overlap, the previous round; there is none right after a start.
-        arriving = next(iter(channel.in_flight), None) if self._options.overlap else round_
-
-        for chunk in node.layout.chunks:  # the wire carries one chunk while the next is encoded
-            if not passes.compress(chunk, self._own(round_, chunk)):
-                raise non_finite(self.rank, round_)
-            channel.send(round_, chunk.index, news)
-
-        chunks = node.layout.chunks
-        received: Iterable[list[Message]] = (
-            [] if arriving is None else self._receive(arriving, chunk) for chunk in chunks
-        )
-        if self._options.overlap:  # the wire is busy anyway, so check all before applying any
-            received = list(received)
-        for chunk, messages in zip(chunks, received, strict=True):
-            if arriving != round_:
-                messages.append(self._own(round_, chunk)._replace(weight=0.0))
-            passes.combine(chunk, messages)
-            if arriving is not None:
-                channel.release(arriving, chunk.index)
-
+        _Round(node, passes, channel, round_).run(self._network.mesh, active)
         torch.autograd.graph.increment_version(node.layout.tensors)
-        node.totals.sent += channel.bytes_per_round
         node.totals.wait += channel.waited
         node.totals.codec += time.perf_counter() - start - channel.waited
         if round_ >= _ROUNDS_BEFORE_JUDGING_OMEGA:
             node.wiring.warn_if_unstable(passes.omega)
 
-    def _message(self, agent: int, round_: int, chunk: Chunk, payload: Tensor) -> Message:
-        seed = message_seed(self._options.seed, agent, round_, chunk.index)
-        assert self._node.passes is not None
-        weight = self._node.wiring.shares[agent] * self._node.passes.recursion.rate(agent)
-        return Message(self._node.codec(agent, chunk), seed, payload, weight)
 
-    def _own(self, round_: int, chunk: Chunk) -> Message:
+class _Arrival(NamedTuple):
+    """What came for one chunk, all checked, with the agent's own last."""
+
+    messages: list[Message]
+    notes: list[Note]  # riders travel behind the last chunk
+
+
+class _Round:
+    def __init__(self, node: Node, passes: Passes, channel: Channel, number: int) -> None:
+        self._node, self._passes, self._channel, self._number = node, passes, channel, number
+
+    def run(self, mesh: Mesh, active: bool) -> None:
+        node, passes, channel, round_ = self._node, self._passes, self._channel, self._number
+        chunks, overlap = node.layout.chunks, node.options.overlap
+        self._recentre(mesh)
+        for rider in node.riders.each:
+            self._take_extra_turns(rider)
+        news = node.progress.news(active, lambda: node.wiring.horizon)
+        # With overlap, the previous round; there is none right after a start.
+        arriving = next(iter(channel.in_flight), None) if overlap else round_
+
+        for chunk in chunks:  # the wire carries one chunk while the next is encoded
+            message, note = self._own(round_, chunk)
+            if not passes.compress(chunk, message):
+                raise non_finite(node.agent, round_)
+            if note:
+                node.riders.pack(round_, note.payload)
+            channel.send(round_, chunk.index, news)
+
+        arrivals: Iterable[_Arrival] = (self._receive(arriving, chunk) for chunk in chunks)
+        if overlap:  # the wire is busy anyway, so check all before applying any
+            arrivals = list(arrivals)
+        for chunk, (messages, notes) in zip(chunks, arrivals, strict=True):
+            if arriving != round_:
+                messages.append(self._own(round_, chunk)[0]._replace(weight=0.0))
+            passes.combine(chunk, messages)
+            if arriving is not None:
+                if notes:
+                    node.riders.mix(arriving, notes)
+                channel.release(arriving, chunk.index)
+        node.totals.sent += channel.bytes_per_round
+
+    def _open(
+        self, agent: int, round_: int, chunk: Chunk, payload: Tensor
+    ) -> tuple[Message, Note | None]:
+        node = self._node
+        codec, share = node.codec(agent, chunk), node.wiring.shares[agent]
+        seed = message_seed(node.options.seed, agent, round_, chunk.index)
+        size = codec.nbytes(chunk.size)
+        message = Message(codec, seed, payload[:size], share * self._passes.recursion.rate(agent))
+        return message, Note(agent, share, payload[size:]) if len(payload) > size else None
+
+    def _own(self, round_: int, chunk: Chunk) -> tuple[Message, Note | None]:
         """An agent applies its own message as decoded, exactly as its neighbours do."""
-        assert self._node.channel is not None
-        payload = self._node.channel.outbox(round_, chunk.index)
-        return self._message(self.rank, round_, chunk, payload)
+        return self._open(
+            self._node.agent, round_, chunk, self._channel.outbox(round_, chunk.index)
+        )
 
-    def _receive(self, round_: int, chunk: Chunk) -> list[Message]:
-        """A chunk's messages, all checked before any is applied, with the agent's own last."""
-        assert self._node.channel is not None
-        received = self._node.channel.receive(round_, chunk.index)
-        messages = []
-        for sender, (header, payload) in received.items():
-            messages.append(self._message(sender, round_, chunk, payload))
-            if not messages[-1].is_well_formed(chunk):
+    def _receive(self, round_: int | None, chunk: Chunk) -> _Arrival:
+        if round_ is None:
+            return _Arrival([], [])
+        node, opened = self._node, []
+        for sender, (header, payload) in self._channel.receive(round_, chunk.index).items():
+            message, note = self._open(sender, round_, chunk, payload)
+            if not message.is_well_formed(chunk) or (
+                note and not node.riders.is_well_formed(note.payload)
+            ):
                 raise rejected(sender, round_, "has content that decodes to NaN or infinity")
-            self._progress.hear(header.first, header.second)
-        return [*messages, self._own(round_, chunk)]
+            node.progress.hear(header.first, header.second)
+            opened.append((message, note))
+        opened.append(self._own(round_, chunk))
+        return _Arrival([message for message, _ in opened], [note for _, note in opened if note])
+
+    def _take_extra_turns(self, rider: Rider) -> None:
+        node, turns = self._node, rider.extra_turns(self._number)
+        for first in range(0, len(turns), ASIDE):
+            frames = {turn: Frame(rider.nbytes) for turn in turns[first : first + ASIDE]}
+            for turn, frame in frames.items():
+                rider.pack(turn, frame.payload)
+                node.totals.sent += len(frame.tensor) * len(node.wiring.receivers)
+            payloads = self._channel.exchange_aside(self._number, list(frames.values()))
+            payloads[node.agent] = [frame.payload for frame in frames.values()]
+            for index, turn in enumerate(frames):
+                shares = node.wiring.shares
+                rider.mix(turn, [Note(k, shares[k], each[index]) for k, each in payloads.items()])
+
+    def _recentre(self, mesh: Mesh) -> None:
+        """Take out what rounding has added to the sums that drift correction needs at 0."""
+        node, recursion = self._node, self._passes.recursion
+        for chunk in node.layout.chunks:
+            if recursion.drift and recursion.drift.is_due(chunk, self._number):
+                weight, what = node.wiring.perron_weight, f"round {self._number}"
+                for values in (recursion.base_and_gap(chunk)[1], recursion.drift.push[chunk.index]):
+                    with self._channel.waiting(self._number):
+                        node.totals.sent += transfers.recentre(mesh, values, weight, what)

@@ -53,6 +53,10 @@ class Monitor:
             "network/agents": stats["agents"],
             "network/zeta": communicator.zeta,
         }
+        if communicator.beta:
+            scalars["network/beta"] = communicator.beta
+        if stats["calibration"] != 1:
+            scalars["agreement/calibration"] = stats["calibration"]
         if communicator.steps != self._first_step:  # the first step includes starting up
             codec = stats["codec_seconds"] - last["codec_seconds"]
             scalars["ms_per_step/waiting"] = 1e3 * waiting / steps

@@ -14,19 +14,25 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .communicator import ACTCCommunicator, Stats
+from .corrections.inner import InnerCorrections
 from .engine.snapshot import Snapshot
 from .errors import ACTCError
 from .monitor import Monitor
 from .options import Options, check_names, takes_options
+from .parameters.naming import in_order
 from .topology import Topology
 
-_SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg")
+# Centred RMSprop subtracts the last from its second moment, so the two go together.
+_SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "grad_avg")
 # torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
 _never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
 
 class ACTCOptimizer(Optimizer):
     """Wraps any optimizer: after its step, the change is compressed, sent and combined.
+
+    With no options it runs the paper's recursion; `wrap` picks better ones. With `model`,
+    parameters are matched by name, and all of rank 0's model is copied at the start.
 
     `recursions/` has the equations. The learning rate keeps its meaning: it is the paper's
     mu * zeta. Building the optimizer is collective, and starts `torch.distributed` from torchrun's
@@ -45,20 +51,21 @@ class ACTCOptimizer(Optimizer):
     _step_supports_amp_scaling = True
 
     @takes_options(has_optimizer=True)
-    def __init__(self, optimizer: Optimizer, *args: Any, **options: Any) -> None:
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ACTCOptimizer):
-            raise TypeError(
-                f"ACTCOptimizer wraps a plain optimizer, not {type(optimizer).__name__}. Write "
-                "ACTCOptimizer(torch.optim.SGD(model.parameters(), lr=0.05))."
-            )
+    def __init__(
+        self, optimizer: Optimizer, *args: Any, model: nn.Module | None = None, **options: Any
+    ) -> None:
+        check_inner(optimizer, model)
         # Optimizer.__init__ would make groups and state of its own; only its hooks are wanted.
         self.optimizer = optimizer
         for event in ("step", "state_dict", "load_state_dict"):
             for when in ("pre", "post"):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
-        chosen = Options(*args, **options)
-        self.communicator = ACTCCommunicator._from_options(chosen, *self._parameters())
+        self.options = chosen = Options(*args, **options)
+        self._model, self._corrections = model, InnerCorrections(optimizer, chosen)
+        self.communicator = ACTCCommunicator._for_optimizer(
+            chosen, *self._parameters(), model, self._corrections
+        )
         self._exchanged: set[int] | None = None  # settled at the first step
         self.monitor: Monitor | None = None
         if chosen.log_dir is not None:
@@ -113,7 +120,9 @@ class ACTCOptimizer(Optimizer):
     def _inner_step(self, *args: Any, **kwargs: Any) -> Any:
         inner, found_inf = self.optimizer, getattr(self, "found_inf", None)
         scale = getattr(self, "grad_scale", None)  # None after GradScaler.unscale_()
-        if found_inf is not None and getattr(inner, "_step_supports_amp_scaling", False):
+        corrected = self._corrections.read_gradients
+        unscales_itself = getattr(inner, "_step_supports_amp_scaling", False) and not corrected
+        if found_inf is not None and unscales_itself:
             vars(inner).update(grad_scale=scale, found_inf=found_inf)
             try:
                 return inner.step(*args, **kwargs)
@@ -128,7 +137,16 @@ class ACTCOptimizer(Optimizer):
                 for grad in {p.grad for group in inner.param_groups for p in group["params"]}:
                     if grad is not None:
                         grad.mul_(inverse.to(grad.device))
-        return inner.step(*args, **kwargs)
+        return self._corrected_step(*args, **kwargs) if corrected else inner.step(*args, **kwargs)
+
+    @_never_compiled
+    def _corrected_step(self, closure: Callable[[], Any] | None = None) -> Any:
+        # The corrections need the gradients first. Optimizers that evaluate a closure more than
+        # once cannot step without one, and so get no corrections.
+        with torch.enable_grad():
+            loss: Any = None if closure is None else closure()
+        with self._corrections.around_step():
+            return self.optimizer.step() if closure is None else self.optimizer.step(lambda: loss)
 
     def _parameters(self) -> tuple[list[Tensor], list[Tensor]]:
         every = [p for group in self.param_groups for p in group["params"]]
@@ -207,12 +225,13 @@ class ACTCOptimizer(Optimizer):
 
     @contextlib.contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
-        """Inside, `model` is the mean over the agents, float buffers included."""
+        """Inside, the model is the mean over the agents, float buffers included."""
         extra = self._parameters()[0]
+        model = self._model if model is None else model
         if model is not None:
             extra += [p for p in model.parameters() if p.requires_grad]
             extra += [b for b in model.buffers() if b.is_floating_point() and not b.is_sparse]
-        with self.communicator.averaged(extra):
+        with self.communicator.averaged(in_order(extra, self._model)):
             yield
 
     def resync(self) -> None:
@@ -227,12 +246,11 @@ class ACTCOptimizer(Optimizer):
         self.communicator.join()
 
     def share_moments(self) -> None:
-        """Average the second moments of Adam and its kin. On skewed data, do it every 64 steps.
+        """Average the second moments of Adam and its kin. It costs as much as a DDP step.
 
-        An agent that rarely sees a class has a small second moment there, and so takes large steps
-        against the agents that do see it.
+        `mix_moments=True` does the same all the time, for a quarter of a bit per parameter.
         """
-        every = (p for group in self.param_groups for p in group["params"])
+        every = in_order((p for group in self.param_groups for p in group["params"]), self._model)
         states = [self.state.get(p, {}) for p in every]
         moments = {
             f"{position}/{name}": state[name]
@@ -274,6 +292,11 @@ class ACTCOptimizer(Optimizer):
         return self.communicator.zeta
 
     @property
+    def beta(self) -> float:
+        """0 without drift correction."""
+        return self.communicator.beta
+
+    @property
     def topology(self) -> Topology:
         return self.communicator.topology
 
@@ -302,6 +325,25 @@ class ACTCOptimizer(Optimizer):
         if self.monitor is not None:
             self.monitor.close()
         self.communicator.close()
+
+
+def check_inner(optimizer: Any, model: Any) -> None:
+    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ACTCOptimizer):
+        raise TypeError(
+            f"ACTCOptimizer wraps a plain optimizer, not {type(optimizer).__name__}. Write "
+            "actc.wrap(torch.optim.AdamW(model.parameters(), lr=3e-4), model)."
+        )
+    if model is None:
+        return
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"The model must be an nn.Module, not {type(model).__name__}. Options go by keyword."
+        )
+    held = set(map(id, model.parameters()))
+    if not any(id(p) in held for group in optimizer.param_groups for p in group["params"]):
+        raise ValueError(
+            "The model holds none of the optimizer's parameters. Pass the one that it trains."
+        )
 
 
 def _is_under_ddp(parameters: set[int]) -> bool:

@@ -9,10 +9,13 @@ from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from numpy.typing import ArrayLike
 from torch.distributed import ProcessGroup
 
 from .compression import CompressorSpec
-from .topology import FAMILIES, TopologySpec
+from .theory.rates import Rates, auto_rates
+from .theory.systems import Variant
+from .topology import FAMILIES, Topology, TopologySpec
 
 T = TypeVar("T")
 
@@ -142,6 +145,42 @@ class Options:
         scope="agent",
         on_command_line=False,
     )
+    fresh_mixing: bool = _option(
+        False,
+        _SWITCH,
+        "With error feedback, mix an estimate of this round's parameters, which does not lag.",
+        added=True,
+    )
+    drift_correction: bool = _option(
+        False, _SWITCH, "Learn and cancel the pull of each agent's own data.", added=True
+    )
+    beta: Rate = _option(
+        "auto",
+        _auto_or("a number above 0", lambda v: 0 < v < math.inf),
+        "How fast drift correction learns. Lower it if the run diverges.",
+        added=True,
+    )
+    calibrate: bool = _option(
+        False,
+        _SWITCH,
+        "Lengthen the steps of Adam and other optimizers that normalise to what DDP's would be.",
+        added=True,
+        needs_optimizer=True,
+    )
+    mix_moments: bool = _option(
+        False,
+        _SWITCH,
+        "Share the second moment of Adam and its kin along the graph, for skewed data.",
+        added=True,
+        needs_optimizer=True,
+    )
+    track_gradients: bool = _option(
+        False,
+        _SWITCH,
+        "Take the skew out of the gradients, for Muon and Lion, which have no second moment.",
+        added=True,
+        needs_optimizer=True,
+    )
 
     def __post_init__(self) -> None:
         for name, declaration in DECLARATIONS.items():
@@ -149,6 +188,21 @@ class Options:
             if not kind.accepts(value):
                 raise ValueError(f"{name} must be {kind.wanted}, not {value!r}.")
             object.__setattr__(self, name, kind.tidy(value))
+        if self.fresh_mixing and not self.error_feedback:
+            raise ValueError(
+                "fresh_mixing is a form of error feedback. Turn on error_feedback too."
+            )
+        if self.beta != "auto" and not self.drift_correction:
+            raise ValueError("beta is the rate of drift correction. Turn on drift_correction too.")
+
+    @property
+    def variant(self) -> Variant:
+        return Variant(bool(self.overlap), bool(self.error_feedback), bool(self.fresh_mixing))
+
+    def rates(self, topology: Topology, omega: ArrayLike) -> Rates:
+        """zeta and beta, with "auto" worked out for this graph and these compressors."""
+        beta = self.beta if self.drift_correction else 0.0
+        return auto_rates(topology, omega, self.zeta, beta, **self.variant._asdict())
 
     def agreed(self) -> dict[str, Any]:
         """Those that all agents must have the same. An added one is listed only when it is set,

@@ -35,6 +35,9 @@ class Setting:
     overlap: bool = Options.overlap
     error_feedback: bool = Options.error_feedback
     zeta: Rate = Options.zeta
+    fresh_mixing: bool = Options.fresh_mixing
+    drift_correction: bool = Options.drift_correction
+    beta: Rate = Options.beta
 
 
 class Recommendation(TypedDict):
@@ -61,6 +64,9 @@ class Report(_WithStepTime):
     omega: float
     zeta: float
     max_zeta: float
+    drift_correction: bool
+    beta: float  # without drift correction, what it would be at this zeta
+    max_beta: float
     stable: bool
     paper_bound: dict[str, Any]
     message_bytes: int
@@ -128,11 +134,13 @@ class Planner:
             compressor: compressor.typical_omega(entries) for compressor in set(compressors)
         }
         omega = [omega_of[compressor] for compressor in compressors]
-        variant = {"overlap": setting.overlap, "error_feedback": setting.error_feedback}
+        options = Options(**vars(setting))
+        variant = options.variant._asdict()
         limit = theory.max_zeta(topology, omega, **variant)
-        zeta = setting.zeta
-        if zeta == "auto":
-            zeta = theory.auto_zeta(topology, omega, **variant)
+        zeta = options.rates(topology, omega).zeta
+        beta = theory.auto_rates(topology, omega, zeta, setting.beta, **variant).beta
+        beta_limit = theory.max_beta(topology, omega, zeta, **variant)
+        is_stable = zeta < limit or limit == 1
         message, sent, received = self._traffic(setting)
         buffers = (2 if setting.overlap else 1) * (message + received).max()
         report: Report = {
@@ -144,13 +152,18 @@ class Planner:
             "omega": max(omega),
             "zeta": zeta,
             "max_zeta": limit,
-            "stable": bool(float(zeta) < limit or limit == 1),
+            "drift_correction": bool(setting.drift_correction),
+            "beta": beta,
+            "max_beta": beta_limit,
+            "stable": bool(is_stable and (beta < beta_limit or not setting.drift_correction)),
             "paper_bound": theory.paper_bound(topology, omega)._asdict(),
             "message_bytes": int(message.max()),
             "bytes_per_round": int(sent.max()),
             "wire_seconds_per_round": self.wire_seconds(setting),
             "ddp_seconds_per_step": self.ddp_seconds,
-            "extra_memory_bytes": math.ceil(8 * self.parameters + buffers),
+            "extra_memory_bytes": math.ceil(
+                4 * (2 + setting.drift_correction) * self.parameters + buffers
+            ),
         }
         if step_seconds is not None:
             best = self.recommend(step_seconds)

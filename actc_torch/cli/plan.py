@@ -12,6 +12,7 @@ from ..topology import Topology, make_topology
 from ..topology.drawing import draw
 from ..topology.spec import is_family
 from ..topology.weights import RULES
+from ..wrapping import choose
 from . import shared
 from .shared import size
 
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agents", type=shared.positive_int, metavar="N", help="(default 4, or the file's)")
     shared.add_options(parser, "topology", "seed", *(field.name for field in fields(Setting)))
+    add("--auto", action="store_true", help="plan for what actc.wrap chooses, with SGD")
     add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
     add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
     add("--parameters", type=_count, default="1M", metavar="COUNT", help="(default 1M)")
@@ -51,7 +53,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = Options(**shared.given_options(arguments))
+    given = shared.given_options(arguments)
+    if arguments.auto:
+        spec = given.get("topology", Options.topology)
+        given = choose(
+            arguments.agents or (4 if is_family(spec) else len(make_topology(spec))), given
+        )
+    options = Options(**given)
     topology = _topology(arguments, options)
     setting = Setting(**{field.name: getattr(options, field.name) for field in fields(Setting)})
     link = Link(arguments.link, arguments.latency_ms / 1e3)
@@ -91,13 +99,18 @@ def _text(report: Report, topology: Topology) -> str:
         weights = ", ".join(f"{n}: {p:.3g}" for n, p in zip(topology.names, perron, strict=True))
     else:
         weights = f"from {perron.min():.3g} to {perron.max():.3g}"
-    verdict = "" if report["stable"] else " UNSTABLE"
+    zeta_holds = report["zeta"] < report["max_zeta"] or report["max_zeta"] == 1
+    verdict = "" if zeta_holds else " UNSTABLE"
+    beta = f"{report['beta']:g}{'' if report['stable'] else ' UNSTABLE'}"
+    if not report["drift_correction"]:
+        beta = f"off; {report['beta']:g} at this zeta"
     rows = {
         "Graph": f"{report['topology']}, {report['agents']} agents, {report['edges']} edges",
         "Perron weights": weights,
         "Spectral gap": f"{report['spectral_gap']:.3g}",
         "zeta": f"{report['zeta']:g}{verdict} (limit {report['max_zeta']:.3g} at omega "
         f"{report['omega']:.3g})",
+        "beta": f"{beta} (limit {report['max_beta']:.3g})",
         "Paper's bound": bound["note"] or f"{bound['zeta']:.3g} (gamma {bound['gamma']:.3g})",
         "Sent per round": f"{size(report['bytes_per_round'])} by the busiest agent",
         "Wire time": f"{_duration(report['wire_seconds_per_round'])} per round (DDP: "

@@ -15,7 +15,21 @@ from ..topology.spec import is_family
 from . import shared
 from .shared import positive, positive_int
 
-_STRATEGIES = ("actc", "error-feedback", "atc", "non-cooperative", "choco-sgd", "dual-sgd")
+_STRATEGIES = (
+    "actc",
+    "error-feedback",
+    "fresh-mixing",
+    "atc",
+    "non-cooperative",
+    "choco-sgd",
+    "dual-sgd",
+)
+_PROBLEMS = {
+    "regression": Regression.random,
+    "unidentifiable": Regression.unidentifiable,
+    "drift": Regression.random,
+    "skewed": Regression.skewed,
+}
 _MAX_PREDICTION_WORK = 2e11  # floating-point operations
 
 
@@ -27,10 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--strategy", nargs="+", choices=_STRATEGIES, default=["actc", "atc"], metavar="NAME",
         help=f"any of {', '.join(_STRATEGIES)} (default actc atc)")  # fmt: skip
-    add("--problem", choices=("regression", "unidentifiable", "drift"), default="regression")
+    add("--problem", choices=_PROBLEMS, default="regression")
     add("--agents", type=positive_int, metavar="N", help="(default 10, or the file's)")
     add("--dimension", type=positive_int, default=50, metavar="M", help="(default 50)")
-    shared.add_options(parser, "topology", "compressor", "zeta", "seed", compressor="qsgd-l2:3")
+    names = "topology", "compressor", "zeta", "drift_correction", "beta", "seed"
+    shared.add_options(parser, *names, compressor="qsgd-l2:3")
     add("--mu", type=_step_sizes, help="ACTC's step size, or one per agent; the other strategies "
         "get mu * zeta, for an equal rate (default 0.001 / zeta)")  # fmt: skip
     add("--gamma", type=positive, default=0.1, help="of choco-sgd (default 0.1)")
@@ -46,20 +61,18 @@ def run(arguments: argparse.Namespace) -> int:
     options = Options(**shared.given_options(arguments))
     agents = arguments.agents or (10 if is_family(options.topology) else None)
     topology = make_topology(options.topology, agents, options.seed)
-    build = (
-        Regression.unidentifiable if arguments.problem == "unidentifiable" else Regression.random
-    )
-    problem = build(topology.size, arguments.dimension, options.seed)
+    problem = _PROBLEMS[arguments.problem](topology.size, arguments.dimension, options.seed)
     if arguments.problem == "drift":
         problem = problem.drifting(arguments.drift)
-    spec, zeta = options.compressor, options.zeta
-    if zeta == "auto":
-        omega = [c.typical_omega(arguments.dimension) for c in per_agent(spec, topology.size)]
-        zeta = theory.auto_zeta(topology, omega)
+    spec = options.compressor
+    omega = [c.typical_omega(arguments.dimension) for c in per_agent(spec, topology.size)]
+    zeta, beta = options.rates(topology, omega)
+    own_beta = options.beta if options.drift_correction else 0.0  # "auto" differs by strategy
     mu = 1e-3 / zeta if arguments.mu is None else arguments.mu
     strategies = {
-        "actc": simulation.ACTC(mu, spec, zeta),
-        "error-feedback": simulation.ErrorFeedback(mu * zeta, spec),
+        "actc": simulation.ACTC(mu, spec, zeta, beta),
+        "error-feedback": simulation.ErrorFeedback(mu * zeta, spec, beta=own_beta),
+        "fresh-mixing": simulation.ErrorFeedback(mu * zeta, spec, beta=own_beta, fresh_mixing=True),
         "atc": simulation.ATC(mu * zeta),
         "non-cooperative": simulation.NonCooperative(mu * zeta),
         "choco-sgd": simulation.ChocoSGD(mu * zeta, spec, arguments.gamma),
@@ -72,7 +85,8 @@ def run(arguments: argparse.Namespace) -> int:
     )  # fmt: skip
     figure, notes = results.plot(), {}
     work = 8 * topology.size**3 * arguments.dimension * arguments.iterations
-    predictable = "actc" in results and not results["actc"].diverged and not problem.drift
+    is_plain = not (problem.drift or beta) and problem.skew is None
+    predictable = is_plain and "actc" in results and not results["actc"].diverged
     if predictable and work < _MAX_PREDICTION_WORK:
         setting = topology, problem.statistics, mu, zeta, spec
         curve = theory.learning_curve(*setting, arguments.iterations).mean(1)
@@ -83,7 +97,8 @@ def run(arguments: argparse.Namespace) -> int:
     results.to_csv(arguments.out / "msd.csv")
     results.to_tensorboard(arguments.out / "tensorboard")
 
-    print(f"{topology.family or 'custom'} graph, {topology.size} agents, zeta {zeta:g}")
+    rates = f"zeta {zeta:g}, beta {beta:g}" if beta else f"zeta {zeta:g}"
+    print(f"{topology.family or 'custom'} graph, {topology.size} agents, {rates}")
     for name, result in results.items():
         outcome = f"{result.steady_state_db:.2f} dB over the last quarter"
         outcome += f", {result.bits.mean() / 1e3:,.0f} kbit per edge{notes.get(name, '')}"

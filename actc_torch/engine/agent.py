@@ -7,8 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..corrections import tracking
+from ..corrections.inner import InnerCorrections
 from ..errors import ACTCError
 from ..network import handshake, transfers
 from ..network.calls import JOIN, Network
@@ -28,17 +30,24 @@ class Agent(ABC):
     """All of `ACTCCommunicator` but the round itself."""
 
     def __init__(
-        self, options: Options, tensors: Iterable[Tensor], frozen: Iterable[Tensor]
+        self,
+        options: Options,
+        tensors: Iterable[Tensor],
+        frozen: Iterable[Tensor],
+        model: nn.Module | None = None,
+        corrections: InnerCorrections | None = None,
     ) -> None:
-        self._options = options
+        self._options, self._corrections = options, corrections
         self.rank, self.world_size = identity(options.group)
-        self._node = node = Node(options, self.rank, self.world_size)
+        self._node = node = Node(options, self.rank, self.world_size, model, corrections)
         self._progress = node.progress
         self._saved: Snapshot | None = None
         self._averaging = False
         if self.world_size > 1:
             node.track(tensors, frozen)
             compile_kernels(node.compressors)
+            if options.track_gradients:
+                tracking.compile_codec()
         self._network = Network(options, self._progress, node)
         self._network.connect()
         #: Whether this process entered a network that was already training.
@@ -199,8 +208,13 @@ class Agent(ABC):
     @property
     def zeta(self) -> float:
         if self.world_size > 1:
-            return self._node.wiring.zeta
+            return self._node.wiring.rates.zeta
         return 1.0 if self._options.zeta == "auto" else float(self._options.zeta)
+
+    @property
+    def beta(self) -> float:
+        """0 without drift correction."""
+        return self._node.wiring.rates.beta if self.world_size > 1 else 0.0
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -231,6 +245,7 @@ class Agent(ABC):
         bits = 0.0
         if channel is not None and self._out_degree:
             bits = 8 * channel.bytes_per_round / self._out_degree / self._node.layout.size
+        factors = self._corrections.factors() if self._corrections else []
         return Stats(
             steps=self._progress.steps,
             rounds=self._progress.rounds,
@@ -244,6 +259,7 @@ class Agent(ABC):
             codec_seconds=totals.codec,
             omega=passes.omega if passes else 0.0,
             disagreement=passes.recursion.disagreement() if passes else 0.0,
+            calibration=sum(factors) / len(factors) if factors else 1.0,
         )
 
     def state_dict(self) -> dict[str, Any]:

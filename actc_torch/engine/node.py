@@ -4,18 +4,24 @@ import functools
 import secrets
 from collections.abc import Iterable
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from ..compression import Compressor, per_agent
+from ..corrections.inner import InnerCorrections
+from ..corrections.rider import Riders
 from ..errors import GraphSplitError, MismatchError, NonFiniteError
 from ..network import handshake, transfers
+from ..network.copying import copy_differing
 from ..network.handshake import Greeting, Settings
 from ..network.progress import Progress
 from ..network.wiring import Wiring, graph_among
 from ..options import Options
+from ..parameters import naming
 from ..parameters.layout import Chunk, Layout
 from ..recursions import Recursion, make_recursion
 from ..recursions.passes import Passes
+from ..theory import Rates
 from ..topology import make_topology
 from ..transport.channel import Channel
 from ..transport.mesh import Mesh
@@ -27,8 +33,17 @@ class Node:
     frozen: Layout
     wiring: Wiring
 
-    def __init__(self, options: Options, agent: int, agents: int) -> None:
+    def __init__(
+        self,
+        options: Options,
+        agent: int,
+        agents: int,
+        model: nn.Module | None,
+        corrections: InnerCorrections | None,
+    ) -> None:
         self.options, self.agent, self.agents = options, agent, agents
+        self._model, self._corrections = model, corrections
+        self.riders = Riders()
         self.progress, self.totals = Progress(), Totals()
         self.compressors = per_agent(options.compressor, agents)
         self.topology = self._full = make_topology(options.topology, agents, options.seed)
@@ -44,13 +59,23 @@ class Node:
         return self.compressors[agent].for_dtype(chunk.dtype)
 
     def track(self, tensors: Iterable[Tensor], frozen: Iterable[Tensor]) -> None:
-        self.layout = Layout(tensors, all(c.splittable for c in self.compressors))
-        self.frozen = Layout(frozen)
+        self.layout = Layout(
+            naming.in_order(tensors, self._model), all(c.splittable for c in self.compressors)
+        )
+        self.frozen = Layout(naming.in_order(frozen, self._model))
         if not self.layout.chunks:
             raise ValueError("There is nothing to exchange: no parameter requires a gradient.")
 
     def _describe(self) -> Settings:
-        return handshake.describe(self.options, self._full, self.compressors, self.layout)
+        settings = handshake.describe(self.options, self._full, self.compressors, self.layout)
+        if self._model is not None:
+            names = naming.names_in(self._model)
+            for k, tensor in enumerate(self.layout.tensors):
+                name = names[id(tensor)][0] if id(tensor) in names else "(outside the model)"
+                settings[f"parameter {k}"] = f"{name} {self.layout.description[k]}"
+        if self._corrections:
+            settings |= self._corrections.describe(self.layout.tensors)
+        return settings
 
     def settings(self) -> Settings:
         return self._describe() | {"frozen parameters": self.frozen.size}
@@ -69,7 +94,23 @@ class Node:
     def let_go(self) -> None:
         """Free the old buffers before new ones are made."""
         self.disconnect()
-        self.passes = None
+        self.passes, self.riders = None, Riders()
+        if self._corrections:
+            self._corrections.release()
+
+    def buffers(self) -> list[Tensor]:
+        assert self.passes is not None
+        return [*self.passes.recursion.buffers(), *self.riders.buffers()]
+
+    def copy_the_rest(
+        self, mesh: Mesh, root: int, adopters: list[int], what: str, is_first: bool = False
+    ) -> None:
+        """The parts of the model that are not in the optimizer."""
+        if self._model is not None:
+            rest = naming.the_rest(self._model, [*self.layout.tensors, *self.frozen.tensors])
+            # What another optimizer trains is its own to look after, once that has begun.
+            chosen = {name: t for name, t in rest.items() if is_first or not t.requires_grad}
+            copy_differing(mesh, chosen, root, adopters, what, strict=is_first)
 
     def drain(self) -> None:
         if self.channel is not None:
@@ -99,12 +140,16 @@ class Node:
                 f"{what} was called after different rounds: {handshake.by_value(rounds)}. Call it "
                 "at the same step, or after optimizer.join()."
             )
+        if broadcast:
+            self.copy_the_rest(mesh, mesh.members[0], mesh.members, what, is_first=True)
         self.start_from(mesh, greetings, mesh.members[0] if broadcast else None, what)
 
     def restart(self, mesh: Mesh, donor: int | None, adopt: bool) -> None:
         """Start again among new members. Those that `adopt` take the donor's parameters."""
         self.layout.follow()
         greetings = self.shake_hands(mesh, "regrouping", adopts=adopt)
+        if donor is not None:
+            self.copy_the_rest(mesh, donor, _adopters(greetings), "regrouping")
         self.start_from(mesh, greetings, donor, "regrouping")
 
     def keep_start(self) -> bool:
@@ -122,10 +167,11 @@ class Node:
         self.let_go()
         digests = {agent: greeting.digests for agent, greeting in greetings.items()}
         if root is not None:
-            adopters = [agent for agent, greeting in greetings.items() if greeting.adopts]
+            adopters = _adopters(greetings)
             for part, layout in enumerate((self.layout, self.frozen)):
                 if any(digests[k][part] != digests[root][part] for k in adopters):
-                    transfers.copy_from(root, mesh, layout, self.agent in adopters, what)
+                    numbered = {str(k): tensor for k, tensor in enumerate(layout.tensors)}
+                    copy_differing(mesh, numbered, root, adopters, what)
                     for k in adopters:
                         digests[k][part] = digests[root][part]
         trainable = {agent: digest[0] for agent, digest in digests.items()}
@@ -138,7 +184,7 @@ class Node:
         self._start_digests = digests[self.agent] if identical else self._digests()
         self.open(mesh, recursion, max(self.progress.rounds + 1, self.progress.resume_round))
 
-    def wire(self, mesh: Mesh, saved_zeta: float | None = None) -> Recursion:
+    def wire(self, mesh: Mesh, saved: Rates | None = None) -> Recursion:
         try:
             self.topology = graph_among(mesh.members, self._full, self.options)
         except GraphSplitError as error:
@@ -149,18 +195,23 @@ class Node:
         wiring = Wiring(
             self.agent, mesh.members, self.topology, self.compressors, entries, self.options
         )
-        # Hosts may round differently, and zeta has to be the same to the last bit.
-        wiring.zeta = mesh.gather(saved_zeta or wiring.zeta, "choosing zeta")[mesh.members[0]]
+        # Hosts may round differently, and the rates have to be the same to the last bit.
+        wiring.rates = Rates(*mesh.gather(saved or wiring.rates, "choosing zeta")[mesh.members[0]])
         self.wiring, self._mesh = wiring, mesh
         if first and self.agent == mesh.members[0]:
             wiring.report_objective()
-        if first and self.options.zeta != "auto":
+        if first and (self.options.zeta, self.options.beta) != ("auto", "auto"):
             wiring.warn_if_unstable()
-        return make_recursion(self.options, self.layout, wiring)
+        if self._corrections:
+            with torch.inference_mode(False):  # a regrouping may happen during an evaluation
+                riders = self._corrections.build(self.layout.tensors, wiring, self.progress)
+            self.riders = Riders(riders)
+        return make_recursion(self.options, self.layout, wiring, self.progress)
 
     def open(self, mesh: Mesh, recursion: Recursion, first_round: int) -> Channel:
         def sizes(agent: int) -> list[int]:
-            return [self.codec(agent, chunk).nbytes(chunk.size) for chunk in self.layout.chunks]
+            *first, last = (self.codec(agent, k).nbytes(k.size) for k in self.layout.chunks)
+            return [*first, last + self.riders.nbytes]
 
         incoming = {sender: sizes(sender) for sender in self.wiring.senders}
         depth = 2 if self.options.overlap else 1
@@ -168,3 +219,7 @@ class Node:
         self.channel = Channel(mesh, sizes(self.agent), incoming, receivers, first_round, depth)
         self.passes = Passes(recursion)
         return self.channel
+
+
+def _adopters(greetings: dict[int, Greeting]) -> list[int]:
+    return [agent for agent, greeting in greetings.items() if greeting.adopts]

@@ -5,6 +5,7 @@ import warnings
 
 from ..errors import CheckpointError
 from ..network import handshake
+from ..theory import Rates
 from ..transport.mesh import Mesh
 from .node import Node
 from .snapshot import Exact, Snapshot
@@ -22,9 +23,10 @@ def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
     if exact and passes and channel and mesh.peers and not catching_up and node.layout.follow():
         chunks = range(len(node.layout.chunks))
         snapshot.exact = Exact(
-            buffers=passes.recursion.buffers(),
+            buffers=node.buffers(),
             in_flight=[channel.outbox(r, k).clone() for r in channel.in_flight for k in chunks],
-            zeta=node.wiring.zeta,
+            zeta=node.wiring.rates.zeta,
+            beta=node.wiring.rates.beta,
             fingerprint=node.fingerprint(mesh),
             digest=node.layout.digest(),
         )
@@ -57,6 +59,9 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
             f"{handshake.by_value(positions)}. Load on every agent what it saved at one and "
             "the same step; actc.load_checkpoint does that."
         )
+    broadcast = node.options.init == "broadcast" and not rounds
+    if broadcast and not node.progress.steps:
+        node.copy_the_rest(mesh, mesh.members[0], mesh.members, what)
     obstacles = [each.obstacle for each in greetings.values() if each.obstacle]
     if not obstacles:
         if saved and saved.exact:
@@ -72,7 +77,6 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
-    broadcast = node.options.init == "broadcast" and not rounds
     node.start_from(mesh, greetings, mesh.members[0] if broadcast else None, what)
 
 
@@ -91,10 +95,10 @@ def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
 def _resume(node: Node, mesh: Mesh, lineage: str, saved: Exact) -> None:
     node.let_go()
     node.lineage, rounds = lineage, node.progress.rounds
-    recursion = node.wire(mesh, saved.zeta)
-    for buffer, values in zip(recursion.buffers(), saved.buffers, strict=True):
-        buffer.copy_(values)
+    recursion = node.wire(mesh, Rates(saved.zeta, saved.beta))
     channel = node.open(mesh, recursion, rounds if saved.in_flight else rounds + 1)
+    for buffer, values in zip(node.buffers(), saved.buffers, strict=True):
+        buffer.copy_(values)
     for chunk, payload in enumerate(saved.in_flight):  # the neighbours still need it
         channel.outbox(rounds, chunk).copy_(payload)
         channel.send(rounds, chunk, (rounds, 0))

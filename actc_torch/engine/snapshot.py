@@ -23,6 +23,7 @@ class Exact:
     zeta: float
     fingerprint: str  # of the settings and the members
     digest: int | str | None  # of the parameters
+    beta: float = 0.0
 
 
 @dataclass

@@ -17,6 +17,7 @@ class Stats(TypedDict):
     codec_seconds: float
     omega: float  # measured on recent messages
     disagreement: float  # |sum_l A[l, k] q_l - q_k| / |w_k|
+    calibration: float  # the factor on the step, as a mean over the calibrated tensors
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Uncompressed movements of whole models: the time-0 exchange, copying and averaging."""
+"""Uncompressed movements of whole models: the time-0 exchange, averaging and recentring."""
 
 import torch
 from torch import Tensor
@@ -8,15 +8,6 @@ from ..transport.mesh import BULK_TAG, Mesh
 from .wiring import Wiring
 
 _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer for it
-
-
-def copy_from(root: int, mesh: Mesh, layout: Layout, adopt: bool, what: str) -> None:
-    """Broadcast the values of `root`. Agents that do not `adopt` them only pass them on."""
-    for chunk in layout.chunks:
-        values = layout.read(chunk, chunk.zeros("cpu"))
-        mesh.broadcast(values, root, what)
-        if adopt:
-            layout.write(chunk, values)
 
 
 def mix_exactly(mesh: Mesh, wiring: Wiring, what: str, q: Tensor, gap: Tensor) -> None:
@@ -29,6 +20,15 @@ def mix_exactly(mesh: Mesh, wiring: Wiring, what: str, q: Tensor, gap: Tensor) -
             mesh.wait([mesh.irecv(incoming, sender, BULK_TAG)], what)
             part.add_(incoming.sub_(outgoing).to(gap.device), alpha=wiring.shares[sender])
         mesh.wait(sends, what)
+
+
+def recentre(mesh: Mesh, values: Tensor, weight: float, what: str) -> int:
+    """Subtract the agents' weighted mean. Returns the bytes that this agent sent."""
+    for part in values.split(4 * _SLICE):
+        mean = (weight * part).cpu()
+        mesh.sum(mean, what)
+        part.sub_(mean.to(part.device))
+    return 2 * values.nbytes * len(mesh.peers) // len(mesh.members)
 
 
 def average(mesh: Mesh, layout: Layout, what: str) -> list[Tensor]:

@@ -48,7 +48,6 @@ class Wiring:
         self._position = position = members.index(agent)
         self._omegas = [compressors[member].typical_omega(entries) for member in members]
         self.omegas = dict(zip(members, self._omegas, strict=True))
-        self._variant = {"overlap": options.overlap, "error_feedback": options.error_feedback}
         self.senders = [members[k] for k in topology.in_neighbours(position)]
         self.receivers = [members[k] for k in topology.out_neighbours(position)]
         #: Column k of A - I, by agent.
@@ -56,16 +55,24 @@ class Wiring:
         self.shares[agent] -= 1
         self._gain: float | None = None
         self._warned = False
-        if options.zeta == "auto":
-            self.zeta = theory.auto_zeta(topology, self._omegas, **self._variant)
-        else:
-            self.zeta = float(options.zeta)
+        self.rates = options.rates(topology, self._omegas)
+
+    @property
+    def averages_exactly(self) -> bool:
+        """Whether, but for noise, every step ends with all agents at one point."""
+        overlap, feedback, fresh = self._options.variant
+        at_once = not overlap and self._options.local_steps == 1 and fresh == feedback
+        return at_once and self.rates.zeta == 1 and self.topology.spectral_gap > 1 - 1e-6
+
+    @property
+    def perron_weight(self) -> float:
+        return float(self.topology.perron[self._position])
 
     @property
     def step_scale(self) -> float:
         """What makes this agent's data count as much as any other's."""
         if self._options.objective == "uniform" and not self.topology.is_doubly_stochastic:
-            return 1 / (self.topology.size * float(self.topology.perron[self._position]))
+            return 1 / (self.topology.size * self.perron_weight)
         return 1.0
 
     @property
@@ -85,18 +92,22 @@ class Wiring:
     def warn_if_unstable(self, measured_omega: float | None = None) -> None:
         if self._warned:
             return
+        zeta, beta = self.rates
         if self._gain is None:
-            self._gain = theory.loop_gain(self.topology, self._omegas, self.zeta, **self._variant)
+            variant = self._options.variant._asdict()
+            self._gain = theory.loop_gain(self.topology, self._omegas, zeta, beta=beta, **variant)
         assumed = self._omegas[self._position]
         omega = assumed if measured_omega is None else measured_omega
         gain = self._gain * (omega / assumed if assumed and omega else 1)
         if gain >= _RISKY_GAIN:
             self._warned = True
             automatic = "" if self._options.zeta == "auto" else ' (or use zeta="auto")'
+            rates = f"zeta={zeta:g}, beta={beta:g}" if beta else f"zeta={zeta:g}"
+            knobs = "beta or zeta" if beta else "zeta"
             warnings.warn(
-                f"Training may diverge: with zeta={self.zeta:g} and a compression error omega of "
+                f"Training may diverge: with {rates} and a compression error omega of "
                 f"{omega:.3g}, the loop gain is {gain:.2f}, and it must stay below 1. Lower "
-                f"zeta{automatic}, or pick a compressor with more bits.",
+                f"{knobs}{automatic}, or pick a compressor with more bits.",
                 RuntimeWarning,
                 stacklevel=2,
             )

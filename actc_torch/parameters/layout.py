@@ -53,6 +53,10 @@ def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
     return list(found.values())
 
 
+def describe(tensor: Tensor) -> str:
+    return f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}"
+
+
 def chunk_sizes(entries: int, split: bool = True) -> list[int]:
     """Nearly equal parts that end on a tile."""
     length = round_up(math.ceil(entries / math.ceil(entries / CHUNK)), TILE) if split else entries
@@ -75,7 +79,7 @@ class Layout:
         self.nbytes = sum(view.numel() * view.element_size() for view in self._views)
 
     def _describe(self) -> list[str]:
-        return [f"{str(t.dtype).removeprefix('torch.')}{list(t.shape)}" for t in self.tensors]
+        return [describe(tensor) for tensor in self.tensors]
 
     def _attach(self) -> None:
         # These views also keep the memory alive for as long as the kernels hold its address.
@@ -143,7 +147,7 @@ class Layout:
 
     def _stored(self, chunk: Chunk) -> Iterator[Tensor]:
         for position, start, stop, _ in chunk.pieces:
-            yield from _boxes(self._views[position], start, stop)
+            yield from boxes(self._views[position], start, stop)
 
     def _pairs(self, chunk: Chunk, flat: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
         """Matching views of `flat`, or of the staging buffer, and of the tensors."""
@@ -184,7 +188,7 @@ class Layout:
         return checksum
 
 
-def _boxes(tensor: Tensor, start: int, stop: int) -> Iterator[Tensor]:
+def boxes(tensor: Tensor, start: int, stop: int) -> Iterator[Tensor]:
     """Views that together hold entries `start` to `stop` of a tensor with any strides."""
     if start == stop:
         return
@@ -194,11 +198,11 @@ def _boxes(tensor: Tensor, start: int, stop: int) -> Iterator[Tensor]:
     row = tensor.numel() // len(tensor)
     first, last = math.ceil(start / row), stop // row
     if first > last:
-        yield from _boxes(tensor[last], start % row, stop % row)
+        yield from boxes(tensor[last], start % row, stop % row)
         return
     if start % row:
-        yield from _boxes(tensor[first - 1], start % row, row)
+        yield from boxes(tensor[first - 1], start % row, row)
     if first < last:
         yield tensor[first:last]
     if stop % row:
-        yield from _boxes(tensor[last], 0, stop % row)
+        yield from boxes(tensor[last], 0, stop % row)

@@ -3,15 +3,23 @@
 `A[l, k]` is the weight that agent k gives to l, and C = A.T - I.
 """
 
+from ..corrections.drift import Drift
+from ..network.progress import Progress
 from ..network.wiring import Wiring
 from ..options import Options
 from ..parameters.layout import Layout
 from .actc import ACTC
 from .base import Recursion
 from .error_feedback import ErrorFeedback
+from .fresh_mixing import FreshMixing
 
 
-def make_recursion(options: Options, layout: Layout, wiring: Wiring) -> Recursion:
-    if options.error_feedback:
-        return ErrorFeedback(layout, wiring.zeta, wiring.step_scale, wiring.agent, wiring.omegas)
-    return ACTC(layout, wiring.zeta, wiring.step_scale)
+def make_recursion(
+    options: Options, layout: Layout, wiring: Wiring, progress: Progress
+) -> Recursion:
+    zeta, beta = wiring.rates
+    drift = Drift(layout, beta, options.local_steps, progress) if options.drift_correction else None
+    if not options.error_feedback:
+        return ACTC(layout, zeta, wiring.step_scale, drift)
+    kind = FreshMixing if options.fresh_mixing else ErrorFeedback
+    return kind(layout, zeta, wiring.step_scale, drift, wiring.agent, wiring.omegas)

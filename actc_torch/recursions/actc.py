@@ -11,18 +11,20 @@ is small and so loses nothing to rounding:
     mixed  = zeta (C Q)_k
     gap_k += mixed;   w_k += mixed + zeta Q_k
 
-`overlap` takes `mixed` from the previous round's messages, and Q_k from this round's.
+`overlap` takes `mixed` from the previous round's messages, and Q_k from this round's. Drift
+correction's push is part of step_k, and its pull is zeta gap_k.
 """
 
 from torch import Tensor
 
+from ..corrections.drift import Drift
 from ..parameters.layout import Chunk, Layout
 from .base import Coefficients, MixExactly, Recursion
 
 
 class ACTC(Recursion):
-    def __init__(self, layout: Layout, zeta: float, step_scale: float = 1.0) -> None:
-        super().__init__(layout, zeta, step_scale)
+    def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
+        super().__init__(layout, zeta, step_scale, drift)
         self.combined = layout.zeros()  # w
         self.gap = layout.zeros()  # w - q
 
@@ -40,16 +42,24 @@ class ACTC(Recursion):
 
     def to_send(self, chunk: Chunk) -> Tensor:
         step = self.read(chunk).sub_(self.combined[chunk.index])
-        return step.mul_(self.step_scale / self.zeta).add_(self.gap[chunk.index])
+        values = step.mul_(self.step_scale / self.zeta).add_(self.gap[chunk.index])
+        if self.drift:
+            self.drift.add_owed(chunk, values, 1 / self.zeta)
+        return values
 
     def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
         self.gap[chunk.index].add_(mixed)
         combined = self.combined[chunk.index].add_(mixed.add_(own, alpha=self.zeta))
         self.layout.staging(chunk).copy_(combined)
         self.write(chunk)
+        if self.drift:
+            self.drift.learn(chunk, self.gap[chunk.index], self.zeta)
 
     def coefficients(self) -> Coefficients:
-        return Coefficients(1.0, self.step_scale / self.zeta, own_weight=self.zeta, pull=0.0)
+        zeta = self.zeta
+        return Coefficients(
+            1.0, self.step_scale / zeta, zeta, 0.0, push_weight=1 / zeta, learning=zeta
+        )
 
     def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         return self.combined[chunk.index], self.gap[chunk.index]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..corrections.drift import Drift
 from ..parameters.layout import Chunk, Layout
 
 #: Adds this agent's entry of C q to its second argument, by an uncompressed exchange of q.
@@ -19,13 +20,16 @@ class Coefficients(NamedTuple):
     step_weight: float
     own_weight: float
     pull: float
+    push_weight: float  # of what drift correction owes, in the compressor's input
+    learning: float  # times beta
+    fresh_pull: float = 0.0
 
 
 class Recursion(ABC):
     """Its buffers hold one tensor per chunk. The methods are its plain torch form."""
 
-    def __init__(self, layout: Layout, zeta: float, step_scale: float) -> None:
-        self.layout, self.zeta, self.step_scale = layout, zeta, step_scale
+    def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
+        self.layout, self.zeta, self.step_scale, self.drift = layout, zeta, step_scale, drift
 
     @abstractmethod
     def start(self, mix: MixExactly | None) -> None:
@@ -68,7 +72,7 @@ class Recursion(ABC):
     def buffers(self) -> list[Tensor]:
         """In the order in which checkpoints hold them."""
         bases, gaps = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
-        return [*bases, *gaps]
+        return [*bases, *gaps, *(self.drift.push if self.drift else ())]
 
     def restore_start(self) -> None:
         """Put back the parameters that the time-0 exchange ended with."""

@@ -8,15 +8,17 @@ at the neighbours, chases them:
     x_k += zeta (C h)_k
 
 An agent keeps h_k and (C h)_k, which it updates from the messages. `overlap` updates the latter
-from the previous round's.
+from the previous round's. Drift correction's push is added to x_k first, and its pull is the last
+line.
 """
 
 from collections.abc import Mapping
 
 from torch import Tensor
 
+from ..corrections.drift import Drift
 from ..parameters.layout import Chunk, Layout
-from ..theory.stability import feedback_rate
+from ..theory.systems import feedback_rate
 from .base import Coefficients, MixExactly, Recursion
 
 
@@ -26,10 +28,11 @@ class ErrorFeedback(Recursion):
         layout: Layout,
         zeta: float,
         step_scale: float,
+        drift: Drift | None,
         agent: int,
         omegas: Mapping[int, float],
     ) -> None:
-        super().__init__(layout, zeta, step_scale)
+        super().__init__(layout, zeta, step_scale, drift)
         self._agent, self._omegas = agent, omegas
         self.image = layout.zeros()  # h
         self.image_gap = layout.zeros()  # C h
@@ -52,15 +55,30 @@ class ErrorFeedback(Recursion):
         return float(feedback_rate(self._omegas[sender]))
 
     def to_send(self, chunk: Chunk) -> Tensor:
-        return self.read(chunk).sub_(self.image[chunk.index])
+        return self._pushed(chunk).sub_(self.image[chunk.index])
 
     def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
         self.image[chunk.index].add_(own, alpha=self.rate(self._agent))
-        self.read(chunk).add_(self.image_gap[chunk.index].add_(mixed), alpha=self.zeta)
+        self.image_gap[chunk.index].add_(mixed)
+        seen = self.seen(chunk, mixed)
+        self._pushed(chunk).add_(seen, alpha=self.zeta)
         self.write(chunk)
+        if self.drift:
+            self.drift.learn(chunk, seen, self.zeta)
+
+    def seen(self, chunk: Chunk, mixed: Tensor) -> Tensor:
+        """The way to the neighbours, as far as this agent knows it."""
+        return self.image_gap[chunk.index]
+
+    def _pushed(self, chunk: Chunk) -> Tensor:
+        values = self.read(chunk)
+        if self.drift:
+            self.drift.add_owed(chunk, values)
+        return values
 
     def coefficients(self) -> Coefficients:
-        return Coefficients(0.0, 1.0, own_weight=self.rate(self._agent), pull=self.zeta)
+        rate = self.rate(self._agent)
+        return Coefficients(0.0, 1.0, rate, pull=self.zeta, push_weight=1.0, learning=1.0)
 
     def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         return self.image[chunk.index], self.image_gap[chunk.index]

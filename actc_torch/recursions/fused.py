@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..compression import Compressor
 from ..compression.geometry import TILE
@@ -38,14 +39,23 @@ class Fused:
             staged = recursion.read(chunk) if reading else recursion.layout.staging(chunk)
             addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
         base, gap = recursion.base_and_gap(chunk)
-        return addresses, base.numpy(), gap.numpy()
+        push = recursion.drift.push[chunk.index] if recursion.drift else gap[:0]
+        return addresses, base.numpy(), gap.numpy(), push.numpy()
+
+    def _owed_and_beta(self, chunk: Chunk) -> tuple[float, float]:
+        drift = self._recursion.drift
+        return (drift.owed(chunk), drift.beta) if drift else (0.0, 0.0)
 
     def compress(self, chunk: Chunk, message: Message) -> Encoding:
         from ..compression.kernels import rounds
 
         every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
         rule = self._recursion.coefficients()
-        weights = rule.gap_weight, rule.step_weight
+        weights = (
+            rule.gap_weight,
+            rule.step_weight,
+            rule.push_weight * self._owed_and_beta(chunk)[0],
+        )
         arguments = *self._arrays(chunk, True), *weights, _rows([message])[0], every
         finite, error, energy = zip(*self._spread(rounds.compress, chunk, arguments), strict=True)
         return Encoding(all(finite), sum(error), sum(energy))
@@ -58,9 +68,16 @@ class Fused:
         weights = np.array([message.weight for message in messages], np.float32)
         rule = self._recursion.coefficients()
         arguments = *self._arrays(chunk, bool(rule.pull)), _rows(messages), weights
-        self._spread(rounds.combine, chunk, (*arguments, rule.own_weight, rule.pull))
+        owed, beta = self._owed_and_beta(chunk)
+        factors = rule.own_weight, rule.pull, rule.fresh_pull, owed, beta * rule.learning
+        self._spread(rounds.combine, chunk, (*arguments, *factors))
         if self._recursion.needs_staging(chunk):
             self._recursion.write(chunk)
+
+    def nudge(self, chunk: Chunk, push: Tensor, weight: float) -> None:
+        from ..compression.kernels import rounds
+
+        self._spread(rounds.nudge, chunk, (chunk.addresses, push.numpy(), weight))
 
     def _spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
         """Share the chunk's tiles among torch's number of threads. The kernels release the GIL."""

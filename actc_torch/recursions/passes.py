@@ -59,12 +59,27 @@ class Passes:
             mixed.add_(own, alpha=message.weight)
         self.recursion.combine(chunk, mixed, own)
 
+    def nudge(self) -> None:
+        """Add a step's share of drift correction's push, in a step that has no round."""
+        layout, drift = self.recursion.layout, self.recursion.drift
+        if drift is None or not layout.follow():
+            return
+        weight = 1 / (drift.local_steps * self.recursion.step_scale)  # the round scales it back
+        for chunk in filter(drift.is_spread, layout.chunks):
+            if chunk.addresses is not None:
+                self._fused.nudge(chunk, drift.push[chunk.index], weight)
+            else:
+                layout.read(chunk).add_(drift.push[chunk.index], alpha=weight)
+                layout.write(chunk)
+        torch.autograd.graph.increment_version(layout.tensors)
+
 
 def compile_kernels(compressors: Sequence[Compressor]) -> None:
     """Compile or load the kernels now, while no neighbour is waiting for us."""
     if fused := next(filter(is_fused, compressors), None):
         layout = Layout([torch.zeros(8, dtype=torch.float32, device="cpu")])
-        passes = Passes(ACTC(layout, 1.0))
+        passes = Passes(ACTC(layout, 1.0, 1.0, None))
         message = Message(fused, 0, torch.zeros(fused.nbytes(8), dtype=torch.uint8, device="cpu"))
         passes.compress(layout.chunks[0], message)
         passes.combine(layout.chunks[0], [message])
+        Fused(passes.recursion).nudge(layout.chunks[0], layout.chunks[0].zeros(), 0.0)

@@ -44,6 +44,8 @@ class Regression:
     drift: float = 0.0
     #: An iteration at which the minimiser is drawn anew.
     jump_at: int | None = None
+    #: Added to each agent's gradient: [agent, coordinate]. It gives each an optimum of its own.
+    skew: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.variances)
@@ -80,12 +82,18 @@ class Regression:
             singular=tuple(range(1, agents)),
         )
 
+    @classmethod
+    def skewed(cls, agents: int = 10, dimension: int = 50, seed: int = 0) -> "Regression":
+        """The agents' optima differ. `minimiser` is that of their plain mean."""
+        skew = 5 * np.random.default_rng([seed, 1]).normal(size=(agents, dimension))
+        return replace(cls.random(agents, dimension, seed), skew=skew - skew.mean(0))
+
     def drifting(self, drift: float = 0.0, jump_at: int | None = None) -> "Regression":
         return replace(self, drift=drift, jump_at=jump_at)
 
     @property
     def statistics(self) -> RegressionStatistics:
-        """What `actc_torch.theory` predicts from. It leaves out any drift."""
+        """What `actc_torch.theory` predicts from. It leaves out any drift and skew."""
         variances, error = np.array(self.variances, np.float64), self.start - self.minimiser
         if self.singular:  # the sum and the difference of the two features are uncorrelated
             error = np.column_stack([error[:, :2] @ [[1, 1], [1, -1]] / 2**0.5, error[:, 2:]])
@@ -109,7 +117,8 @@ class Regression:
             d += noise_scale * generator.standard_normal(d.shape)
 
             def gradient(w: np.ndarray, u: np.ndarray = u, d: np.ndarray = d) -> np.ndarray:
-                return u * (2 * (np.einsum("rkm,rkm->rk", u, w) - d))[..., None]
+                values = u * (2 * (np.einsum("rkm,rkm->rk", u, w) - d))[..., None]
+                return values if self.skew is None else values + self.skew
 
             yield Sample(gradient, minimiser)
 

@@ -7,12 +7,13 @@ with their step size at its `mu * zeta`.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from ..compression import CompressorSpec
-from ..theory.stability import auto_zeta, feedback_rate
+from ..options import Options, Rate
+from ..theory.rates import Rates
+from ..theory.systems import Variant, feedback_rate
 from .network import Network, StepSize
 
 Iterates = Iterator[np.ndarray]
@@ -32,17 +33,24 @@ class Strategy(ABC):
 
 @dataclass
 class ACTC(Strategy):
-    """psi = w - mu g(w);   q += zeta Q(psi - q);   w = A.T q"""
+    """psi = w - mu g(w) + push / zeta;   q += zeta Q(psi - q);   w = A.T q
 
-    zeta: float | Literal["auto"] = "auto"
+    A `beta` other than 0 turns on drift correction:   push += beta zeta (w - q)
+    """
+
+    zeta: Rate = "auto"
+    beta: Rate = 0.0
 
     def run(self, net: Network) -> Iterates:
-        zeta = _chosen(self.zeta, net, error_feedback=False)
-        q = net.start
+        zeta, beta = _chosen(self.zeta, self.beta, net, Variant())
+        q, w, push = net.start, net.combine(net.start), np.zeros_like(net.start)
         while True:
-            yield (w := net.combine(q))
+            yield w
             psi = w - net.mu * net.gradient(w)
-            q = q + zeta * net.compress(psi - q)
+            q = q + zeta * net.compress(psi - q + push / zeta if beta else psi - q)
+            w = net.combine(q)
+            if beta:
+                push += beta * zeta * (w - q)
 
 
 @dataclass
@@ -93,15 +101,28 @@ class ChocoSGD(Strategy):
 
 @dataclass
 class ErrorFeedback(Strategy):
-    """What ACTCOptimizer(error_feedback=True) runs: CHOCO-SGD with nothing left to tune."""
+    """What ACTCOptimizer(error_feedback=True) runs: CHOCO-SGD with nothing left to tune.
 
-    zeta: float | Literal["auto"] = "auto"
+    `fresh_mixing` mixes h + Q in place of the new h. `beta` is as in `ACTC`.
+    """
+
+    zeta: Rate = "auto"
+    beta: Rate = 0.0
+    fresh_mixing: bool = False
 
     def run(self, net: Network) -> Iterates:
-        gamma = _chosen(self.zeta, net, error_feedback=True)
-        return ChocoSGD(self.mu, self.compressor, gamma, feedback_rate(net.typical_omega())).run(
-            net
-        )
+        variant = Variant(error_feedback=True, fresh_mixing=self.fresh_mixing)
+        zeta, beta = _chosen(self.zeta, self.beta, net, variant)
+        rate = np.reshape(variant.rate(net.typical_omega()), (-1, 1))
+        x, h, push = net.start, net.start, np.zeros_like(net.start)
+        while True:
+            yield x
+            y = x - net.mu * net.gradient(x) + push
+            message = net.compress(y - h)
+            estimate, h = h + message, h + rate * message
+            seen = estimate if self.fresh_mixing else h
+            pull = zeta * (net.combine(seen) - seen)
+            x, push = y + pull, push + beta * pull
 
 
 @dataclass
@@ -129,9 +150,8 @@ def _alpha(alpha: float | np.ndarray | None, net: Network) -> np.ndarray:
     return np.reshape(feedback_rate(net.worst_omega()) if alpha is None else alpha, (-1, 1))
 
 
-def _chosen(zeta: float | str, net: Network, error_feedback: bool) -> float:
-    if zeta == "auto":
-        return auto_zeta(net.topology, net.typical_omega(), error_feedback=error_feedback)
-    if isinstance(zeta, str) or not 0 < zeta <= 1:
-        raise ValueError(f'zeta must be "auto" or a number in (0, 1], not {zeta!r}.')
-    return zeta
+def _chosen(zeta: Rate, beta: Rate, net: Network, variant: Variant) -> Rates:
+    options = Options(
+        zeta=zeta, drift_correction=bool(beta), beta=beta or "auto", **variant._asdict()
+    )
+    return options.rates(net.topology, net.typical_omega())

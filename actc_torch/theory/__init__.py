@@ -8,19 +8,23 @@ from .prediction import (
     learning_curve,
     steady_state,
 )
+from .rates import Rates, auto_rates, max_beta
 from .stability import auto_zeta, loop_gain, max_zeta
 from .sufficient import PaperBound, gamma, paper_bound
 
 __all__ = [
     "PaperBound",
     "PerronPlan",
+    "Rates",
     "RegressionStatistics",
+    "auto_rates",
     "auto_zeta",
     "convergence_rate",
     "gamma",
     "gaussian_omega",
     "learning_curve",
     "loop_gain",
+    "max_beta",
     "max_zeta",
     "optimal_perron",
     "paper_bound",

@@ -7,8 +7,8 @@ one trip round that loop is the linear map
     v -> zeta^2 diag(C X C.T),   where X = B X B.T + diag(omega v).
 
 Its largest eigenvalue is the loop gain. For small steps, the agents' disagreement is mean-square
-stable exactly when the gain is below 1. Overlap and error feedback change the recursion, and so B,
-but not the method.
+stable exactly when the gain is below 1. Overlap, error feedback and drift correction change the
+recursion, and so B (see systems.py), but not the method.
 """
 
 import math
@@ -19,96 +19,88 @@ from numpy.typing import ArrayLike
 
 from ..topology import Topology
 from .lyapunov import doublings, settle
+from .systems import System, Variant, linear_system
 
 _SINGLE_PRECISION_ABOVE = 128  # agents; twice as fast, and good to the three digits that we keep
-
-
-def feedback_rate(omega: ArrayLike) -> np.ndarray:
-    """The share of a message that error feedback trusts: the least-squares shrinkage of Q."""
-    return 1 / (1 + np.asarray(omega, dtype=np.float64))
+_FRESH_GAIN = 0.8
 
 
 def loop_gain(
-    topology: Topology,
-    omega: ArrayLike,
-    zeta: float,
-    *,
-    overlap: bool = False,
-    error_feedback: bool = False,
+    topology: Topology, omega: ArrayLike, zeta: float, *, beta: float = 0.0, **variant: bool
 ) -> float:
-    """The gain at `zeta`, for one omega or one per agent. Infinite if unstable without noise."""
-    return _Loop(topology, omega, overlap, error_feedback).gain(zeta)
+    """The gain at `zeta`, for one omega or one per agent. Infinite if unstable without noise.
+
+    Here and below, `variant` is any of overlap=, error_feedback= and fresh_mixing=.
+    """
+    return Loop(topology, omega, Variant(**variant)).gain(zeta, beta)
 
 
-def max_zeta(
-    topology: Topology, omega: ArrayLike, *, overlap: bool = False, error_feedback: bool = False
-) -> float:
+def max_zeta(topology: Topology, omega: ArrayLike, **variant: bool) -> float:
     """The zeta at which the loop gain reaches 1, or 1 if it never does.
 
     >>> from actc_torch import Topology
     >>> round(max_zeta(Topology.from_family("complete", 4), omega=4.0), 3)
     0.5
     """
-    loop = _Loop(topology, omega, overlap, error_feedback)
+    loop = Loop(topology, omega, Variant(**variant))
     return loop.solve(1.0, min(1.0, loop.noiseless_limit), 1e-5)
 
 
-def auto_zeta(
-    topology: Topology, omega: ArrayLike, *, overlap: bool = False, error_feedback: bool = False
-) -> float:
+def auto_zeta(topology: Topology, omega: ArrayLike, **variant: bool) -> float:
     """The largest zeta <= 1 that uses half the room below a gain of 1, to three digits.
 
-    For plain ACTC that is a gain of 1/2. Error feedback starts from a gain above 0. With overlap,
-    zeta also stays a tenth below what the delay alone allows: a fine compressor would put it on
-    that edge, where the agents circle each other for ever.
+    For plain ACTC that is a gain of 1/2. Error feedback starts from a gain above 0. Fresh mixing,
+    whose point is a zeta near 1, goes up to 0.8. With overlap, zeta also stays a tenth below what
+    the delay alone allows: a fine compressor would put it on that edge, where the agents circle
+    each other for ever.
     """
-    loop = _Loop(topology, omega, overlap, error_feedback)
-    ceiling = min(1.0, 0.9 * loop.noiseless_limit) if overlap else 1.0
-    zeta = loop.solve((1 + loop.floor) / 2, ceiling, 2e-3)
-    scale = 10 ** (2 - math.floor(math.log10(zeta)))
-    return math.floor(zeta * scale + 1e-6) / scale
+    return Loop(topology, omega, Variant(**variant)).auto_zeta()
 
 
-class _Loop:
-    def __init__(self, topology: Topology, omega: ArrayLike, overlap: bool, feedback: bool) -> None:
+def three_digits(value: float) -> float:
+    """Rounded down."""
+    scale = 10 ** (2 - math.floor(math.log10(value or 1)))
+    return math.floor(value * scale + 1e-6) / scale
+
+
+class Loop:
+    def __init__(self, topology: Topology, omega: ArrayLike, variant: Variant) -> None:
         if not isinstance(topology, Topology):
             raise TypeError("Expected a Topology; wrap a matrix in Topology(matrix).")
         omegas = np.asarray(omega, dtype=np.float64)
         if omegas.shape not in ((), (topology.size,)) or not np.all(omegas >= 0):
             raise ValueError(f"omega must be one number >= 0, or {topology.size} of them.")
-        self.topology, self.overlap, self.feedback = topology, overlap, feedback
+        if variant.fresh_mixing and not variant.error_feedback:
+            raise ValueError("fresh_mixing is a form of error feedback. Pass error_feedback too.")
+        self.topology, self.variant = topology, variant
         self.omega = np.broadcast_to(omegas, topology.size)
+        self._modal_rate = variant.rate(omegas if variant.fresh_mixing else self.omega.mean())
         #: The gain as zeta goes to 0.
-        self.floor = float((omegas / (1 + 2 * omegas)).max()) if feedback else 0.0
+        self.floor = self._floor(omegas, variant.rate(omegas))
         torus = topology.family == "torus" and topology.is_doubly_stochastic
         self.agents_alike = np.ptp(self.omega) == 0 and (topology.is_circulant or torus)
         self._profile = np.ones(topology.size)
 
-    def _system(self, mix: np.ndarray, drop: np.ndarray, rate: np.ndarray, zeta: float) -> tuple:
-        """(F, G, H) of  state' = F state + G noise,  compressor input = H state.
+    def _floor(self, omega: np.ndarray, rate: np.ndarray) -> float:
+        return float(np.max(omega * rate / (2 - rate))) if self.variant.error_feedback else 0.0
 
-        `mix` is C, or a batch of its eigenvalues as 1 x 1 matrices. `drop` takes out the agents'
-        common value, which never settles and is no disagreement.
-        """
-        one = np.broadcast_to(np.eye(mix.shape[-1]), mix.shape)
-        zero = np.zeros_like(mix)
-        if self.feedback:  # the state is (x - h, C h)
-            fresh = 0.0 if self.overlap else zeta  # how much of this round's mixing is used
-            shared = mix * rate
-            kept = one * (1 - rate) + fresh * shared
-            transition = np.block([[kept, zeta * one], [shared, one - drop]])
-            inputs = np.block([[fresh * shared - one * rate], [shared]])
-            return transition, inputs, np.block([[one, zero]])
-        if self.overlap:  # the state is (q, C q of the round before)
-            transition = np.block([[one - drop, zeta * one], [mix, zero]])
-            return transition, np.block([[zeta * one], [zero]]), np.block([[zero, one]])
-        return one + zeta * mix - drop, zeta * one, mix
+    def auto_zeta(self, gain: float | None = None) -> float:
+        ceiling = min(1.0, 0.9 * self.noiseless_limit) if self.variant.overlap else 1.0
+        usual = _FRESH_GAIN if self.variant.fresh_mixing else (1 + self.floor) / 2
+        return three_digits(self.solve(gain or usual, ceiling, 2e-3))
 
-    def _modes(self, zeta: float) -> tuple:
+    def beta_limit(self, zeta: float, tolerance: float, modal: bool = False) -> float:
+        is_large = self.topology.size > _SINGLE_PRECISION_ABOVE
+        gain = self._modal_gain if modal or is_large else self.gain
+        if gain(zeta) >= 1:
+            return 0.0
+        return _bisect(lambda beta: gain(zeta, beta) < 1, 8 / zeta, tolerance)
+
+    def _modes(self, zeta: float, beta: float = 0.0) -> System:
         """The system for each eigenvalue of A, with every agent taken to be the average one."""
         mix = self.topology.eigenvalues[:, None, None] - 1
         drop = (np.arange(len(mix)) == 0)[:, None, None] * 1.0
-        return self._system(mix, drop, feedback_rate(self.omega.mean()), zeta)
+        return linear_system(self.variant, mix, drop, self._modal_rate, zeta, beta)
 
     @property
     def noiseless_limit(self) -> float:
@@ -117,27 +109,27 @@ class _Loop:
         def stable(zeta: float) -> bool:
             return bool(abs(np.linalg.eigvals(self._modes(zeta)[0])).max() < 1)
 
-        return _bisect(stable, 2.0, 1e-6) if self.overlap else 2.0
+        return _bisect(stable, 2.0, 1e-6) if self.variant.overlap else 2.0
 
-    def _modal_gain(self, zeta: float) -> float:
+    def _modal_gain(self, zeta: float, beta: float = 0.0) -> float:
         """Exact when all agents are alike, and a close guide otherwise."""
-        transition, inputs, outputs = self._modes(zeta)
+        transition, inputs, outputs = self._modes(zeta, beta)
         if (powers := doublings(transition, 1e-12)) is None:
             return math.inf
         covariance = settle(powers, inputs @ inputs.conj().swapaxes(1, 2))
-        variance = outputs @ covariance @ outputs.conj().swapaxes(1, 2)
+        variance = outputs @ covariance @ outputs.conj().swapaxes(-1, -2)
         return float(self.omega.mean() * variance.real.mean())
 
-    def gain(self, zeta: float) -> float:
+    def gain(self, zeta: float, beta: float = 0.0) -> float:
         if self.agents_alike:
-            return self._modal_gain(zeta)
+            return self._modal_gain(zeta, beta)
         size = self.topology.size
         mix = self.topology.matrix.T - np.eye(size)
         drop = np.outer(np.ones(size), self.topology.perron)
         # float32 cannot hold 1 - zeta * gap when that product is tiny.
         coarse = size > _SINGLE_PRECISION_ABOVE and zeta * self.topology.spectral_gap > 1e-4
         dtype = np.float32 if coarse else np.float64
-        system = self._system(mix, drop, feedback_rate(self.omega), zeta)
+        system = linear_system(self.variant, mix, drop, self.variant.rate(self.omega), zeta, beta)
         transition, inputs, outputs = (part.astype(dtype) for part in system)
         if (powers := doublings(transition, 1e-3 if coarse else 1e-9)) is None:
             return math.inf
@@ -160,8 +152,7 @@ class _Loop:
         # An exact gain costs O(N^3). Its ratio to the modal gain changes slowly with zeta, so each
         # one calibrates the cheap guide, and few are needed. The bracket keeps that honest.
         low, high, goal = 0.0, ceiling * (1 + 1e-9), target
-        mean = self.omega.mean()
-        modal_floor = mean / (1 + 2 * mean) if self.feedback else 0.0
+        modal_floor = self._floor(self.omega.mean(), self._modal_rate)
         room = (target - self.floor) * (1 - tolerance)
         for attempt in range(60):
             zeta = self._modal_solve(goal, ceiling, tolerance / 4)

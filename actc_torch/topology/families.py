@@ -4,8 +4,17 @@ import math
 
 import numpy as np
 
-FAMILIES = ("directed-ring", "ring", "exponential", "torus", "star", "complete", "random")
-DIRECTED = ("directed-ring", "exponential", "random")
+FAMILIES = (
+    "directed-ring",
+    "ring",
+    "exponential",
+    "expander",
+    "torus",
+    "star",
+    "complete",
+    "random",
+)
+DIRECTED = ("directed-ring", "exponential", "expander", "random")
 MAX_AGENTS = 2048  # matrices are dense
 
 
@@ -25,7 +34,9 @@ def family_edges(name: str, agents: int, seed: int) -> np.ndarray:
     if name == "ring":
         return _hops(agents, [1, -1])
     if name == "exponential":
-        return _hops(agents, [2**k for k in range(int(agents - 1).bit_length())])
+        return _hops(agents, _powers_of_two(agents))
+    if name == "expander":
+        return _hops(agents, _fastest_hops(agents))
     if name == "torus":
         return _torus(agents)
     if name == "star":
@@ -39,6 +50,30 @@ def family_edges(name: str, agents: int, seed: int) -> np.ndarray:
 def _hops(agents: int, hops: list[int]) -> np.ndarray:
     distance = (np.arange(agents) - np.arange(agents)[:, None]) % agents
     return np.isin(distance, [hop % agents for hop in hops])
+
+
+def _powers_of_two(agents: int) -> list[int]:
+    return [2**k for k in range(int(agents - 1).bit_length())]
+
+
+def _fastest_hops(agents: int) -> list[int]:
+    """The exponential graph's hops, at least three, each moved to where noise fades fastest.
+
+    Noise that enters every round leaves a disagreement of sum |lambda|^2 / (1 - |lambda|^2).
+    """
+    if agents <= 4:
+        return list(range(1, agents))
+    hops, every = _powers_of_two(agents), np.arange(agents)
+    waves = np.exp(2j * np.pi * np.outer(every, every[1 : agents // 2 + 1]) / agents)
+    counts = np.where(2 * every[1 : agents // 2 + 1] == agents, 1, 2)  # of conjugate eigenvalues
+    for turn in [*reversed(range(len(hops)))] * 2:
+        others = [0, *hops[:turn], *hops[turn + 1 :]]
+        squares = abs((waves[others].sum(0) + waves) / (len(hops) + 1)) ** 2
+        left = squares / np.maximum(1 - squares, 1e-9) @ counts
+        left[others] = np.inf
+        # The first of those that tie, so that hosts which round differently choose alike.
+        hops[turn] = int(np.argmax(left <= left.min() * (1 + 1e-6)))
+    return hops
 
 
 def _torus(agents: int) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 The parameters stay where torch put them. `pieces` has a row (first entry, address) for each tensor
 that lies in the chunk, and a last row with the chunk's length, so a tile can span many tensors.
-A message is a row (kind, bits, seed, address of the payload).
+A message is a row (kind, bits, seed, address of the payload). `push` is drift correction's
+buffer, and is empty without it.
 """
 
 import numpy as np
@@ -34,10 +35,15 @@ def _parameters(pieces: Array, piece: int, at: int, stop: int) -> Array:
 
 
 @helper
+def _address(values: Array, at: int) -> np.int64:
+    return np.int64(values.ctypes.data) + 4 * at
+
+
+@helper
 def _addresses(pieces: Array, base: Array, gap: Array, at: int) -> Ahead:
     piece = _first_piece(pieces, at)
     parameter = pieces[piece, 1] + 4 * (at - pieces[piece, 0])
-    return parameter, np.int64(base.ctypes.data) + 4 * at, np.int64(gap.ctypes.data) + 4 * at
+    return parameter, _address(base, at), _address(gap, at)
 
 
 @helper
@@ -54,6 +60,22 @@ def _energy(x: Array, count: int) -> float:
     return a + b + c + d
 
 
+@helper
+def _add(target: Array, source: Array, weight: float) -> None:
+    for j in range(len(target)):
+        target[j] += f32(weight) * source[j]
+
+
+@helper
+def _move(p: Array, move: Array, push: Array, owed: float, learning: float) -> None:
+    if not len(push):
+        _add(p, move, 1.0)
+        return
+    for j in range(len(p)):
+        p[j] += move[j] + f32(owed) * push[j]
+        push[j] += f32(learning) * move[j]
+
+
 @kernel
 def compress(
     first: int,
@@ -62,19 +84,24 @@ def compress(
     pieces: Array,
     base: Array,
     gap: Array,
+    push: Array,
     gap_weight: float,
     step_weight: float,
+    push_weight: float,
     message: Array,
     sample_every: int,
 ) -> tuple[bool, float, float]:
-    """Encode gap_weight * gap + step_weight * (p - base), for entries `first` to `last`.
+    """Encode gap_weight * gap + step_weight * (p - base) + push_weight * push.
 
-    Returns whether it was finite, and |Q(x) - x|^2 and |x|^2 over a sample of the tiles.
+    It covers entries `first` to `last`. Returns whether they were finite, and |Q(x) - x|^2 and
+    |x|^2 over a sample of the tiles.
     """
-    memory, base, gap = borrow(memory), borrow(base), borrow(gap)
+    memory, base, gap, push = borrow(memory), borrow(base), borrow(gap), borrow(push)
     x, kept, scratch = memory[:TILE], memory[TILE : 2 * TILE], memory[SCRATCH_TILES * TILE :]
     kind, bits, seed, payload = message[0], message[1], message[2], message[3]
     n, error, energy = len(base), 0.0, 0.0
+    if not gap_weight:  # spare memory the reading of it: the push takes its place, if there is one
+        gap, gap_weight, push = (push, push_weight, push[:0]) if len(push) else (base, 0.0, push)
     for start in range(first, last, TILE):
         stop = min(start + TILE, n)
         at, piece = start, _first_piece(pieces, start)
@@ -84,6 +111,8 @@ def compress(
             for j in range(len(p)):
                 out[j] = f32(gap_weight) * s[j] + f32(step_weight) * (p[j] - w[j])
             at, piece = at + len(p), piece + 1
+        if len(push):
+            _add(x[: stop - start], push[start:], push_weight)
         # The seed moves the sample from round to round.
         sampled = sample_every > 0 and (start // TILE + seed) % sample_every == 0
         if sampled:
@@ -108,17 +137,22 @@ def combine(
     pieces: Array,
     base: Array,
     gap: Array,
+    push: Array,
     messages: Array,
     weights: Array,
     gain: float,
     pull: float,
+    fresh_pull: float,
+    owed: float,
+    learning: float,
 ) -> None:
     """With the agent's own message last, and d the weighted sum of all the decoded messages:
 
-    pull == 0:   gap += d;   base += d + gain * own;   p = base
-    otherwise:   gap += d;   base += gain * own;       p += pull * gap
+    pull == 0:   gap += d;   base += d + gain * own;   p = base;   push += learning * gap
+    otherwise:   gap += d;   base += gain * own;       move = pull * gap + fresh_pull * d
+                 p += move + owed * push;              push += learning * move
     """
-    memory, base, gap = borrow(memory), borrow(base), borrow(gap)
+    memory, base, gap, push = borrow(memory), borrow(base), borrow(gap), borrow(push)
     own, others, scratch = memory[:TILE], memory[TILE:], memory[SCRATCH_TILES * TILE :]
     n, own_weight = len(base), weights[-1]
     for start in range(first, last, TILE):
@@ -126,6 +160,7 @@ def combine(
         # The first message is weighted only when it is next read, which saves a pass.
         weight = weights[0]
         p_at, base_at, gap_at = _addresses(pieces, base, gap, start)
+        push_at = _address(push, start)
         for m in range(len(messages)):
             kind, bits, seed, payload = (
                 messages[m, 0],
@@ -134,6 +169,8 @@ def combine(
                 messages[m, 3],
             )
             ahead = (gap_at, gap_at, gap_at) if m else (base_at, p_at, p_at)
+            if m > 1 and len(push):
+                ahead = (push_at, push_at, push_at)
             decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch, ahead)
             if 0 < m < len(messages) - 1:
                 added = weights[m]
@@ -145,7 +182,14 @@ def combine(
             p = _parameters(pieces, piece, at, stop)
             # One array for both tiles: with more distinct arrays in a loop, LLVM gives up on it.
             w, s, x = base[at:], gap[at:], memory[at - start :]
-            if pull:
+            if pull and (fresh_pull or len(push)):
+                for j in range(len(p)):
+                    d = weight * x[TILE + j] + own_weight * x[j]
+                    w[j] += f32(gain) * x[j]
+                    s[j] += d
+                    x[j] = f32(pull) * s[j] + f32(fresh_pull) * d
+                _move(p, x, push[at:], owed, learning)
+            elif pull:
                 for j in range(len(p)):
                     w[j] += f32(gain) * x[j]
                     s[j] += weight * x[TILE + j] + own_weight * x[j]
@@ -155,4 +199,16 @@ def combine(
                     d = weight * x[TILE + j] + own_weight * x[j]
                     w[j] = p[j] = w[j] + (d + f32(gain) * x[j])
                     s[j] += d
+                if len(push):
+                    _add(push[at : at + len(p)], s, learning)
             at, piece = at + len(p), piece + 1
+
+
+@kernel
+def nudge(first: int, last: int, memory: Array, pieces: Array, push: Array, weight: float) -> None:
+    """p += weight * push, in a step between rounds."""
+    push, at, piece = borrow(push), first, _first_piece(pieces, first)
+    while at < last:
+        p = _parameters(pieces, piece, at, last)
+        _add(p, push[at:], weight)
+        at, piece = at + len(p), piece + 1

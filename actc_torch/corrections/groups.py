@@ -1,0 +1,48 @@
+"""Giving single tensors a longer step, with any optimizer that reads its rate from its groups."""
+
+import contextlib
+from collections.abc import Container, Iterator, Mapping
+from typing import Any
+
+from torch.optim import Optimizer
+
+_LISTS = ("params", "param_names")
+
+
+@contextlib.contextmanager
+def scaled_rates(
+    optimizer: Optimizer, factors: Mapping[int, float], decoupled: Container[int]
+) -> Iterator[None]:
+    """Inside, each group is split by factor. Both arguments hold the `id` of tensors.
+
+    Scaling the step afterwards would need a copy of the model. Weight decay that is `decoupled` is
+    a multiple of the rate too, and is divided by the factor so that it stays as it was.
+    """
+    groups = optimizer.param_groups
+    split = [_split(group, factors, decoupled) for group in groups]
+    optimizer.param_groups = [part for parts in split for part in parts]
+    try:
+        yield
+    finally:
+        optimizer.param_groups = groups
+        for group, parts in zip(groups, split, strict=True):  # some keep their step count there
+            kept = (*_LISTS, "lr", "weight_decay")
+            group.update({key: value for key, value in parts[0].items() if key not in kept})
+
+
+def _split(
+    group: dict[str, Any], factors: Mapping[int, float], decoupled: Container[int]
+) -> list[dict[str, Any]]:
+    positions: dict[tuple[float, bool], list[int]] = {}
+    for position, tensor in enumerate(group["params"]):
+        key = factors.get(id(tensor), 1.0), id(tensor) in decoupled
+        positions.setdefault(key, []).append(position)
+    parts = []
+    for (factor, is_decoupled), chosen in positions.items():
+        part = group | {key: [group[key][k] for k in chosen] for key in _LISTS if key in group}
+        if factor != 1:
+            part["lr"] = group["lr"] * factor
+            if is_decoupled:
+                part["weight_decay"] = group["weight_decay"] / factor
+        parts.append(part)
+    return parts or [group]

@@ -1,0 +1,136 @@
+"""The corrections that reach into the inner optimizer: which tensors get them, and the step."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..network.handshake import Settings, fingerprint
+from ..network.progress import Progress
+from ..network.wiring import Wiring
+from ..options import Options
+from .calibration import Calibration
+from .groups import scaled_rates
+from .moments import SharedMoments
+from .rider import Rider
+from .tracking import Tracking
+from .traits import Traits, UnknownOptimizerError, find_traits
+
+#: For each option, the tensors that it suits, and the optimizers that have them.
+SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
+    "calibrate": (lambda t: t.scalable, "normalise their step, as Adam, Lion and Muon do"),
+    "mix_moments": (lambda t: t.second_moment, "keep a second moment, as Adam and RMSprop do"),
+    "track_gradients": (lambda t: t.momentum, "normalise a momentum alone, as Muon and Lion do"),
+}
+_FACTORS_PER_DOUBLING = 8  # tensors with one factor share a group, and so the foreach kernels
+_PLAIN_DECAY, _LONGEST_DECAY = 0.95, 0.999
+
+
+def suited_options(traits: Iterable[Traits]) -> dict[str, bool]:
+    kinds = set(traits)
+    return {name: any(map(suits, kinds)) for name, (suits, _) in SUITS.items()}
+
+
+class InnerCorrections:
+    def __init__(self, optimizer: Optimizer, options: Options) -> None:
+        self._optimizer, self._options = optimizer, options
+        self._wanted = [name for name in SUITS if getattr(options, name)]
+        self._traits: dict[int, Traits] = {}
+        self._examined: list[Tensor] = []  # keeps their ids from being used again
+        self._calibration: Calibration | None = None
+        self._tracking: Tracking | None = None
+        self._progress = Progress()
+        if not self._wanted:
+            return
+        self._examine()
+        suited, kind = suited_options(self._traits.values()), type(optimizer).__name__
+        for name in self._wanted:
+            if not suited[name]:
+                message = f"{name} has no effect with {kind}: it is for optimizers that"
+                warnings.warn(f"{message} {SUITS[name][1]}.", RuntimeWarning, stacklevel=3)
+
+    def _examine(self) -> None:
+        try:
+            self._traits = find_traits(self._optimizer)
+        except UnknownOptimizerError as error:
+            raise ValueError(
+                f"{self._wanted[0]} needs to know how {type(self._optimizer).__name__} steps, and "
+                f"trying a copy of it failed ({error}). Leave out {', '.join(self._wanted)}."
+            ) from error
+        self._examined = [p for group in self._optimizer.param_groups for p in group["params"]]
+
+    def _chosen(self, option: str, tensors: Sequence[Tensor]) -> list[Tensor]:
+        if option not in self._wanted:
+            return []
+        if any(id(tensor) not in self._traits for tensor in tensors):  # a group was added
+            self._examine()
+        suited = [t for t in tensors if SUITS[option][0](self._traits.get(id(t), Traits()))]
+        return [t for t in suited if option == "calibrate" or not t.is_complex()]
+
+    def describe(self, tensors: Sequence[Tensor]) -> Settings:
+        """Agents with different inner optimizers would send different things."""
+        settings: Settings = {}
+        for name in self._wanted:
+            chosen = set(map(id, self._chosen(name, tensors)))
+            which = fingerprint([id(tensor) in chosen for tensor in tensors])[:8]
+            settings[f"tensors that {name} suits"] = f"{len(chosen)} ({which})"
+        return settings
+
+    def release(self) -> None:
+        self._calibration = self._tracking = None
+
+    def build(self, tensors: Sequence[Tensor], wiring: Wiring, progress: Progress) -> list[Rider]:
+        optimizer, options, agents = self._optimizer, self._options, wiring.topology.size
+        self._progress, moments = progress, None
+        if chosen := self._chosen("calibrate", tensors):
+            decays = [_memory(self._traits[id(t)]) ** options.local_steps for t in chosen]
+            # Noise alone gives a ratio of N. Skew gives more, and a longer step is safe only
+            # where something keeps the agents from drifting apart.
+            is_held = options.drift_correction or options.track_gradients or wiring.averages_exactly
+            ceiling = 8 * agents if is_held else agents
+            self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
+        if chosen := self._chosen("mix_moments", tensors):
+            sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
+            moments = SharedMoments(optimizer, chosen, sums, agents)
+        if chosen := self._chosen("track_gradients", tensors):
+            sums = [m for t in chosen if (m := self._traits[id(t)].momentum)]
+            self._tracking = Tracking(optimizer, chosen, sums, wiring, options)
+        return [rider for rider in (self._calibration, moments, self._tracking) if rider]
+
+    @property
+    def read_gradients(self) -> bool:
+        return bool(self._calibration or self._tracking)
+
+    def factors(self) -> list[float]:
+        return self._calibration.factors() if self._calibration else []
+
+    @contextlib.contextmanager
+    def around_step(self) -> Iterator[None]:
+        """The gradients must be there, and unscaled."""
+        ends_round = self._progress.local + 1 >= self._options.local_steps
+        with contextlib.ExitStack() as stack:
+            if self._tracking:
+                stack.enter_context(self._tracking.offset_gradients(ends_round))
+            if self._calibration:
+                if ends_round:
+                    with torch.no_grad():
+                        self._calibration.observe(self._progress.rounds + 1)
+                keys = list(map(id, self._calibration.tensors))
+                factors = dict(zip(keys, map(_rounded, self.factors()), strict=True))
+                decoupled = {key for key in keys if self._traits[key].decoupled_decay}
+                stack.enter_context(scaled_rates(self._optimizer, factors, decoupled))
+            yield
+
+
+def _memory(traits: Traits) -> float:
+    """The decay of what the optimizer divides by."""
+    moment = traits.second_moment or traits.momentum
+    return min(moment.decay, _LONGEST_DECAY) if moment else _PLAIN_DECAY
+
+
+def _rounded(factor: float) -> float:
+    return 2 ** (round(math.log2(factor) * _FACTORS_PER_DOUBLING) / _FACTORS_PER_DOUBLING)

@@ -1,0 +1,138 @@
+"""Gradient tracking, for optimizers that normalise a momentum and have no second moment to share.
+
+On skewed data the mean of the agents' Muon or Lion steps is not the step for their mean gradient,
+and nothing done to the steps can mend that. So each agent learns how its gradient differs from the
+mean, and adds the opposite before its step. In each round, for a sixteenth of the entries, with
+m_k the momentum:
+
+    pull_k    = sum_l A[l, k] (Q(m_l) - Q(m_k))
+    offset_k += rate pull_k
+    m_k      += pull_k / 2
+
+The offsets sum to 0, so the objective is untouched.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..compression.qsgd import QSGD
+from ..compression.randomness import message_seed
+from ..memory import zeros
+from ..network.wiring import Wiring
+from ..options import Options
+from .rider import Note, Rider
+from .traits import Moment
+from .turns import TURNS, Turns
+
+# Noise in the momentum costs Muon more than noise in the step. This codec also keeps a 0 at 0, so
+# an entry that has no gradient on any agent gets no offset.
+_CODEC = QSGD(5)
+_MOMENTUM_SHARE = _MAX_RATE = 0.5
+_FIRST_STREAM = 2**20  # in place of a chunk, for seeds that no message has
+
+
+def compile_codec() -> None:
+    _CODEC.roundtrip(torch.zeros(8, device="cpu"))
+
+
+def stable_rate(eigenvalues: np.ndarray, kept: float) -> float:
+    """Halved until twice it is stable, for a momentum that keeps `kept` from turn to turn."""
+    mix, rate = eigenvalues[1:] - 1, _MAX_RATE
+    while rate > 1e-6:
+        # Each mode has z^2 - trace z + determinant = 0.
+        determinant = kept * (1 + _MOMENTUM_SHARE * mix)
+        trace = 1 + determinant + (1 - kept) * 2 * rate * mix
+        root = np.sqrt(trace**2 - 4 * determinant + 0j)
+        if np.maximum(abs(trace + root), abs(trace - root)).max(initial=0) < 2:
+            break
+        rate /= 2
+    return rate
+
+
+class Tracking(Rider):
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        tensors: Sequence[Tensor],
+        momenta: Sequence[Moment],
+        wiring: Wiring,
+        options: Options,
+    ) -> None:
+        self._optimizer, self._tensors, self._momenta = optimizer, tensors, momenta
+        self._agent, self._seed, self._turns = wiring.agent, options.seed, Turns(tensors)
+        self._sizes = [_CODEC.nbytes(size) for size in self._turns.sizes]
+        self.nbytes = sum(self._sizes)
+        kept = max(momentum.decay for momentum in momenta) ** (TURNS * options.local_steps)
+        self._rate = stable_rate(wiring.topology.eigenvalues, kept)
+        if wiring.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
+            self._rate /= wiring.step_scale * wiring.topology.size * wiring.topology.perron.max()
+        counts = [tensor.numel() for tensor in tensors]
+        self._flat = zeros(sum(counts), torch.float32, tensors[0].device)
+        parts = zip(self._flat.split(counts), tensors, strict=True)
+        self._offsets = [part.view(tensor.shape) for part, tensor in parts]
+        self._stepped: set[int] = set()  # the positions of those in the step before this round
+
+    @contextlib.contextmanager
+    def offset_gradients(self, ends_round: bool) -> Iterator[None]:
+        grads = {k: tensor.grad for k, tensor in enumerate(self._tensors)}
+        dense = {k: grad for k, grad in grads.items() if grad is not None and not grad.is_sparse}
+        self._stepped = set(dense) if ends_round else set()
+        for position, grad in dense.items():
+            grad.detach().add_(self._offsets[position].to(grad.device))
+        try:
+            yield
+        finally:
+            for position, grad in dense.items():
+                grad.detach().sub_(self._offsets[position].to(grad.device))
+
+    def _momentum(self, position: int) -> Tensor | None:
+        tensor = self._tensors[position]
+        value = self._optimizer.state.get(tensor, {}).get(self._momenta[position].key)
+        fits = value is not None and value.shape == tensor.shape and value.is_floating_point()
+        return value if fits else None
+
+    def _message_seed(self, sender: int, round_: int, part: int) -> int:
+        return int(message_seed(self._seed, sender, round_, _FIRST_STREAM + part))
+
+    def pack(self, round_: int, payload: Tensor) -> None:
+        for part, target in enumerate(payload.split(self._sizes)):
+            values = self._flat.new_zeros(self._turns.sizes[part])
+            for piece in self._turns.pieces(round_, part):
+                source = self._momentum(piece.position) if piece.position in self._stepped else None
+                gain = self._momenta[piece.position].gain
+                # A momentum that stands still would be chased for ever. With no gradient, the
+                # offset is what it would settle at.
+                if source is None:
+                    source, gain = self._offsets[piece.position], 1.0
+                for stored, flat in piece.views(source, values):
+                    flat.copy_(stored).div_(gain)
+            seed = self._message_seed(self._agent, round_, part)
+            target.copy_(_CODEC.encode(values.nan_to_num_(0.0, 0.0, 0.0), seed))
+        self._stepped = set()
+
+    def is_well_formed(self, payload: Tensor) -> bool:
+        parts = zip(payload.split(self._sizes), self._turns.sizes, strict=True)
+        return all(_CODEC.is_well_formed(part.clone(), size) for part, size in parts)
+
+    def mix(self, round_: int, notes: Sequence[Note]) -> None:
+        payloads = [note.payload.to(self._flat.device).split(self._sizes) for note in notes]
+        for part, size in enumerate(self._turns.sizes):
+            pull = self._flat.new_zeros(size)
+            for note, parts in zip(notes, payloads, strict=True):
+                seed = self._message_seed(note.sender, round_, part)
+                pull.add_(_CODEC.decode(parts[part].clone(), size, seed), alpha=note.weight)
+            for piece in self._turns.pieces(round_, part):
+                for stored, flat in piece.views(self._offsets[piece.position], pull):
+                    stored.add_(flat, alpha=self._rate)
+                if (momentum := self._momentum(piece.position)) is not None:
+                    share = _MOMENTUM_SHARE * self._momenta[piece.position].gain
+                    for stored, flat in piece.views(momentum, pull):
+                        stored.add_(flat.to(stored.device), alpha=share)
+
+    def buffers(self) -> list[Tensor]:
+        return [self._flat]

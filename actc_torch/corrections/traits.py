@@ -1,0 +1,206 @@
+"""Finding out what kind an optimizer is, by stepping a copy of it on a few tiny tensors.
+
+No optimizer is known by name, so that one from any library gets what suits it.
+"""
+
+import copy
+import inspect
+import warnings
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .groups import scaled_rates
+
+_STEPS = 8  # RAdam starts to normalise at the sixth
+_RATE, _DECAY, _SIDE = 0.01, 0.5, 4
+
+
+class Moment(NamedTuple):
+    """A running sum in the optimizer's state."""
+
+    key: str
+    decay: float  # per step
+    gain: float  # what it settles at, for an input of 1
+
+
+@dataclass(frozen=True)
+class Traits:
+    """How the optimizer treats one tensor."""
+
+    normalises: bool = False  # its step ignores the gradient's scale
+    scalable: bool = False  # and grows with the rate of a group of its own
+    decoupled_decay: bool = False
+    second_moment: Moment | None = None  # of the gradient's square
+    momentum: Moment | None = None
+
+
+class UnknownOptimizerError(Exception):
+    """A copy of it cannot be made or stepped."""
+
+
+def find_traits(optimizer: Optimizer) -> dict[int, Traits]:
+    """By the `id` of each parameter. The optimizer and torch's generator are left as they were."""
+    with warnings.catch_warnings(), torch.random.fork_rng([]), torch.inference_mode(False):
+        warnings.simplefilter("ignore")
+        try:
+            try:
+                return _Probe(optimizer, with_state=False).traits()
+            except KeyError:  # its constructor fills the state
+                return _Probe(optimizer, with_state=True).traits()
+        except Exception as error:
+            raise UnknownOptimizerError(f"{type(error).__name__}: {error}") from error
+
+
+class _Trial(NamedTuple):
+    last_step: Tensor
+    before: Tensor  # the values that it started from
+    states: list[dict[str, Tensor]]  # after each step
+
+
+class _Probe:
+    """Tensors of one group and one kind are stood in for by a pair."""
+
+    def __init__(self, optimizer: Optimizer, with_state: bool) -> None:
+        self._optimizer, self._with_state = optimizer, with_state
+        kinds: dict[tuple, list[Tensor]] = {}
+        for index, group in enumerate(optimizer.param_groups):
+            for tensor in group["params"]:
+                state = optimizer.state.get(tensor, {})
+                flags = [item for item in state.items() if isinstance(item[1], bool)]
+                kinds.setdefault((index, tensor.dim(), *flags), []).append(tensor)
+        self._kinds = [(key[0], tensors) for key, tensors in kinds.items()]
+        self._gradients = [_pattern(tensors[0], 1) for _, tensors in self._kinds]
+
+    def traits(self) -> dict[int, Traits]:
+        plain, louder = self._run(), self._run(scale=64.0)
+        squares = [_moment(t, g * g) for t, g in zip(plain, self._gradients, strict=True)]
+
+        def shrink(clone: Optimizer, tensors: list[Tensor]) -> None:
+            for tensor, moment in zip(tensors, squares, strict=True):
+                if moment:
+                    clone.state[tensor][moment.key] /= 1024
+
+        def decay(clone: Optimizer, tensors: list[Tensor]) -> None:
+            for group in clone.param_groups:
+                group["weight_decay"] = _DECAY
+
+        shrunk, decayed = self._run(before_last=shrink), self._run(before_last=decay)
+        try:
+            doubled = self._run(last_factor=2.0)
+        except Exception:  # it may insist on one rate for all
+            doubled = plain
+        found: dict[int, Traits] = {}
+        for k, (index, tensors) in enumerate(self._kinds):
+            step, traits = plain[k].last_step, Traits()
+            if step.any() and _close(louder[k].last_step, step):
+                has_decay = "weight_decay" in self._optimizer.param_groups[index]
+                shrinkage = -_RATE * _DECAY * plain[k].before
+                # Centred RMSprop subtracts another sum from it, so it must not be changed alone.
+                is_safe = bool(shrunk[k].last_step.isfinite().all())
+                traits = Traits(
+                    normalises=True,
+                    scalable=_close(doubled[k].last_step, 2 * step),
+                    decoupled_decay=has_decay and _close(decayed[k].last_step - step, shrinkage),
+                    second_moment=squares[k] if is_safe else None,
+                    momentum=None if squares[k] else _moment(plain[k], self._gradients[k]),
+                )
+            found |= dict.fromkeys(map(id, tensors), traits)
+        return found
+
+    def _run(
+        self,
+        scale: float = 1.0,
+        last_factor: float = 1.0,
+        before_last: Callable[[Optimizer, list[Tensor]], None] | None = None,
+    ) -> list[_Trial]:
+        """Steps on a constant gradient. What is returned is of the first of each pair."""
+        pairs = [[nn.Parameter(_pattern(real[0], k)) for k in (2, 3)] for _, real in self._kinds]
+        clone, firsts = self._clone(pairs), [pair[0].detach() for pair in pairs]
+        states: list[list[dict[str, Tensor]]] = [[] for _ in pairs]
+        for step in range(1, _STEPS + 1):
+            for pair, gradient in zip(pairs, self._gradients, strict=True):
+                pair[0].grad, pair[1].grad = scale * gradient, -scale * gradient
+            before = [tensor.clone() for tensor in firsts]
+            if step == _STEPS and before_last:
+                before_last(clone, [pair[0] for pair in pairs])
+            factor = last_factor if step == _STEPS else 1.0
+            with scaled_rates(clone, {id(pair[0]): factor for pair in pairs}, ()):
+                clone.step()
+            for pair, history in zip(pairs, states, strict=True):
+                items = clone.state[pair[0]].items()
+                history.append({key: v.clone() for key, v in items if isinstance(v, Tensor)})
+        steps = [pair[0].detach() - old for pair, old in zip(pairs, before, strict=True)]
+        return [_Trial(*each) for each in zip(steps, before, states, strict=True)]
+
+    def _clone(self, pairs: list[list[nn.Parameter]]) -> Optimizer:
+        real, clone = self._optimizer, object.__new__(type(self._optimizer))
+        for name, value in vars(real).items():
+            if name.endswith("_hooks"):
+                vars(clone)[name] = OrderedDict()
+            elif name not in ("state", "param_groups", "step"):  # a scheduler replaces `step`
+                vars(clone)[name] = _copied(value)
+        clone.state, groups = defaultdict(dict), {}
+        for (index, tensors), pair in zip(self._kinds, pairs, strict=True):
+            if index not in groups:
+                items = real.param_groups[index].items()
+                settings = {k: v for k, v in items if k not in ("params", "param_names")}
+                groups[index] = _copied(settings) | {"params": [], "weight_decay": 0.0}
+                if settings.get("lr") is not None:  # a warm-up may have set it to 0
+                    groups[index]["lr"] = _RATE
+            groups[index]["params"] += pair
+            for stand_in in pair if self._with_state else ():
+                for key, value in real.state.get(tensors[0], {}).items():
+                    if isinstance(value, Tensor):
+                        value = torch.zeros_like(stand_in if value.dim() else value)
+                    clone.state[stand_in][key] = value
+        clone.param_groups = list(groups.values())
+        return clone
+
+
+def _pattern(like: Tensor, seed: int) -> Tensor:
+    """Entries of both signs and of unequal sizes near 1."""
+    generator, shape = torch.Generator().manual_seed(seed), (_SIDE,) * min(max(like.dim(), 1), 4)
+    draws = 2 * torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") - 1
+    return (draws + 0.5 * draws.sign()).to(like.device)
+
+
+def _copied(value: Any) -> Any:
+    for item in _leaves(value):
+        is_large = isinstance(item, Tensor) and item.numel() > 4096
+        if is_large or isinstance(item, nn.Module | nn.Parameter | Optimizer):
+            raise TypeError(f"it holds a {type(item).__name__} outside its groups and state")
+        if inspect.ismethod(item):
+            raise TypeError("it holds a method of another object")
+    return copy.deepcopy(value)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if not isinstance(value, Mapping | list | tuple | set):
+        yield value
+        return
+    for item in value.items() if isinstance(value, Mapping) else value:
+        yield from _leaves(item)
+
+
+def _close(actual: Tensor, expected: Tensor) -> bool:
+    return bool((actual - expected).norm() <= 0.05 * expected.norm())
+
+
+def _moment(trial: _Trial, source: Tensor) -> Moment | None:
+    """The first entry of the state that adds up `source`, entry by entry."""
+    for key, value in trial.states[0].items():
+        if value.shape != source.shape or not value.is_floating_point():
+            continue
+        ratios = [state[key] / source for state in trial.states[:3]]
+        first, second, third = (float(ratio.double().mean()) for ratio in ratios)
+        if 0 < first < second <= third and _close(ratios[2], torch.full_like(source, third)):
+            decay = round((third - second) / (second - first), 5)
+            if decay <= 1:
+                return Moment(key, decay, first + (second - first) / max(1 - decay, 1e-5))
+    return None
