@@ -1,4 +1,4 @@
-"""Train an image classifier on several agents."""
+"""Train a language model or an image classifier on several agents."""
 
 import argparse
 import dataclasses
@@ -8,17 +8,23 @@ import shutil
 import sys
 from pathlib import Path
 
+import torch
+from torch import nn
+
 from ..compression import per_agent
 from ..extras import require
 from ..options import DECLARATIONS, Options
 from ..recursions.passes import compile_kernels
 from ..topology import make_topology
-from ..training import launcher
-from ..training.config import DATASETS, OPTIMIZERS, TrainConfig
+from ..training import gpt, launcher
+from ..training.config import DATASETS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig, path_for
+from ..training.corpus import check_text
+from ..training.image_task import load_agent_data
 from ..training.models import make_model
 from ..training.run_folder import check_unused, numbered_run
-from ..training.trainer import Outcome, Trainer, load_agent_data
+from ..training.trainer import Outcome, Trainer
 from ..transport.sites import identity, parse_address
+from ..wrapping import choose
 from . import shared
 from .shared import natural, non_negative, positive, positive_int
 
@@ -34,25 +40,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
     flags = [name for name, each in DECLARATIONS.items() if each.on_command_line]
-    shared.add_options(parser.add_argument_group("ACTC"), *flags)
+    group = parser.add_argument_group("ACTC")
+    group.add_argument("--auto", action="store_true", help="let actc.wrap choose those not given")
+    shared.add_options(group, *flags)
 
     add = parser.add_argument_group("data").add_argument
+    add("--text", metavar="PATH", help="a text file or a folder of them; {agent} is the rank")
+    add("--encoding", metavar="NAME", help="of the text, such as cp1251 (default: recognised)")
     add("--dataset", choices=DATASETS, help="(default digits, or what --data-dir holds)")
     add("--data-dir", metavar="DIR", help="IDX files, CIFAR-10 or images; {agent} is the rank")
-    add("--local-data", action="store_true", help="each agent uses all of its own --data-dir")
+    add("--local-data", action="store_true", help="each agent uses all of its own data")
     add("--image-size", type=positive_int, default=32, metavar="PIXELS", help="(default 32)")
     add("--dirichlet", type=positive, metavar="ALPHA", help="skew the labels; 0.1 is severe")
 
     add = parser.add_argument_group("training").add_argument
-    add("--model", default="mlp", help="mlp (default), mlp:1024,512, cnn, resnet18, ...")
-    add("--optimizer", choices=OPTIMIZERS, default="sgd")
-    add("--lr", type=positive, help="decays linearly to 0 (default 0.05; 0.001 for Adam)")
+    add(
+        "--model",
+        help=f"for text: gpt (default), gpt:{{{','.join(gpt.SIZES)}}} or "
+        "gpt:WIDTH,LAYERS,HEADS,CONTEXT; "
+        "for images: mlp (default), mlp:1024,512, cnn, resnet18, ...",
+    )
+    add("--optimizer", choices=OPTIMIZERS, help="(default sgd; adamw for text)")
+    add("--lr", type=positive, help="peak (default 0.05; Adam: 0.001, or 0.4 / width for text)")
     add("--momentum", type=non_negative, default=0.9, help="of SGD (default 0.9)")
     add("--share-moments", type=positive_int, metavar="STEPS", help="average Adam's this often")
-    add("--weight-decay", type=non_negative, default=0.0)
-    add("--batch-size", type=positive_int, default=64, metavar="N", help="per agent (default 64)")
-    add("--epochs", type=positive, help="(default 2, but at least 400 steps)")
-    add("--steps", type=positive_int, help="instead of --epochs")
+    add("--weight-decay", type=non_negative, help="(default 0; 0.1 for text)")
+    add("--batch-size", type=positive_int, metavar="N", help="per agent (default 64; 16 for text)")
+    add("--epochs", type=positive, help="(default for images 2, but at least 400 steps)")
+    add("--steps", type=positive_int, help="instead of --epochs (default for text: by model size)")
 
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="(default runs/DATASET-MODEL-N)")
@@ -81,17 +96,51 @@ def run(arguments: argparse.Namespace) -> int:
 def _config(arguments: argparse.Namespace) -> TrainConfig:
     options = shared.given_options(arguments)
     values = vars(arguments) | {"seed": options.pop("seed", Options.seed)}
-    fields = {f.name: values[f.name] for f in dataclasses.fields(TrainConfig) if f.name != "actc"}
-    config = TrainConfig(**fields, actc=options)
+    names = [field.name for field in dataclasses.fields(TrainConfig)]
+    given = {name: values[name] for name in names if values.get(name) is not None}
+    if "text" in given:
+        given = TEXT_DEFAULTS | given
+    config = TrainConfig(**given, actc=options)
+    _check_kind_of_data(config)
     if config.steps and config.epochs:
         raise ValueError("Give --steps or --epochs, not both.")
     if config.has_own_data and config.dirichlet:
         raise ValueError("--dirichlet divides shared data; it cannot be used with local data.")
-    if config.has_own_data and arguments.on_failure == "continue" and not config.steps:
+    counts_epochs = not config.steps and (config.text is None or config.epochs)
+    if config.has_own_data and arguments.on_failure == "continue" and counts_epochs:
         raise ValueError(
             "With local data, an agent that rejoins cannot count epochs. Give --steps."
         )
     return config
+
+
+def _check_kind_of_data(config: TrainConfig) -> None:
+    if config.text is None:
+        if gpt.is_gpt(config.model) or config.encoding:
+            raise ValueError("--model gpt and --encoding are for text. Add --text PATH.")
+    elif not config.text:
+        raise ValueError("--text is empty. Give the path of a text file or a folder.")
+    elif config.dataset or config.data_dir or config.dirichlet:
+        raise ValueError(
+            "--dataset, --data-dir and --dirichlet are for images; drop them, or --text. For a "
+            "text of its own on each agent, write {agent} in its path."
+        )
+    elif not gpt.is_gpt(config.model):
+        raise ValueError(f"--model {config.model} is not for text. Use --model gpt.")
+    else:
+        gpt.parse_size(config.model)
+
+
+def _examine(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
+    """The data's name and the model, or an error for what no agent could train on."""
+    if config.text is None:
+        data = load_agent_data(config, 0)
+        return data.name, make_model(config.model, data.shape, len(data.classes))
+    size = gpt.parse_size(config.model)
+    for path in dict.fromkeys(path_for(config.text, agent) for agent in range(agents)):
+        check_text(path, config.encoding)
+    with torch.device("meta"):
+        return config.text, gpt.GPT(size)
 
 
 def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
@@ -102,7 +151,7 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
         return launcher.torchrun(1, restarts, forwarded)
 
     # Fail once here rather than once per agent. This also downloads and compiles just once.
-    options = Options(**config.actc)
+    options = Options(**choose(agents, config.actc) if config.auto else config.actc)
     make_topology(options.topology, agents, config.seed)
     compressors = per_agent(options.compressor, agents)
     for module in ("tqdm", "matplotlib"):
@@ -111,13 +160,10 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
         forwarded += ["--out", str(numbered_run(config, config.resume))]
     elif not config.resume:
         check_unused(config.out)
-    data = load_agent_data(config, 0)
-    model = make_model(config.model, data.shape, len(data.classes))
+    name, model = _examine(config, agents)
     size = sum(parameter.numel() for parameter in model.parameters())
-    print(
-        f"Training {config.model} ({size:,} parameters) on {data.name}, {agents} agents", flush=True
-    )
-    del data, model
+    print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
+    del model
     if agents > 1:
         compile_kernels(compressors)
     launcher.share_cores(agents)
@@ -128,13 +174,16 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
 
 def _report(outcome: Outcome) -> int:
     folder, stats = outcome.folder, outcome.stats
-    if outcome.accuracy is None:
+    if outcome.accuracy is None and outcome.loss is None:
         if outcome.is_lead:
             again = f"run the same command with --resume --out {shlex.quote(str(folder))}"
             print(f"Stopped and saved at step {outcome.steps}. To go on, {again}")
         return 128 + (outcome.stopped_by or 15)
     if outcome.is_lead:
-        print(f"Test accuracy   {outcome.accuracy:.2%} after {outcome.steps} steps")
+        if outcome.loss is None:
+            print(f"Test accuracy   {outcome.accuracy:.2%} after {outcome.steps} steps")
+        else:
+            print(f"Validation loss {outcome.loss:.3f} nats per byte after {outcome.steps} steps")
         if stats["bytes_sent"]:
             print(
                 f"Sent per agent  {shared.size(stats['bytes_sent'])}, against "
@@ -142,16 +191,17 @@ def _report(outcome: Outcome) -> int:
                 f"({stats['compression_ratio']:.1f}x less)"
             )
         print(f"Averaged model  {folder / 'model.pt'}")
-        print(
-            f"Charts          {_tensorboard()} --logdir {shlex.quote(str(folder / 'tensorboard'))}"
-        )
+        if outcome.loss is not None:
+            print(f"Sample from it  {_command('actc')} sample {shlex.quote(str(folder))}")
+        charts = shlex.quote(str(folder / "tensorboard"))
+        print(f"Charts          {_command('tensorboard')} --logdir {charts}")
     return 0
 
 
-def _tensorboard() -> str:
+def _command(name: str) -> str:
     """A command that works even if the virtual environment is not activated."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    if not beside.exists() or shutil.which("tensorboard") == str(beside):
-        return "tensorboard"
+    beside = Path(sys.executable).with_name(name)
+    if not beside.exists() or shutil.which(name) == str(beside):
+        return name
     inside = beside.is_relative_to(Path.cwd())
     return shlex.quote(str(beside.relative_to(Path.cwd()) if inside else beside))

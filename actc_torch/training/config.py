@@ -4,8 +4,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .gpt import parse_size
+
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10", "folder")
 OPTIMIZERS = ("sgd", "adam", "adamw")
+#: What the command line uses with a text, in place of `TrainConfig`'s defaults.
+TEXT_DEFAULTS = {"model": "gpt", "optimizer": "adamw", "weight_decay": 0.1, "batch_size": 16}
+
+
+def path_for(pattern: str, agent: int) -> Path:
+    return Path(pattern.replace("{agent}", str(agent))).expanduser()
 
 
 @dataclass
@@ -31,13 +39,18 @@ class TrainConfig:
     checkpoint_every: int | None = None
     #: Passed to ACTCOptimizer.
     actc: dict[str, Any] = field(default_factory=dict)
+    auto: bool = False  # `wrap` chooses what `actc` leaves out
+    text: str | None = None  # in place of images; "{agent}" as in `data_dir`
+    encoding: str | None = None
 
     @property
     def learning_rate(self) -> float:
         if self.lr is not None:
             return self.lr
-        return 0.05 if self.optimizer == "sgd" else 1e-3
+        if self.optimizer == "sgd":
+            return 0.05
+        return 1e-3 if self.text is None else 0.4 / parse_size(self.model).width
 
     @property
     def has_own_data(self) -> bool:
-        return self.local_data or "{agent}" in (self.data_dir or "")
+        return self.local_data or "{agent}" in (self.text or self.data_dir or "")

@@ -13,6 +13,7 @@ RUNS = Path("runs")
 def numbered_run(config: TrainConfig, latest: bool) -> Path:
     """The newest of runs/DATASET-MODEL-N, or the next one."""
     data = config.dataset or ("data" if config.data_dir else "digits")
+    data = data if config.text is None else "text"
     stem = re.sub(r"[^\w-]+", "-", f"{data}-{config.model}")
     suffixes = (path.name.removeprefix(f"{stem}-") for path in RUNS.glob(f"{stem}-*"))
     newest = max((int(suffix) for suffix in suffixes if suffix.isdecimal()), default=0)

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-import torch.nn.functional as F
-from torch import nn
 
 from ..checkpoint import load_checkpoint, save_checkpoint
 from ..communicator import Stats
@@ -20,12 +18,14 @@ from ..extras import require
 from ..optimizer import ACTCOptimizer
 from ..topology.drawing import draw
 from ..transport.sites import identity
+from ..wrapping import wrap
 from .config import TrainConfig
-from .datasets import load_dataset
-from .examples import Dataset, Examples
-from .models import make_model
+from .image_task import ImageTask, count_correct, load_agent_data
 from .run_folder import choose_folder
-from .splits import batch_at, shards
+from .task import make_inner_optimizer
+from .text_task import TextTask
+
+__all__ = ["Outcome", "Trainer", "count_correct", "load_agent_data", "make_inner_optimizer"]
 
 _EVALUATIONS = 10
 _LOG_EVERY = 10
@@ -37,33 +37,11 @@ class Outcome:
     steps: int
     stats: Stats
     is_lead: bool
-    #: None if the run was stopped early.
+    #: Of a classifier. None if the run was stopped early.
     accuracy: float | None = None
     stopped_by: int | None = None  # the signal that this agent got
-
-
-def load_agent_data(config: TrainConfig, agent: int) -> Dataset:
-    folder = config.data_dir and Path(config.data_dir.replace("{agent}", str(agent))).expanduser()
-    return load_dataset(config.dataset, folder or None, config.image_size)
-
-
-def make_inner_optimizer(config: TrainConfig, model: nn.Module) -> torch.optim.Optimizer:
-    shared = {"lr": config.learning_rate, "weight_decay": config.weight_decay}
-    if config.optimizer == "sgd":
-        return torch.optim.SGD(model.parameters(), momentum=config.momentum, **shared)  # type: ignore[arg-type]
-    kind = torch.optim.Adam if config.optimizer == "adam" else torch.optim.AdamW
-    return kind(model.parameters(), **shared)  # type: ignore[arg-type]
-
-
-@torch.no_grad()
-def count_correct(model: nn.Module, examples: Examples, indices: torch.Tensor) -> int:
-    device, correct = next(model.parameters()).device, 0
-    model.eval()
-    for chosen in indices.split(256) if len(indices) else ():
-        guesses = model(examples.images(chosen).to(device)).argmax(1).cpu()
-        correct += int((guesses == examples.labels[chosen]).sum())
-    model.train()
-    return correct
+    #: Of a language model on held-out text, in nats per byte. None likewise.
+    loss: float | None = None
 
 
 class Trainer:
@@ -71,24 +49,13 @@ class Trainer:
         self.config = config
         agent, agents = identity()
         self.device = _pick_device(config.device)
-        self.data = load_agent_data(config, agent)
-        self.shard = torch.arange(len(self.data.train))
-        if not config.has_own_data:
-            self.shard = shards(self.data.train.labels, agents, config.dirichlet, config.seed)[
-                agent
-            ]
-        torch.manual_seed(config.seed)
-        self.model = make_model(config.model, self.data.shape, len(self.data.classes))
-        self.model.to(self.device)
+        self.task = task = (ImageTask if config.text is None else TextTask)(config, agent, agents)
+        if isinstance(task, ImageTask):
+            self.data, self.shard = task.data, task.shard
+        self.model = task.model.to(self.device)
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
-        inner = make_inner_optimizer(config, self.model)
-        try:
-            self.optimizer = optimizer = ACTCOptimizer(inner, seed=config.seed, **config.actc)
-        except MismatchError as error:
-            if not config.has_own_data:
-                raise
-            raise MismatchError(f"{error} {_SAME_CLASSES}") from None
+        self.optimizer = optimizer = self._wrap(task.make_optimizer())
         self.total = self._agree_on_steps()
         restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
         resuming = config.resume or restarted or optimizer.communicator.rejoined
@@ -105,12 +72,23 @@ class Trainer:
     def is_lead(self) -> bool:
         return self.optimizer.rank == self.optimizer.members[0]
 
+    def _wrap(self, inner: torch.optim.Optimizer) -> ACTCOptimizer:
+        config = self.config
+        try:
+            if config.auto:
+                return wrap(inner, self.model, seed=config.seed, **config.actc)
+            return ACTCOptimizer(inner, seed=config.seed, **config.actc)
+        except MismatchError as error:
+            if not (config.has_own_data and self.task.classes):
+                raise
+            raise MismatchError(f"{error} {_SAME_CLASSES}") from None
+
     def _agree_on_steps(self) -> int:
-        config, optimizer = self.config, self.optimizer
+        config, optimizer, task = self.config, self.optimizer, self.task
         schedule = [config.steps, config.epochs, config.batch_size, config.checkpoint_every]
         schedule.append(config.share_moments)
-        reports = optimizer.gather([len(self.shard), self.data.classes, schedule])
-        _, classes, first_schedule = next(iter(reports.values()))
+        reports = optimizer.gather([task.examples, task.classes, schedule])
+        first_count, classes, first_schedule = next(iter(reports.values()))
         for agent, report in reports.items():
             if report[1] != classes:
                 odd = sorted(set(classes) ^ set(report[1]))
@@ -120,26 +98,31 @@ class Trainer:
                     f"Agent {agent} has other --steps, --epochs, --batch-size, "
                     "--checkpoint-every or --share-moments. Give all agents the same."
                 )
+            if report[0] != first_count and config.text and not config.has_own_data:
+                raise MismatchError(
+                    f"Agent {agent} finds another text at {config.text}. If each agent has its "
+                    "own, add --local-data."
+                )
         if config.steps is not None:
             return config.steps
         own = config.has_own_data
-        examples = sum(report[0] for report in reports.values()) if own else len(self.data.train)
+        examples = sum(report[0] for report in reports.values()) if own else task.examples
         per_epoch = examples / (config.batch_size * optimizer.world_size)
         if config.epochs is None:
-            return max(400, math.floor(2 * per_epoch))
+            return task.default_steps(per_epoch)
         return max(1, math.floor(config.epochs * per_epoch))
 
     def run(self) -> Outcome:
         try:
             with self._stopping_on_signals():
-                accuracy = self._train()
+                score = self._train()
         except GraphSplitError as error:
             self._save()
             raise GraphSplitError(f"{error} A checkpoint is in {self.folder}.") from None
         optimizer = self.optimizer
-        outcome = Outcome(
-            self.folder, optimizer.steps, optimizer.stats(), self.is_lead, accuracy, self._signal
-        )
+        accuracy, loss = (score, None) if self.config.text is None else (None, score)
+        position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
+        outcome = Outcome(*position, accuracy, self._signal, loss)
         optimizer.close()
         return outcome
 
@@ -157,7 +140,7 @@ class Trainer:
                 signal.signal(number, handler)
 
     def _train(self) -> float | None:
-        """The final accuracy, or None if stopped early."""
+        """The final score, or None if stopped early."""
         optimizer, total = self.optimizer, self.total
         evaluate_every = math.ceil(total / _EVALUATIONS)
         save_every = self.config.checkpoint_every or min(evaluate_every, 1000)
@@ -165,7 +148,7 @@ class Trainer:
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
         bar = require("tqdm", "train").tqdm(
             total=total, initial=optimizer.steps, unit="step", disable=not self.is_lead,
-            mininterval=0.2 if sys.stderr.isatty() else 10, desc=self.data.name,
+            mininterval=0.2 if sys.stderr.isatty() else 10, desc=self.task.name,
         )  # fmt: skip
         with bar:
             while optimizer.steps < total:
@@ -188,37 +171,25 @@ class Trainer:
                 if stopping and leaving and step < total:
                     return None
         with optimizer.averaged(self.model):
-            # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
-            partial = self.folder / f"model-{optimizer.rank}.partial"
-            torch.save({k: v.cpu() for k, v in self.model.state_dict().items()}, partial)
-            partial.replace(self.folder / "model.pt")
+            self.task.export(self.folder)
             return self._evaluate()
 
     def _step(self) -> torch.Tensor:
-        config, optimizer, examples = self.config, self.optimizer, self.data.train
+        optimizer, step = self.optimizer, self.optimizer.steps
         # Rate and batch follow from the step count, which is all that a rejoined agent is told.
         for group in optimizer.param_groups:
-            group["lr"] = config.learning_rate * (1 - optimizer.steps / self.total)
-        chosen = batch_at(
-            optimizer.steps, self.shard, config.batch_size, config.seed, optimizer.rank
-        )
-        scores = self.model(examples.images(chosen).to(self.device))
-        loss = F.cross_entropy(scores, examples.labels[chosen].to(self.device))
+            group["lr"] = self.config.learning_rate * self.task.schedule(step, self.total)
         optimizer.zero_grad()
-        loss.backward()
+        loss = self.task.backward(step)
         optimizer.step()
-        return loss.detach()
+        return loss
 
     def _evaluate(self) -> float:
-        """Each agent scores its own test data, or its part of the shared test data."""
-        indices, members = torch.arange(len(self.data.test)), self.optimizer.members
-        if not self.config.has_own_data and not self.optimizer.communicator.is_late:
-            indices = indices[members.index(self.optimizer.rank) :: len(members)]
-        correct = count_correct(self.model, self.data.test, indices)
-        scores = self.optimizer.gather([correct, len(indices)]).values()
-        accuracy = sum(score[0] for score in scores) / max(sum(score[1] for score in scores), 1)
-        self.charts.add_scalar("test/accuracy", accuracy, self.optimizer.steps)
-        return accuracy
+        score, step = self.task.evaluate(self.optimizer), self.optimizer.steps
+        self.charts.add_scalar(self.task.score_tag, score, step)
+        if self.is_lead:
+            self.task.illustrate(self.charts, step)
+        return score
 
     def _save(self) -> None:
         self.charts.flush()

@@ -1,0 +1,120 @@
+"""A GPT over bytes: it needs no tokenizer, so agents with different texts have the same model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+BYTES = 256
+BETAS, MAX_GRADIENT_NORM = (0.9, 0.95), 1.0
+
+
+@dataclass(frozen=True)
+class GPTSize:
+    width: int
+    layers: int
+    heads: int
+    context: int  # bytes
+
+
+SIZES = {
+    "tiny": GPTSize(48, 2, 2, 64),
+    "small": GPTSize(128, 5, 4, 128),
+    "medium": GPTSize(384, 6, 6, 256),
+    "large": GPTSize(768, 12, 12, 1024),
+}
+
+
+def is_gpt(name: str) -> bool:
+    return name.partition(":")[0] == "gpt"
+
+
+def parse_size(name: str) -> GPTSize:
+    """From `gpt`, `gpt:small` or `gpt:WIDTH,LAYERS,HEADS,CONTEXT`."""
+    size = name.partition(":")[2] or "tiny"
+    if size in SIZES:
+        return SIZES[size]
+    numbers = size.split(",")
+    if len(numbers) != 4 or not all(number.isdecimal() and int(number) for number in numbers):
+        raise ValueError(
+            f"{name!r} names no size. Use gpt:{', gpt:'.join(SIZES)}, or "
+            "gpt:WIDTH,LAYERS,HEADS,CONTEXT as in gpt:256,4,4,128."
+        )
+    width, layers, heads, context = map(int, numbers)
+    if width % heads:
+        raise ValueError(f"In {name!r}, the width must be a multiple of the {heads} heads.")
+    return GPTSize(width, layers, heads, context)
+
+
+class Block(nn.Module):
+    def __init__(self, size: GPTSize) -> None:
+        super().__init__()
+        width, self.heads = size.width, size.heads
+        self.attention_norm, self.mlp_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.query_key_value = nn.Linear(width, 3 * width, bias=False)
+        self.merge = nn.Linear(width, width, bias=False)
+        self.expand = nn.Linear(width, 4 * width, bias=False)
+        self.contract = nn.Linear(4 * width, width, bias=False)
+
+    def attend(self, x: Tensor) -> Tensor:
+        parts = self.query_key_value(x).unflatten(2, (3, self.heads, -1))
+        query, key, value = parts.permute(2, 0, 3, 1, 4)  # [batch, head, position, feature]
+        attended = F.scaled_dot_product_attention(query, key, value, is_causal=True)
+        return self.merge(attended.transpose(1, 2).flatten(2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x + self.attend(self.attention_norm(x))
+        return x + self.contract(F.gelu(self.expand(self.mlp_norm(x))))
+
+
+class GPT(nn.Module):
+    """GPT-2's layout (Radford et al., 2019): the output layer is the embedding again."""
+
+    def __init__(self, size: GPTSize) -> None:
+        super().__init__()
+        self.size = size
+        self.embedding = nn.Embedding(BYTES, size.width)
+        self.positions = nn.Embedding(size.context, size.width)
+        self.blocks = nn.Sequential(*(Block(size) for _ in range(size.layers)))
+        self.norm = nn.LayerNorm(size.width)
+        for table in (self.embedding, self.positions):
+            nn.init.normal_(table.weight, std=0.5 / size.width**0.5)
+
+    def forward(self, text: Tensor) -> Tensor:
+        """From bytes [batch, position] to scores for the next one, [batch, position, 256]."""
+        x = self.embedding(text) + self.positions.weight[: text.shape[1]]
+        return F.linear(self.norm(self.blocks(x)), self.embedding.weight)
+
+    def loss(self, windows: Tensor) -> Tensor:
+        """Nats per byte, of predicting each byte of `windows` after the first."""
+        return F.cross_entropy(self(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten())
+
+    @torch.no_grad()
+    def sample(
+        self, prompt: str = "", length: int = 400, temperature: float = 0.8, seed: int = 0
+    ) -> str:
+        """`prompt` and `length` more bytes. A temperature of 0 takes the likeliest each time."""
+        generator, device = torch.Generator().manual_seed(seed % 2**63), self.norm.weight.device
+        text = list(b"\n" + prompt.encode(errors="replace"))  # as at the start of a line
+        for _ in range(length):
+            scores = self(torch.tensor([text[-self.size.context :]], device=device))[0, -1].cpu()
+            if temperature:
+                chances = ((scores.double() - scores.max()) / temperature).softmax(0)
+                text.append(int(torch.multinomial(chances, 1, generator=generator)))
+            else:
+                text.append(int(scores.argmax()))
+        return bytes(text[1:]).decode(errors="replace")
+
+
+def decay_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """Parameter groups in which the norms' gains and biases are spared weight decay."""
+    matrices = [p for p in model.parameters() if p.dim() > 1]
+    vectors = [p for p in model.parameters() if p.dim() == 1]
+    return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+
+
+def warm_up_and_decay(step: int, total: int) -> float:
+    """The share of the peak rate: it rises for a twentieth of the steps, then falls to 0."""
+    return min((step + 1) / (0.05 * total), (1 - step / total) / 0.95, 1.0)

@@ -1,0 +1,68 @@
+"""Training an image classifier."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..optimizer import ACTCOptimizer
+from .config import TrainConfig, path_for
+from .datasets import load_dataset
+from .examples import Dataset, Examples
+from .models import make_model
+from .splits import batch_at, shards
+from .task import Task, make_inner_optimizer
+
+
+def load_agent_data(config: TrainConfig, agent: int) -> Dataset:
+    folder = path_for(config.data_dir, agent) if config.data_dir else None
+    return load_dataset(config.dataset, folder, config.image_size)
+
+
+@torch.no_grad()
+def count_correct(model: nn.Module, examples: Examples, indices: Tensor) -> int:
+    device, correct = next(model.parameters()).device, 0
+    model.eval()
+    for chosen in indices.split(256) if len(indices) else ():
+        guesses = model(examples.images(chosen).to(device)).argmax(1).cpu()
+        correct += int((guesses == examples.labels[chosen]).sum())
+    model.train()
+    return correct
+
+
+class ImageTask(Task):
+    score_tag = "test/accuracy"
+
+    def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
+        super().__init__(config, agent, agents)
+        self.data = data = load_agent_data(config, agent)
+        self.name, self.examples, self.classes = data.name, len(data.train), tuple(data.classes)
+        self.shard = torch.arange(len(data.train))
+        if not config.has_own_data:
+            self.shard = shards(data.train.labels, agents, config.dirichlet, config.seed)[agent]
+        torch.manual_seed(config.seed)
+        self.model = make_model(config.model, data.shape, len(data.classes))
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return make_inner_optimizer(self.config, self.model)
+
+    def default_steps(self, per_epoch: float) -> int:
+        return max(400, math.floor(2 * per_epoch))
+
+    def schedule(self, step: int, total: int) -> float:
+        return 1 - step / total
+
+    def backward(self, step: int) -> Tensor:
+        config, examples = self.config, self.data.train
+        chosen = batch_at(step, self.shard, config.batch_size, config.seed, self.agent)
+        scores = self.model(examples.images(chosen).to(self.device))
+        loss = F.cross_entropy(scores, examples.labels[chosen].to(self.device))
+        loss.backward()
+        return loss.detach()
+
+    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+        indices = self.own_part(torch.arange(len(self.data.test)), optimizer)
+        correct = count_correct(self.model, self.data.test, indices)
+        scores = optimizer.gather([correct, len(indices)]).values()
+        return sum(score[0] for score in scores) / max(sum(score[1] for score in scores), 1)

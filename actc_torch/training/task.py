@@ -1,0 +1,75 @@
+"""What the trainer needs to know about the thing that it trains."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..optimizer import ACTCOptimizer
+from .config import TrainConfig
+
+
+class Task(ABC):
+    """One agent's data and model. The model starts the same on every agent."""
+
+    model: nn.Module
+    name: str  # of the data
+    score_tag: str  # the chart of what `evaluate` returns
+    examples: int  # in one epoch over the data that this agent can read
+    classes: tuple[str, ...] = ()
+
+    def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
+        self.config, self.agent, self.agents = config, agent, agents
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.model.parameters()).device
+
+    @abstractmethod
+    def make_optimizer(self) -> torch.optim.Optimizer: ...
+
+    @abstractmethod
+    def default_steps(self, per_epoch: float) -> int: ...
+
+    @abstractmethod
+    def schedule(self, step: int, total: int) -> float:
+        """The share of the peak rate."""
+
+    @abstractmethod
+    def backward(self, step: int) -> Tensor:
+        """Leave this step's gradients in the model, and return its loss."""
+
+    @abstractmethod
+    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+        """Collective: score the model as it is."""
+
+    def illustrate(self, charts: Any, step: int) -> None:  # noqa: B027
+        """Add to a SummaryWriter what a score does not show."""
+
+    def export(self, folder: Path) -> None:
+        # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
+        partial = folder / f"model-{self.agent}.partial"
+        torch.save({k: v.cpu() for k, v in self.model.state_dict().items()}, partial)
+        partial.replace(folder / "model.pt")
+
+    def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer) -> Tensor:
+        """Each agent scores its own held-out data, or its part of the shared data."""
+        if self.config.has_own_data or optimizer.communicator.is_late:
+            return held_out
+        return held_out[optimizer.members.index(optimizer.rank) :: len(optimizer.members)]
+
+
+def make_inner_optimizer(config: TrainConfig, model: nn.Module) -> torch.optim.Optimizer:
+    return optimizer_for(config, [{"params": list(model.parameters())}])
+
+
+def optimizer_for(
+    config: TrainConfig, groups: list[dict[str, Any]], betas: tuple[float, float] = (0.9, 0.999)
+) -> torch.optim.Optimizer:
+    lr, decay = config.learning_rate, config.weight_decay
+    if config.optimizer == "sgd":
+        return torch.optim.SGD(groups, lr, config.momentum, weight_decay=decay)
+    kind = torch.optim.Adam if config.optimizer == "adam" else torch.optim.AdamW
+    return kind(groups, lr, betas, weight_decay=decay)

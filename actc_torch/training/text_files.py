@@ -1,0 +1,113 @@
+"""Reading text as people save it: every encoding and line ending becomes UTF-8 with line feeds."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+WESTERN = "cp1252"  # Windows' superset of Latin-1
+
+_BLOCK = 2**20  # bytes read at a time
+_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_ARCHIVE = "a compressed archive or an office document. Unpack it, or save it as plain text"
+_SIGNATURES = {
+    b"%PDF-": "a PDF. Extract its text, as pdftotext does",
+    **dict.fromkeys([b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"], _ARCHIVE),
+    **{f"BZh{level}1AY".encode(): _ARCHIVE for level in range(1, 10)},
+}
+# Control codes that text does not hold. It may hold tabs, form feeds, backspaces and escapes.
+_CONTROLS = bytes([*range(1, 7), *range(14, 26), *range(28, 32)])
+_MAX_CONTROLS = 0.02  # random bytes have 9%
+
+
+class NotTextError(ValueError):
+    """The file is empty or binary."""
+
+
+def find_encoding(path: Path, stated: str | None = None) -> str:
+    """From the file's beginning: its byte-order mark, else `stated`, else the likeliest."""
+    with path.open("rb") as file:
+        head = file.read(_BLOCK)
+    for signature, kind in _SIGNATURES.items():
+        if head.startswith(signature):
+            raise NotTextError(f"{path} is not text but {kind}.")
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    encoding = marked or stated or _wide_encoding(head) or "utf-8"
+    try:
+        sample = head.decode(encoding, "replace").lstrip("\ufeff")
+    except LookupError:
+        raise ValueError(f"Unknown --encoding {encoding!r}. Try cp1252 or shift_jis.") from None
+    if not sample.strip() and len(head) < _BLOCK:
+        raise NotTextError(f"{path} is empty. Give a file with text in it.")
+    _check_not_binary(sample.encode(), path)
+    return encoding
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32 with no mark. They alone give spaces and line ends among zero bytes."""
+    if b"\0" not in head:
+        return None
+    blanks = {}
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        text = head.decode(name, "replace")
+        if "\0" not in text and "\ufffd" not in text[:-1]:
+            blanks[name] = (text.count(" ") + text.count("\n")) / len(text)
+    return next((name for name, share in blanks.items() if share > 0.005), None)
+
+
+def _check_not_binary(data: bytes, path: Path) -> None:
+    controls = len(data) - len(data.translate(None, _CONTROLS))
+    if b"\0" in data or controls > _MAX_CONTROLS * len(data) + 1:
+        raise NotTextError(
+            f"{path} is binary: it holds zero bytes or control codes. Give a plain text file."
+        )
+
+
+def as_utf8(path: Path, encoding: str) -> Iterator[bytes]:
+    """The file, block by block. Raises UnicodeError, with the line, at what does not decode."""
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
+    line = 1
+    with path.open("rb") as file:
+        while True:
+            block = file.read(_BLOCK)
+            try:
+                # Files that were joined by cat keep their marks in the middle.
+                data = decoder.decode(block, not block).replace("\ufeff", "").encode()
+            except UnicodeDecodeError as error:
+                line += error.object[: error.start].decode(encoding, "ignore").count("\n")
+                raise UnicodeError(
+                    f"{path}, line {line}: the bytes {error.object[error.start : error.end].hex()} "
+                    f"are not {encoding}. Name the encoding, as in --encoding cp1251 or "
+                    "--encoding shift_jis, or save the file as UTF-8."
+                ) from None
+            _check_not_binary(data, path)
+            line += data.count(b"\n")
+            yield data
+            if not block:
+                return
+
+
+def is_plain_utf8(path: Path) -> bool:
+    """Whether the file is already what `as_utf8` makes of it."""
+    with path.open("rb") as file:
+        same = all(file.read(len(data)) == data for data in as_utf8(path, "utf-8"))
+        return same and not file.read(1)
+
+
+def looks_western(path: Path) -> bool:
+    """Whether bytes above 127 come as accents do, few and far between, and never as UTF-8."""
+    high = crowded = 0
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK):
+            if not block.decode("utf-8", "ignore").isascii():
+                return False
+            runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block)]
+            high, crowded = high + sum(runs), crowded + sum(run for run in runs if run > 2)
+    return crowded <= 0.1 * high and high <= 0.2 * path.stat().st_size

@@ -1,0 +1,75 @@
+"""Training a language model."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..optimizer import ACTCOptimizer
+from . import gpt, gpt_file
+from .config import TrainConfig, path_for
+from .corpus import Corpus
+from .task import Task, optimizer_for
+
+_VALIDATION_BYTES, _SAMPLE_BYTES = 2**16, 200
+_BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) found best
+
+
+class TextTask(Task):
+    score_tag = "validation/loss"
+    model: gpt.GPT
+
+    def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
+        super().__init__(config, agent, agents)
+        assert config.text is not None
+        size, path = gpt.parse_size(config.model), path_for(config.text, agent)
+        self.corpus = Corpus(path, size.context, config.encoding)
+        self.name, self.examples = path.resolve().name, self.corpus.trainable
+        torch.manual_seed(config.seed)
+        self.model = gpt.GPT(size)
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return optimizer_for(self.config, gpt.decay_groups(self.model), gpt.BETAS)
+
+    def default_steps(self, per_epoch: float) -> int:
+        """By the model's size, since an epoch of text may take a second or a year."""
+        wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
+        per_step = self.agents * self.config.batch_size * self.model.size.context
+        return max(1000, wanted // per_step)
+
+    def schedule(self, step: int, total: int) -> float:
+        return gpt.warm_up_and_decay(step, total)
+
+    def backward(self, step: int) -> Tensor:
+        config = self.config
+        turn = step if config.has_own_data else step * self.agents + self.agent
+        seed = config.seed + self.agent * config.has_own_data  # copies of one text then differ
+        windows = self.corpus.batch(turn * config.batch_size, config.batch_size, seed)
+        loss = self.model.loss(windows.to(self.device))
+        loss.backward()
+        nn.utils.clip_grad_norm_(self.model.parameters(), gpt.MAX_GRADIENT_NORM)
+        return loss.detach()
+
+    @torch.no_grad()
+    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+        """Nats per byte. Agents with texts of their own count equally, as they do in training."""
+        held_out = self.corpus.validation(math.ceil(_VALIDATION_BYTES / self.model.size.context))
+        windows = self.own_part(held_out, optimizer).to(self.device)
+        parts = windows.split(self.config.batch_size) if len(windows) else ()
+        total = sum(self.model.loss(part).item() * len(part) for part in parts)
+        own = [total / len(windows), 1] if self.config.has_own_data else [total, len(windows)]
+        scores = optimizer.gather(own).values()
+        return sum(score[0] for score in scores) / max(sum(score[1] for score in scores), 1)
+
+    def illustrate(self, charts: Any, step: int) -> None:
+        text = self.model.sample(length=_SAMPLE_BYTES, seed=self.config.seed)
+        charts.add_text("sample", textwrap.indent(text, "    "), step)  # or it is read as Markdown
+
+    def export(self, folder: Path) -> None:
+        super().export(folder)
+        own = folder / f"model-{self.agent}.gpt"
+        gpt_file.save(own, self.model)
+        own.replace(folder / gpt_file.NAME)
