@@ -47,7 +47,7 @@ def agent(rank, jobs):
     for method, workload in jobs:
         run = Run(method, Workload(**workload))
         run.train(run.workload.steps)
-        accuracies.append(run.accuracy())
+        accuracies.append(run.score())
         run.close()
         if rank == 0:
             print(f"{len(accuracies)}/{len(jobs)} {method}: {accuracies[-1]}", file=sys.stderr)

@@ -1,25 +1,21 @@
-"""ACTC and its peers behind one interface, on Fashion-MNIST."""
+"""ACTC and its peers behind one interface."""
 
-import functools
+import contextlib
 import warnings
-from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 
 import actc_torch as actc
-from actc_torch.training.datasets import load_dataset
-from actc_torch.training.models import make_model
-from actc_torch.training.splits import batch_at, shards
-from actc_torch.training.trainer import count_correct
+
+from .diloco import diloco
+from .tasks import Workload, make_task
 
 # Its successor is missing from the older versions of torch that we support.
 warnings.filterwarnings("ignore", ".*broadcast_buffers. is deprecated")
 
-BATCH = 64
 FAST = {"compressor": "eden:1", "local_steps": 4}
 
 #: For each name, ACTCOptimizer's options.
@@ -39,55 +35,42 @@ ACTC = {
     "ACTC, complete graph": {"topology": "complete"},
     "ACTC, uncompressed": {"compressor": "none"},
 }
+WRAP = "ACTC, wrap"
 LOCAL_SGD = {"local SGD, every 16 steps": 16, "local SGD, every 64 steps": 64}
 
 
-@dataclass
-class Workload:
-    model: str = "mlp:1024,512"
-    steps: int = 468
-    dirichlet: float | None = None
-    seed: int = 0
-    optimizer: str = "sgd"
-    lr: float = 0.05
-    share_moments: int = 0
-
-
-@functools.cache
-def fashion_mnist():
-    return load_dataset("fashion-mnist")
-
-
 class Run:
-    """One agent of one method. Every method sees the same start and the same batches."""
+    """One agent of one method. `settings` are for wrap, for PowerSGD's rank, or for DiLoCo."""
 
-    def __init__(self, method: str, workload: Workload):
-        self.method, self.workload, self.data = method, workload, fashion_mnist()
-        self.rank, self.agents = dist.get_rank(), dist.get_world_size()
-        labels = self.data.train.labels
-        self.shard = shards(labels, self.agents, workload.dirichlet, workload.seed)[self.rank]
-        torch.manual_seed(workload.seed)
-        self.model = self.forward = make_model(workload.model, self.data.shape, 10)
-        self.optimizer = self._inner(self.model.parameters())
-        self.step_count = 0
-        if method in ACTC:
-            self.optimizer = actc.ACTCOptimizer(self.optimizer, seed=workload.seed, **ACTC[method])
+    def __init__(self, method: str, workload: Workload, **settings):
+        self.method, self.workload, self.task = method, workload, make_task(workload)
+        self.model = self.forward = self.task.model
+        self.optimizers = self.task.optimizers()
+        self.step_count, self._closing = 0, contextlib.ExitStack()
+        if method in (*ACTC, WRAP):
+            self.optimizers = [self._actc(inner, settings) for inner in self.optimizers]
         elif method.startswith("DDP"):
-            self.forward = self._ddp()
+            self.forward = self._ddp(**settings)
+        elif method == "DiLoCo":
+            self._closing.enter_context(diloco(self.model, self.optimizer, **settings))
         elif method.startswith("decent-dp"):
-            self.forward, self.optimizer = self._decent_dp(), None
+            self.forward, self.optimizers = self._decent_dp(), []  # it steps inside backward()
         elif method not in (*LOCAL_SGD, "no communication"):
             raise ValueError(f"Unknown method {method!r}.")
 
-    def _inner(self, parameters):
-        if self.workload.optimizer == "adam":
-            return torch.optim.Adam(parameters, lr=self.workload.lr, fused=True)
-        return torch.optim.SGD(parameters, lr=self.workload.lr, momentum=0.9)
+    @property
+    def optimizer(self):
+        return self.optimizers[0]
 
-    def _decay(self, step):
-        return 1 - step / self.workload.steps
+    def _actc(self, inner, settings):
+        if self.method == WRAP:
+            optimizer = actc.wrap(inner, self.model, seed=self.workload.seed, **settings)
+        else:
+            optimizer = actc.ACTCOptimizer(inner, seed=self.workload.seed, **ACTC[self.method])
+        self._closing.callback(optimizer.close)
+        return optimizer
 
-    def _ddp(self):
+    def _ddp(self, rank=4):
         # One bucket: the PowerSGD hook does not survive several on gloo. BatchNorm statistics stay
         # local and are averaged at the end, as for every method: rank 0's alone would be skewed.
         ddp = nn.parallel.DistributedDataParallel(
@@ -95,8 +78,8 @@ class Run:
         )
         if self.method == "DDP, fp16 hook":
             ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-        elif self.method == "DDP, PowerSGD rank 4":
-            state = powerSGD_hook.PowerSGDState(None, 4, start_powerSGD_iter=2)
+        elif self.method.startswith("DDP, PowerSGD"):
+            state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
             ddp.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
         return ddp
 
@@ -107,24 +90,21 @@ class Run:
         logger.disable("decent_dp")
         return DecentralizedDataParallel(
             self.model,
-            lambda named: self._inner([parameter for _, parameter in named]),
-            lambda optimizer: torch.optim.lr_scheduler.LambdaLR(optimizer, self._decay),
+            lambda named: self.task.optimizer_for([parameter for _, parameter in named]),
+            lambda optimizer: torch.optim.lr_scheduler.LambdaLR(optimizer, self.task.schedule),
             topology="one-peer-exp",
         )
 
     def train(self, steps: int) -> None:
-        examples = self.data.train
         for step in range(self.step_count, self.step_count + steps):
-            chosen = batch_at(step, self.shard, BATCH, self.workload.seed, self.rank)
-            F.cross_entropy(
-                self.forward(examples.images(chosen)), examples.labels[chosen]
-            ).backward()
-            if self.optimizer is not None:  # decent-dp steps inside backward()
-                self.optimizer.param_groups[0]["lr"] = self.workload.lr * self._decay(step)
-                self.optimizer.step()
-                self.optimizer.zero_grad()
-            if self.workload.share_moments and (step + 1) % self.workload.share_moments == 0:
-                self.optimizer.share_moments()
+            self.task.loss(self.forward, step).backward()
+            if self.task.max_norm:
+                nn.utils.clip_grad_norm_(self.model.parameters(), self.task.max_norm)
+            for optimizer in self.optimizers:
+                for group in optimizer.param_groups:
+                    group["lr"] = self.workload.lr * self.task.schedule(step)
+                optimizer.step()
+                optimizer.zero_grad()
             if self.method in LOCAL_SGD and (step + 1) % LOCAL_SGD[self.method] == 0:
                 self._average(list(self.model.parameters()))
         self.step_count += steps
@@ -135,22 +115,18 @@ class Run:
 
     @torch.no_grad()
     def _average(self, tensors) -> None:
-        flat = nn.utils.parameters_to_vector(tensors) / self.agents
+        flat = nn.utils.parameters_to_vector(tensors) / dist.get_world_size()
         dist.all_reduce(flat)
         for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
             tensor.copy_(part.view_as(tensor))
 
-    def accuracy(self) -> float:
-        """In percent, of the agents' average. With no communication, of each one's own model."""
+    def score(self) -> float:
+        """Of the agents' average. With no communication, of each one's own model."""
         if self.method != "no communication":
             buffers = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
             self._average([*self.model.parameters(), *buffers])
-        part = torch.arange(self.rank, len(self.data.test), self.agents)
-        correct = torch.tensor(count_correct(self.model, self.data.test, part))
-        dist.all_reduce(correct)
-        return 100 * correct.item() / len(self.data.test)
+        return self.task.score()
 
     def close(self) -> None:
         dist.barrier()
-        if self.method in ACTC:
-            self.optimizer.close()
+        self._closing.close()

@@ -54,7 +54,7 @@ def window(method, unlimited, mbit):
 def train_unlimited(method, steps):
     run = Run(method, Workload(steps=steps))
     milliseconds, kilobytes = map(mean_over_agents, timed(run, steps))
-    result = {"accuracy": run.accuracy(), "unlimited ms": milliseconds, "kB": kilobytes}
+    result = {"accuracy": run.score(), "unlimited ms": milliseconds, "kB": kilobytes}
     run.close()
     return result
 

@@ -22,7 +22,7 @@ def beside_ddp(rank):
         run.train(run.workload.steps)
     size = sum(parameter.numel() for parameter in run.model.parameters())
     bits = 8 * run.optimizer.stats()["bytes_sent"] / run.workload.steps / size
-    return [run.accuracy() for run in runs], bits
+    return [run.score() for run in runs], bits
 
 
 @needs_fashion_mnist

@@ -1,0 +1,1 @@
+"""Quality against bytes sent, for wrap and its peers, with every method tuned but ours."""

@@ -1,0 +1,61 @@
+"""Single runs, each kept in a file as it ends, so that an interrupted benchmark goes on."""
+
+import json
+import math
+import re
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import torch.distributed as dist
+
+from ..methods import Run
+from ..tasks import total
+
+
+class Result(NamedTuple):
+    score: float
+    bits: float  # that an agent sends per parameter and step
+
+
+class MissingError(Exception):
+    """The run has not been made."""
+
+
+def bytes_written():
+    """By this process, to any socket or file: gloo's own headers and the start are in it."""
+    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
+
+
+class Ledger:
+    """Inside agents, it makes the runs of `methods` that it lacks. Outside, it only looks up."""
+
+    def __init__(self, lines, agents, path=None, methods=()):
+        self._known = {json.dumps(key): Result(*result) for key, result in map(json.loads, lines)}
+        self.agents, self._path, self._methods = agents, path, methods
+
+    def result(self, method, workload, **settings):
+        key = [method, self.agents, vars(workload), dict(sorted(settings.items()))]
+        if json.dumps(key) not in self._known:
+            if method not in self._methods:
+                raise MissingError(key)
+            start = time.monotonic()
+            result = self._known[json.dumps(key)] = _train(method, workload, settings)
+            if dist.get_rank() == 0:
+                with Path(self._path).open("a") as file:
+                    file.write(json.dumps([key, result]) + "\n")
+                print(f"{key}: {result}, {time.monotonic() - start:.0f} s", file=sys.stderr)
+        return self._known[json.dumps(key)]
+
+
+def _train(method, workload, settings):
+    written = bytes_written()
+    run = Run(method, workload, **settings)
+    run.train(workload.steps)
+    dist.barrier()
+    sent = total(bytes_written() - written) / dist.get_world_size()
+    size = sum(parameter.numel() for parameter in run.model.parameters())
+    score = run.score()
+    run.close()
+    return Result(score if math.isfinite(score) else math.inf, 8 * sent / size / workload.steps)

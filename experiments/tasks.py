@@ -1,0 +1,135 @@
+"""What the benchmarks train. Every method sees the same start and the same batches."""
+
+import functools
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+
+from actc_torch.training import gpt
+from actc_torch.training.corpus import Corpus
+from actc_torch.training.datasets import load_dataset
+from actc_torch.training.image_task import count_correct
+from actc_torch.training.models import make_model
+from actc_torch.training.splits import batch_at, shards
+
+PYTHON_MANUAL = Path("/usr/share/doc/python3.11/html/_sources")
+
+
+@dataclass
+class Workload:
+    model: str = "mlp:1024,512"
+    steps: int = 468
+    dirichlet: float | None = None  # skews the images' labels
+    by_kind: bool = False  # gives each agent one kind of text
+    seed: int = 0
+    optimizer: str = "sgd"
+    lr: float = 0.05
+
+
+@functools.cache
+def fashion_mnist():
+    return load_dataset("fashion-mnist")
+
+
+@functools.cache
+def kinds_of_text(context):
+    """The King James Bible, and three parts of Python's manual."""
+    folder = tempfile.TemporaryDirectory()
+    bible = Path(folder.name, "bible.txt")
+    bible.write_bytes(subprocess.check_output(["bible", "-f", "gen1:1-rev22:21"]))
+    paths = [bible, *(PYTHON_MANUAL / part for part in ("library", "c-api", "whatsnew"))]
+    return [Corpus(path, context) for path in paths], folder  # the folder lasts while it is held
+
+
+def total(value):
+    value = torch.tensor(value, dtype=torch.float64)
+    dist.all_reduce(value)
+    return value.item()
+
+
+class Images:
+    BATCH = 64
+    max_norm = None
+
+    def __init__(self, workload):
+        self.workload, self.data = workload, fashion_mnist()
+        self.rank, self.agents = dist.get_rank(), dist.get_world_size()
+        labels = self.data.train.labels
+        self.shard = shards(labels, self.agents, workload.dirichlet, workload.seed)[self.rank]
+        torch.manual_seed(workload.seed)
+        self.model = make_model(workload.model, self.data.shape, 10)
+
+    def optimizer_for(self, parameters):
+        if self.workload.optimizer == "adam":
+            return torch.optim.Adam(parameters, lr=self.workload.lr, fused=True)
+        return torch.optim.SGD(parameters, lr=self.workload.lr, momentum=0.9)
+
+    def optimizers(self):
+        return [self.optimizer_for(self.model.parameters())]
+
+    def schedule(self, step):
+        return 1 - step / self.workload.steps
+
+    def loss(self, forward, step):
+        chosen = batch_at(step, self.shard, self.BATCH, self.workload.seed, self.rank)
+        examples = self.data.train
+        return F.cross_entropy(forward(examples.images(chosen)), examples.labels[chosen])
+
+    def score(self):
+        """Test accuracy in percent."""
+        part = torch.arange(self.rank, len(self.data.test), self.agents)
+        return 100 * total(count_correct(self.model, self.data.test, part)) / len(self.data.test)
+
+
+class Text:
+    """A step's windows are the same under both splits: only who gets which one differs."""
+
+    BATCH, VALIDATION = 8, 512  # windows of an agent, and of a kind of text
+    max_norm = gpt.MAX_GRADIENT_NORM
+
+    def __init__(self, workload):
+        self.workload, size = workload, gpt.parse_size(workload.model)
+        self.rank, self.agents = dist.get_rank(), dist.get_world_size()
+        self.kinds = kinds_of_text(size.context)[0]
+        torch.manual_seed(workload.seed)
+        self.model = gpt.GPT(size)
+
+    def optimizers(self):
+        shared = {"lr": self.workload.lr, "weight_decay": 0.1}
+        groups, muon = gpt.decay_groups(self.model), []
+        if self.workload.optimizer == "muon":
+            matrices = [p for p in self.model.blocks.parameters() if p.dim() == 2]
+            groups[0]["params"] = [self.model.embedding.weight, self.model.positions.weight]
+            muon = [torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw", **shared)]
+        return [torch.optim.AdamW(groups, betas=gpt.BETAS, fused=True, **shared), *muon]
+
+    def schedule(self, step):
+        return gpt.warm_up_and_decay(step, self.workload.steps)
+
+    def loss(self, forward, step):
+        seed, count = self.workload.seed, self.agents * self.BATCH
+        order = torch.arange(count)
+        if not self.workload.by_kind:
+            order = torch.randperm(
+                count, generator=torch.Generator().manual_seed(seed << 20 | step)
+            )
+        each = count // len(self.kinds)
+        places = (divmod(int(k), each) for k in order.chunk(self.agents)[self.rank])
+        windows = torch.cat([self.kinds[k].batch(step * each + at, 1, seed) for k, at in places])
+        return F.cross_entropy(forward(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten())
+
+    @torch.no_grad()
+    def score(self):
+        """Validation loss in nats per byte, with the kinds of text weighed equally."""
+        windows = torch.cat([kind.validation(self.VALIDATION) for kind in self.kinds])
+        own = windows[self.rank :: self.agents]
+        return total(self.model.loss(own).item() * len(own)) / len(windows)
+
+
+def make_task(workload):
+    return Text(workload) if gpt.is_gpt(workload.model) else Images(workload)
