@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .compression import CompressorSpec
 from .compression.randomness import message_seed
 from .corrections.inner import InnerCorrections
-from .corrections.rider import Note, Rider
+from .corrections.rider import Note
 from .engine.agent import Agent
 from .engine.node import Node
 from .engine.statistics import Stats
@@ -21,8 +21,8 @@ from .parameters.layout import Chunk
 from .recursions.messages import Message
 from .recursions.passes import Passes
 from .topology import TopologySpec
-from .transport.channel import ASIDE, Channel, non_finite
-from .transport.frames import Frame, rejected
+from .transport.channel import Channel, non_finite
+from .transport.frames import rejected
 from .transport.mesh import Mesh
 
 __all__ = ["ACTCCommunicator", "Stats"]
@@ -122,8 +122,6 @@ class _Round:
         node, passes, channel, round_ = self._node, self._passes, self._channel, self._number
         chunks, overlap = node.layout.chunks, node.options.overlap
         self._recentre(mesh)
-        for rider in node.riders.each:
-            self._take_extra_turns(rider)
         news = node.progress.news(active, lambda: node.wiring.horizon)
         # With overlap, the previous round; there is none right after a start.
         arriving = next(iter(channel.in_flight), None) if overlap else round_
@@ -179,19 +177,6 @@ class _Round:
             opened.append((message, note))
         opened.append(self._own(round_, chunk))
         return _Arrival([message for message, _ in opened], [note for _, note in opened if note])
-
-    def _take_extra_turns(self, rider: Rider) -> None:
-        node, turns = self._node, rider.extra_turns(self._number)
-        for first in range(0, len(turns), ASIDE):
-            frames = {turn: Frame(rider.nbytes) for turn in turns[first : first + ASIDE]}
-            for turn, frame in frames.items():
-                rider.pack(turn, frame.payload)
-                node.totals.sent += len(frame.tensor) * len(node.wiring.receivers)
-            payloads = self._channel.exchange_aside(self._number, list(frames.values()))
-            payloads[node.agent] = [frame.payload for frame in frames.values()]
-            for index, turn in enumerate(frames):
-                shares = node.wiring.shares
-                rider.mix(turn, [Note(k, shares[k], each[index]) for k, each in payloads.items()])
 
     def _recentre(self, mesh: Mesh) -> None:
         """Take out what rounding has added to the sums that drift correction needs at 0."""

@@ -248,7 +248,7 @@ class ACTCOptimizer(Optimizer):
     def share_moments(self) -> None:
         """Average the second moments of Adam and its kin. It costs as much as a DDP step.
 
-        `mix_moments=True` does the same all the time, for a quarter of a bit per parameter.
+        `mix_moments=True` does the same all the time, along the graph and compressed.
         """
         every = in_order((p for group in self.param_groups for p in group["params"]), self._model)
         states = [self.state.get(p, {}) for p in every]

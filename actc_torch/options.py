@@ -14,7 +14,7 @@ from torch.distributed import ProcessGroup
 
 from .compression import CompressorSpec
 from .theory.rates import Rates, auto_rates
-from .theory.systems import Variant
+from .theory.systems import FEEDBACK_FORMS, Variant
 from .topology import FAMILIES, Topology, TopologySpec
 
 T = TypeVar("T")
@@ -32,9 +32,8 @@ class Kind(NamedTuple):
     choices: tuple[str, ...] | None = None
 
 
-def _one_of(first: str, second: str) -> Kind:
-    choices = first, second
-    return Kind(f"{first!r} or {second!r}", choices.__contains__, str, choices=choices)
+def _one_of(*choices: str) -> Kind:
+    return Kind(" or ".join(map(repr, choices)), choices.__contains__, str, choices=choices)
 
 
 def _auto_or(wanted: str, accepts: Callable[[Any], bool]) -> Kind:
@@ -145,10 +144,10 @@ class Options:
         scope="agent",
         on_command_line=False,
     )
-    fresh_mixing: bool = _option(
-        False,
-        _SWITCH,
-        "With error feedback, mix an estimate of this round's parameters, which does not lag.",
+    feedback_form: str = _option(
+        "choco",
+        _one_of(*FEEDBACK_FORMS),
+        "Of error feedback. residual is best on a complete graph, and fresh on a sparse one.",
         added=True,
     )
     drift_correction: bool = _option(
@@ -188,16 +187,13 @@ class Options:
             if not kind.accepts(value):
                 raise ValueError(f"{name} must be {kind.wanted}, not {value!r}.")
             object.__setattr__(self, name, kind.tidy(value))
-        if self.fresh_mixing and not self.error_feedback:
-            raise ValueError(
-                "fresh_mixing is a form of error feedback. Turn on error_feedback too."
-            )
+        self.variant.check()
         if self.beta != "auto" and not self.drift_correction:
             raise ValueError("beta is the rate of drift correction. Turn on drift_correction too.")
 
     @property
     def variant(self) -> Variant:
-        return Variant(bool(self.overlap), bool(self.error_feedback), bool(self.fresh_mixing))
+        return Variant(bool(self.overlap), bool(self.error_feedback), self.feedback_form)
 
     def rates(self, topology: Topology, omega: ArrayLike) -> Rates:
         """zeta and beta, with "auto" worked out for this graph and these compressors."""

@@ -35,7 +35,7 @@ class Setting:
     overlap: bool = Options.overlap
     error_feedback: bool = Options.error_feedback
     zeta: Rate = Options.zeta
-    fresh_mixing: bool = Options.fresh_mixing
+    feedback_form: str = Options.feedback_form
     drift_correction: bool = Options.drift_correction
     beta: Rate = Options.beta
 
@@ -143,6 +143,7 @@ class Planner:
         is_stable = zeta < limit or limit == 1
         message, sent, received = self._traffic(setting)
         buffers = (2 if setting.overlap else 1) * (message + received).max()
+        copies = 2 + setting.drift_correction + (setting.feedback_form == "residual")
         report: Report = {
             "agents": topology.size,
             "topology": topology.family or "custom",
@@ -161,9 +162,7 @@ class Planner:
             "bytes_per_round": int(sent.max()),
             "wire_seconds_per_round": self.wire_seconds(setting),
             "ddp_seconds_per_step": self.ddp_seconds,
-            "extra_memory_bytes": math.ceil(
-                4 * (2 + setting.drift_correction) * self.parameters + buffers
-            ),
+            "extra_memory_bytes": math.ceil(4 * copies * self.parameters + buffers),
         }
         if step_seconds is not None:
             best = self.recommend(step_seconds)

@@ -16,7 +16,8 @@ from .transport.sites import identity
 
 logger = logging.getLogger(__name__)
 
-_MOST_ON_A_COMPLETE_GRAPH = 4  # agents: three edges each
+#: For a complete graph of up to so many agents. Each keeps an agent under 4 bits per parameter.
+_COMPRESSORS = {2: "eden:2", 4: "eden:1", 8: "eden:0.5"}
 
 
 def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -> ACTCOptimizer:
@@ -52,23 +53,33 @@ def choose(
     agents: int, given: Mapping[str, Any], suited: Mapping[str, bool] | None = None
 ) -> dict[str, Any]:
     """All the options that `wrap` passes on. `suited` says what suits the inner optimizer."""
-    is_small = agents <= _MOST_ON_A_COMPLETE_GRAPH
-    rounds = {
-        "topology": "complete" if is_small else "expander",
-        "compressor": "eden:2" if agents <= 2 else "eden:1",
-        "zeta": "auto",
-        "local_steps": 1,
-        "overlap": False,
+    graph, steps = given.get("topology", "complete"), given.get("local_steps", 1)
+    is_complete = isinstance(graph, str) and graph == "complete"
+    is_affordable = agents <= max(_COMPRESSORS) or "topology" in given
+    # Where each step ends at the mean of all agents, nothing drifts.
+    averages = is_complete and is_affordable and steps == 1 and not given.get("overlap")
+    drifts = given.get("drift_correction") or given.get("beta", "auto") != "auto"
+    # The residual form needs a small zeta, which mixes too slowly for anything else.
+    if averages and not drifts and given.get("zeta", "auto") == "auto":
+        compressor = next((c for n, c in _COMPRESSORS.items() if agents <= n), "eden:0.5")
+        form, graph = "residual", "complete"
+    else:
+        compressor = "eden:2" if agents <= 2 else "eden:1"
+        form, graph = "fresh", "complete" if agents <= 4 else "expander"
+    chosen = {
+        "topology": graph,
+        "compressor": compressor,
         "error_feedback": True,
-        "fresh_mixing": bool(given.get("error_feedback", True)),
+        "feedback_form": form if given.get("error_feedback", True) else Options.feedback_form,
+        "objective": "uniform",
+        **(suited or {}),
+        **given,
     }
-    chosen = {**rounds, "objective": "uniform", **(suited or {}), **given}
-    # Where each step ends in the mean of all agents there is no drift, and correcting adds noise.
-    averages = is_small and chosen["error_feedback"] and all(chosen[k] == rounds[k] for k in rounds)
+    has_images = chosen["error_feedback"] and chosen["feedback_form"] != "residual"
+    stays_together = averages and chosen["topology"] == "complete" and not has_images
     # Tracking removes the drift at its source.
     is_tracked = chosen.get("track_gradients") and not chosen.get("mix_moments")
-    drifts = given.get("beta", "auto") != "auto" or not (averages or is_tracked)
-    return {"drift_correction": drifts} | chosen
+    return {"drift_correction": bool(drifts or not (stays_together or is_tracked))} | chosen
 
 
 def _summary(wrapped: ACTCOptimizer) -> str:

@@ -19,6 +19,7 @@ _STRATEGIES = (
     "actc",
     "error-feedback",
     "fresh-mixing",
+    "residual-feedback",
     "atc",
     "non-cooperative",
     "choco-sgd",
@@ -72,7 +73,10 @@ def run(arguments: argparse.Namespace) -> int:
     strategies = {
         "actc": simulation.ACTC(mu, spec, zeta, beta),
         "error-feedback": simulation.ErrorFeedback(mu * zeta, spec, beta=own_beta),
-        "fresh-mixing": simulation.ErrorFeedback(mu * zeta, spec, beta=own_beta, fresh_mixing=True),
+        "fresh-mixing": simulation.ErrorFeedback(mu * zeta, spec, "auto", own_beta, "fresh"),
+        "residual-feedback": simulation.ErrorFeedback(
+            mu * zeta, spec, "auto", own_beta, "residual"
+        ),
         "atc": simulation.ATC(mu * zeta),
         "non-cooperative": simulation.NonCooperative(mu * zeta),
         "choco-sgd": simulation.ChocoSGD(mu * zeta, spec, arguments.gamma),

@@ -30,10 +30,11 @@ class Eden(TiledCompressor):
     """
 
     kind = geometry.EDEN
+    rows, scale_bytes = BLOCK, 4  # what is sent of a block
 
     def __init__(self, bits: int, fused: bool = True) -> None:
         if bits not in EDEN_LEVELS:
-            raise ValueError(f"eden takes 1, 2 or 4 bits, not {bits}. qsgd takes 2 to 8.")
+            raise ValueError(f"eden takes 0.5, 1, 2 or 4 bits, not {bits}. qsgd takes 2 to 8.")
         super().__init__(bits, fused)
 
     @property
@@ -41,13 +42,19 @@ class Eden(TiledCompressor):
         return f"eden:{self.bits}"
 
     def nbytes(self, n: int) -> int:
-        return _blocks(n) * (4 + BLOCK * self.bits // 8)
+        return _blocks(n) * (self.scale_bytes + self.rows * self.bits // 8)
 
     def omega(self, n: int) -> float:
-        return _MARGIN * _GAUSSIAN_OMEGA[self.bits]
+        return _MARGIN * self.typical_omega(n)
 
     def typical_omega(self, n: int) -> float:
         return _GAUSSIAN_OMEGA[self.bits]
+
+    def _pack_scales(self, scales: Tensor) -> Tensor:
+        return as_bytes(scales)
+
+    def _unpack_scales(self, payload: Tensor) -> Tensor:
+        return from_bytes(payload, torch.float32)
 
     def encode_reference(self, x: Tensor, seed: int) -> Tensor:
         tiles = _spread(x)
@@ -55,7 +62,7 @@ class Eden(TiledCompressor):
         first, second = _signs(seed, len(tiles), x.device)
         z = _transform_twice(first * scaled_to_peak(tiles, peaks, 1), second)
         energy = z.square().sum(1, keepdim=True)
-        levels = x.new_tensor(EDEN_LEVELS[self.bits])
+        z, levels = z[:, : self.rows], x.new_tensor(EDEN_LEVELS[self.bits])
         index = torch.zeros_like(z, dtype=torch.uint8)
         for threshold in (levels[1:] + levels[:-1]) / 2:
             index += z.abs() > threshold * (energy / BLOCK).sqrt()
@@ -64,13 +71,18 @@ class Eden(TiledCompressor):
         ratio = energy / torch.where(overlap > 0, overlap, 1.0) / BLOCK
         scales = (ratio * peaks).clamp(max=FLOAT32_MAX).flatten()[: _blocks(len(x))]
         codes = _collect(index << 1 | (z < 0), len(x))
-        return torch.cat([as_bytes(scales), pack_planes(codes, self.bits, TILE)])
+        return torch.cat(
+            [self._pack_scales(scales), pack_planes(codes, self.bits, self.rows * COLUMNS)]
+        )
 
     def decode_reference(self, payload: Tensor, n: int, seed: int) -> Tensor:
-        scales = from_bytes(payload[: 4 * _blocks(n)], torch.float32)
+        split = self.scale_bytes * _blocks(n)
+        scales = self._unpack_scales(payload[:split])
         scales = F.pad(scales, (0, -len(scales) % COLUMNS)).view(-1, 1, COLUMNS)
-        codes = _spread(unpack_planes(payload[4 * _blocks(n) :], self.bits, TILE)).int()
+        codes = unpack_planes(payload[split:], self.bits, self.rows * COLUMNS)
+        codes = _spread(codes, self.rows).int()
         y = scales.new_tensor(EDEN_LEVELS[self.bits])[codes >> 1] * (1 - 2 * (codes & 1))
+        y = F.pad(y, (0, 0, 0, BLOCK - self.rows))
         first, second = _signs(seed, len(y), y.device)
         x = first * _transform_twice(y, second) * (scales / BLOCK)
         return _collect(x.clamp(-FLOAT32_MAX, FLOAT32_MAX), n)[:n]
@@ -83,13 +95,15 @@ def _blocks(n: int) -> int:
     return math.ceil(n / BLOCK)
 
 
-def _spread(x: Tensor) -> Tensor:
-    """Lay a vector out as [tile, BLOCK, COLUMNS], with zeros in the last tile's unused places."""
-    whole = len(x) // TILE
-    tiles = x.new_zeros(math.ceil(len(x) / TILE), BLOCK, COLUMNS)
-    tiles[:whole] = x[: whole * TILE].view(whole, BLOCK, COLUMNS)
-    if len(tail := x[whole * TILE :]):
-        tiles[-1, :, : _blocks(len(tail))] = F.pad(tail, (0, -len(tail) % BLOCK)).view(BLOCK, -1)
+def _spread(x: Tensor, rows: int = BLOCK) -> Tensor:
+    """Lay a vector out as [tile, rows, COLUMNS], with zeros in the last tile's unused places."""
+    length = rows * COLUMNS
+    whole = len(x) // length
+    tiles = x.new_zeros(math.ceil(len(x) / length), rows, COLUMNS)
+    tiles[:whole] = x[: whole * length].view(whole, rows, COLUMNS)
+    if len(tail := x[whole * length :]):
+        tail = F.pad(tail, (0, -len(tail) % rows)).view(rows, -1)
+        tiles[-1, :, : tail.shape[1]] = tail
     return tiles
 
 

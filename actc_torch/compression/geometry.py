@@ -7,7 +7,9 @@ TILE = BLOCK * COLUMNS  # entries handled at a time: their float32 fit the first
 TINY = 2.0**-64  # a block is scaled up first if its peak is below this
 
 # How a kernel is told which codec to run.
-RAW, QSGD, EDEN = 0, 1, 2
+RAW, QSGD, EDEN, HALF_EDEN = 0, 1, 2, 3
+
+LARGEST_SHORT_SCALE = 0x7F7F  # the bits of the largest finite bfloat16
 
 # The positive Lloyd-Max levels of a unit Gaussian (Max, 1960). The scale absorbs the 1-bit level.
 EDEN_LEVELS = {

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from .base import Compressor
 from .eden import Eden
+from .half_eden import HalfEden
 from .identity import Identity
 from .qsgd import QSGD
 from .qsgd_l2 import QSGDL2
@@ -16,7 +17,10 @@ _QUANTIZERS: dict[str, Callable[[int, bool], Compressor]] = {
     "qsgd-l2": QSGDL2,
     "eden": Eden,
 }
-_CHOICES = "qsgd:2 to qsgd:8, eden:1, eden:2, eden:4, qsgd-l2:2 to qsgd-l2:16, randk:FRACTION, none"
+_CHOICES = (
+    "qsgd:2 to qsgd:8, eden:0.5, eden:1, eden:2, eden:4, qsgd-l2:2 to qsgd-l2:16, randk:FRACTION, "
+    "none"
+)
 
 
 def make_compressor(spec: str | Compressor, *, fused: bool = True) -> Compressor:
@@ -28,6 +32,8 @@ def make_compressor(spec: str | Compressor, *, fused: bool = True) -> Compressor
     name, _, argument = spec.strip().lower().partition(":")
     if name == "none" and not argument:
         return Identity(fused=fused)
+    if name == "eden" and argument in ("0.5", ".5"):
+        return HalfEden(fused)
     if name in _QUANTIZERS and argument.isdecimal():
         return _QUANTIZERS[name](int(argument), fused)
     if name == "randk" and _is_number(argument):

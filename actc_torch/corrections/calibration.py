@@ -49,8 +49,9 @@ class Calibration(Rider):
         self.tensors, self._ceiling, self._seed = list(tensors), ceiling, seed
         self._hops_needed = hops_to_agree(topology)
         self._decays = torch.from_numpy(np.array(decays) ** self._hops_needed)
-        # A model of many small tensors gets shorter sketches: about a sixteenth of a bit per entry.
-        numbers = max(1024, sum(tensor.numel() for tensor in tensors) // 256) // len(tensors)
+        # Many tensors get shorter sketches: 1/10 bit per entry on a small model, 1/64 on a large.
+        entries = sum(tensor.numel() for tensor in tensors)
+        numbers = max(128, min(entries // 160, 1024), entries // 1024) // len(tensors)
         self._sums = min(max(numbers - 1, _MIN_SUMS), _MAX_SUMS)
         cpu = torch.device("cpu")
         self._totals = torch.zeros(2, len(tensors), dtype=torch.float64, device=cpu)  # own, common

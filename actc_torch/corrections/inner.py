@@ -27,7 +27,7 @@ SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
     "track_gradients": (lambda t: t.momentum, "normalise a momentum alone, as Muon and Lion do"),
 }
 _FACTORS_PER_DOUBLING = 8  # tensors with one factor share a group, and so the foreach kernels
-_PLAIN_DECAY, _LONGEST_DECAY = 0.95, 0.999
+_LONGEST_DECAY = 0.95  # skew makes the factor grow as training goes on, so it must keep up
 
 
 def suited_options(traits: Iterable[Traits]) -> dict[str, bool]:
@@ -95,7 +95,7 @@ class InnerCorrections:
             self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
-            moments = SharedMoments(optimizer, chosen, sums, agents)
+            moments = SharedMoments(optimizer, chosen, sums, wiring.topology)
         if chosen := self._chosen("track_gradients", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].momentum)]
             self._tracking = Tracking(optimizer, chosen, sums, wiring, options)
@@ -129,7 +129,7 @@ class InnerCorrections:
 def _memory(traits: Traits) -> float:
     """The decay of what the optimizer divides by."""
     moment = traits.second_moment or traits.momentum
-    return min(moment.decay, _LONGEST_DECAY) if moment else _PLAIN_DECAY
+    return min(moment.decay, _LONGEST_DECAY) if moment else _LONGEST_DECAY
 
 
 def _rounded(factor: float) -> float:

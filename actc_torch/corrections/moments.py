@@ -1,5 +1,5 @@
 """A shared second moment. An agent that rarely sees a token or a class has a small second moment v
-there, and would outvote those that see it often. In each round, for a sixteenth of the entries:
+there, and would outvote those that see it often. In each round, for a slice of the entries:
 
     v_k += sum_l A[l, k] (R(v_l) - R(v_k))
 
@@ -15,12 +15,10 @@ from torch.optim import Optimizer
 
 from ..compression.geometry import BLOCK
 from ..compression.packing import as_bytes, from_bytes
+from ..topology import Topology
 from .rider import Note, Rider
 from .traits import Moment
-from .turns import TURNS, Piece, Turns
-
-# At first v changes too fast for a slice at a time, so before these rounds all of it is mixed.
-_WHOLE_IN = (1, 2, 4, 8)
+from .turns import Piece, Turns
 
 # A code is 0 for a value below the block's lowest level, then the levels, then this:
 _ABSENT = 15  # the agent has had no gradient for the tensor yet
@@ -62,15 +60,13 @@ class SharedMoments(Rider):
         optimizer: Optimizer,
         tensors: Sequence[Tensor],
         moments: Sequence[Moment],
-        agents: int,
+        topology: Topology,
     ) -> None:
         self._optimizer, self._tensors, self._moments = optimizer, tensors, moments
-        self._agents, self._device, self._turns = agents, tensors[0].device, Turns(tensors)
+        self._agents, self._device = topology.size, tensors[0].device
+        self._turns = Turns(tensors, topology)
         self._sizes = [nbytes(size) for size in self._turns.sizes]
         self.nbytes = sum(self._sizes)
-
-    def extra_turns(self, round_: int) -> Sequence[int]:
-        return range(-TURNS, 0) if round_ in _WHOLE_IN else ()
 
     def _pieces(self, round_: int, part: int) -> list[tuple[Piece, Tensor, Tensor | float]]:
         """Those that have a moment, with it and with the share of its memory that is filled.
@@ -78,7 +74,7 @@ class SharedMoments(Rider):
         Agents' counts of steps differ after a rejoin, so what they share is corrected for it.
         """
         found = []
-        for piece in () if 0 < round_ <= _WHOLE_IN[-1] else self._turns.pieces(round_, part):
+        for piece in self._turns.pieces(round_, part):
             tensor, moment = self._tensors[piece.position], self._moments[piece.position]
             state = self._optimizer.state.get(tensor, {})
             value, steps = state.get(moment.key), state.get("step")

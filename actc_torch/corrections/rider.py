@@ -29,10 +29,6 @@ class Rider(ABC):
     def is_well_formed(self, payload: Tensor) -> bool:
         return True
 
-    def extra_turns(self, round_: int) -> Sequence[int]:
-        """What to pass as `round_` to `pack` and `mix`, for exchanges of their own before it."""
-        return ()
-
     def buffers(self) -> list[Tensor]:
         """All that an exact resume needs."""
         return []

@@ -2,8 +2,8 @@
 
 On skewed data the mean of the agents' Muon or Lion steps is not the step for their mean gradient,
 and nothing done to the steps can mend that. So each agent learns how its gradient differs from the
-mean, and adds the opposite before its step. In each round, for a sixteenth of the entries, with
-m_k the momentum:
+mean, and adds the opposite before its step. In each round, for a slice of the entries, with m_k
+the momentum:
 
     pull_k    = sum_l A[l, k] (Q(m_l) - Q(m_k))
     offset_k += rate pull_k
@@ -27,7 +27,7 @@ from ..network.wiring import Wiring
 from ..options import Options
 from .rider import Note, Rider
 from .traits import Moment
-from .turns import TURNS, Turns
+from .turns import Turns
 
 # Noise in the momentum costs Muon more than noise in the step. This codec also keeps a 0 at 0, so
 # an entry that has no gradient on any agent gets no offset.
@@ -64,10 +64,11 @@ class Tracking(Rider):
         options: Options,
     ) -> None:
         self._optimizer, self._tensors, self._momenta = optimizer, tensors, momenta
-        self._agent, self._seed, self._turns = wiring.agent, options.seed, Turns(tensors)
+        self._agent, self._seed = wiring.agent, options.seed
+        self._turns = turns = Turns(tensors, wiring.topology)
         self._sizes = [_CODEC.nbytes(size) for size in self._turns.sizes]
         self.nbytes = sum(self._sizes)
-        kept = max(momentum.decay for momentum in momenta) ** (TURNS * options.local_steps)
+        kept = max(momentum.decay for momentum in momenta) ** (turns.count * options.local_steps)
         self._rate = stable_rate(wiring.topology.eigenvalues, kept)
         if wiring.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
             self._rate /= wiring.step_scale * wiring.topology.size * wiring.topology.perron.max()

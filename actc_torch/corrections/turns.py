@@ -11,8 +11,12 @@ from torch import Tensor
 from ..compression.geometry import BLOCK
 from ..compression.packing import round_up
 from ..parameters.layout import boxes
+from ..topology import Topology
 
-TURNS = 16
+# A state is best shared often. To many neighbours, a large model's takes longer, so that an agent
+# sends at most 5 bits per entry in all.
+_FEWEST_TURNS, _MOST_TURNS, _MANY_NEIGHBOURS = 12, 48, 4
+_CHEAP_SLICE = 20_480  # entries
 _PART = 2**17  # entries handled at a time, so that temporaries stay in the cache
 
 
@@ -33,16 +37,19 @@ class Piece(NamedTuple):
 
 
 class Turns:
-    """The tensors end to end, cut into `TURNS` slices, and each slice into parts."""
+    """The tensors end to end, cut into `count` slices, and each slice into parts."""
 
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
+    def __init__(self, tensors: Sequence[Tensor], topology: Topology) -> None:
         self._starts = [0, *itertools.accumulate(tensor.numel() for tensor in tensors)]
-        self._length = round_up(math.ceil(self._starts[-1] / TURNS), BLOCK)
+        entries, degree = self._starts[-1], ((topology.matrix > 0).sum(1) - 1).max()
+        most = _MOST_TURNS if degree >= _MANY_NEIGHBOURS else _FEWEST_TURNS
+        self.count = min(max(entries // _CHEAP_SLICE, _FEWEST_TURNS), most)
+        self._length = round_up(math.ceil(entries / self.count), BLOCK)
         #: Of the parts. Those of the last slices may reach beyond the last tensor.
         self.sizes = [min(_PART, self._length - at) for at in range(0, self._length, _PART)]
 
     def pieces(self, round_: int, part: int) -> list[Piece]:
-        first = round_ % TURNS * self._length + part * _PART
+        first = round_ % self.count * self._length + part * _PART
         last, at, found = min(first + self.sizes[part], self._starts[-1]), first, []
         while at < last:
             position = bisect.bisect_right(self._starts, at) - 1

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -139,7 +139,7 @@ class Agent(ABC):
             yield
             return
         layout = Layout([*self._node.layout.tensors, *distinct(extra)])
-        values = self._mean(layout, "averaged()")
+        values = self._mean(layout, "averaged()", self._node.unwritten)
         transfers.swap(layout, values)
         self._averaging, lineage = True, self._node.lineage
         try:
@@ -156,10 +156,12 @@ class Agent(ABC):
             layout = Layout(tensors)
             transfers.swap(layout, self._mean(layout, "average()"))
 
-    def _mean(self, layout: Layout, what: str) -> list[Tensor]:
+    def _mean(
+        self, layout: Layout, what: str, extra: Callable[[], Iterable[Tensor]] = tuple
+    ) -> list[Tensor]:
         shapes = f"{layout.size} values (shapes {handshake.fingerprint(layout.description)})"
         return self._network.collective(
-            what, lambda mesh: transfers.average(mesh, layout, what), detail=shapes
+            what, lambda mesh: transfers.average(mesh, layout, what, extra()), detail=shapes
         )
 
     def gather(self, value: Any = None) -> dict[int, Any]:

@@ -102,6 +102,9 @@ class Node:
         assert self.passes is not None
         return [*self.passes.recursion.buffers(), *self.riders.buffers()]
 
+    def unwritten(self) -> Iterable[Tensor]:
+        return self.passes.recursion.unwritten() if self.passes and self.layout.follow() else ()
+
     def copy_the_rest(
         self, mesh: Mesh, root: int, adopters: list[int], what: str, is_first: bool = False
     ) -> None:

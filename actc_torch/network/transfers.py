@@ -1,5 +1,7 @@
 """Uncompressed movements of whole models: the time-0 exchange, averaging and recentring."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -31,12 +33,18 @@ def recentre(mesh: Mesh, values: Tensor, weight: float, what: str) -> int:
     return 2 * values.nbytes * len(mesh.peers) // len(mesh.members)
 
 
-def average(mesh: Mesh, layout: Layout, what: str) -> list[Tensor]:
-    means = []
-    for chunk in layout.chunks:
-        means.append(layout.read(chunk, chunk.zeros("cpu")))
-        means[-1] /= len(mesh.members)  # first, because a sum could overflow
-        mesh.sum(means[-1], what)
+def average(mesh: Mesh, layout: Layout, what: str, extra: Iterable[Tensor] = ()) -> list[Tensor]:
+    """`extra` is added first. Its parts run end to end over the first entries of their type."""
+    means = [layout.read(chunk, chunk.zeros("cpu")) for chunk in layout.chunks]
+    unmet = list(means)
+    for part in extra:
+        for index, mean in enumerate(unmet):
+            count = min(len(part), len(mean)) if mean.dtype == part.dtype else 0
+            mean[:count] += part[:count].to(mean)
+            part, unmet[index] = part[count:], mean[count:]
+    for mean in means:
+        mean /= len(mesh.members)  # first, because a sum could overflow
+        mesh.sum(mean, what)
     return means
 
 

@@ -60,9 +60,10 @@ class Wiring:
     @property
     def averages_exactly(self) -> bool:
         """Whether, but for noise, every step ends with all agents at one point."""
-        overlap, feedback, fresh = self._options.variant
-        at_once = not overlap and self._options.local_steps == 1 and fresh == feedback
-        return at_once and self.rates.zeta == 1 and self.topology.spectral_gap > 1 - 1e-6
+        variant = self._options.variant
+        in_full = not variant.has_images or (variant.is_fresh and self.rates.zeta == 1)
+        at_once = not variant.overlap and self._options.local_steps == 1
+        return in_full and at_once and self.topology.spectral_gap > 1 - 1e-6
 
     @property
     def perron_weight(self) -> float:

@@ -12,6 +12,7 @@ from .actc import ACTC
 from .base import Recursion
 from .error_feedback import ErrorFeedback
 from .fresh_mixing import FreshMixing
+from .residual_feedback import ResidualFeedback
 
 
 def make_recursion(
@@ -19,7 +20,8 @@ def make_recursion(
 ) -> Recursion:
     zeta, beta = wiring.rates
     drift = Drift(layout, beta, options.local_steps, progress) if options.drift_correction else None
-    if not options.error_feedback:
-        return ACTC(layout, zeta, wiring.step_scale, drift)
-    kind = FreshMixing if options.fresh_mixing else ErrorFeedback
-    return kind(layout, zeta, wiring.step_scale, drift, wiring.agent, wiring.omegas)
+    shared, variant = (layout, zeta, wiring.step_scale, drift), options.variant
+    if not variant.has_images:
+        return (ResidualFeedback if variant.error_feedback else ACTC)(*shared)
+    kind = FreshMixing if variant.feedback_form == "fresh" else ErrorFeedback
+    return kind(*shared, wiring.agent, wiring.omegas)

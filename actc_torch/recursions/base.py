@@ -1,7 +1,7 @@
 """What the recursions have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch import Tensor
@@ -30,6 +30,8 @@ class Recursion(ABC):
 
     def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
         self.layout, self.zeta, self.step_scale, self.drift = layout, zeta, step_scale, drift
+        #: What the parameters have yet to take in. Only residual feedback has any.
+        self.residual: list[Tensor] = []
 
     @abstractmethod
     def start(self, mix: MixExactly | None) -> None:
@@ -72,13 +74,20 @@ class Recursion(ABC):
     def buffers(self) -> list[Tensor]:
         """In the order in which checkpoints hold them."""
         bases, gaps = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
-        return [*bases, *gaps, *(self.drift.push if self.drift else ())]
+        return [*bases, *gaps, *self.residual, *(self.drift.push if self.drift else ())]
 
     def restore_start(self) -> None:
         """Put back the parameters that the time-0 exchange ended with."""
         self.layout.follow()
         for chunk in self.layout.chunks:
             self.layout.write(chunk, self.base_and_gap(chunk)[0])
+
+    def unwritten(self) -> Iterator[Tensor]:
+        """For each chunk, if at all, what an exact mean needs beyond the parameters."""
+        for chunk, residual in zip(self.layout.chunks, self.residual, strict=False):
+            if chunk.rounded:
+                residual = (self.read(chunk) + residual).sub_(self.layout.read(chunk))
+            yield residual
 
     def disagreement(self) -> float:
         parts = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)

@@ -40,7 +40,8 @@ class Fused:
             addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
         base, gap = recursion.base_and_gap(chunk)
         push = recursion.drift.push[chunk.index] if recursion.drift else gap[:0]
-        return addresses, base.numpy(), gap.numpy(), push.numpy()
+        residual = recursion.residual[chunk.index] if recursion.residual else gap[:0]
+        return addresses, base.numpy(), gap.numpy(), push.numpy(), residual.numpy()
 
     def _owed_and_beta(self, chunk: Chunk) -> tuple[float, float]:
         drift = self._recursion.drift
@@ -67,10 +68,11 @@ class Fused:
             messages = [messages[0]._replace(weight=0.0), *messages]
         weights = np.array([message.weight for message in messages], np.float32)
         rule = self._recursion.coefficients()
-        arguments = *self._arrays(chunk, bool(rule.pull)), _rows(messages), weights
+        reading = bool(rule.pull or self._recursion.residual)
+        arguments = *self._arrays(chunk, reading), _rows(messages), weights
         owed, beta = self._owed_and_beta(chunk)
         factors = rule.own_weight, rule.pull, rule.fresh_pull, owed, beta * rule.learning
-        self._spread(rounds.combine, chunk, (*arguments, *factors))
+        self._spread(rounds.combine, chunk, (*arguments, *factors, self._recursion.step_scale))
         if self._recursion.needs_staging(chunk):
             self._recursion.write(chunk)
 

@@ -103,26 +103,42 @@ class ChocoSGD(Strategy):
 class ErrorFeedback(Strategy):
     """What ACTCOptimizer(error_feedback=True) runs: CHOCO-SGD with nothing left to tune.
 
-    `fresh_mixing` mixes h + Q in place of the new h. `beta` is as in `ACTC`.
+    `beta` is as in `ACTC`. The other forms have their equations in `recursions/`.
     """
 
     zeta: Rate = "auto"
     beta: Rate = 0.0
-    fresh_mixing: bool = False
+    feedback_form: str = "choco"
 
     def run(self, net: Network) -> Iterates:
-        variant = Variant(error_feedback=True, fresh_mixing=self.fresh_mixing)
-        zeta, beta = _chosen(self.zeta, self.beta, net, variant)
-        rate = np.reshape(variant.rate(net.typical_omega()), (-1, 1))
-        x, h, push = net.start, net.start, np.zeros_like(net.start)
-        while True:
-            yield x
-            y = x - net.mu * net.gradient(x) + push
-            message = net.compress(y - h)
-            estimate, h = h + message, h + rate * message
-            seen = estimate if self.fresh_mixing else h
-            pull = zeta * (net.combine(seen) - seen)
-            x, push = y + pull, push + beta * pull
+        variant = Variant(error_feedback=True, feedback_form=self.feedback_form)
+        rates = _chosen(self.zeta, self.beta, net, variant)
+        return _with_images(net, variant, *rates) if variant.has_images else _residual(net, *rates)
+
+
+def _with_images(net: Network, variant: Variant, zeta: float, beta: float) -> Iterates:
+    rate = np.reshape(variant.rate(net.typical_omega()), (-1, 1))
+    x, h, push = net.start, net.start, np.zeros_like(net.start)
+    while True:
+        yield x
+        y = x - net.mu * net.gradient(x) + push
+        message = net.compress(y - h)
+        estimate, h = h + message, h + rate * message
+        seen = estimate if variant.is_fresh else h
+        pull = zeta * (net.combine(seen) - seen)
+        x, push = y + pull, push + beta * pull
+
+
+def _residual(net: Network, zeta: float, beta: float) -> Iterates:
+    q, w, push = net.start, net.combine(net.start), np.zeros_like(net.start)
+    residual = np.zeros_like(net.start)
+    while True:
+        yield w
+        meant = w - q + (push - net.mu * net.gradient(w)) / zeta
+        message = net.compress(meant + residual)
+        q, residual = q + zeta * message, residual + zeta * (meant - message)
+        w = net.combine(q)
+        push = push + beta * zeta * (w - q)
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """zeta and beta, chosen together: both draw on the one loop gain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -17,7 +17,7 @@ class Rates(NamedTuple):
     beta: float = 0.0  # 0 without drift correction
 
 
-def max_beta(topology: Topology, omega: ArrayLike, zeta: float, **variant: bool) -> float:
+def max_beta(topology: Topology, omega: ArrayLike, zeta: float, **variant: Any) -> float:
     """The beta at which the loop gain reaches 1, or 0 if `zeta` leaves no room.
 
     Above 128 agents that are not all alike, this is an estimate from the graph's eigenvalues.
@@ -34,7 +34,7 @@ def auto_rates(
     omega: ArrayLike,
     zeta: float | str = "auto",
     beta: float | str = "auto",
-    **variant: bool,
+    **variant: Any,
 ) -> Rates:
     """Fill in what is "auto". A `beta` of 0 stands for no drift correction.
 
@@ -47,7 +47,7 @@ def auto_rates(
     if zeta == "auto" and beta == 0:
         zeta = loop.auto_zeta()
     elif zeta == "auto":
-        highest = loop.auto_zeta(_FRESH_GAIN if loop.variant.fresh_mixing else None)
+        highest = loop.auto_zeta(_FRESH_GAIN if loop.variant.is_fresh else None)
         choices = [three_digits(highest * 0.9**k) for k in range(10)]
         paces = [z * min(loop.beta_limit(z, 0.02, modal=True) / 2, _MAX_BETA) for z in choices]
         zeta = next(z for z, pace in zip(choices, paces, strict=True) if pace >= max(paces) / 2)

@@ -13,6 +13,7 @@ recursion, and so B (see systems.py), but not the method.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,16 +27,16 @@ _FRESH_GAIN = 0.8
 
 
 def loop_gain(
-    topology: Topology, omega: ArrayLike, zeta: float, *, beta: float = 0.0, **variant: bool
+    topology: Topology, omega: ArrayLike, zeta: float, *, beta: float = 0.0, **variant: Any
 ) -> float:
     """The gain at `zeta`, for one omega or one per agent. Infinite if unstable without noise.
 
-    Here and below, `variant` is any of overlap=, error_feedback= and fresh_mixing=.
+    Here and below, `variant` is any of overlap=, error_feedback= and feedback_form=.
     """
     return Loop(topology, omega, Variant(**variant)).gain(zeta, beta)
 
 
-def max_zeta(topology: Topology, omega: ArrayLike, **variant: bool) -> float:
+def max_zeta(topology: Topology, omega: ArrayLike, **variant: Any) -> float:
     """The zeta at which the loop gain reaches 1, or 1 if it never does.
 
     >>> from actc_torch import Topology
@@ -46,10 +47,10 @@ def max_zeta(topology: Topology, omega: ArrayLike, **variant: bool) -> float:
     return loop.solve(1.0, min(1.0, loop.noiseless_limit), 1e-5)
 
 
-def auto_zeta(topology: Topology, omega: ArrayLike, **variant: bool) -> float:
+def auto_zeta(topology: Topology, omega: ArrayLike, **variant: Any) -> float:
     """The largest zeta <= 1 that uses half the room below a gain of 1, to three digits.
 
-    For plain ACTC that is a gain of 1/2. Error feedback starts from a gain above 0. Fresh mixing,
+    For ACTC that is a gain of 1/2. CHOCO's feedback starts from a gain above 0. Fresh mixing,
     whose point is a zeta near 1, goes up to 0.8. With overlap, zeta also stays a tenth below what
     the delay alone allows: a fine compressor would put it on that edge, where the agents circle
     each other for ever.
@@ -70,11 +71,10 @@ class Loop:
         omegas = np.asarray(omega, dtype=np.float64)
         if omegas.shape not in ((), (topology.size,)) or not np.all(omegas >= 0):
             raise ValueError(f"omega must be one number >= 0, or {topology.size} of them.")
-        if variant.fresh_mixing and not variant.error_feedback:
-            raise ValueError("fresh_mixing is a form of error feedback. Pass error_feedback too.")
+        variant.check()
         self.topology, self.variant = topology, variant
         self.omega = np.broadcast_to(omegas, topology.size)
-        self._modal_rate = variant.rate(omegas if variant.fresh_mixing else self.omega.mean())
+        self._modal_rate = variant.rate(omegas if variant.is_fresh else self.omega.mean())
         #: The gain as zeta goes to 0.
         self.floor = self._floor(omegas, variant.rate(omegas))
         torus = topology.family == "torus" and topology.is_doubly_stochastic
@@ -82,11 +82,11 @@ class Loop:
         self._profile = np.ones(topology.size)
 
     def _floor(self, omega: np.ndarray, rate: np.ndarray) -> float:
-        return float(np.max(omega * rate / (2 - rate))) if self.variant.error_feedback else 0.0
+        return float(np.max(omega * rate / (2 - rate))) if self.variant.has_images else 0.0
 
     def auto_zeta(self, gain: float | None = None) -> float:
         ceiling = min(1.0, 0.9 * self.noiseless_limit) if self.variant.overlap else 1.0
-        usual = _FRESH_GAIN if self.variant.fresh_mixing else (1 + self.floor) / 2
+        usual = _FRESH_GAIN if self.variant.is_fresh else (1 + self.floor) / 2
         return three_digits(self.solve(gain or usual, ceiling, 2e-3))
 
     def beta_limit(self, zeta: float, tolerance: float, modal: bool = False) -> float:

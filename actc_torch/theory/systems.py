@@ -11,15 +11,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+FEEDBACK_FORMS = ("choco", "fresh", "residual")
+
 
 class Variant(NamedTuple):
     overlap: bool = False
     error_feedback: bool = False
-    fresh_mixing: bool = False
+    feedback_form: str = "choco"
+
+    @property
+    def has_images(self) -> bool:
+        """Whether the parameters stay unquantized, and the neighbours follow an image of them."""
+        return self.error_feedback and self.feedback_form != "residual"
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.feedback_form == "fresh"
 
     def rate(self, omega: ArrayLike) -> np.ndarray:
         """The share of a message that goes into its sender's image."""
-        return np.asarray(fresh_rate(omega)) if self.fresh_mixing else feedback_rate(omega)
+        return np.asarray(fresh_rate(omega)) if self.is_fresh else feedback_rate(omega)
+
+    def check(self) -> None:
+        if self.feedback_form not in FEEDBACK_FORMS:
+            raise ValueError(
+                f"feedback_form must be one of {FEEDBACK_FORMS}, not {self.feedback_form!r}."
+            )
+        if self.feedback_form != "choco" and not self.error_feedback:
+            raise ValueError("feedback_form is for error feedback. Turn on error_feedback too.")
 
 
 class System(NamedTuple):
@@ -45,14 +64,14 @@ def linear_system(
 
     `drop` takes out the agents' common value, which never settles and is no disagreement.
     """
-    size, (overlap, feedback, fresh) = mix.shape[-1], variant
-    delayed = overlap and (fresh or not feedback)
-    count = 1 + feedback + delayed + bool(beta)
+    size, overlap, fresh = mix.shape[-1], variant.overlap, variant.is_fresh
+    delayed = overlap and (fresh or not variant.has_images)
+    count = 1 + variant.error_feedback + delayed + bool(beta)
     *state, noise = (np.eye(size, (count + 1) * size, k * size) for k in range(count + 1))
     push = state.pop() if beta else 0 * noise
     late = state.pop() if delayed else 0 * noise
 
-    if feedback:
+    if variant.has_images:
         sent, gap = state  # x - h with the push in it, and C h
         message = sent + noise
         image_step = np.reshape(rate, (-1, 1)) * message
@@ -62,12 +81,12 @@ def linear_system(
         new_push = push + beta * pull
         rows = [sent - image_step + pull + new_push, new_gap - drop @ gap]
     else:
-        (q,) = state
+        q, *residual = state
         seen = mix @ q
-        sent = (late if delayed else seen) + push / zeta
+        sent = (late if delayed else seen) + push / zeta + sum(residual)
         new_q = q + zeta * (sent + noise)
         new_push = push + beta * zeta * (seen if overlap else mix @ new_q) if beta else push
-        rows = [new_q - drop @ q]
+        rows = [new_q - drop @ q, *((1 - zeta) * each - zeta * noise for each in residual)]
     rows += [seen] if delayed else []
     rows += [new_push - drop @ push] if beta else []
 

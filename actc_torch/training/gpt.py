@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 BYTES = 256
 BETAS, MAX_GRADIENT_NORM = (0.9, 0.95), 1.0
+_LONGEST_WARM_UP = 2000  # steps
 
 
 @dataclass(frozen=True)
@@ -116,5 +117,6 @@ def decay_groups(model: nn.Module) -> list[dict[str, Any]]:
 
 
 def warm_up_and_decay(step: int, total: int) -> float:
-    """The share of the peak rate: it rises for a twentieth of the steps, then falls to 0."""
-    return min((step + 1) / (0.05 * total), (1 - step / total) / 0.95, 1.0)
+    """The share of the peak rate: it rises for a fifth of the steps, then falls to 0."""
+    warm_up = min(total / 5, _LONGEST_WARM_UP)
+    return min((step + 1) / warm_up, (total - step) / (total - warm_up), 1.0)

@@ -10,8 +10,6 @@ from ..errors import ACTCError, MessageError, NonFiniteError, PeerError
 from .frames import OVERHEAD, Frame, Header, Kind
 from .mesh import Mesh, Transfer
 
-ASIDE = 4  # messages in one `exchange_aside`, at most
-
 
 class Channel:
     """Keeps a receive posted for every message to come.
@@ -53,7 +51,6 @@ class Channel:
         self._posted_replies = [  # never waited for, but gloo forgets a receive that is dropped
             mesh.irecv(frame.tensor, peer, self._reply_tag) for peer, frame in self._replies.items()
         ]
-        self._aside_tag = mesh.reserve_tags(ASIDE)
         mesh.farewell = self.say_goodbye
 
     def _slot(self, round_: int, chunk: int) -> int:
@@ -106,26 +103,6 @@ class Channel:
         except PeerError as error:
             raise self._better_explanation(round_) or error from error.__cause__
         self.waited += time.perf_counter() - start
-
-    def exchange_aside(self, round_: int, frames: Sequence[Frame]) -> dict[int, list[Tensor]]:
-        """Send messages that only some rounds have, and return the in-neighbours' checked ones."""
-        mesh, tag, transfers = self._mesh, self._aside_tag, []
-        inboxes = {
-            sender: [Frame(len(frame.payload), True) for frame in frames]
-            for sender in self._inboxes[0]
-        }
-        for index, frame in enumerate(frames):
-            frame.seal(Header(Kind.DATA, index, mesh.agent, round_, 0, 0))
-            for sender, inbox in inboxes.items():
-                inbox[index].clear()
-                transfers.append(mesh.irecv(inbox[index].tensor, sender, tag + index))
-            transfers += [mesh.isend(frame.tensor, peer, tag + index) for peer in self._receivers]
-        with self.waiting(round_):
-            mesh.wait(transfers, f"round {round_}")
-        for sender, inbox in inboxes.items():
-            for index, frame in enumerate(inbox):
-                frame.open(sender, round_, index)
-        return {sender: [frame.payload for frame in inbox] for sender, inbox in inboxes.items()}
 
     def _better_explanation(self, round_: int) -> ACTCError | None:
         """A neighbour that closed its connection may have said why, in any slot."""

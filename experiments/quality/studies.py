@@ -11,24 +11,15 @@ DDP, POWER_SGD, DILOCO, DEFAULTS = "DDP", "DDP, PowerSGD", "DiLoCo", "ACTC, defa
 METHODS = (DDP, POWER_SGD, DILOCO, DEFAULTS, WRAP)
 COUNTS = (4, 8)
 SEEDS, TUNING_SEED = (0, 1, 2), 100
-IMAGE_BATCHES = 468 * 4  # two epochs, however many agents share them
+TEXT_BATCHES, IMAGE_BATCHES = 4096, 1872  # however many agents share them
 RANKS = (1, 2, 4, 8)
 OUTER_RATES, OUTER_MOMENTA = (0.2, 0.4, 0.7, 1.0, 1.4), (0.3, 0.6, 0.8, 0.9)
-
-#: wrap's options that leave it with only the first few of its remedies.
-REMEDIES = {
-    "none": {"calibrate": False, "mix_moments": 0, "drift_correction": False},
-    "+ step calibration": {"mix_moments": 0, "drift_correction": False},
-    "+ shared second moment": {"drift_correction": False},
-    "+ drift correction": {},
-}
 
 
 @dataclass(frozen=True)
 class Task:
     workload: Workload  # its rate is where the search starts
     methods: tuple[str, ...] = METHODS
-    remedies: tuple[str, ...] = ()
 
     @property
     def is_text(self):
@@ -43,17 +34,17 @@ class Task:
 
     def on(self, agents, skewed):
         if self.is_text:
-            return replace(self.workload, by_kind=skewed)
+            return replace(self.workload, steps=TEXT_BATCHES // agents, by_kind=skewed)
         return replace(
             self.workload, steps=IMAGE_BATCHES // agents, dirichlet=0.1 if skewed else None
         )
 
 
 TASKS = {
-    "GPT, AdamW": Task(Workload("gpt", 1024, optimizer="adamw", lr=0.01), remedies=(*REMEDIES,)),
-    "GPT, Muon": Task(Workload("gpt", 1024, optimizer="muon", lr=0.01), (DDP, WRAP)),
-    "MLP, SGD": Task(Workload("mlp", lr=0.1), remedies=("none", "+ drift correction")),
-    "MLP, Adam": Task(Workload("mlp", optimizer="adam", lr=0.004), remedies=(*REMEDIES,)),
+    "GPT, AdamW": Task(Workload("gpt", optimizer="adamw", lr=0.02)),
+    "GPT, Muon": Task(Workload("gpt", optimizer="muon", lr=0.04), (DDP, DEFAULTS, WRAP)),
+    "MLP, SGD": Task(Workload("mlp", lr=0.1)),
+    "MLP, Adam": Task(Workload("mlp", optimizer="adam", lr=0.004)),
     "CNN, SGD": Task(Workload("cnn", lr=0.1)),
 }
 
@@ -114,7 +105,6 @@ class Study:
 
     def run_all(self):
         """What this study's ledger may not make is left for another launch."""
-        jobs = [(method, {}) for method in self.methods]
-        for method, options in jobs:
+        for method in self.methods:
             with contextlib.suppress(MissingError):
-                self.results(method, **options)
+                self.results(method)

@@ -10,7 +10,7 @@ from actc_torch import Compressor, make_compressor
 from actc_torch.compression import per_agent
 from actc_torch.compression.randomness import message_seed
 
-QUANTIZERS = [*(f"qsgd:{bits}" for bits in range(2, 9)), "eden:1", "eden:2", "eden:4"]
+QUANTIZERS = [*(f"qsgd:{bits}" for bits in range(2, 9)), "eden:0.5", "eden:1", "eden:2", "eden:4"]
 SPECS = [*QUANTIZERS, "qsgd-l2:2", "qsgd-l2:5", "qsgd-l2:11", "randk:0.1", "randk:0.37", "none"]
 LENGTHS = [*range(18), 255, 256, 257, 1000, 8191, 8192, 8193, 20_011]
 
@@ -61,7 +61,9 @@ def test_any_length_has_its_exact_size_and_both_paths_agree(spec):
             decoded = fused.decode(payload, n, n)
             assert decoded.shape == (n,)
             torch.testing.assert_close(decoded, reference.decode(payload, n, n), atol=1e-5, rtol=0)
-        if spec.startswith("eden"):  # the sums behind a scale are taken in another order
+        if spec == "eden:0.5":
+            assert (payloads[0] != payloads[1]).sum() <= 2
+        elif spec.startswith("eden"):  # the sums behind a scale are taken in another order
             codes = slice(4 * math.ceil(n / 256), None)
             assert (payloads[0][codes] != payloads[1][codes]).sum() <= 1
             torch.testing.assert_close(*(p[: codes.start].view(torch.float32) for p in payloads))
@@ -120,7 +122,7 @@ def test_qsgd_l2_has_the_papers_levels_and_bit_count(rate):
     assert set((index.round() - (x.abs() / x.norm() * levels).floor()).tolist()) == {0, 1}
 
 
-@pytest.mark.parametrize("spec", ["qsgd-l2:2", "qsgd-l2:4", "eden:1", "eden:2", "eden:4"])
+@pytest.mark.parametrize("spec", ["qsgd-l2:2", "qsgd-l2:4", "eden:0.5", "eden:1", "eden:2", "eden:4"])
 def test_typical_omega_is_the_error_on_gaussian_input(spec):
     compressor, rows = make_compressor(spec), np.random.default_rng(0).normal(size=(500, 256))
     errors = compressor.roundtrip_rows(rows, np.arange(500)) - rows

@@ -90,7 +90,7 @@ def _nearest_levels(z: Array, bits: int, rms: Array, codes: Array, overlap: Arra
     """Write the codes, and add up <z, levels> in `overlap`."""
     levels = LEVELS[bits]
     lowest = levels[0]
-    for band in range(BANDS):
+    for band in range(len(z) // BAND):
         values, out = z[band * BAND :], codes[band * BAND :]
         for j in range(BAND):
             out[j] = values[j] < 0
@@ -107,6 +107,7 @@ def _nearest_levels(z: Array, bits: int, rms: Array, codes: Array, overlap: Arra
 @helper
 def quantize(
     x: Array,
+    rows: int,
     bits: int,
     key: Any,
     start: int,
@@ -115,7 +116,10 @@ def quantize(
     work: Array,
     ahead: Ahead,
 ) -> bool:
-    """Fill `scales` and `codes` from `x`, which is zero-padded and is overwritten."""
+    """Fill `scales` and `codes` from `x`, which is zero-padded and is overwritten.
+
+    Only the first `rows` of the rotated tile are coded.
+    """
     columns = len(scales)
     peaks, energy, overlap, rms = work, work[BAND:], work[2 * BAND :], work[3 * BAND :]
     if columns < COLUMNS:
@@ -134,7 +138,7 @@ def quantize(
         rms[column] = np.sqrt(energy[column] / f32(BLOCK))
     _repeat_columns(rms)
     _fill(overlap, 0.0)
-    _nearest_levels(x, bits, rms, codes, overlap)
+    _nearest_levels(x[: rows * COLUMNS], bits, rms, codes, overlap)
     _sum_columns(overlap)
     for column in range(columns):
         ratio = energy[column] / overlap[column] / f32(BLOCK) if overlap[column] else f32(0)
@@ -148,6 +152,7 @@ def quantize(
 def dequantize(
     codes: Array,
     scales: Array,
+    rows: int,
     bits: int,
     key: Any,
     start: int,
@@ -160,8 +165,11 @@ def dequantize(
         _spread(codes, columns)
     levels = LEVELS[bits]
     if bits == 1:
-        for j in range(TILE):
-            x[j] = f32(-1) if codes[j] else f32(1)
+        sent, unsent = x[: rows * COLUMNS], x[rows * COLUMNS : TILE]
+        for j in range(len(sent)):
+            sent[j] = f32(-1) if codes[j] else f32(1)
+        for j in range(len(unsent)):
+            unsent[j] = 0
     else:
         for code in range(1 << bits):
             work[code] = -levels[code >> 1] if code & 1 else levels[code >> 1]

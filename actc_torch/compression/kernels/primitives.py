@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ..geometry import BLOCK, TILE
+from ..geometry import BLOCK
 from ..randomness import MULTIPLIERS, WEYL
 
 Array = np.ndarray
@@ -130,8 +130,8 @@ def transfer_planes(codes: Array, packed: Array, bits: int, packing: bool) -> No
     target = packed if packing else codes
     for j in range(len(target)):
         target[j] = 0
-    if len(codes) == TILE:  # eight codes at a time
-        wide_codes = numba.carray(pointer(codes.ctypes.data), TILE // 8, np.uint64)
+    if len(codes) % 64 == 0:  # eight codes at a time
+        wide_codes = numba.carray(pointer(codes.ctypes.data), len(codes) // 8, np.uint64)
         wide_packed = numba.carray(pointer(packed.ctypes.data), len(packed) // 8, np.uint64)
         _transfer_planes(wide_codes, wide_packed, bits, np.uint64(0x0101010101010101), packing)
     else:

@@ -3,7 +3,7 @@
 The parameters stay where torch put them. `pieces` has a row (first entry, address) for each tensor
 that lies in the chunk, and a last row with the chunk's length, so a tile can span many tensors.
 A message is a row (kind, bits, seed, address of the payload). `push` is drift correction's
-buffer, and is empty without it.
+buffer and `residual` is residual feedback's; each is empty when it is not in use.
 """
 
 import numpy as np
@@ -76,6 +76,14 @@ def _move(p: Array, move: Array, push: Array, owed: float, learning: float) -> N
         push[j] += f32(learning) * move[j]
 
 
+@helper
+def _owe(
+    residual: Array, p: Array, base: Array, gap: Array, own: Array, scale: float, zeta: float
+) -> None:
+    for j in range(len(residual)):
+        residual[j] += f32(scale) * (p[j] - base[j]) + f32(zeta) * (gap[j] - own[j])
+
+
 @kernel
 def compress(
     first: int,
@@ -85,18 +93,20 @@ def compress(
     base: Array,
     gap: Array,
     push: Array,
+    residual: Array,
     gap_weight: float,
     step_weight: float,
     push_weight: float,
     message: Array,
     sample_every: int,
 ) -> tuple[bool, float, float]:
-    """Encode gap_weight * gap + step_weight * (p - base) + push_weight * push.
+    """Encode gap_weight * gap + step_weight * (p - base) + push_weight * push + residual.
 
     It covers entries `first` to `last`. Returns whether they were finite, and |Q(x) - x|^2 and
     |x|^2 over a sample of the tiles.
     """
     memory, base, gap, push = borrow(memory), borrow(base), borrow(gap), borrow(push)
+    residual = borrow(residual)
     x, kept, scratch = memory[:TILE], memory[TILE : 2 * TILE], memory[SCRATCH_TILES * TILE :]
     kind, bits, seed, payload = message[0], message[1], message[2], message[3]
     n, error, energy = len(base), 0.0, 0.0
@@ -113,6 +123,8 @@ def compress(
             at, piece = at + len(p), piece + 1
         if len(push):
             _add(x[: stop - start], push[start:], push_weight)
+        if len(residual):
+            _add(x[: stop - start], residual[start:], 1.0)
         # The seed moves the sample from round to round.
         sampled = sample_every > 0 and (start // TILE + seed) % sample_every == 0
         if sampled:
@@ -138,6 +150,7 @@ def combine(
     base: Array,
     gap: Array,
     push: Array,
+    residual: Array,
     messages: Array,
     weights: Array,
     gain: float,
@@ -145,22 +158,24 @@ def combine(
     fresh_pull: float,
     owed: float,
     learning: float,
+    step_scale: float,
 ) -> None:
     """With the agent's own message last, and d the weighted sum of all the decoded messages:
 
-    pull == 0:   gap += d;   base += d + gain * own;   p = base;   push += learning * gap
+    pull == 0:   residual += step_scale * (p - base) + owed * push + gain * (gap - own)
+                 gap += d;   base += d + gain * own;   p = base;   push += learning * gap
     otherwise:   gap += d;   base += gain * own;       move = pull * gap + fresh_pull * d
                  p += move + owed * push;              push += learning * move
     """
     memory, base, gap, push = borrow(memory), borrow(base), borrow(gap), borrow(push)
     own, others, scratch = memory[:TILE], memory[TILE:], memory[SCRATCH_TILES * TILE :]
-    n, own_weight = len(base), weights[-1]
+    n, own_weight, residual = len(base), weights[-1], borrow(residual)
     for start in range(first, last, TILE):
         stop = min(start + TILE, n)
         # The first message is weighted only when it is next read, which saves a pass.
         weight = weights[0]
         p_at, base_at, gap_at = _addresses(pieces, base, gap, start)
-        push_at = _address(push, start)
+        third_at = _address(residual if len(residual) else push, start)
         for m in range(len(messages)):
             kind, bits, seed, payload = (
                 messages[m, 0],
@@ -169,8 +184,8 @@ def combine(
                 messages[m, 3],
             )
             ahead = (gap_at, gap_at, gap_at) if m else (base_at, p_at, p_at)
-            if m > 1 and len(push):
-                ahead = (push_at, push_at, push_at)
+            if m == len(messages) - 1 and len(push) + len(residual):
+                ahead = (gap_at, third_at, third_at)
             decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch, ahead)
             if 0 < m < len(messages) - 1:
                 added = weights[m]
@@ -195,6 +210,10 @@ def combine(
                     s[j] += weight * x[TILE + j] + own_weight * x[j]
                     p[j] += f32(pull) * s[j]
             else:
+                if len(residual):
+                    _owe(residual[at : at + len(p)], p, w, s, x, step_scale, gain)
+                    if len(push):
+                        _add(residual[at : at + len(p)], push[at:], owed)
                 for j in range(len(p)):
                     d = weight * x[TILE + j] + own_weight * x[j]
                     w[j] = p[j] = w[j] + (d + f32(gain) * x[j])

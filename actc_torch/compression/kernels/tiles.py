@@ -3,9 +3,10 @@
 A payload holds all its scales, then the packed codes of each tile in turn.
 """
 
+import numba
 import numpy as np
 
-from ..geometry import BLOCK, QSGD, RAW, TILE
+from ..geometry import BLOCK, COLUMNS, HALF_EDEN, LARGEST_SHORT_SCALE, QSGD, RAW, TILE
 from . import eden, qsgd
 from .primitives import (
     INFINITY,
@@ -16,13 +17,15 @@ from .primitives import (
     bytes_at,
     floats_at,
     helper,
+    pointer,
     scramble,
     transfer_planes,
     u32,
     words_of,
 )
 
-_SCRATCH = TILE // 4 + eden.WORK
+_WIDE_SCALES = TILE // 4 + eden.WORK  # where in the scratch 16-bit scales are held as floats
+_SCRATCH = _WIDE_SCALES + COLUMNS
 
 
 def new_scratch(tiles: int) -> Array:
@@ -33,12 +36,33 @@ def new_scratch(tiles: int) -> Array:
 
 
 @helper
-def _locate(kind: int, bits: int, payload: int, n: int, start: int) -> tuple[Array, Array]:
+def _locate(
+    kind: int, bits: int, payload: int, n: int, start: int, scratch: Array
+) -> tuple[Array, Array]:
     """The scales and the packed codes of the tile that begins at entry `start`."""
     count = min(TILE, n - start)
+    if kind == HALF_EDEN:
+        wide = floats_at(np.int64(scratch.ctypes.data) + 4 * _WIDE_SCALES, blocks_in(count))
+        return wide, bytes_at(payload + 2 * blocks_in(n) + start // 16, len(wide) * BLOCK // 16)
     padded = (count + 7) // 8 * 8 if kind == QSGD else blocks_in(count) * BLOCK
     scales = floats_at(payload + 4 * (start // BLOCK), blocks_in(count))
     return scales, bytes_at(payload + 4 * blocks_in(n) + start * bits // 8, padded * bits // 8)
+
+
+@helper
+def _transfer_short_scales(scales: Array, payload: int, start: int, packing: bool) -> None:
+    short = numba.carray(pointer(payload + 2 * (start // BLOCK)), len(scales), np.uint16)
+    wide = words_of(scales)
+    for j in range(len(scales)):
+        if packing:
+            short[j] = min((np.int64(wide[j]) + 0x8000) >> 16, LARGEST_SHORT_SCALE)
+        else:
+            wide[j] = np.int64(short[j]) << 16
+
+
+@helper
+def _rows(kind: int) -> int:
+    return BLOCK // 2 if kind == HALF_EDEN else BLOCK
 
 
 @helper
@@ -69,12 +93,15 @@ def encode_tile(
         return peak < INFINITY  # type: ignore[return-value]
     for j in range(count, blocks_in(count) * BLOCK):
         x[j] = 0
-    scales, packed = _locate(kind, bits, payload, n, start)
+    scales, packed = _locate(kind, bits, payload, n, start, scratch)
     codes, key = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE)), scramble(u32(seed))
     if kind == QSGD:
         finite = qsgd.quantize(x, bits, key, start, scales, codes, ahead)
     else:
-        finite = eden.quantize(x, bits, key, start, scales, codes, scratch[TILE // 4 :], ahead)
+        work = scratch[TILE // 4 :]
+        finite = eden.quantize(x, _rows(kind), bits, key, start, scales, codes, work, ahead)
+    if kind == HALF_EDEN:
+        _transfer_short_scales(scales, payload, start, np.bool_(True))
     transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(True))
     return finite
 
@@ -96,12 +123,13 @@ def decode_tile(
         count = min(TILE, n - start)
         copy(floats_at(payload + 4 * start, count), x, count)
         return
-    scales, packed = _locate(kind, bits, payload, n, start)
+    scales, packed = _locate(kind, bits, payload, n, start, scratch)
     codes = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE))
     transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(False))
+    if kind == HALF_EDEN:
+        _transfer_short_scales(scales, payload, start, np.bool_(False))
     if kind == QSGD:
         qsgd.dequantize(codes, scales, bits, x, ahead)
     else:
-        eden.dequantize(
-            codes, scales, bits, scramble(u32(seed)), start, x, scratch[TILE // 4 :], ahead
-        )
+        key, work = scramble(u32(seed)), scratch[TILE // 4 :]
+        eden.dequantize(codes, scales, _rows(kind), bits, key, start, x, work, ahead)
