@@ -46,3 +46,18 @@ def idle(optimizer, steps=60):
     optimizer.zero_grad()
     for _ in range(steps):
         optimizer.step()
+
+
+class Lion(torch.optim.Optimizer):
+    """From its paper (Chen et al., 2023): an optimizer that torch does not have."""
+
+    def __init__(self, parameters, lr=1e-3, weight_decay=0.0):
+        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure=None):
+        for group in self.param_groups:
+            for p in (p for p in group["params"] if p.grad is not None):
+                memory = self.state[p].setdefault("memory", torch.zeros_like(p))
+                p -= group["lr"] * (memory.lerp(p.grad, 0.1).sign() + group["weight_decay"] * p)
+                memory.lerp_(p.grad, 0.05)

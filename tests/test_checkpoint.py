@@ -16,7 +16,7 @@ from torch import nn
 import actc_torch as actc
 from actc_torch import archive
 from tests.harness import Agents, flat, launch, outcomes, spread, wait_until
-from tests.problems import idle
+from tests.problems import Lion, idle
 
 FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint-format-1"
 VARIANTS = [
@@ -27,18 +27,27 @@ VARIANTS = [
     {"error_feedback": True},
     {"compressor": "eden:2", "local_steps": 3, "overlap": True, "error_feedback": True},
 ]
+CORRECTED = [
+    {"auto": True},
+    {"auto": True, "local_steps": 3, "overlap": True},
+    {"auto": True, "topology": "star", "feedback_form": "residual", "overlap": True},
+    {"auto": True, "lion": True, "local_steps": 2},
+]
 
 
 class Job:
     """Its data and its dropout come from the global generators."""
 
-    def __init__(self, rank, seed=0, **options):
+    def __init__(self, rank, seed=0, auto=False, lion=False, **options):
         torch.manual_seed(seed)
         self.model = nn.Sequential(
             nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(0.2), nn.Linear(8, 1)
         )
-        inner = torch.optim.AdamW(self.model.parameters(), lr=0.01)
-        self.optimizer = actc.ACTCOptimizer(inner, timeout=30, **options)
+        inner = (Lion if lion else torch.optim.AdamW)(self.model.parameters(), lr=0.01)
+        if auto:
+            self.optimizer = actc.wrap(inner, self.model, timeout=30, **options)
+        else:
+            self.optimizer = actc.ACTCOptimizer(inner, timeout=30, **options)
         self.scheduler = torch.optim.lr_scheduler.MultiStepLR(self.optimizer, [4, 10])
         self.parts = self.model, self.optimizer, self.scheduler
         for seeder in (torch.manual_seed, np.random.seed, random.seed):
@@ -77,7 +86,8 @@ def resume(rank, folder, options=None):
 
 
 def each_variant(rank, function, folder):
-    return [function(rank, folder / str(k), options) for k, options in enumerate(VARIANTS)]
+    every = enumerate(VARIANTS + CORRECTED)
+    return [function(rank, folder / str(k), options) for k, options in every]
 
 
 @pytest.mark.parametrize("folder", ["shared", "disk-{rank}"])

@@ -1,5 +1,6 @@
 """Real processes against the paper's recursion, written out in float64 NumPy."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -48,6 +49,22 @@ CASES = {
         "dtype": torch.float32,
     },
 }
+FORMS = {"ACTC": {}} | {
+    form: {"error_feedback": True, "feedback_form": form} for form in ("choco", "fresh", "residual")
+}
+DRIFT = {"drift_correction": True, "beta": 0.05}
+ADDITIONS = {
+    "alone": {},
+    "drift": DRIFT,
+    "drift, local steps": DRIFT | {"local_steps": 3},
+    "drift and all": DRIFT | {"local_steps": 2, "overlap": True, "objective": "uniform"},
+}
+CASES |= {
+    f"{form}, {addition}, {dtype}": {"compressor": "qsgd:3", "dtype": dtype} | first | second
+    for form, first in FORMS.items()
+    for addition, second in ADDITIONS.items()
+    for dtype in (torch.float64, torch.float32)
+}
 
 
 def quantize(spec, x, seed):
@@ -63,26 +80,35 @@ def quantize(spec, x, seed):
     return peak * np.floor(x / peak * levels + QSGD.draws(seed, M).double().numpy()) / levels
 
 
-def oracle(compressor, zeta, init, dtype, **options):
+def oracle(compressor, zeta, init, dtype, beta=0.0, local_steps=1, overlap=False, **options):
     specs = compressor if isinstance(compressor, list) else [compressor] * N
-    overlap, feedback = options.get("overlap"), options.get("error_feedback")
+    form = options.get("feedback_form", "choco") if options.get("error_feedback") else None
+    has_images = form in ("choco", "fresh")
     scale = 1 / (N * PERRON[:, None]) if options.get("objective") == "uniform" else 1
-    rate = np.array([[1 / (1 + actc.make_compressor(s).typical_omega(M))] for s in specs])
+    omega = np.array([[actc.make_compressor(spec).typical_omega(M)] for spec in specs])
+    rate = {"choco": 1 / (1 + omega), "fresh": 1 / (1 + 4 * omega.max())}.get(form, zeta)
     q = STARTS.copy() if init == "local" else np.tile(STARTS[0], (N, 1))
-    w = q.copy() if feedback else DIRECTED.T @ q
-    path = [w]
+    w = q.copy() if has_images else DIRECTED.T @ q
+    path, estimate, push, residual = [w], q, 0 * q, 0 * q
     for i in range(1, ROUNDS + 1):
-        adapted, previous = w, q
-        for _ in range(options.get("local_steps", 1)):
-            adapted = adapted - LR * (adapted - TARGETS)
-        psi = w + scale * (adapted - w) / (1 if feedback else zeta)
-        sent = [quantize(specs[k], psi[k] - q[k], message_seed(SEED, k, i)) for k in range(N)]
-        q = q + (rate if feedback else zeta) * np.array(sent)
-        if feedback:
-            seen = previous if overlap else q
-            w = psi + zeta * (DIRECTED.T @ seen - seen)
+        adapted, previous, last_estimate = w, q, estimate
+        for _ in range(local_steps):
+            adapted = adapted - LR * (adapted - TARGETS) + push / local_steps / scale
+        psi = w + scale * (adapted - w) / (1 if has_images else zeta)
+        inputs = psi - q + residual
+        sent = np.array([quantize(specs[k], inputs[k], message_seed(SEED, k, i)) for k in range(N)])
+        if form == "residual":
+            residual = residual + zeta * (psi - q - sent)
+        q = q + rate * sent
+        if has_images:
+            estimate = previous + sent if form == "fresh" else q
+            seen = last_estimate if overlap else estimate
+            pull = zeta * (DIRECTED.T @ seen - seen)
+            w = psi + pull
         else:
             w = DIRECTED.T @ previous + q - previous if overlap else DIRECTED.T @ q
+            pull = zeta * (w - q)
+        push = push + beta * pull
         path.append(w)
     return np.array(path)
 
@@ -157,11 +183,22 @@ def mix_large(rank, spec, options):
     return ends
 
 
-@pytest.mark.parametrize(
-    ("spec", "options"), [("qsgd:4", {}), ("eden:1", {"overlap": True}), ("eden:2", {})]
-)
-def test_chunks_and_threads_give_what_the_reference_gives(spec, options):
-    for single, threaded, reference in launch(mix_large, 3, spec, options):
+LARGE = [
+    ("qsgd:4", {}),
+    ("eden:1", {"overlap": True}),
+    ("eden:2", {}),
+    ("eden:0.5", FORMS["residual"]),
+    ("eden:1", FORMS["residual"] | DRIFT),
+    ("eden:1", FORMS["fresh"] | DRIFT),
+]
+
+
+def mix_each(rank):
+    return [mix_large(rank, *case) for case in LARGE]
+
+
+def test_chunks_and_threads_give_what_the_reference_gives():
+    for single, threaded, reference in itertools.chain(*launch(mix_each, 3)):
         assert torch.equal(single, threaded)
         # A last-digit difference can tip a rounding, which changes one entry or one block.
         assert ((single - reference).abs() > 1e-4).float().mean() < 0.03

@@ -110,6 +110,6 @@ def run(arguments: argparse.Namespace) -> int:
             outcome = (
                 f"diverged at iteration {result.diverged_at}; lower its step size or its mixing"
             )
-        print(f"{name:<17}{outcome}")
+        print(f"{name:<16} {outcome}")
     print(f"Wrote msd.csv, msd.png and tensorboard/ to {arguments.out}")
     return 0

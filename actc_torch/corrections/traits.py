@@ -82,9 +82,11 @@ class _Probe:
         squares = [_moment(t, g * g) for t, g in zip(plain, self._gradients, strict=True)]
 
         def shrink(clone: Optimizer, tensors: list[Tensor]) -> None:
-            for tensor, moment in zip(tensors, squares, strict=True):
+            """So that the last step divides by a thousandth of the moment."""
+            for tensor, moment, trial in zip(tensors, squares, plain, strict=True):
                 if moment:
-                    clone.state[tensor][moment.key] /= 1024
+                    last = trial.states[-1][moment.key]
+                    clone.state[tensor][moment.key] -= 0.999 * last / moment.decay
 
         def decay(clone: Optimizer, tensors: list[Tensor]) -> None:
             for group in clone.param_groups:
@@ -201,6 +203,6 @@ def _moment(trial: _Trial, source: Tensor) -> Moment | None:
         first, second, third = (float(ratio.double().mean()) for ratio in ratios)
         if 0 < first < second <= third and _close(ratios[2], torch.full_like(source, third)):
             decay = round((third - second) / (second - first), 5)
-            if decay <= 1:
+            if 0 < decay <= 1:
                 return Moment(key, decay, first + (second - first) / max(1 - decay, 1e-5))
     return None

@@ -85,7 +85,7 @@ class Regression:
     @classmethod
     def skewed(cls, agents: int = 10, dimension: int = 50, seed: int = 0) -> "Regression":
         """The agents' optima differ. `minimiser` is that of their plain mean."""
-        skew = 5 * np.random.default_rng([seed, 1]).normal(size=(agents, dimension))
+        skew = 40 * np.random.default_rng([seed, 1]).normal(size=(agents, dimension))
         return replace(cls.random(agents, dimension, seed), skew=skew - skew.mean(0))
 
     def drifting(self, drift: float = 0.0, jump_at: int | None = None) -> "Regression":

@@ -1,6 +1,7 @@
 """The commands that need no other process."""
 
 import json
+import re
 import sys
 
 import pytest
@@ -33,6 +34,35 @@ def test_plan_recommends_more_on_a_slower_link(capsys):
     assert slow["wait_seconds_per_step"] <= 0.025
 
 
+def test_plan_shows_zeta_and_beta(capsys):
+    graph = ["--topology", "complete", "--compressor", "eden:1", "--drift-correction"]
+    report = plan(capsys, *graph, "--zeta", 1)
+    assert report["max_beta"] == pytest.approx(0.5, abs=0.01) and report["stable"]
+    assert report["beta"] == pytest.approx(report["max_beta"] / 2, rel=0.01)
+    assert not plan(capsys, *graph, "--zeta", 1, "--beta", 0.6)["stable"]
+    assert main(["plan", "--auto", "--agents", "16"]) == 0
+    assert re.search(r"expander.*\nzeta +0\.\d+ .*\nbeta +0\.\d+ ", capsys.readouterr().out, re.S)
+
+
+def test_the_simulator_runs_drift_correction(capsys, tmp_path):
+    def error(*flags):
+        options = [
+            "--problem",
+            "skewed",
+            "--topology",
+            "ring",
+            "--iterations",
+            "1500",
+            "--runs",
+            "2",
+            *flags,
+        ]
+        assert main(["simulate", *options, "--out", str(tmp_path)]) == 0
+        return float(re.search(r"actc +(\S+) dB", capsys.readouterr().out)[1])
+
+    assert error("--drift-correction") < error() - 3
+
+
 def test_plan_saves_draws_and_reads_back(capsys, tmp_path):
     graph, picture = tmp_path / "graph.json", tmp_path / "graph.png"
     first = plan(
@@ -60,6 +90,14 @@ def test_simulate_writes_everything_and_reports_divergence(capsys, tmp_path):
         ("train --topology nowhere.csv", "neither a file nor a family"),
         ("train --model mlp:x", "layer widths"),
         ("train --data-dir nowhere", "not a folder"),
+        ("train --model gpt", "Add --text"),
+        ("train --text nowhere", "neither a file nor a folder"),
+        ("train --text .", "holds no text"),
+        ("train --text . --model cnn", "Use --model gpt"),
+        ("train --text . --model gpt:huge", "names no size"),
+        ("train --text . --dirichlet 0.1", "are for images"),
+        ("train --beta 0.1", "Turn on drift_correction"),
+        ("sample .", "finished run"),
         ("train --agent 1", "go together"),
         ("train --store nowhere --agent 0 --agents 2", "HOST:PORT"),
         ("plan --compressor none,none", "2 compressors for 4 agents"),

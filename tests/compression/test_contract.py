@@ -122,7 +122,9 @@ def test_qsgd_l2_has_the_papers_levels_and_bit_count(rate):
     assert set((index.round() - (x.abs() / x.norm() * levels).floor()).tolist()) == {0, 1}
 
 
-@pytest.mark.parametrize("spec", ["qsgd-l2:2", "qsgd-l2:4", "eden:0.5", "eden:1", "eden:2", "eden:4"])
+@pytest.mark.parametrize(
+    "spec", ["qsgd-l2:2", "qsgd-l2:4", "eden:0.5", "eden:1", "eden:2", "eden:4"]
+)
 def test_typical_omega_is_the_error_on_gaussian_input(spec):
     compressor, rows = make_compressor(spec), np.random.default_rng(0).normal(size=(500, 256))
     errors = compressor.roundtrip_rows(rows, np.arange(500)) - rows

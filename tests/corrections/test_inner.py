@@ -1,0 +1,185 @@
+"""Calibration, shared moments and tracking, against what one process with all the data would do."""
+
+import warnings
+
+import pytest
+import torch
+
+import actc_torch as actc
+from actc_torch.corrections import moments
+from tests.harness import launch
+from tests.problems import Lion
+
+AGENTS, SIZE = 4, 4096
+SETTINGS = {
+    "plain": {"topology": "complete"},
+    "unequal weights": {"topology": "star", "objective": "uniform"},
+    "late": {"topology": "complete", "overlap": True, "local_steps": 2, "error_feedback": True},
+    "mixed precision, resync": {
+        "topology": "exponential",
+        "dtype": torch.bfloat16,
+        "scaled": True,
+        "resync_at": 20,
+    },
+}
+
+
+def draw(*key):
+    return torch.randn(SIZE, generator=torch.Generator().manual_seed(hash(key) % 2**32))
+
+
+def run(inner, gradients, steps, resync_at=None, scaled=False, **options):
+    """`gradients(step)` are given. Returns the agents' mean after half the steps, and after all."""
+    tensors = [p for group in inner.param_groups for p in group["params"]]
+    optimizer, means = actc.ACTCOptimizer(inner, compressor="none", **options), []
+    scaler = torch.amp.GradScaler("cpu", enabled=scaled, growth_interval=20)
+    for step in range(steps):
+        if step == resync_at:
+            optimizer.resync()
+        optimizer.zero_grad()
+        pairs = zip(tensors, gradients(step), strict=True)
+        scaler.scale(sum((p * g).sum() for p, g in pairs if g is not None)).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        if step + 1 in (steps // 2, steps):
+            with optimizer.averaged():
+                means.append([tensor.detach().float().clone() for tensor in tensors])
+    optimizer.close()
+    return means
+
+
+def parameters(count, dtype=torch.float32):
+    return [torch.zeros(SIZE, dtype=dtype, requires_grad=True) for _ in range(count)]
+
+
+def noisy(rank, step):
+    """One tensor on which the agents agree, one that is all noise, and one in between."""
+    return [draw(step), draw(step, rank), draw(step) + draw(step, rank)]
+
+
+def travel(rank, dtype=torch.float32, **options):
+    """How far each tensor goes in the second half."""
+    inner = torch.optim.Adam(parameters(3, dtype), lr=0.01, betas=(0.9, 0.95))
+    before, after = run(inner, lambda step: noisy(rank, step), 120, **options)
+    return [float((b - a).norm()) for a, b in zip(before, after, strict=True)]
+
+
+def travel_under_ddp():
+    tensors, before = parameters(3), None
+    optimizer = torch.optim.Adam(tensors, lr=0.01, betas=(0.9, 0.95))
+    for step in range(120):
+        before = torch.stack(tensors).detach() if step == 60 else before
+        every = torch.stack([torch.stack(noisy(rank, step)) for rank in range(AGENTS)])
+        for tensor, gradient in zip(tensors, every.mean(0), strict=True):
+            tensor.grad = gradient
+        optimizer.step()
+    return (torch.stack(tensors).detach() - before).norm(dim=1).tolist()
+
+
+def decay(rank):
+    """The last entries get no gradient, so only weight decay moves them."""
+    (w,) = tensors = [torch.ones(SIZE, requires_grad=True)]
+    inner = torch.optim.AdamW(tensors, lr=0.01, weight_decay=0.5)
+    mask = torch.arange(SIZE) < SIZE - 8
+    run(inner, lambda step: [draw(step, rank) * mask], 60, topology="complete", calibrate=True)
+    return w.detach()[-8:], inner.param_groups[0]
+
+
+def vote(rank, kind, steps=160, dtype=torch.float32, **options):
+    """One agent pulls hard one way, and three pull weakly the other way. The mean pulls as it."""
+    inner = kind(parameters(1, dtype), lr=0.01)
+    gradient = torch.full((SIZE,), 9.0 if rank == 0 else -1.0)
+    before, after = run(inner, lambda step: [gradient], steps, **options)
+    return float((after[0] - before[0]).mean()) / (0.01 * steps / 2)
+
+
+def share(rank):
+    """The second tensor never has a gradient on agent 0."""
+    tensors = parameters(2)
+    inner, size = torch.optim.Adam(tensors, lr=0.01, betas=(0.9, 0.9999)), rank + 1.0
+    gradients = [size * (1 + draw(0).abs()), torch.full((SIZE,), size) if rank else None]
+    run(inner, lambda step: gradients, 200, topology="complete", mix_moments=True)
+    found = [inner.state[t]["exp_avg_sq"] / (1 - 0.9999**200) for t in tensors if inner.state[t]]
+    return found[0] / (1 + draw(0).abs()) ** 2, found[1:]
+
+
+def run_all(rank):
+    results = {"uncalibrated": travel(rank, topology="complete")}
+    for name, options in SETTINGS.items():
+        results["calibrate", name] = travel(rank, calibrate=True, **options)
+        results["mix", name] = vote(rank, torch.optim.Adam, mix_moments=True, **options)
+        results["track", name] = vote(rank, Lion, track_gradients=True, **options)
+    for name, kind in (("mix", torch.optim.Adam), ("track", Lion)):
+        results[name, "off"] = vote(rank, kind, 8, topology="complete")
+    return results | {"decay": decay(rank), "share": share(rank)}
+
+
+@pytest.fixture(scope="module")
+def results():
+    return launch(run_all, AGENTS)
+
+
+@pytest.fixture(scope="module")
+def ddp():
+    return travel_under_ddp()
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_calibrated_steps_go_as_far_as_ddps(results, ddp, name):
+    assert results[0]["calibrate", name] == pytest.approx(ddp, rel=0.1)
+    assert results[0]["uncalibrated"][1] == pytest.approx(ddp[1] / AGENTS**0.5, rel=0.1)
+
+
+def test_calibration_leaves_weight_decay_and_the_groups_as_they_were(results):
+    values, group = results[0]["decay"]
+    torch.testing.assert_close(values, torch.full((8,), (1 - 0.01 * 0.5) ** 60))
+    assert (group["lr"], group["weight_decay"], len(group["params"])) == (0.01, 0.5, 1)
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("remedy", ["mix", "track"])
+def test_the_many_no_longer_outvote_the_mean_gradient(results, remedy, name):
+    assert results[0][remedy, "off"] == pytest.approx(0.5, abs=0.01)
+    assert results[0][remedy, name] < -0.15
+
+
+def test_moments_meet_at_their_mean_and_keep_it(results):
+    ratios, partial = zip(*(agent["share"] for agent in results), strict=True)
+    mean = (1 + 4 + 9 + 16) / 4
+    assert all(ratio.mean() == pytest.approx(mean, rel=0.1) for ratio in ratios)
+    torch.testing.assert_close(
+        torch.stack(ratios).mean(0), torch.full((SIZE,), mean), rtol=1e-3, atol=0
+    )
+    assert partial[0] == [] and partial[1][0].mean() == pytest.approx((4 + 9 + 16) / 3, rel=0.1)
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0, 4.0, 30.0])
+def test_the_moment_codec_rounds_down_by_less_than_a_level(spread):
+    values = (spread * draw(1)).clamp(-100, 80).exp() * (draw(2) > -1)
+    values[:3] = -1
+    payload = moments.encode(values.clone())
+    decoded, top = (
+        moments.decode(payload, SIZE),
+        values.view(-1, 256).amax(1).repeat_interleave(256),
+    )
+    assert len(payload) == moments.nbytes(SIZE) == SIZE * 4.125 / 8 and decoded[:3].isnan().all()
+    assert (decoded[3:] <= values[3:]).all() and (decoded[3:] >= 0).all()
+    in_range = values > top * 2.0**-27
+    assert (decoded[in_range] > values[in_range] / 4.5).all()
+
+
+def test_no_bytes_decode_to_a_negative_or_infinite_moment():
+    generator = torch.Generator().manual_seed(0)
+    payload = torch.randint(256, (moments.nbytes(2**16),), dtype=torch.uint8, generator=generator)
+    decoded = moments.decode(payload, 2**16)
+    assert not (decoded < 0).any() and not decoded.isinf().any()
+
+
+def test_an_option_that_does_not_suit_the_optimizer_is_named():
+    with pytest.warns(RuntimeWarning, match="calibrate has no effect with SGD"):
+        actc.ACTCOptimizer(torch.optim.SGD(parameters(1)), calibrate=True)
+    with pytest.raises(ValueError, match="Leave out mix_moments"):
+        actc.ACTCOptimizer(torch.optim.LBFGS(parameters(1)), mix_moments=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        actc.wrap(torch.optim.SGD(parameters(1)))
