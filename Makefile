@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test figures
 
 demo: .venv/.train
-	$(BIN)/actc train --agents 4
+	$(BIN)/actc train --agents 4 --auto
 
 test: .venv/.test
 	$(BIN)/ruff check .

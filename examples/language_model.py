@@ -35,16 +35,14 @@ windows = text.unfold(0, CONTEXT + 1, CONTEXT)
 held_out = torch.arange(len(windows)) % 20 == 0
 
 model = LanguageModel()
-optimizer = actc.ACTCOptimizer(torch.optim.AdamW(model.parameters(), lr=5e-3))
+optimizer = actc.wrap(torch.optim.AdamW(model.parameters(), lr=5e-3), model)
 scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, STEPS)
-shard = windows[~held_out].tensor_split(optimizer.world_size)[optimizer.rank]
+shard = windows[~held_out].tensor_split(optimizer.world_size)[optimizer.rank]  # its chapters
 
 while optimizer.steps < STEPS:
     optimizer.zero_grad()
     model(shard[torch.randint(len(shard), (16,))]).backward()
     optimizer.step()
     scheduler.step()
-    if optimizer.steps % 64 == 0:
-        optimizer.share_moments()  # each agent reads other chapters
 
 report(model, optimizer, lambda: model(windows[held_out]))

@@ -14,7 +14,7 @@ EPOCHS, ACCUMULATE = 10, 2
 
 train_set, (test_x, test_y) = digits()
 model = mlp()
-optimizer = actc.ACTCOptimizer(torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9))
+optimizer = actc.wrap(torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9), model)
 sampler = DistributedSampler(train_set, optimizer.world_size, optimizer.rank)
 loader = DataLoader(train_set, batch_size=16, sampler=sampler)
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)

@@ -17,7 +17,7 @@ accelerator = Accelerator(cpu=True)
 train_set, (test_x, test_y) = digits()
 # evaluation_mode places the model and sets up mixed precision, and leaves out only DDP.
 model = accelerator.prepare_model(mlp(), evaluation_mode=True)
-agent = actc.ACTCOptimizer(torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9))
+agent = actc.wrap(torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9), model)
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(agent, EPOCHS)
 optimizer, loader = accelerator.prepare(agent, DataLoader(train_set, batch_size=32, shuffle=True))
 

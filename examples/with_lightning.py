@@ -36,7 +36,7 @@ class Classifier(lightning.LightningModule):
         return F.cross_entropy(self.model(batch[0]), batch[1])
 
     def configure_optimizers(self):
-        optimizer = actc.ACTCOptimizer(torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9))
+        optimizer = actc.wrap(torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9), self)
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)]
 
 

@@ -1,9 +1,8 @@
-"""Test accuracy of ACTC beside DDP and the strongest peers, over seeds, on an unlimited link."""
+"""Test accuracy of the race's settings, over seeds, on an unlimited link."""
 
 import itertools
 import statistics
 import sys
-from dataclasses import replace
 
 import torch.distributed as dist
 from matplotlib.figure import Figure
@@ -15,30 +14,15 @@ from .processes import run_agents
 SPLITS = {"IID": None, "Dirichlet 0.1": 0.1}
 EXAMPLES = 468 * 4  # batches in all: two epochs, however many agents share them
 
-SGD = {
-    name: (name, {})
-    for name in (
-        "DDP",
-        "DDP, PowerSGD rank 4",
-        "local SGD, every 16 steps",
-        "ACTC, defaults",
-        "ACTC, eden:1, 4 local steps",
-        "ACTC, eden:1, 4 local steps, overlap",
-    )
-}
-ADAM = {
-    "DDP, lr 0.001": ("DDP", {}),
-    "DDP, lr 0.002": ("DDP", {"lr": 2e-3}),
-    "ACTC, lr 0.001": ("ACTC, defaults", {}),
-    "ACTC, lr 0.001, shared moments": ("ACTC, defaults", {"share_moments": 64}),
-    "ACTC, lr 0.002": ("ACTC, defaults", {"lr": 2e-3}),
-    "ACTC, lr 0.002, shared moments": ("ACTC, defaults", {"lr": 2e-3, "share_moments": 64}),
-}
-#: name: (rows, models, agent counts, workload)
-STUDIES = {
-    "accuracy": (SGD, {"MLP": "mlp:1024,512", "CNN": "cnn"}, (4, 8), Workload()),
-    "adam": (ADAM, {"MLP": "mlp"}, (4,), Workload(optimizer="adam", lr=1e-3)),
-}
+MODELS = {"MLP": "mlp:1024,512", "CNN": "cnn"}
+METHODS = (
+    "DDP",
+    "DDP, PowerSGD rank 4",
+    "local SGD, every 16 steps",
+    "ACTC, defaults",
+    "ACTC, eden:1, 4 local steps",
+    "ACTC, eden:1, 4 local steps, overlap",
+)
 
 
 def agent(rank, jobs):
@@ -54,16 +38,15 @@ def agent(rank, jobs):
     return accuracies
 
 
-def measure(rows, models, counts, workload, seeds, batches):
+def measure(models, counts, seeds, batches):
     """results[row][setting] is a list over seeds."""
-    results = {row: {} for row in rows}
+    results = {row: {} for row in METHODS}
     for agents in counts:
-        cases = list(itertools.product(models, SPLITS, rows, range(seeds)))
-        jobs = []
-        for model, split, row, seed in cases:
-            method, changes = rows[row]
-            changes = changes | {"model": models[model], "dirichlet": SPLITS[split], "seed": seed}
-            jobs.append((method, vars(replace(workload, steps=batches // agents, **changes))))
+        cases = list(itertools.product(models, SPLITS, METHODS, range(seeds)))
+        jobs = [
+            (row, vars(Workload(models[model], batches // agents, SPLITS[split], seed=seed)))
+            for model, split, row, seed in cases
+        ]
         for (model, split, row, _), value in zip(
             cases, run_agents(agent, agents, jobs)[0], strict=True
         ):
@@ -88,22 +71,18 @@ def plot(results):
 
 
 def main():
-    parser = reports.parser_for(__doc__)
-    parser.add_argument("--only", choices=STUDIES)
-    arguments = parser.parse_args()
-    for name in [arguments.only] if arguments.only else STUDIES:
-        rows, models, counts, workload = STUDIES[name]
-        if arguments.quick:
-            results = measure(rows, {"CNN": "cnn"}, (2,), workload, 1, 8)
-        else:
-            results = measure(rows, models, counts, workload, 3, EXAMPLES)
-            reports.keep_raw(name, results)
-        lines = [
-            [setting, *(_summary(results[row][setting]) for row in rows)]
-            for setting in next(iter(results.values()))
-        ]
-        text = reports.table(["setting", *rows], lines)
-        reports.publish(reports.output_folder(arguments), name, text, plot(results))
+    arguments = reports.parser_for(__doc__).parse_args()
+    if arguments.quick:
+        results = measure({"CNN": "cnn"}, (2,), 1, 8)
+    else:
+        results = measure(MODELS, (4, 8), 3, EXAMPLES)
+        reports.keep_raw("accuracy", results)
+    lines = [
+        [setting, *(_summary(results[row][setting]) for row in METHODS)]
+        for setting in results["DDP"]
+    ]
+    text = reports.table(["setting", *METHODS], lines)
+    reports.publish(reports.output_folder(arguments), "accuracy", text, plot(results))
 
 
 def _summary(values):

@@ -1,5 +1,7 @@
 """Short versions of the experiments, so that their commands keep working."""
 
+import re
+
 import pytest
 
 from tests.harness import ROOT, python
@@ -30,3 +32,14 @@ def test_the_race_reads_real_byte_counts(tmp_path):
     rows = (tmp_path / "race.md").read_text().splitlines()[2:]
     ddp, ours = (float(row.split("|")[-3].replace(",", "")) for row in rows)
     assert ddp / ours == pytest.approx(1.5 * 32 / 4.125, rel=0.1)
+
+
+@needs_fashion_mnist
+def test_the_quality_benchmark_counts_every_byte(tmp_path):
+    quick("quality", tmp_path)
+    row = (tmp_path / "quality.md").read_text().splitlines()[-1]
+    ddp, ours = map(float, re.findall(r"\(([\d.]+)\)", row))
+    assert ddp == pytest.approx(32, rel=0.1) and 2.125 < ours < 3.5
+    assert (tmp_path / "quality.png").exists() and "+ step" in (
+        tmp_path / "remedies.md"
+    ).read_text()

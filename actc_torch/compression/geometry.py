@@ -9,7 +9,11 @@ TINY = 2.0**-64  # a block is scaled up first if its peak is below this
 # How a kernel is told which codec to run.
 RAW, QSGD, EDEN, HALF_EDEN = 0, 1, 2, 3
 
-LARGEST_SHORT_SCALE = 0x7F7F  # the bits of the largest finite bfloat16
+LARGEST_BFLOAT16, NAN_BFLOAT16 = 0x7F7F, 0x7FC0  # their bits
+
+# A logarithmic code is 0 for a value below the block's lowest level, then the levels, then ABSENT.
+LOG_LEVELS, ABSENT = 14, 15
+LOG_RANGE = 28 * 128  # 28 doublings
 
 # The positive Lloyd-Max levels of a unit Gaussian (Max, 1960). The scale absorbs the 1-bit level.
 EDEN_LEVELS = {

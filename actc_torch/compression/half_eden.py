@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import geometry
 from .eden import Eden
-from .geometry import BLOCK, LARGEST_SHORT_SCALE
+from .geometry import BLOCK, LARGEST_BFLOAT16
 from .packing import as_bytes, from_bytes
 
 
@@ -34,11 +34,11 @@ class HalfEden(Eden):
 
     def _pack_scales(self, scales: Tensor) -> Tensor:
         rounded = (scales.view(torch.int32) + 0x8000) >> 16
-        return as_bytes(rounded.clamp(max=LARGEST_SHORT_SCALE).short())
+        return as_bytes(rounded.clamp(max=LARGEST_BFLOAT16).short())
 
     def _unpack_scales(self, payload: Tensor) -> Tensor:
         return from_bytes(payload, torch.bfloat16).float()
 
     def is_well_formed(self, payload: Tensor, n: int) -> bool:
         scales = payload[: 2 * math.ceil(n / BLOCK)].numpy().view(np.uint16)
-        return bool(scales.max(initial=0) <= LARGEST_SHORT_SCALE)
+        return bool(scales.max(initial=0) <= LARGEST_BFLOAT16)

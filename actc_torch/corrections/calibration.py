@@ -26,7 +26,7 @@ from ..topology import Topology
 from .rider import Note, Rider
 
 _MAX_SUMS, _MIN_SUMS = 32, 4  # in a sketch
-_TERMS = 512  # in a sum, at most; a larger tensor is sampled
+_TERMS = 256  # in a sum, at most; a larger tensor is sampled
 _MAX_HOPS = 64
 _STREAM = 2**20  # in place of an agent, for seeds that no message has
 

@@ -1,6 +1,7 @@
 """The corrections that reach into the inner optimizer: which tensors get them, and the step."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,6 +20,7 @@ from .moments import SharedMoments
 from .rider import Rider
 from .tracking import Tracking
 from .traits import Traits, UnknownOptimizerError, find_traits
+from .turns import count_turns
 
 #: For each option, the tensors that it suits, and the optimizers that have them.
 SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
@@ -26,6 +28,7 @@ SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
     "mix_moments": (lambda t: t.second_moment, "keep a second moment, as Adam and RMSprop do"),
     "track_gradients": (lambda t: t.momentum, "normalise a momentum alone, as Muon and Lion do"),
 }
+_ENVELOPE = 200  # bytes of a message, gloo's included
 _FACTORS_PER_DOUBLING = 8  # tensors with one factor share a group, and so the foreach kernels
 _LONGEST_DECAY = 0.95  # skew makes the factor grow as training goes on, so it must keep up
 
@@ -93,12 +96,17 @@ class InnerCorrections:
             is_held = options.drift_correction or options.track_gradients or wiring.averages_exactly
             ceiling = 8 * agents if is_held else agents
             self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
+        entries = sum(tensor.numel() for tensor in tensors)
+        fixed = _ENVELOPE + (self._calibration.nbytes if self._calibration else 0)
+        turns = functools.partial(count_turns, entries, wiring.topology, other_bytes=fixed)
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
-            moments = SharedMoments(optimizer, chosen, sums, wiring.topology)
+            moments = SharedMoments(optimizer, chosen, sums, agents, turns(SharedMoments.bits))
         if chosen := self._chosen("track_gradients", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].momentum)]
-            self._tracking = Tracking(optimizer, chosen, sums, wiring, options)
+            self._tracking = Tracking(
+                optimizer, chosen, sums, wiring, options, turns(Tracking.bits)
+            )
         return [rider for rider in (self._calibration, moments, self._tracking) if rider]
 
     @property

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..compression.geometry import BLOCK
 from ..compression.qsgd import QSGD
 from ..compression.randomness import message_seed
 from ..memory import zeros
@@ -55,6 +56,8 @@ def stable_rate(eigenvalues: np.ndarray, kept: float) -> float:
 
 
 class Tracking(Rider):
+    bits = 8 * _CODEC.nbytes(BLOCK) / BLOCK  # per entry
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -62,13 +65,14 @@ class Tracking(Rider):
         momenta: Sequence[Moment],
         wiring: Wiring,
         options: Options,
+        turns: int,
     ) -> None:
         self._optimizer, self._tensors, self._momenta = optimizer, tensors, momenta
         self._agent, self._seed = wiring.agent, options.seed
-        self._turns = turns = Turns(tensors, wiring.topology)
+        self._turns = Turns(tensors, turns)
         self._sizes = [_CODEC.nbytes(size) for size in self._turns.sizes]
         self.nbytes = sum(self._sizes)
-        kept = max(momentum.decay for momentum in momenta) ** (turns.count * options.local_steps)
+        kept = max(momentum.decay for momentum in momenta) ** (turns * options.local_steps)
         self._rate = stable_rate(wiring.topology.eigenvalues, kept)
         if wiring.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
             self._rate /= wiring.step_scale * wiring.topology.size * wiring.topology.perron.max()

@@ -13,10 +13,10 @@ from ..compression.packing import round_up
 from ..parameters.layout import boxes
 from ..topology import Topology
 
-# A state is best shared often. To many neighbours, a large model's takes longer, so that an agent
-# sends at most 5 bits per entry in all.
-_FEWEST_TURNS, _MOST_TURNS, _MANY_NEIGHBOURS = 12, 48, 4
-_CHEAP_SLICE = 20_480  # entries
+# A state is best shared often. These are the bits per entry and round that an agent may spend on
+# all riders, beside the 4 of wrap's messages: a small model's are few bytes on any link.
+_SMALL_MODEL, _SMALL_BUDGET, _LARGE_BUDGET = 2**19, 3.85, 0.85
+_FEWEST_TURNS, _FEWEST_IF_LARGE = 8, 16  # or the slices would cost as much time as the messages
 _PART = 2**17  # entries handled at a time, so that temporaries stay in the cache
 
 
@@ -36,15 +36,22 @@ class Piece(NamedTuple):
         return ((box, part.view(box.shape)) for box, part in zip(stored, parts, strict=True))
 
 
+def count_turns(entries: int, topology: Topology, bits: float, other_bytes: int) -> int:
+    """For a state of `bits` per entry, in messages that carry `other_bytes` for other riders."""
+    degree = int(((topology.matrix > 0).sum(1) - 1).max(initial=1))
+    is_small = entries < _SMALL_MODEL
+    budget = _SMALL_BUDGET if is_small else _LARGE_BUDGET
+    left = max(budget - 8 * degree * other_bytes / entries, budget / 2)
+    return max(math.ceil(bits * degree / left), _FEWEST_TURNS if is_small else _FEWEST_IF_LARGE)
+
+
 class Turns:
     """The tensors end to end, cut into `count` slices, and each slice into parts."""
 
-    def __init__(self, tensors: Sequence[Tensor], topology: Topology) -> None:
+    def __init__(self, tensors: Sequence[Tensor], count: int) -> None:
+        self.count = count
         self._starts = [0, *itertools.accumulate(tensor.numel() for tensor in tensors)]
-        entries, degree = self._starts[-1], ((topology.matrix > 0).sum(1) - 1).max()
-        most = _MOST_TURNS if degree >= _MANY_NEIGHBOURS else _FEWEST_TURNS
-        self.count = min(max(entries // _CHEAP_SLICE, _FEWEST_TURNS), most)
-        self._length = round_up(math.ceil(entries / self.count), BLOCK)
+        self._length = round_up(math.ceil(self._starts[-1] / count), BLOCK)
         #: Of the parts. Those of the last slices may reach beyond the last tensor.
         self.sizes = [min(_PART, self._length - at) for at in range(0, self._length, _PART)]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..corrections import tracking
+from ..corrections import moments, tracking
 from ..corrections.inner import InnerCorrections
 from ..errors import ACTCError
 from ..network import handshake, transfers
@@ -46,6 +46,8 @@ class Agent(ABC):
         if self.world_size > 1:
             node.track(tensors, frozen)
             compile_kernels(node.compressors)
+            if options.mix_moments:
+                moments.compile_codec()
             if options.track_gradients:
                 tracking.compile_codec()
         self._network = Network(options, self._progress, node)

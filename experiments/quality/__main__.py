@@ -7,19 +7,21 @@ import torch.distributed as dist
 
 from .. import reports
 from ..processes import ROOT, run_agents
-from .ledger import Ledger
-from .studies import COUNTS, METHODS, TASKS, Study
+from . import report
+from .ledger import Ledger, MissingError
+from .studies import COUNTS, METHODS, QUICK_TASKS, TASKS, Study
 
 LEDGER = ROOT / "runs" / "quality.jsonl"
 
 
-def agent(rank, path, tasks, methods):
+def agent(rank, path, is_quick, names, methods, with_remedies):
     dist.init_process_group("gloo")
     lines, agents = Path(path).read_text().splitlines(), dist.get_world_size()
     dist.barrier()  # all have read the same
-    ledger = Ledger(lines, agents, path, methods)
+    ledger, tasks = Ledger(lines, agents, path, methods), QUICK_TASKS if is_quick else TASKS
     for name, skewed in itertools.product(tasks, (True, False)):
-        Study(TASKS[name], skewed, ledger).run_all()
+        if name in names:
+            Study(tasks[name], skewed, ledger).run_all(with_remedies)
 
 
 def main():
@@ -27,11 +29,27 @@ def main():
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
     parser.add_argument("--agents", nargs="*", type=int, choices=COUNTS, default=COUNTS)
+    parser.add_argument("--no-remedies", action="store_true", help="leave those runs for later")
     arguments = parser.parse_args()
-    LEDGER.parent.mkdir(exist_ok=True)
-    LEDGER.touch()
-    for agents in arguments.agents:
-        run_agents(agent, agents, str(LEDGER), arguments.tasks, arguments.methods, seconds=10**5)
+    folder, path, tasks, counts = reports.output_folder(arguments), LEDGER, TASKS, COUNTS
+    if arguments.quick:
+        path, tasks, counts = folder / LEDGER.name, QUICK_TASKS, (2,)
+        path.unlink(missing_ok=True)
+    path.parent.mkdir(exist_ok=True)
+    path.touch()
+    wanted = arguments.quick, arguments.tasks, arguments.methods, not arguments.no_remedies
+    for agents in counts if arguments.quick else arguments.agents:
+        run_agents(agent, agents, str(path), *wanted, seconds=10**5)
+
+    ledgers = [Ledger(path.read_text().splitlines(), agents) for agents in counts]
+    cases = itertools.product(tasks, ledgers, (False, True))
+    studies = [(name, Study(tasks[name], skewed, ledger)) for name, ledger, skewed in cases]
+    try:
+        reports.publish(folder, "quality", report.quality(studies), report.plot(studies))
+        reports.publish(folder, "quality-settings", report.settings(studies))
+        reports.publish(folder, "remedies", report.remedies(studies))
+    except MissingError as error:
+        print(f"The report needs more runs, such as {error}. Run it with no options.")
 
 
 if __name__ == "__main__":

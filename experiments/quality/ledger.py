@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch.distributed as dist
 
 from ..methods import Run
-from ..tasks import total
+from ..tasks import make_task, total
 
 
 class Result(NamedTuple):
@@ -50,6 +50,7 @@ class Ledger:
 
 
 def _train(method, workload, settings):
+    make_task(workload)  # preparing the text writes a file
     written = bytes_written()
     run = Run(method, workload, **settings)
     run.train(workload.steps)

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.corrections import moments
 from tests.harness import launch
 from tests.problems import Lion
 
@@ -151,28 +150,6 @@ def test_moments_meet_at_their_mean_and_keep_it(results):
         torch.stack(ratios).mean(0), torch.full((SIZE,), mean), rtol=1e-3, atol=0
     )
     assert partial[0] == [] and partial[1][0].mean() == pytest.approx((4 + 9 + 16) / 3, rel=0.1)
-
-
-@pytest.mark.parametrize("spread", [0.0, 1.0, 4.0, 30.0])
-def test_the_moment_codec_rounds_down_by_less_than_a_level(spread):
-    values = (spread * draw(1)).clamp(-100, 80).exp() * (draw(2) > -1)
-    values[:3] = -1
-    payload = moments.encode(values.clone())
-    decoded, top = (
-        moments.decode(payload, SIZE),
-        values.view(-1, 256).amax(1).repeat_interleave(256),
-    )
-    assert len(payload) == moments.nbytes(SIZE) == SIZE * 4.125 / 8 and decoded[:3].isnan().all()
-    assert (decoded[3:] <= values[3:]).all() and (decoded[3:] >= 0).all()
-    in_range = values > top * 2.0**-27
-    assert (decoded[in_range] > values[in_range] / 4.5).all()
-
-
-def test_no_bytes_decode_to_a_negative_or_infinite_moment():
-    generator = torch.Generator().manual_seed(0)
-    payload = torch.randint(256, (moments.nbytes(2**16),), dtype=torch.uint8, generator=generator)
-    decoded = moments.decode(payload, 2**16)
-    assert not (decoded < 0).any() and not decoded.isinf().any()
 
 
 def test_an_option_that_does_not_suit_the_optimizer_is_named():

@@ -6,7 +6,7 @@ A payload holds all its scales, then the packed codes of each tile in turn.
 import numba
 import numpy as np
 
-from ..geometry import BLOCK, COLUMNS, HALF_EDEN, LARGEST_SHORT_SCALE, QSGD, RAW, TILE
+from ..geometry import BLOCK, COLUMNS, HALF_EDEN, LARGEST_BFLOAT16, QSGD, RAW, TILE
 from . import eden, qsgd
 from .primitives import (
     INFINITY,
@@ -55,7 +55,7 @@ def _transfer_short_scales(scales: Array, payload: int, start: int, packing: boo
     wide = words_of(scales)
     for j in range(len(scales)):
         if packing:
-            short[j] = min((np.int64(wide[j]) + 0x8000) >> 16, LARGEST_SHORT_SCALE)
+            short[j] = min((np.int64(wide[j]) + 0x8000) >> 16, LARGEST_BFLOAT16)
         else:
             wide[j] = np.int64(short[j]) << 16
 
