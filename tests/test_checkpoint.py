@@ -18,7 +18,7 @@ from actc_torch import archive
 from tests.harness import Agents, flat, launch, outcomes, spread, wait_until
 from tests.problems import Lion, idle
 
-FIXTURE = Path(__file__).parent / "fixtures" / "checkpoint-format-1"
+FIXTURES = Path(__file__).parent / "fixtures"
 VARIANTS = [
     {},
     {"compressor": "eden:1"},
@@ -33,6 +33,10 @@ CORRECTED = [
     {"auto": True, "topology": "star", "feedback_form": "residual", "overlap": True},
     {"auto": True, "lion": True, "local_steps": 2},
 ]
+SAVED_WITH = {
+    "checkpoint-format-1": VARIANTS[-1],
+    "checkpoint-format-1-wrap": {"auto": True, "feedback_form": "residual", "overlap": True},
+}
 
 
 class Job:
@@ -193,12 +197,12 @@ def test_a_kill_at_any_moment_leaves_something_that_resumes(tmp_path):
     assert steps == sorted(steps) and steps[-1] > 6
 
 
-def resume_fixture(rank):
+def resume_fixture(rank, folder, options):
     """The gradients are given: autograd's rounding differs between versions, and Adam grows it."""
-    job = Job(rank, seed=1, **VARIANTS[-1])
+    job = Job(rank, seed=1, **options)
     with warnings.catch_warnings(record=True) as record:
         warnings.simplefilter("always")
-        found = actc.load_checkpoint(FIXTURE, *job.parts)
+        found = actc.load_checkpoint(folder, *job.parts)
         for _ in range(7):
             for parameter in job.model.parameters():
                 parameter.grad = torch.rand_like(parameter) + np.random.rand() - random.random()
@@ -207,9 +211,11 @@ def resume_fixture(rank):
     return found, flat(job.model.state_dict().values()), [str(w.message) for w in record]
 
 
-def test_format_1_still_resumes():
-    expected = json.loads((FIXTURE / "expected.json").read_text())
-    for rank, (found, end, notes) in enumerate(launch(resume_fixture, 2)):
+@pytest.mark.parametrize("name", SAVED_WITH)
+def test_format_1_still_resumes(name):
+    expected = json.loads((FIXTURES / name / "expected.json").read_text())
+    results = launch(resume_fixture, 2, FIXTURES / name, SAVED_WITH[name])
+    for rank, (found, end, notes) in enumerate(results):
         assert (found, notes) == (actc.Checkpoint(7, {"at": 7}, True), [])
         torch.testing.assert_close(end, torch.tensor(expected[rank]).double(), rtol=0, atol=1e-5)
 
