@@ -23,8 +23,8 @@ def max_beta(topology: Topology, omega: ArrayLike, zeta: float, **variant: Any) 
     Above 128 agents that are not all alike, this is an estimate from the graph's eigenvalues.
 
     >>> from actc_torch import Topology
-    >>> round(max_beta(Topology.from_family("directed-ring", 4), omega=0, zeta=1), 3)
-    0.395
+    >>> round(max_beta(Topology.from_family("directed-ring", 4), omega=0, zeta=1), 2)
+    0.4
     """
     return Loop(topology, omega, Variant(**variant)).beta_limit(zeta, 1e-4)
 

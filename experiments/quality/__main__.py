@@ -6,12 +6,10 @@ from pathlib import Path
 import torch.distributed as dist
 
 from .. import reports
-from ..processes import ROOT, run_agents
+from ..processes import run_agents
 from . import report
-from .ledger import Ledger, MissingError
+from .ledger import Ledger
 from .studies import COUNTS, METHODS, QUICK_TASKS, TASKS, Study
-
-LEDGER = ROOT / "runs" / "quality.jsonl"
 
 
 def agent(rank, path, is_quick, names, methods, with_remedies):
@@ -31,11 +29,11 @@ def main():
     parser.add_argument("--agents", nargs="*", type=int, choices=COUNTS, default=COUNTS)
     parser.add_argument("--no-remedies", action="store_true", help="leave those runs for later")
     arguments = parser.parse_args()
-    folder, path, tasks, counts = reports.output_folder(arguments), LEDGER, TASKS, COUNTS
+    folder, tasks, counts = reports.output_folder(arguments), TASKS, COUNTS
+    path = folder.resolve() / "quality.jsonl"
     if arguments.quick:
-        path, tasks, counts = folder / LEDGER.name, QUICK_TASKS, (2,)
+        tasks, counts = QUICK_TASKS, (2,)
         path.unlink(missing_ok=True)
-    path.parent.mkdir(exist_ok=True)
     path.touch()
     wanted = arguments.quick, arguments.tasks, arguments.methods, not arguments.no_remedies
     for agents in counts if arguments.quick else arguments.agents:
@@ -44,12 +42,9 @@ def main():
     ledgers = [Ledger(path.read_text().splitlines(), agents) for agents in counts]
     cases = itertools.product(tasks, ledgers, (False, True))
     studies = [(name, Study(tasks[name], skewed, ledger)) for name, ledger, skewed in cases]
-    try:
-        reports.publish(folder, "quality", report.quality(studies), report.plot(studies))
-        reports.publish(folder, "quality-settings", report.settings(studies))
-        reports.publish(folder, "remedies", report.remedies(studies))
-    except MissingError as error:
-        print(f"The report needs more runs, such as {error}. Run it with no options.")
+    reports.publish(folder, "quality", report.quality(studies), report.plot(studies))
+    reports.publish(folder, "quality-settings", report.settings(studies))
+    reports.publish(folder, "remedies", report.remedies(studies))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The benchmark's tables and plot. Each takes a list of (task's name, study)."""
 
+import contextlib
 from statistics import mean, pstdev
 
 from matplotlib.figure import Figure
@@ -7,6 +8,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from ..methods import WRAP
 from ..reports import table
+from .ledger import MissingError
 from .studies import COUNTS, DDP, DEFAULTS, DILOCO, POWER_SGD, REMEDIES, REMEDY_GRAPHS
 
 #: For each method, its name here, and its marker and colour.
@@ -18,6 +20,13 @@ SHOWN = {
     DILOCO: ("DiLoCo", "^", "tab:green"),
 }
 PLOTTED = [("GPT, AdamW", False), ("GPT, AdamW", True), ("MLP, SGD", True), ("MLP, Adam", True)]
+
+
+def _measured(study, method, **options):
+    """The results, or None while some of their runs have not been made."""
+    with contextlib.suppress(MissingError):
+        return study.results(DDP) and study.results(method, **options)
+    return None
 
 
 def _split(study):
@@ -38,6 +47,8 @@ def _gaps(study, results):
 
 
 def _gap(study, results):
+    if not results:
+        return "not run"
     gap = mean(_gaps(study, results))
     return f"{gap:+.1f}%" if study.task.is_text else f"{gap:+.2f}"
 
@@ -51,10 +62,11 @@ def quality(studies):
     for name, study in studies:
         cells = dict.fromkeys(SHOWN, "")
         for method in study.methods:
-            results = study.results(method)
-            cells[method] = f"{_scores(study, results)} ({_bits(results):.1f})"
+            cells[method] = "not run"
+            if results := _measured(study, method):
+                cells[method] = f"{_scores(study, results)} ({_bits(results):.1f})"
         ddp, ours, *peers = cells.values()
-        gap = f"**{_gap(study, study.results(WRAP))}**"
+        gap = f"**{_gap(study, _measured(study, WRAP))}**"
         rows.append([f"{name}, {_split(study)}", study.agents, ddp, ours, gap, *peers])
     ddp, ours, *peers = (label for label, *_ in SHOWN.values())
     return table(["task", "agents", ddp, ours, "gap", *peers], rows)
@@ -64,10 +76,11 @@ def settings(studies):
     rows = {}
     for name, study in studies:
         row = rows.setdefault(f"{name}, {_split(study)}", {"rates": [], "rank": "", "diloco": ""})
-        row["rates"].append(f"{study.settings(DDP)['lr']:g}")
-        if POWER_SGD in study.methods:
+        if _measured(study, DDP):
+            row["rates"].append(f"{study.settings(DDP)['lr']:g}")
+        if _measured(study, POWER_SGD):
             row["rank"] = study.settings(POWER_SGD)["rank"]
-        if DILOCO in study.methods:
+        if _measured(study, DILOCO):
             row["diloco"] = "{lr:g}, {outer_lr:g}, {outer_momentum:g}".format(
                 **study.settings(DILOCO)
             )
@@ -82,7 +95,7 @@ def remedies(studies):
     for name, study in studies:
         if stages := study.remedies():
             graph = REMEDY_GRAPHS.get(study.agents, {}).get("topology", "complete")
-            gaps = {k: _gap(study, study.results(WRAP, **given)) for k, given in stages.items()}
+            gaps = {k: _gap(study, _measured(study, WRAP, **given)) for k, given in stages.items()}
             cells = [gaps.get(added, "") for added in (None, *REMEDIES)]
             rows.append([f"{name}, {_split(study)}", f"{graph}, {study.agents}", *cells])
     return table(["task", "graph", "no remedy", *(f"+ {r}" for r in REMEDIES.values())], rows)
@@ -95,8 +108,9 @@ def plot(studies):
     for name, study in studies:
         if (axes := panels.get((name, study.skewed))) is None:
             continue
-        for method in study.methods:
-            (label, marker, colour), results = SHOWN[method], study.results(method)
+        for method, (label, marker, colour) in SHOWN.items():
+            if not (results := _measured(study, method)):
+                continue
             gaps, is_few = _gaps(study, results), study.agents <= COUNTS[0]
             reach = [[mean(gaps) - min(gaps)], [max(gaps) - mean(gaps)]]
             point = axes.errorbar(

@@ -105,10 +105,13 @@ class Study:
             target = self._run(DDP, **ddp)
             good = (r for r in RANKS if self.task.matches(self._run(method, **ddp, rank=r), target))
             return ddp | {"rank": next(good, RANKS[-1])}
-        settings = ddp | {"outer_lr": 0.7, "outer_momentum": 0.8}
-        settings = self._best(method, settings, "lr", doublings(start))
-        settings = self._best(method, settings, "outer_momentum", OUTER_MOMENTA)
-        return self._best(method, settings, "outer_lr", OUTER_RATES)
+        ladders = {"lr": doublings(start), "outer_momentum": OUTER_MOMENTA, "outer_lr": OUTER_RATES}
+        settings, before = ddp | {"outer_lr": 0.7, "outer_momentum": 0.8}, None
+        while settings != before:
+            before = settings
+            for name, ladder in ladders.items():
+                settings = self._best(method, settings, name, ladder)
+        return settings
 
     def results(self, method, seeds=SEEDS, **options):
         settings = self.settings(method)
