@@ -4,7 +4,6 @@ import contextlib
 from statistics import mean, pstdev
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from ..methods import WRAP
 from ..reports import table
@@ -120,7 +119,8 @@ def plot(studies):
             entries.setdefault(label, point[0])
         axes.set(title=f"{name}, {_split(study)}", xscale="log", xlim=(0.3, 90))
         axes.set_xticks([0.5, 1, 2, 4, 8, 16, 32, 64])
-        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
         axes.set_ylabel("loss above DDP's, %" if study.task.is_text else "accuracy less DDP's")
         axes.yaxis.set_inverted(study.task.is_text)
         axes.axhline(0, color="0.7", linewidth=1, zorder=0)
