@@ -33,8 +33,8 @@ class Moment(NamedTuple):
 class Traits:
     """How the optimizer treats one tensor."""
 
-    normalises: bool = False  # its step ignores the gradient's scale
-    scalable: bool = False  # and grows with the rate of a group of its own
+    #: Its step ignores the gradient's scale, and grows with the rate of a group of its own.
+    scalable: bool = False
     decoupled_decay: bool = False
     second_moment: Moment | None = None  # of the gradient's square
     momentum: Moment | None = None
@@ -106,7 +106,6 @@ class _Probe:
                 # Centred RMSprop subtracts another sum from it, so it must not be changed alone.
                 is_safe = bool(shrunk[k].last_step.isfinite().all())
                 traits = Traits(
-                    normalises=True,
                     scalable=_close(doubled[k].last_step, 2 * step),
                     decoupled_decay=has_decay and _close(decayed[k].last_step - step, shrinkage),
                     second_moment=squares[k] if is_safe else None,

@@ -23,5 +23,5 @@ def make_recursion(
     shared, variant = (layout, zeta, wiring.step_scale, drift), options.variant
     if not variant.has_images:
         return (ResidualFeedback if variant.error_feedback else ACTC)(*shared)
-    kind = FreshMixing if variant.feedback_form == "fresh" else ErrorFeedback
+    kind = FreshMixing if variant.is_fresh else ErrorFeedback
     return kind(*shared, wiring.agent, wiring.omegas)

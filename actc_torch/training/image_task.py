@@ -12,7 +12,7 @@ from .datasets import load_dataset
 from .examples import Dataset, Examples
 from .models import make_model
 from .splits import batch_at, shards
-from .task import Task, make_inner_optimizer
+from .task import Task, make_inner_optimizer, pooled_mean
 
 
 def load_agent_data(config: TrainConfig, agent: int) -> Dataset:
@@ -64,5 +64,4 @@ class ImageTask(Task):
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
         indices = self.own_part(torch.arange(len(self.data.test)), optimizer)
         correct = count_correct(self.model, self.data.test, indices)
-        scores = optimizer.gather([correct, len(indices)]).values()
-        return sum(score[0] for score in scores) / max(sum(score[1] for score in scores), 1)
+        return pooled_mean(optimizer, correct, len(indices))

@@ -61,6 +61,12 @@ class Task(ABC):
         return held_out[optimizer.members.index(optimizer.rank) :: len(optimizer.members)]
 
 
+def pooled_mean(optimizer: ACTCOptimizer, total: float, count: int) -> float:
+    """Collective: the sum of all agents' totals over the sum of their counts."""
+    totals, counts = zip(*optimizer.gather([total, count]).values(), strict=True)
+    return sum(totals) / max(sum(counts), 1)
+
+
 def make_inner_optimizer(config: TrainConfig, model: nn.Module) -> torch.optim.Optimizer:
     return optimizer_for(config, [{"params": list(model.parameters())}])
 

@@ -12,7 +12,7 @@ from ..optimizer import ACTCOptimizer
 from . import gpt, gpt_file
 from .config import TrainConfig, path_for
 from .corpus import Corpus
-from .task import Task, optimizer_for
+from .task import Task, optimizer_for, pooled_mean
 
 _VALIDATION_BYTES, _SAMPLE_BYTES = 2**16, 200
 _BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) found best
@@ -60,9 +60,9 @@ class TextTask(Task):
         windows = self.own_part(held_out, optimizer).to(self.device)
         parts = windows.split(self.config.batch_size) if len(windows) else ()
         total = sum(self.model.loss(part).item() * len(part) for part in parts)
-        own = [total / len(windows), 1] if self.config.has_own_data else [total, len(windows)]
-        scores = optimizer.gather(own).values()
-        return sum(score[0] for score in scores) / max(sum(score[1] for score in scores), 1)
+        if self.config.has_own_data:
+            return pooled_mean(optimizer, total / len(windows), 1)
+        return pooled_mean(optimizer, total, len(windows))
 
     def illustrate(self, charts: Any, step: int) -> None:
         text = self.model.sample(length=_SAMPLE_BYTES, seed=self.config.seed)

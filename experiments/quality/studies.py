@@ -3,6 +3,8 @@
 import contextlib
 from dataclasses import dataclass, replace
 
+from actc_torch.training.gpt import is_gpt
+
 from ..methods import WRAP
 from ..tasks import Workload
 from .ledger import Ledger, MissingError
@@ -33,7 +35,7 @@ class Task:
 
     @property
     def is_text(self):
-        return self.workload.model.startswith("gpt")
+        return is_gpt(self.workload.model)
 
     def error(self, result):
         return result.score if self.is_text else 100 - result.score
