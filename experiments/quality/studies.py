@@ -13,7 +13,7 @@ DDP, POWER_SGD, DILOCO, DEFAULTS = "DDP", "DDP, PowerSGD", "DiLoCo", "ACTC, defa
 METHODS = (DDP, POWER_SGD, DILOCO, DEFAULTS, WRAP)
 COUNTS = (4, 8)
 SEEDS, TUNING_SEED = (0, 1, 2), 100
-RANKS = (1, 2, 4, 8)
+RANKS = (1, 2, 4, 8, 16)
 OUTER_RATES, OUTER_MOMENTA = (0.2, 0.4, 0.7, 1.0, 1.4), (0.3, 0.6, 0.8, 0.9)
 
 #: In the order in which they are added.

@@ -78,7 +78,7 @@ class _Patch:
             ]
 
 
-def _pass(apart: int, *steps: Callable[[_Patch], None]) -> Callable[..., None]:
+def _pass(name: str, apart: int, *steps: Callable[[_Patch], None]) -> Callable[..., None]:
     """A function that applies `steps` to a whole tile, and meanwhile fetches a tile at `ahead`."""
 
     @intrinsic
@@ -98,13 +98,14 @@ def _pass(apart: int, *steps: Callable[[_Patch], None]) -> Callable[..., None]:
             row = group * (_ROWS // apart)
             on_patch(x.ctypes.data, draws.ctypes.data, factors.ctypes.data, row, column)
 
+    on_tile.__qualname__ = name
     return helper(on_tile)
 
 
-_enter = _pass(1, _Patch.scale, _Patch.flip, _Patch.mix)
-_middle = _pass(_ROWS, _Patch.mix, _Patch.flip, _Patch.mix)
-_mix = _pass(1, _Patch.mix)
-_leave = _pass(1, _Patch.mix, _Patch.flip, _Patch.scale, _Patch.clamp)
+_enter = _pass("_enter", 1, _Patch.scale, _Patch.flip, _Patch.mix)
+_middle = _pass("_middle", _ROWS, _Patch.mix, _Patch.flip, _Patch.mix)
+_mix = _pass("_mix", 1, _Patch.mix)
+_leave = _pass("_leave", 1, _Patch.mix, _Patch.flip, _Patch.scale, _Patch.clamp)
 
 
 @helper
