@@ -12,6 +12,7 @@ from .actc import ACTC
 from .base import Recursion
 from .error_feedback import ErrorFeedback
 from .fresh_mixing import FreshMixing
+from .one_model import OneModel
 from .residual_feedback import ResidualFeedback
 
 
@@ -22,6 +23,9 @@ def make_recursion(
     drift = Drift(layout, beta, options.local_steps, progress) if options.drift_correction else None
     shared, variant = (layout, zeta, wiring.step_scale, drift), options.variant
     if not variant.has_images:
+        is_tracked = options.track_gradients and not (options.mix_moments or drift)
+        if variant.error_feedback and is_tracked and wiring.averages_exactly:
+            return OneModel(*shared)
         return (ResidualFeedback if variant.error_feedback else ACTC)(*shared)
     kind = FreshMixing if variant.is_fresh else ErrorFeedback
     return kind(*shared, wiring.agent, wiring.omegas)

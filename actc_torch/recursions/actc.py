@@ -26,7 +26,10 @@ class ACTC(Recursion):
     def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
         super().__init__(layout, zeta, step_scale, drift)
         self.combined = layout.zeros()  # w
-        self.gap = layout.zeros()  # w - q
+        self.gap = self._make_gaps(layout)  # w - q
+
+    def _make_gaps(self, layout: Layout) -> list[Tensor]:
+        return layout.zeros()
 
     def start(self, mix: MixExactly | None) -> None:
         for chunk in self.layout.chunks:

@@ -52,6 +52,9 @@ class Recursion(ABC):
     def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
         """Apply `mixed`, which is (C (rate Q))_k, and the agent's `own` Q_k."""
 
+    def finish(self, chunk: Chunk) -> None:  # noqa: B027
+        """After `combine`, or after the kernels have stood in for it."""
+
     @abstractmethod
     def coefficients(self) -> Coefficients: ...
 

@@ -52,12 +52,13 @@ class Passes:
         """Apply messages, the agent's own of this round last."""
         if suits(chunk) and all(is_fused(message.compressor) for message in messages):
             self._fused.combine(chunk, messages)
-            return
-        mixed = torch.zeros(chunk.size, dtype=chunk.dtype, device=chunk.device)
-        for message in messages:
-            own = message.decode(chunk).to(chunk.dtype)  # the last one stays
-            mixed.add_(own, alpha=message.weight)
-        self.recursion.combine(chunk, mixed, own)
+        else:
+            mixed = torch.zeros(chunk.size, dtype=chunk.dtype, device=chunk.device)
+            for message in messages:
+                own = message.decode(chunk).to(chunk.dtype)  # the last one stays
+                mixed.add_(own, alpha=message.weight)
+            self.recursion.combine(chunk, mixed, own)
+        self.recursion.finish(chunk)
 
     def nudge(self) -> None:
         """Add a step's share of drift correction's push, in a step that has no round."""
