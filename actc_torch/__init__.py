@@ -14,7 +14,7 @@ from .errors import (
     NonFiniteError,
     PeerError,
 )
-from .optimizer import ACTCOptimizer
+from .optimizer import ACTCOptimizer, averaged
 from .topology import Topology
 from .wrapping import wrap
 
@@ -34,6 +34,7 @@ __all__ = [
     "NonFiniteError",
     "PeerError",
     "Topology",
+    "averaged",
     "load_checkpoint",
     "make_compressor",
     "save_checkpoint",

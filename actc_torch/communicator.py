@@ -4,18 +4,17 @@ import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .compression import CompressorSpec
 from .compression.randomness import message_seed
-from .corrections.inner import InnerCorrections
 from .corrections.rider import Note
 from .engine.agent import Agent
-from .engine.node import Node
+from .engine.node import Node, Trainee
 from .engine.statistics import Stats
 from .errors import ACTCError
 from .network import transfers
+from .nodes.placement import Placement
 from .options import Options, check_names, takes_options
 from .parameters.layout import Chunk
 from .recursions.messages import Message
@@ -58,19 +57,15 @@ class ACTCCommunicator(Agent):
         if isinstance(tensors, Tensor):
             raise TypeError("Expected a list of tensors. Wrap a single one: [tensor].")
         check_names(options, "ACTCCommunicator", has_optimizer=False)
-        super().__init__(Options(topology, compressor, **options), tensors, frozen)
+        chosen, tensors = Options(topology, compressor, **options), list(tensors)
+        super().__init__(chosen, Placement(chosen, tensors), tensors, frozen)
 
     @classmethod
     def _for_optimizer(
-        cls,
-        options: Options,
-        tensors: Iterable[Tensor],
-        frozen: Iterable[Tensor],
-        model: nn.Module | None,
-        corrections: InnerCorrections,
+        cls, options: Options, placement: Placement, trainee: Trainee
     ) -> "ACTCCommunicator":
         communicator = cls.__new__(cls)
-        Agent.__init__(communicator, options, tensors, frozen, model, corrections)
+        Agent.__init__(communicator, options, placement, *trainee.selection.split(), trainee)
         return communicator
 
     def step(self) -> None:
@@ -78,12 +73,13 @@ class ACTCCommunicator(Agent):
         self.check_not_averaging("step()")
         if self._saved is not None:
             self._prepare_after_change()
+        self.check_tensors()
         progress = self._progress
         progress.steps, progress.local = progress.steps + 1, progress.local + 1
         if self.world_size > 1:
             self._node.totals.uncompressed += self._node.layout.nbytes * self._out_degree
         if progress.local < self._options.local_steps:
-            if self._node.passes:
+            if self._node.passes and not progress.holding:
                 self._node.passes.nudge()
         elif self.world_size == 1:
             progress.news(True, lambda: 0)
@@ -96,15 +92,17 @@ class ACTCCommunicator(Agent):
         passes, channel = node.passes, node.channel
         if passes is None or channel is None:
             raise node.split or ACTCError("An earlier start failed. Call resync() on every agent.")
-        if not node.layout.follow():
-            raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
+        self.check_tensors()
         round_, channel.waited = self._progress.rounds + 1, 0.0
         _Round(node, passes, channel, round_).run(self._network.mesh, active)
-        torch.autograd.graph.increment_version(node.layout.tensors)
+        node.layout.note_change()
         node.totals.wait += channel.waited
         node.totals.codec += time.perf_counter() - start - channel.waited
         if round_ >= _ROUNDS_BEFORE_JUDGING_OMEGA:
             node.wiring.warn_if_unstable(passes.omega)
+        if round_ == self._progress.restart_round:
+            del passes, channel  # their buffers are freed before the new ones are made
+            node.renew(self._network.mesh)
 
 
 class _Arrival(NamedTuple):
@@ -128,7 +126,9 @@ class _Round:
 
         for chunk in chunks:  # the wire carries one chunk while the next is encoded
             message, note = self._own(round_, chunk)
-            if not passes.compress(chunk, message):
+            if node.progress.holding:
+                passes.send_nothing(chunk, message)
+            elif not passes.compress(chunk, message):
                 raise non_finite(node.agent, round_)
             if note:
                 node.riders.pack(round_, note.payload)
@@ -140,7 +140,8 @@ class _Round:
         for chunk, (messages, notes) in zip(chunks, arrivals, strict=True):
             if arriving != round_:
                 messages.append(self._own(round_, chunk)[0]._replace(weight=0.0))
-            passes.combine(chunk, messages)
+            if not node.progress.holding:
+                passes.combine(chunk, messages)
             if arriving is not None:
                 if notes:
                     node.riders.mix(arriving, notes)

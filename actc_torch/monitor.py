@@ -12,8 +12,10 @@ _MAX_COST = 0.02  # of the training time; stats() reads the whole state
 
 
 class Monitor:
-    def __init__(self, log_dir: str | PathLike[str], communicator: ACTCCommunicator) -> None:
-        self.folder = Path(log_dir) / f"agent-{communicator.rank}"
+    def __init__(
+        self, log_dir: str | PathLike[str], communicator: ACTCCommunicator, part: int = 0
+    ) -> None:
+        self.folder = Path(log_dir) / f"agent-{communicator.rank}{f'-part-{part}' if part else ''}"
         self.folder.mkdir(parents=True, exist_ok=True)  # a bad path fails now, not in mid-run
         self._communicator = communicator
         self._writer: Any = None

@@ -1,31 +1,32 @@
 """The one-line change to a training loop."""
 
 import contextlib
-import gc
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from os import PathLike
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 
-from .communicator import ACTCCommunicator, Stats
-from .corrections.inner import InnerCorrections
+from .averaging import Averaging
+from .binding import Binding
+from .communicator import Stats
 from .engine.snapshot import Snapshot
-from .errors import ACTCError
+from .inner import dcp
+from .inner.copies import has_modes
+from .inner.step import never_compiled
 from .monitor import Monitor
 from .options import Options, check_names, takes_options
-from .parameters.naming import in_order
+from .parameters.kinds import is_shard
+from .parameters.selection import parameters_of
 from .topology import Topology
 
 # Centred RMSprop subtracts the last from its second moment, so the two go together.
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "grad_avg")
-# torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
-_never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+_SCALER_NAMES = ("found_inf", "grad_scale")  # what GradScaler sets during a step
 
 
 class ACTCOptimizer(Optimizer):
@@ -62,11 +63,9 @@ class ACTCOptimizer(Optimizer):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
         self.options = chosen = Options(*args, **options)
-        self._model, self._corrections = model, InnerCorrections(optimizer, chosen)
-        self.communicator = ACTCCommunicator._for_optimizer(
-            chosen, *self._parameters(), model, self._corrections
-        )
-        self._exchanged: set[int] | None = None  # settled at the first step
+        self._binding = Binding(optimizer, chosen, model)
+        self._averaging = Averaging(self._binding)
+        self.communicator = self._binding.communicator
         self.monitor: Monitor | None = None
         if chosen.log_dir is not None:
             self.log_to(chosen.log_dir)
@@ -106,108 +105,95 @@ class ACTCOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """The inner step, then a round if one is due. Returns what the inner step returned."""
+        if self._is_filling_state():
+            return self.optimizer.step()
         args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
         kwargs: dict[str, Any] = {}
         for before in self._optimizer_step_pre_hooks.values():
             args, kwargs = before(self, args, kwargs) or (args, kwargs)
-        self._prepare()
-        loss = self._inner_step(*args[1:], **kwargs)
+        self._binding.before_step()
+        scaling = (vars(self).get(name) for name in _SCALER_NAMES)
+        loss = self._binding.inner_step(*scaling, *args[1:], **kwargs)
         self._communicate()
         for after in self._optimizer_step_post_hooks.values():
             after(self, args, kwargs)
         return loss
 
-    def _inner_step(self, *args: Any, **kwargs: Any) -> Any:
-        inner, found_inf = self.optimizer, getattr(self, "found_inf", None)
-        scale = getattr(self, "grad_scale", None)  # None after GradScaler.unscale_()
-        corrected = self._corrections.read_gradients
-        unscales_itself = getattr(inner, "_step_supports_amp_scaling", False) and not corrected
-        if found_inf is not None and unscales_itself:
-            vars(inner).update(grad_scale=scale, found_inf=found_inf)
-            try:
-                return inner.step(*args, **kwargs)
-            finally:
-                del vars(inner)["grad_scale"], vars(inner)["found_inf"]
-        if found_inf is not None and found_inf.item():
-            vars(inner)["_opt_called"] = True  # or its scheduler would warn of a missing step
-            return None
-        if scale is not None:
-            inverse = scale.double().reciprocal().float()
-            with torch.no_grad():
-                for grad in {p.grad for group in inner.param_groups for p in group["params"]}:
-                    if grad is not None:
-                        grad.mul_(inverse.to(grad.device))
-        return self._corrected_step(*args, **kwargs) if corrected else inner.step(*args, **kwargs)
+    @never_compiled
+    def _is_filling_state(self) -> bool:
+        return dcp.is_filling_state(self.optimizer)
 
-    @_never_compiled
-    def _corrected_step(self, closure: Callable[[], Any] | None = None) -> Any:
-        # The corrections need the gradients first. Optimizers that evaluate a closure more than
-        # once cannot step without one, and so get no corrections.
-        with torch.enable_grad():
-            loss: Any = None if closure is None else closure()
-        with self._corrections.around_step():
-            return self.optimizer.step() if closure is None else self.optimizer.step(lambda: loss)
+    @never_compiled
+    def _communicate(self) -> None:
+        self._binding.after_step()
+        if self.monitor is not None:
+            self.monitor.after_step()
 
-    def _parameters(self) -> tuple[list[Tensor], list[Tensor]]:
-        every = [p for group in self.param_groups for p in group["params"]]
-        frozen = [p for p in every if not p.requires_grad and p.is_floating_point()]
-        return [p for p in every if p.requires_grad], frozen
+    def __getattr__(self, name: str) -> Any:
+        """The inner optimizer's own methods and attributes."""
+        if name.startswith("_") or name in _SCALER_NAMES or "_binding" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        found = getattr(self.optimizer, name)
+        special = {
+            "eval": self._eval,
+            "first_step": self._first_half,
+            "second_step": self._second_half,
+        }
+        return special.get(name, found)
 
-    @_never_compiled
-    def _prepare(self) -> None:
-        self.communicator.check_not_averaging("step()")
-        if self.world_size == 1:
-            return
-        if self._exchanged is None or self.communicator.awaits_prepare:
-            trainable, frozen = self._parameters()
-            self.communicator.prepare(trainable, frozen)
-            self._settle_on(trainable)
-        elif any(
-            p.requires_grad and id(p) not in self._exchanged
-            for group in self.param_groups
-            for p in group["params"]
-        ):
-            raise ACTCError(
-                "A parameter was added or unfrozen after the first step. Call optimizer.resync() "
-                "on every agent right after the change."
-            )
-
-    def _settle_on(self, trainable: list[Tensor]) -> None:
-        first, self._exchanged = self._exchanged is None, set(map(id, trainable))
-        if first and self.world_size > 1 and _is_under_ddp(self._exchanged):
+    def _eval(self, *args: Any, **kwargs: Any) -> Any:
+        is_alone = self.world_size == 1 or self.communicator.is_at_the_mean
+        if not is_alone and self.state and has_modes(self.optimizer):
             warnings.warn(
-                "The model is also wrapped in DistributedDataParallel, which sends whole gradients "
-                "at every step and so undoes ACTC's saving. Remove DDP; docs/frameworks.md shows "
-                "how for Lightning and Accelerate.",
+                "Outside averaged(), eval() gives this agent's own weights, which lean towards its "
+                "own data. For the common ones, call it inside `with optimizer.averaged(model):`.",
                 RuntimeWarning,
                 stacklevel=2,
             )
+        return self.optimizer.eval(*args, **kwargs)  # type: ignore[attr-defined]
 
-    @_never_compiled
-    def _communicate(self) -> None:
-        self.communicator.step()
-        if self.monitor is not None:
-            self.monitor.after_step()
+    # Sharpness-aware optimizers step in two halves.
+
+    def _first_half(self, *args: Any, **kwargs: Any) -> Any:
+        self._binding.before_step()
+        return self.optimizer.first_step(*args, **kwargs)  # type: ignore[attr-defined]
+
+    def _second_half(self, *args: Any, **kwargs: Any) -> Any:
+        result = self._binding.inner_step.through(self.optimizer.second_step, *args, **kwargs)  # type: ignore[attr-defined]
+        self._communicate()
+        return result
 
     def state_dict(self) -> dict[str, Any]:
         """The inner state dict, plus this agent's own under "actc". It does not communicate."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        state = {**self.optimizer.state_dict(), "actc": self.communicator.state_dict()}
+        if dcp.is_calling():
+            dcp.mark(self.optimizer, self.communicator.position)
+            state = self.optimizer.state_dict()
+        else:
+            self._binding.notice_loading()
+            state = {**self.optimizer.state_dict(), "actc": self.communicator.state_dict()}
+            dcp.take_position(state)
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load what this rank saved, or a plain optimizer's state. It does not communicate."""
+        """Load what this rank saved, for an exact resume. Rank 0's state, or a plain optimizer's,
+        leads to a resync. It does not communicate."""
         state = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state = before(self, state) or state
-        if (own := state.pop("actc", None)) is not None:
+        own, position = state.pop("actc", None), dcp.take_position(state)
+        if own is not None:
             Snapshot.from_dict(own, self.rank, self.world_size)  # before anything is changed
         self.optimizer.load_state_dict(state)
         if own is not None:
             self.communicator.load_state_dict(own)
+        elif position is not None:
+            self.communicator.load_position(position)
+        elif self.steps and not self.communicator.awaits_prepare:  # weights come with it
+            self.communicator.restart_soon("loaded")
         if self.monitor is not None and self.communicator.awaits_prepare:
             self.monitor.rewind()
         for after in self._optimizer_load_state_dict_post_hooks.values():
@@ -224,33 +210,28 @@ class ACTCOptimizer(Optimizer):
     # ---- collective calls: every agent makes them, after the same step
 
     @contextlib.contextmanager
-    def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
-        """Inside, the model is the mean over the agents, float buffers included."""
-        extra = self._parameters()[0]
-        model = self._model if model is None else model
-        if model is not None:
-            extra += [p for p in model.parameters() if p.requires_grad]
-            extra += [b for b in model.buffers() if b.is_floating_point() and not b.is_sparse]
-        with self.communicator.averaged(in_order(extra, self._model)):
+    def averaged(self, model: nn.Module | None = None, *, keep: bool = False) -> Iterator[None]:
+        """Inside, the model is the mean over the agents, float buffers included.
+
+        With `keep` it stays the mean afterwards, and any further steps begin with a resync.
+        """
+        with self._averaging.block(self._binding.model if model is None else model, keep):
             yield
 
     def resync(self) -> None:
         """Start again from the current parameters, which are shared once, uncompressed."""
-        trainable, frozen = self._parameters()
-        self.communicator.resync(trainable, frozen)
-        self._settle_on(trainable)
+        self._binding.resync()
 
     def join(self) -> None:
         """This agent has no more data: relay for the others until every agent has joined."""
-        self._prepare()
-        self.communicator.join()
+        self._binding.join()
 
     def share_moments(self) -> None:
         """Average the second moments of Adam and its kin. It costs as much as a DDP step.
 
         `mix_moments=True` does the same all the time, along the graph and compressed.
         """
-        every = in_order((p for group in self.param_groups for p in group["params"]), self._model)
+        every = self._binding.selection.by_name()
         states = [self.state.get(p, {}) for p in every]
         moments = {
             f"{position}/{name}": state[name]
@@ -316,7 +297,7 @@ class ACTCOptimizer(Optimizer):
         """Write TensorBoard charts from now on, as `log_dir` does."""
         if self.monitor is not None:
             self.monitor.close()
-        self.monitor = Monitor(log_dir, self.communicator)
+        self.monitor = Monitor(log_dir, self.communicator, self._binding.placement.index)
         weakref.finalize(self, self.monitor.close)
         return self.monitor
 
@@ -324,7 +305,28 @@ class ACTCOptimizer(Optimizer):
         """Flush the charts and leave the network. It happens by itself when the process ends."""
         if self.monitor is not None:
             self.monitor.close()
-        self.communicator.close()
+        self._binding.close()
+
+
+@contextlib.contextmanager
+def averaged(
+    optimizers: Sequence[ACTCOptimizer], model: nn.Module, *, keep: bool = False
+) -> Iterator[None]:
+    """Collective: `optimizer.averaged(model)` for several optimizers, sending each tensor once."""
+    taken = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
+    with contextlib.ExitStack() as stack:
+        for index, optimizer in enumerate(optimizers):
+            stack.enter_context(optimizer._averaging.block(None if index else model, keep, taken))
+        yield
+
+
+@contextlib.contextmanager
+def own_values(optimizers: Sequence[ACTCOptimizer]) -> Iterator[None]:
+    """Inside `averaged`, the agent's own weights again. Nothing crosses the link."""
+    with contextlib.ExitStack() as stack:
+        for optimizer in reversed(optimizers):
+            stack.enter_context(optimizer._averaging.own_values())
+        yield
 
 
 def check_inner(optimizer: Any, model: Any) -> None:
@@ -340,15 +342,7 @@ def check_inner(optimizer: Any, model: Any) -> None:
             f"The model must be an nn.Module, not {type(model).__name__}. Options go by keyword."
         )
     held = set(map(id, model.parameters()))
-    if not any(id(p) in held for group in optimizer.param_groups for p in group["params"]):
+    if not any(id(p) in held or is_shard(p) for p in parameters_of(optimizer)):
         raise ValueError(
             "The model holds none of the optimizer's parameters. Pass the one that it trains."
         )
-
-
-def _is_under_ddp(parameters: set[int]) -> bool:
-    # A parameter does not know its wrapper, so look for one. This runs once.
-    ddp = nn.parallel.DistributedDataParallel
-    kinds = {ddp, *ddp.__subclasses__()}
-    wrappers = [candidate for candidate in gc.get_objects() if type(candidate) in kinds]
-    return any(id(p) in parameters for wrapper in wrappers for p in wrapper.parameters())

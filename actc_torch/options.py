@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 from torch.distributed import ProcessGroup
+from torch.distributed.device_mesh import DeviceMesh
 
 from .compression import CompressorSpec
 from .theory.rates import Rates, auto_rates
@@ -139,7 +140,9 @@ class Options:
     )
     group: ProcessGroup | None = _option(
         None,
-        _checked_when_used(),
+        Kind(
+            "a process group (a DeviceMesh goes in mesh=)", lambda v: not isinstance(v, DeviceMesh)
+        ),
         "The process group whose ranks are the agents. Its connections are not used.",
         scope="agent",
         on_command_line=False,
@@ -180,6 +183,34 @@ class Options:
         added=True,
         needs_optimizer=True,
     )
+    move_copies: bool = _option(
+        False,
+        _SWITCH,
+        "Move the optimizer's own copy of the weights with them, for schedule-free and its kin.",
+        added=True,
+        needs_optimizer=True,
+    )
+    node_group: ProcessGroup | None = _option(
+        None,
+        Kind("a process group", lambda v: v is None or isinstance(v, ProcessGroup)),
+        "The processes that DDP or FSDP2 joins into this agent. Each sends a part of the model.",
+        scope="agent",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
+    mesh: DeviceMesh | None = _option(
+        None,
+        Kind(
+            "a 2-D DeviceMesh of (nodes, devices)",
+            lambda v: getattr(v, "ndim", 2 * (v is None)) == 2,
+        ),
+        "A 2-D DeviceMesh of (nodes, devices), in place of group and node_group.",
+        scope="agent",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
 
     def __post_init__(self) -> None:
         for name, declaration in DECLARATIONS.items():
@@ -188,6 +219,8 @@ class Options:
                 raise ValueError(f"{name} must be {kind.wanted}, not {value!r}.")
             object.__setattr__(self, name, kind.tidy(value))
         self.variant.check()
+        if self.mesh is not None and (self.group or self.node_group):
+            raise ValueError("mesh stands for group and node_group. Give either it or them.")
         if self.beta != "auto" and not self.drift_correction:
             raise ValueError("beta is the rate of drift correction. Turn on drift_correction too.")
 

@@ -2,17 +2,23 @@
 
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from typing import Any
 
+import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from .corrections.inner import SUITS, suited_options
-from .corrections.traits import UnknownOptimizerError, find_traits
+from .corrections.inner import suited_options
+from .corrections.traits import Traits, UnknownOptimizerError, find_traits
+from .inner import checks
+from .inner.copies import find_copies
+from .nodes.placement import Placement
+from .nodes.wrappers import ddp_group
 from .optimizer import ACTCOptimizer, check_inner
 from .options import DECLARATIONS, Options, check_names
-from .transport.sites import identity
+from .parameters.selection import parameters_of
 
 logger = logging.getLogger(__name__)
 
@@ -36,17 +42,48 @@ def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -
     """
     check_inner(optimizer, model)
     check_names(options, "wrap")
-    rank, agents = identity(options.get("group"))
-    suited, remark = dict.fromkeys(SUITS, False), ""
-    try:
-        suited = suited_options(find_traits(optimizer).values())
-    except UnknownOptimizerError as error:
-        remark = f" It is left uncalibrated: trying a copy of it failed ({error})."
+    options = _with_node_group(optimizer, options)
+    placed = {name: options[name] for name in ("group", "node_group", "mesh") if name in options}
+    placement = Placement(Options(**placed), parameters_of(optimizer))
+    agents = placement.agent_count
+    suited, remark = _examine(optimizer, placement, placed.get("group"))
     chosen = choose(agents, options, suited)
     wrapped = ACTCOptimizer(optimizer, model=model, **chosen)
-    if rank == wrapped.members[0]:
+    if wrapped.rank == wrapped.members[0] and not placement.index:
         _announce(f"{_summary(wrapped)}{remark}")
     return wrapped
+
+
+def _examine(
+    optimizer: Optimizer, placement: Placement, group: dist.ProcessGroup | None
+) -> tuple[dict[str, bool], str]:
+    """The options that suit it, and a remark for the log. Raises if none would make it right."""
+    traits: Collection[Traits] = ()
+    remark, is_alone = "", placement.agent_count == 1
+    try:
+        with checks.Eavesdropper(optimizer, group).listening() if not is_alone else nullcontext():
+            traits = set(find_traits(optimizer).values())
+    except UnknownOptimizerError as error:
+        remark = f" It is left uncalibrated: trying a copy of it failed ({error})."
+    if not is_alone and (reason := checks.why_it_follows_its_own_data(optimizer, traits)):
+        raise ValueError(reason)
+    if not traits:
+        return suited_options([Traits()]) | {"move_copies": bool(find_copies(optimizer))}, remark
+    if any(not (each.linear or each.second_moment or each.momentum) for each in traits):
+        remark = " On skewed data it comes near DDP, and may not reach it: see docs/optimizers.md."
+    return suited_options(traits) | {"move_copies": any(each.copies for each in traits)}, remark
+
+
+def _with_node_group(optimizer: Optimizer, options: dict[str, Any]) -> dict[str, Any]:
+    """Processes that DDP joins, if they are not all, make one agent."""
+    is_given = "node_group" in options or "mesh" in options
+    if is_given or not (dist.is_available() and dist.is_initialized()):
+        return options
+    # Two nodes of two are the fewest, and looking takes time.
+    group = ddp_group(parameters_of(optimizer)) if dist.get_world_size() >= 4 else None
+    if group is None or not 1 < group.size() < dist.get_world_size():
+        return options
+    return options | {"node_group": group}
 
 
 def choose(

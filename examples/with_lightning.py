@@ -1,4 +1,4 @@
-"""PyTorch Lightning, with its processes and samplers but without its DDP wrapper.
+"""PyTorch Lightning: `ACTCStrategy` in place of DDP.
 
 torchrun --nproc-per-node 2 examples/with_lightning.py
 """
@@ -9,22 +9,11 @@ import lightning
 import torch
 import torch.nn.functional as F
 from common import digits, mlp, report
-from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-import actc_torch as actc
+from actc_torch.integrations import ACTCStrategy
 
 EPOCHS = 10
-
-
-class ACTCStrategy(DDPStrategy):
-    def configure_ddp(self):
-        """Leave the model unwrapped, so that gradients are not all-reduced."""
-
-    def optimizer_state(self, optimizer):
-        """Lightning saves rank 0 alone, so leave out that agent's own state."""
-        state = super().optimizer_state(optimizer)
-        return {key: value for key, value in state.items() if key != "actc"}
 
 
 class Classifier(lightning.LightningModule):
@@ -36,7 +25,7 @@ class Classifier(lightning.LightningModule):
         return F.cross_entropy(self.model(batch[0]), batch[1])
 
     def configure_optimizers(self):
-        optimizer = actc.wrap(torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9), self)
+        optimizer = torch.optim.SGD(self.parameters(), lr=0.1, momentum=0.9)
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)]
 
 
@@ -49,6 +38,7 @@ trainer = lightning.Trainer(
     num_nodes=int(os.environ.get("WORLD_SIZE", 1)) // devices,
     strategy=ACTCStrategy(),
     max_epochs=EPOCHS,
+    default_root_dir="runs/with_lightning",
     logger=False,
     enable_progress_bar=False,
     enable_model_summary=False,

@@ -3,13 +3,16 @@
 import faulthandler
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
 import time
 import traceback
+import warnings
 import weakref
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -141,3 +144,39 @@ def spread(vectors):
     """The largest distance of an agent from the agents' mean."""
     stacked = torch.stack(list(vectors))
     return float((stacked - stacked.mean(0)).abs().max())
+
+
+def attempt(call, *arguments, **options):
+    """The result, or a Failure, and the warnings: many cases can then share one launch."""
+    with warnings.catch_warnings(record=True) as record:
+        warnings.simplefilter("always")
+        try:
+            result = call(*arguments, **options)
+        except Exception as error:
+            result = Failure(error, traceback.format_exc())
+    notes = [str(note.message) for note in record if note.category is RuntimeWarning]
+    return Attempt(result, notes)
+
+
+@dataclass
+class Attempt:
+    outcome: object
+    warnings: list
+
+    @property
+    def value(self):
+        return succeeded([self.outcome])[0]
+
+    @property
+    def quiet_value(self):
+        assert not self.warnings, self.warnings
+        return self.value
+
+    def failed(self, kind, *words):
+        assert isinstance(self.outcome, Failure), self.outcome
+        return self.outcome.matches(kind, *words)
+
+
+def bytes_written():
+    """To any socket or file, as the kernel counts them."""
+    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])

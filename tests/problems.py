@@ -61,3 +61,13 @@ class Lion(torch.optim.Optimizer):
                 memory = self.state[p].setdefault("memory", torch.zeros_like(p))
                 p -= group["lr"] * (memory.lerp(p.grad, 0.1).sign() + group["weight_decay"] * p)
                 memory.lerp_(p.grad, 0.05)
+
+
+def train_on_all_data(model, optimizer, agents, steps, before_step=lambda rank, step: None):
+    """What all-reduced gradients give, in one process."""
+    for step in steps:
+        optimizer.zero_grad()
+        for rank in range(agents):
+            before_step(rank, step)
+            (loss_at(model, rank, step) / agents).backward()
+        optimizer.step()

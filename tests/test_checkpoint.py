@@ -222,7 +222,7 @@ def test_format_1_still_resumes(name):
 
 def test_a_newer_format_is_refused(tmp_path):
     path = tmp_path / "step-000000001" / "agent-0.ckpt"
-    archive.write(path, {"format": "actc-checkpoint", "version": 2})
+    archive.write(path, {"format": "actc-checkpoint", "version": 3})
     with pytest.raises(actc.CheckpointError, match="Upgrade"):
         actc.load_checkpoint(tmp_path, *Job(0).parts)
 

@@ -15,11 +15,14 @@ from tests.harness import ROOT, launch
 
 # Guessing gives 2.30 on digits. On the text, byte frequencies alone give 3.2.
 LOSSES = {"plain_loop": 0.3, "language_model": 2.6, "with_lightning": 0.3, "with_accelerate": 0.3}
+LOSSES["with_transformers"] = 3.1
 
 
 def run_example(rank, name, folder):
     os.chdir(folder)
-    os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE="2", TORCHELASTIC_RUN_ID="test")
+    os.environ.update(
+        LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"], TORCHELASTIC_RUN_ID="test"
+    )
     os.environ.update(GROUP_RANK="0", OMP_NUM_THREADS="1")
     sys.path.insert(0, str(ROOT / "examples"))
     reduced, all_reduce = [0], dist.all_reduce
@@ -37,3 +40,8 @@ def test_it_learns_and_its_agents_agree_with_no_all_reduce(name, tmp_path):
     printed, largest_reduction = launch(run_example, 2, name, tmp_path)[0]
     loss, distance = re.search(r"test loss (\S+), 2 agents within (\S+)", printed).groups()
     assert float(loss) < LOSSES[name] and float(distance) < 0.01 and largest_reduction <= 1
+
+
+def test_the_sharded_example_learns(tmp_path):
+    printed, _ = launch(run_example, 4, "with_fsdp2", tmp_path)[0]
+    assert float(re.search(r"test loss (\S+), 2 agents", printed)[1]) < 0.3

@@ -261,8 +261,8 @@ def wrong_states(rank):
         train(model, optimizer, rank, [step])
         states.append(through_a_file(optimizer.state_dict()))
     theirs = copy.deepcopy(states[0])
-    theirs["actc"]["agent"] = 1 - rank
-    for state in (theirs, states[rank]):
+    theirs["actc"]["agent"] = 2 if rank == 1 else 1
+    for state in (theirs, states[rank % 2]):
         try:
             optimizer.load_state_dict(state)
             optimizer.step()
@@ -273,8 +273,8 @@ def wrong_states(rank):
 
 
 def test_another_ranks_state_or_mixed_steps_are_named():
-    for rank, (other, mixed, stale) in enumerate(launch(wrong_states, 2)):
-        assert f"state of rank {1 - rank}, loaded on rank {rank}" in other
+    for rank, (other, mixed, stale) in enumerate(launch(wrong_states, 3)):
+        assert f"state of rank {2 if rank == 1 else 1}, loaded on rank {rank}" in other
         assert "round 1 of run" in mixed and "round 2 of run" in mixed
         assert "not those that its optimizer state was saved with" in stale
 
@@ -345,24 +345,22 @@ def test_odd_parameters_are_exchanged_once_and_keep_their_layout(options):
 
 def grow(rank):
     model, extra = small_model(), nn.Parameter(torch.full((2,), float(rank)))
-    model[0].requires_grad_(False)
     optimizer, messages = wrapped(model, overlap=True), []
     train(model, optimizer, rank, range(3))
-    for change in (model[0].requires_grad_, lambda: optimizer.add_param_group({"params": [extra]})):
-        change()
-        try:
-            optimizer.step()
-        except actc.ACTCError as error:
-            messages.append(str(error))
-        optimizer.resync()
-        train(model, optimizer, rank, range(3))
+    optimizer.add_param_group({"params": [extra]})
+    try:
+        optimizer.step()
+    except actc.ACTCError as error:
+        messages.append(str(error))
+    optimizer.resync()
+    train(model, optimizer, rank, range(3))
     idle(optimizer, 300)  # with overlap, two agents lose only 5% of their distance a round
     return messages, flat([*model.parameters(), extra])
 
 
 def test_new_parameters_need_a_resync_and_the_error_says_so():
     messages, parameters = zip(*launch(grow, 2), strict=True)
-    assert len(messages[0]) == 2 and all("optimizer.resync()" in text for text in messages[0])
+    assert len(messages[0]) == 1 and all("optimizer.resync()" in text for text in messages[0])
     assert spread(parameters) < 1e-5 and parameters[0][-1] == pytest.approx(0.5, abs=0.1)
 
 

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..compression.packing import as_bytes, from_bytes
 from ..compression.randomness import message_seed, random_words
+from ..parameters.kinds import local
 from ..topology import Topology
 from .rider import Note, Rider
 
@@ -50,7 +51,7 @@ class Calibration(Rider):
         self._hops_needed = hops_to_agree(topology)
         self._decays = torch.from_numpy(np.array(decays) ** self._hops_needed)
         # Many tensors get shorter sketches: 1/10 bit per entry on a small model, 1/64 on a large.
-        entries = sum(tensor.numel() for tensor in tensors)
+        entries = sum(local(tensor).numel() for tensor in tensors)
         numbers = max(128, min(entries // 160, 1024), entries // 1024) // len(tensors)
         self._sums = min(max(numbers - 1, _MIN_SUMS), _MAX_SUMS)
         cpu = torch.device("cpu")
@@ -82,7 +83,7 @@ class Calibration(Rider):
     def _sketch(self, grad: Tensor | None, signs: Tensor, draw: int) -> Tensor:
         if grad is None:
             return signs.new_zeros(self._sums)
-        grad = grad.to_dense() if grad.is_sparse else grad
+        grad = grad.to_dense() if grad.is_sparse else local(grad)
         flat = (torch.view_as_real(grad.resolve_conj()) if grad.is_complex() else grad).reshape(-1)
         rows, spare = divmod(len(flat), self._sums)
         if not rows:

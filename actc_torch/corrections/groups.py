@@ -1,10 +1,13 @@
 """Giving single tensors a longer step, with any optimizer that reads its rate from its groups."""
 
 import contextlib
+import itertools
 from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 from torch.optim import Optimizer
+
+from ..parameters.kinds import is_shard
 
 _LISTS = ("params", "param_names")
 
@@ -33,12 +36,14 @@ def scaled_rates(
 def _split(
     group: dict[str, Any], factors: Mapping[int, float], decoupled: Container[int]
 ) -> list[dict[str, Any]]:
-    positions: dict[tuple[float, bool], list[int]] = {}
-    for position, tensor in enumerate(group["params"]):
-        key = factors.get(id(tensor), 1.0), id(tensor) in decoupled
-        positions.setdefault(key, []).append(position)
+    keys = [(factors.get(id(tensor), 1.0), id(tensor) in decoupled) for tensor in group["params"]]
+    order = list(range(len(keys)))
+    # Shards have factors of their own, and a step may gather them: all must go in one order.
+    if not any(map(is_shard, group["params"])):
+        order.sort(key=keys.__getitem__)
+    runs = [(key, list(run)) for key, run in itertools.groupby(order, keys.__getitem__)]
     parts = []
-    for (factor, is_decoupled), chosen in positions.items():
+    for (factor, is_decoupled), chosen in runs:
         part = group | {key: [group[key][k] for k in chosen] for key in _LISTS if key in group}
         if factor != 1:
             part["lr"] = group["lr"] * factor

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import statistics
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -14,6 +15,8 @@ from ..network.handshake import Settings, fingerprint
 from ..network.progress import Progress
 from ..network.wiring import Wiring
 from ..options import Options
+from ..parameters.kinds import local
+from ..parameters.selection import parameters_of
 from .calibration import Calibration
 from .groups import scaled_rates
 from .moments import SharedMoments
@@ -24,9 +27,15 @@ from .turns import count_turns
 
 #: For each option, the tensors that it suits, and the optimizers that have them.
 SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
-    "calibrate": (lambda t: t.scalable, "normalise their step, as Adam, Lion and Muon do"),
+    "calibrate": (
+        lambda t: t.scalable or t.second_moment,
+        "normalise their step, as Adam, Lion and Muon do",
+    ),
     "mix_moments": (lambda t: t.second_moment, "keep a second moment, as Adam and RMSprop do"),
-    "track_gradients": (lambda t: t.momentum, "normalise a momentum alone, as Muon and Lion do"),
+    "track_gradients": (
+        lambda t: not (t.linear or t.second_moment),
+        "are not linear and have no second moment to share, as Muon and Lion",
+    ),
 }
 _ENVELOPE = 200  # bytes of a message, gloo's included
 _FACTORS_PER_DOUBLING = 8  # tensors with one factor share a group, and so the foreach kernels
@@ -60,18 +69,21 @@ class InnerCorrections:
         try:
             self._traits = find_traits(self._optimizer)
         except UnknownOptimizerError as error:
-            raise ValueError(
-                f"{self._wanted[0]} needs to know how {type(self._optimizer).__name__} steps, and "
-                f"trying a copy of it failed ({error}). Leave out {', '.join(self._wanted)}."
-            ) from error
-        self._examined = [p for group in self._optimizer.param_groups for p in group["params"]]
+            self._traits = dict.fromkeys(map(id, parameters_of(self._optimizer)), Traits())
+            if self._wanted != ["track_gradients"]:  # which can do without
+                raise ValueError(
+                    f"{self._wanted[0]} needs to know how {type(self._optimizer).__name__} steps, "
+                    f"and trying a copy of it failed ({error}). Leave out {self._wanted[0]}."
+                ) from error
+        self._examined = parameters_of(self._optimizer)
 
     def _chosen(self, option: str, tensors: Sequence[Tensor]) -> list[Tensor]:
         if option not in self._wanted:
             return []
-        if any(id(tensor) not in self._traits for tensor in tensors):  # a group was added
+        if any(id(p) not in self._traits for p in parameters_of(self._optimizer)):  # added since
             self._examine()
-        suited = [t for t in tensors if SUITS[option][0](self._traits.get(id(t), Traits()))]
+        known = [tensor for tensor in tensors if id(tensor) in self._traits]
+        suited = [t for t in known if SUITS[option][0](self._traits[id(t)])]
         return [t for t in suited if option == "calibrate" or not t.is_complex()]
 
     def describe(self, tensors: Sequence[Tensor]) -> Settings:
@@ -96,16 +108,16 @@ class InnerCorrections:
             is_held = options.drift_correction or options.track_gradients or wiring.averages_exactly
             ceiling = 8 * agents if is_held else agents
             self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
-        entries = sum(tensor.numel() for tensor in tensors)
+        entries = sum(local(tensor).numel() for tensor in tensors)
         fixed = _ENVELOPE + (self._calibration.nbytes if self._calibration else 0)
         turns = functools.partial(count_turns, entries, wiring.topology, other_bytes=fixed)
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
             moments = SharedMoments(optimizer, chosen, sums, agents, turns(SharedMoments.bits))
         if chosen := self._chosen("track_gradients", tensors):
-            sums = [m for t in chosen if (m := self._traits[id(t)].momentum)]
+            momenta = [self._traits[id(t)].momentum for t in chosen]
             self._tracking = Tracking(
-                optimizer, chosen, sums, wiring, options, turns(Tracking.bits)
+                optimizer, chosen, momenta, wiring, options, turns(Tracking.bits)
             )
         return [rider for rider in (self._calibration, moments, self._tracking) if rider]
 
@@ -129,9 +141,16 @@ class InnerCorrections:
                         self._calibration.observe(self._progress.rounds + 1)
                 keys = list(map(id, self._calibration.tensors))
                 factors = dict(zip(keys, map(_rounded, self.factors()), strict=True))
+                factors = self._pooled(factors)
                 decoupled = {key for key in keys if self._traits[key].decoupled_decay}
                 stack.enter_context(scaled_rates(self._optimizer, factors, decoupled))
             yield
+
+    def _pooled(self, factors: dict[int, float]) -> dict[int, float]:
+        """One factor for all, where the optimizer keeps a record of its rate (schedule-free)."""
+        if all(self._traits[key].scalable for key in factors):
+            return factors
+        return dict.fromkeys(factors, statistics.geometric_mean(factors.values()))
 
 
 def _memory(traits: Traits) -> float:

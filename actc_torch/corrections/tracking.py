@@ -1,4 +1,4 @@
-"""Gradient tracking, for optimizers that normalise a momentum and have no second moment to share.
+"""Gradient tracking, for optimizers that are not linear and have no second moment to share.
 
 On skewed data the mean of the agents' Muon or Lion steps is not the step for their mean gradient,
 and nothing done to the steps can mend that. So each agent learns how its gradient differs from the
@@ -9,7 +9,8 @@ the momentum:
     offset_k += rate pull_k
     m_k      += pull_k / 2
 
-The offsets sum to 0, so the objective is untouched.
+The offsets sum to 0, so the objective is untouched. Where the optimizer has no momentum that can be
+read, m_k is a running mean of the gradient that is kept here.
 """
 
 import contextlib
@@ -26,6 +27,7 @@ from ..compression.randomness import message_seed
 from ..memory import zeros
 from ..network.wiring import Wiring
 from ..options import Options
+from ..parameters.kinds import local
 from .rider import Note, Rider
 from .traits import Moment
 from .turns import Turns
@@ -34,6 +36,7 @@ from .turns import Turns
 # an entry that has no gradient on any agent gets no offset.
 _CODEC = QSGD(5)
 _MOMENTUM_SHARE = _MAX_RATE = 0.5
+_OWN_MEAN = Moment("", decay=0.9, gain=1.0)
 _FIRST_STREAM = 2**20  # in place of a chunk, for seeds that no message has
 
 
@@ -62,33 +65,44 @@ class Tracking(Rider):
         self,
         optimizer: Optimizer,
         tensors: Sequence[Tensor],
-        momenta: Sequence[Moment],
+        momenta: Sequence[Moment | None],
         wiring: Wiring,
         options: Options,
         turns: int,
     ) -> None:
-        self._optimizer, self._tensors, self._momenta = optimizer, tensors, momenta
+        self._optimizer, self._tensors = optimizer, tensors
+        self._momenta = [momentum or _OWN_MEAN for momentum in momenta]
         self._agent, self._seed = wiring.agent, options.seed
         self._turns = Turns(tensors, turns)
         self._sizes = [_CODEC.nbytes(size) for size in self._turns.sizes]
         self.nbytes = sum(self._sizes)
-        kept = max(momentum.decay for momentum in momenta) ** (turns * options.local_steps)
+        kept = max(momentum.decay for momentum in self._momenta) ** (turns * options.local_steps)
         self._rate = stable_rate(wiring.topology.eigenvalues, kept)
         if wiring.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
             self._rate /= wiring.step_scale * wiring.topology.size * wiring.topology.perron.max()
-        counts = [tensor.numel() for tensor in tensors]
+        held = list(map(local, tensors))
+        counts = [tensor.numel() for tensor in held]
         self._flat = zeros(sum(counts), torch.float32, tensors[0].device)
-        parts = zip(self._flat.split(counts), tensors, strict=True)
+        parts = zip(self._flat.split(counts), held, strict=True)
         self._offsets = [part.view(tensor.shape) for part, tensor in parts]
+        self._means = {
+            position: torch.zeros_like(self._offsets[position])
+            for position, momentum in enumerate(momenta)
+            if momentum is None
+        }
         self._stepped: set[int] = set()  # the positions of those in the step before this round
 
     @contextlib.contextmanager
     def offset_gradients(self, ends_round: bool) -> Iterator[None]:
         grads = {k: tensor.grad for k, tensor in enumerate(self._tensors)}
-        dense = {k: grad for k, grad in grads.items() if grad is not None and not grad.is_sparse}
+        dense = {
+            k: local(grad) for k, grad in grads.items() if grad is not None and not grad.is_sparse
+        }
         self._stepped = set(dense) if ends_round else set()
         for position, grad in dense.items():
             grad.detach().add_(self._offsets[position].to(grad.device))
+            if (mean := self._means.get(position)) is not None:
+                mean.lerp_(grad.detach().to(mean), 1 - _OWN_MEAN.decay)
         try:
             yield
         finally:
@@ -96,6 +110,8 @@ class Tracking(Rider):
                 grad.detach().sub_(self._offsets[position].to(grad.device))
 
     def _momentum(self, position: int) -> Tensor | None:
+        if position in self._means:
+            return self._means[position]
         tensor = self._tensors[position]
         value = self._optimizer.state.get(tensor, {}).get(self._momenta[position].key)
         fits = value is not None and value.shape == tensor.shape and value.is_floating_point()
@@ -140,4 +156,4 @@ class Tracking(Rider):
                         stored.add_(flat.to(stored.device), alpha=share)
 
     def buffers(self) -> list[Tensor]:
-        return [self._flat]
+        return [self._flat, *self._means.values()]

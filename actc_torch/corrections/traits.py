@@ -8,17 +8,19 @@ import inspect
 import warnings
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..parameters.kinds import is_clone
 from .groups import scaled_rates
 
 _STEPS = 8  # RAdam starts to normalise at the sixth
 _RATE, _DECAY, _SIDE = 0.01, 0.5, 4
+_SHIFT = 0.25  # of the weights
 
 
 class Moment(NamedTuple):
@@ -38,6 +40,12 @@ class Traits:
     decoupled_decay: bool = False
     second_moment: Moment | None = None  # of the gradient's square
     momentum: Moment | None = None
+    #: The entries of its state that hold weights, if it pulls the tensor towards them.
+    copies: tuple[str, ...] = ()
+    #: Its step is a weighted sum of gradients, so the mean of the agents' steps is DDP's.
+    linear: bool = False
+    #: It keeps a number for the whole group that depends on the gradients, as Prodigy does.
+    finds_its_rate: bool = False
 
 
 class UnknownOptimizerError(Exception):
@@ -53,6 +61,10 @@ def find_traits(optimizer: Optimizer) -> dict[int, Traits]:
                 return _Probe(optimizer, with_state=False).traits()
             except KeyError:  # its constructor fills the state
                 return _Probe(optimizer, with_state=True).traits()
+            except RuntimeError as error:
+                if "sparse" not in str(error).lower():
+                    raise
+                return _Probe(optimizer, with_state=False, is_sparse=True).traits()
         except Exception as error:
             raise UnknownOptimizerError(f"{type(error).__name__}: {error}") from error
 
@@ -61,13 +73,15 @@ class _Trial(NamedTuple):
     last_step: Tensor
     before: Tensor  # the values that it started from
     states: list[dict[str, Tensor]]  # after each step
+    mirrored: dict[str, Any]  # the last state of a tensor with the opposite gradient
+    numbers: list[float]  # in the groups at the end
 
 
 class _Probe:
     """Tensors of one group and one kind are stood in for by a pair."""
 
-    def __init__(self, optimizer: Optimizer, with_state: bool) -> None:
-        self._optimizer, self._with_state = optimizer, with_state
+    def __init__(self, optimizer: Optimizer, with_state: bool, is_sparse: bool = False) -> None:
+        self._optimizer, self._with_state, self._is_sparse = optimizer, with_state, is_sparse
         kinds: dict[tuple, list[Tensor]] = {}
         for index, group in enumerate(optimizer.param_groups):
             for tensor in group["params"]:
@@ -97,6 +111,8 @@ class _Probe:
             doubled = self._run(last_factor=2.0)
         except Exception:  # it may insist on one rate for all
             doubled = plain
+        moved, pushed = self._run(moved_at=1), self._run(moved_at=3)
+        turned = [self._run(signs=signs) for signs in ((-1, -1), (1, -1), (-1, 1))]
         found: dict[int, Traits] = {}
         for k, (index, tensors) in enumerate(self._kinds):
             step, traits = plain[k].last_step, Traits()
@@ -105,12 +121,19 @@ class _Probe:
                 shrinkage = -_RATE * _DECAY * plain[k].before
                 # Centred RMSprop subtracts another sum from it, so it must not be changed alone.
                 is_safe = bool(shrunk[k].last_step.isfinite().all())
+                is_shared = is_safe and _only_divides(plain[k], [t[k] for t in turned], squares[k])
                 traits = Traits(
                     scalable=_close(doubled[k].last_step, 2 * step),
                     decoupled_decay=has_decay and _close(decayed[k].last_step - step, shrinkage),
-                    second_moment=squares[k] if is_safe else None,
+                    second_moment=squares[k] if is_shared else None,
                     momentum=None if squares[k] else _moment(plain[k], self._gradients[k]),
                 )
+            is_linear = bool(step.any()) and _close(louder[k].last_step, 64 * step)
+            traits = replace(
+                traits, copies=_copies(plain[k], moved[k], pushed[k]), linear=is_linear
+            )
+            if any(trials[k].numbers != plain[k].numbers for trials in turned):
+                traits = replace(traits, finds_its_rate=True)
             found |= dict.fromkeys(map(id, tensors), traits)
         return found
 
@@ -119,14 +142,26 @@ class _Probe:
         scale: float = 1.0,
         last_factor: float = 1.0,
         before_last: Callable[[Optimizer, list[Tensor]], None] | None = None,
+        moved_at: int = 0,
+        signs: tuple[int, int] = (1, 1),
     ) -> list[_Trial]:
-        """Steps on a constant gradient. What is returned is of the first of each pair."""
+        """Steps on a constant gradient, but for the `signs` of the later steps, odd and even.
+
+        What is returned is of the first of each pair.
+        """
         pairs = [[nn.Parameter(_pattern(real[0], k)) for k in (2, 3)] for _, real in self._kinds]
-        clone, firsts = self._clone(pairs), [pair[0].detach() for pair in pairs]
+        firsts = [pair[0].detach() for pair in pairs]
+        if moved_at == 1:
+            torch._foreach_add_(firsts, _SHIFT)
+        clone = self._clone(pairs)
         states: list[list[dict[str, Tensor]]] = [[] for _ in pairs]
         for step in range(1, _STEPS + 1):
+            size = scale * (signs[step % 2] if step > _STEPS // 2 else 1)
             for pair, gradient in zip(pairs, self._gradients, strict=True):
-                pair[0].grad, pair[1].grad = scale * gradient, -scale * gradient
+                gradient = gradient.to_sparse() if self._is_sparse else gradient
+                pair[0].grad, pair[1].grad = size * gradient, -size * gradient
+            if step == moved_at > 1:
+                torch._foreach_add_(firsts, _SHIFT)
             before = [tensor.clone() for tensor in firsts]
             if step == _STEPS and before_last:
                 before_last(clone, [pair[0] for pair in pairs])
@@ -137,7 +172,11 @@ class _Probe:
                 items = clone.state[pair[0]].items()
                 history.append({key: v.clone() for key, v in items if isinstance(v, Tensor)})
         steps = [pair[0].detach() - old for pair, old in zip(pairs, before, strict=True)]
-        return [_Trial(*each) for each in zip(steps, before, states, strict=True)]
+        numbers = [v for g in clone.param_groups for v in g.values() if isinstance(v, float)]
+        mirrored = [dict(clone.state[pair[1]]) for pair in pairs]
+        return [
+            _Trial(*each, numbers) for each in zip(steps, before, states, mirrored, strict=True)
+        ]
 
     def _clone(self, pairs: list[list[nn.Parameter]]) -> Optimizer:
         real, clone = self._optimizer, object.__new__(type(self._optimizer))
@@ -157,10 +196,14 @@ class _Probe:
             groups[index]["params"] += pair
             for stand_in in pair if self._with_state else ():
                 for key, value in real.state.get(tensors[0], {}).items():
-                    if isinstance(value, Tensor):
+                    if is_clone(value, tensors[0]):
+                        value = stand_in.detach().clone()
+                    elif isinstance(value, Tensor):
                         value = torch.zeros_like(stand_in if value.dim() else value)
                     clone.state[stand_in][key] = value
         clone.param_groups = list(groups.values())
+        if callable(train := getattr(clone, "train", None)):  # schedule-free
+            train()
         return clone
 
 
@@ -191,6 +234,38 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 def _close(actual: Tensor, expected: Tensor) -> bool:
     return bool((actual - expected).norm() <= 0.05 * expected.norm())
+
+
+def _only_divides(plain: _Trial, turned: list[_Trial], moment: Moment | None) -> bool:
+    """Whether, given the second moment, the step is a weighted sum of gradients.
+
+    Only then does sharing the moment give DDP's step. It would blow up Adadelta's, which has
+    another sum of squares above the line.
+    """
+    if moment is None:
+        return False
+    last = plain.states[-1]
+    even = [v for key, v in last.items() if v.dim() and v.any() and _same(v, plain.mirrored[key])]
+    both, first, second = (trial.last_step for trial in turned)
+    error = plain.last_step + both - first - second
+    is_additive = bool(error.norm() <= 0.01 * plain.last_step.norm())
+    return is_additive and all(_same(values, last[moment.key]) for values in even)
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and _close(first.double(), second.double())
+
+
+def _copies(plain: _Trial, moved: _Trial, pushed: _Trial) -> tuple[str, ...]:
+    """`moved` began at other weights, and `pushed` was put there in mid-run."""
+    shift = torch.full_like(plain.before, _SHIFT)
+    if _close(pushed.before + pushed.last_step - plain.before - plain.last_step, shift):
+        return ()
+    own, theirs = plain.states[-1], moved.states[-1]
+    alike = [key for key, value in own.items() if value.shape == shift.shape and key in theirs]
+    return tuple(
+        k for k in alike if own[k].is_floating_point() and _close(theirs[k] - own[k], shift)
+    )
 
 
 def _moment(trial: _Trial, source: Tensor) -> Moment | None:

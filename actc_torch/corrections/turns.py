@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..compression.geometry import BLOCK
 from ..compression.packing import round_up
+from ..parameters.kinds import local
 from ..parameters.layout import boxes
 from ..topology import Topology
 
@@ -31,7 +32,7 @@ class Piece(NamedTuple):
 
     def views(self, tensor: Tensor, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Matching views of a tensor with any strides, and of the part."""
-        stored = list(boxes(tensor, self.start, self.stop))
+        stored = list(boxes(local(tensor), self.start, self.stop))
         parts = self.of_part(flat).split([box.numel() for box in stored])
         return ((box, part.view(box.shape)) for box, part in zip(stored, parts, strict=True))
 
@@ -50,7 +51,7 @@ class Turns:
 
     def __init__(self, tensors: Sequence[Tensor], count: int) -> None:
         self.count = count
-        self._starts = [0, *itertools.accumulate(tensor.numel() for tensor in tensors)]
+        self._starts = [0, *itertools.accumulate(local(tensor).numel() for tensor in tensors)]
         self._length = round_up(math.ceil(self._starts[-1] / count), BLOCK)
         #: Of the parts. Those of the last slices may reach beyond the last tensor.
         self.sizes = [min(_PART, self._length - at) for at in range(0, self._length, _PART)]

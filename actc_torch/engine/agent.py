@@ -7,23 +7,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..corrections import moments, tracking
-from ..corrections.inner import InnerCorrections
 from ..errors import ACTCError
 from ..network import handshake, transfers
 from ..network.calls import JOIN, Network
+from ..nodes.placement import Placement
 from ..options import Options
-from ..parameters.layout import Layout, distinct
+from ..parameters.kinds import distinct
+from ..parameters.layout import Layout
 from ..recursions.passes import compile_kernels
 from ..topology import Topology
 from ..transport.mesh import Mesh
-from ..transport.sites import identity
 from . import resuming
-from .node import Node
-from .snapshot import Snapshot
-from .statistics import Stats
+from .node import Node, Trainee
+from .snapshot import NOBODY, Snapshot
+from .statistics import Stats, Totals
 
 
 class Agent(ABC):
@@ -32,17 +32,17 @@ class Agent(ABC):
     def __init__(
         self,
         options: Options,
+        placement: Placement,
         tensors: Iterable[Tensor],
         frozen: Iterable[Tensor],
-        model: nn.Module | None = None,
-        corrections: InnerCorrections | None = None,
+        trainee: Trainee | None = None,
     ) -> None:
-        self._options, self._corrections = options, corrections
-        self.rank, self.world_size = identity(options.group)
-        self._node = node = Node(options, self.rank, self.world_size, model, corrections)
+        self._options, self._corrections = options, trainee.corrections if trainee else None
+        self.rank, self.world_size = placement.agent, placement.agent_count
+        self._node = node = Node(options, placement, trainee)
         self._progress = node.progress
         self._saved: Snapshot | None = None
-        self._averaging = False
+        self._swap: Callable[[], None] | None = None  # between own values and the mean in them
         if self.world_size > 1:
             node.track(tensors, frozen)
             compile_kernels(node.compressors)
@@ -50,7 +50,7 @@ class Agent(ABC):
                 moments.compile_codec()
             if options.track_gradients:
                 tracking.compile_codec()
-        self._network = Network(options, self._progress, node)
+        self._network = Network(options, placement.agents, self._progress, node)
         self._network.connect()
         #: Whether this process entered a network that was already training.
         self.rejoined = self._network.late
@@ -78,7 +78,7 @@ class Agent(ABC):
         self.check_not_averaging("resync()")
         if self.world_size > 1:
             self._start(False, "resync()", *self._tracked(tensors, frozen))
-            self._saved = None
+            self._saved = self._progress.rounds_before_load = None
 
     def prepare(
         self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
@@ -99,7 +99,21 @@ class Agent(ABC):
                 resuming.begin(node, mesh, saved)
 
             self._network.collective("the first step()", begin, before=node.drain, restarts=True)
-        self._saved = None
+        self._saved = self._progress.rounds_before_load = None
+
+    def restart_soon(self, holding: str = "") -> None:
+        """Have all agents resync, at a round that the messages announce. Any one may ask.
+
+        `holding` says why this agent's tensors must not pass through the compressor until then.
+        """
+        if self.world_size > 1 and not self.is_late:
+            self._progress.restart_requested = True
+            self._progress.holding = holding or self._progress.holding
+
+    def check_tensors(self) -> None:
+        """Before a step, so that the agent is still in the network to take the advice."""
+        if self.world_size > 1 and not self._node.layout.follow():
+            raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
 
     def _prepare_after_change(self) -> None:
         """`step()` came straight after a load, so the tensors already hold the new step."""
@@ -110,6 +124,9 @@ class Agent(ABC):
     def _tracked(
         self, tensors: Iterable[Tensor] | None, frozen: Iterable[Tensor] | None
     ) -> tuple[list[Tensor], list[Tensor]]:
+        if selection := self._node.selection:
+            selection.renew()
+            return selection.split()
         return (
             list(self._node.layout.tensors if tensors is None else tensors),
             list(self._node.frozen.tensors if frozen is None else frozen),
@@ -135,22 +152,41 @@ class Agent(ABC):
         self._network.collective(JOIN, lambda mesh: None, before=relay)
 
     @contextlib.contextmanager
-    def averaged(self, extra: Iterable[Tensor] = ()) -> Iterator[None]:
-        """Collective: inside, the tensors and `extra` hold the plain mean over the agents."""
-        if self.world_size == 1 or self._averaging:
+    def averaged(self, extra: Iterable[Tensor] = (), keep: bool = False) -> Iterator[None]:
+        """Collective: inside, the tensors and `extra` hold the plain mean over the agents.
+
+        With `keep` they stay at it, and any further steps begin with a resync.
+        """
+        if self.world_size == 1 or self.is_averaging:
             yield
             return
         layout = Layout([*self._node.layout.tensors, *distinct(extra)])
-        values = self._mean(layout, "averaged()", self._node.unwritten)
-        transfers.swap(layout, values)
-        self._averaging, lineage = True, self._node.lineage
+        values, lineage = self._mean(layout, "averaged()", self._node.unwritten), self.lineage
+
+        def swap() -> None:
+            # After a regrouping inside the block, the network goes on from the average.
+            if lineage == self.lineage and layout.follow():
+                transfers.swap(layout, values)
+
+        swap()
+        self._swap = swap
         try:
             yield
         finally:
-            self._averaging = False
-            # After a regrouping inside the block, the network goes on from the average.
-            if lineage == self._node.lineage and layout.follow():
-                transfers.swap(layout, values)
+            self._swap = None
+            self.restart_soon("averaged") if keep else swap()
+
+    @contextlib.contextmanager
+    def own_values(self) -> Iterator[None]:
+        """Inside `averaged()`, step out of it for a while. It does not communicate."""
+        swap, self._swap = self._swap, None
+        assert swap is not None
+        swap()
+        try:
+            yield
+        finally:
+            swap()
+            self._swap = swap
 
     def average(self, tensors: Iterable[Tensor]) -> None:
         """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
@@ -166,10 +202,10 @@ class Agent(ABC):
             what, lambda mesh: transfers.average(mesh, layout, what, extra()), detail=shapes
         )
 
-    def gather(self, value: Any = None) -> dict[int, Any]:
+    def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
         """Collective: a JSON value from each agent that is present, by rank."""
         json.dumps(value)  # a value that cannot be sent is the caller's error, not the network's
-        return self._network.collective("gather()", lambda mesh: mesh.gather(value, "gather()"))
+        return self._network.collective(what, lambda mesh: mesh.gather(value, what))
 
     def broadcast(self, data: bytes | None, root: int) -> bytes | None:
         """Collective: the bytes of `root`, or None if it has been lost."""
@@ -184,7 +220,7 @@ class Agent(ABC):
         self._network.close()
 
     def check_not_averaging(self, call: str) -> None:
-        if self._averaging:
+        if self.is_averaging:
             raise ACTCError(f"{call} cannot run inside averaged(). Leave the with block first.")
 
     # ---- local queries
@@ -236,6 +272,38 @@ class Agent(ABC):
         return self._network.late
 
     @property
+    def is_averaging(self) -> bool:
+        return self._swap is not None
+
+    @property
+    def is_at_the_mean(self) -> bool:
+        return self.is_averaging or self._progress.holding == "averaged"
+
+    @property
+    def is_asked_to_stop(self) -> bool:
+        return self._progress.stop_requested
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether this agent's own messages are."""
+        return self.world_size > 1 and self._node.wiring.omegas[self.rank] > 0
+
+    @property
+    def has_left(self) -> bool:
+        return not self._network.close.alive
+
+    @property
+    def lineage(self) -> str:
+        """Names the last time-0 exchange."""
+        return self._node.lineage
+
+    @property
+    def position(self) -> tuple[int, int, int, str]:
+        """The part of the state that is the same on every agent, and names a checkpoint."""
+        progress, lineage = self._progress, self._saved.lineage if self._saved else self.lineage
+        return progress.steps, progress.rounds, progress.local, lineage
+
+    @property
     def regroupings(self) -> int:
         return self._network.regroupings
 
@@ -268,14 +336,29 @@ class Agent(ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """This agent's state, as tensors and primitives. It does not communicate."""
-        exact = self._progress.steps + self._progress.rounds > 0 and not self._averaging
+        exact = self._progress.steps + self._progress.rounds > 0 and not self.is_averaging
         return (self._saved or resuming.take(self._node, self._network.mesh, exact)).to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """It does not communicate: the agents compare what they loaded at the next step."""
-        saved = Snapshot.from_dict(state, self.rank, self.world_size)
-        if self.is_late or (self._saved is None and resuming.is_current(saved, self._node)):
+        self._load(Snapshot.from_dict(state, self.rank, self.world_size))
+
+    def load_position(self, position: tuple[int, int, int, str]) -> None:
+        """`load_state_dict`, for one that kept no more than the `position`."""
+        self._load(Snapshot(NOBODY, self.world_size, *position, Totals()))
+
+    def _load(self, saved: Snapshot) -> None:
+        progress = self._progress
+        if self.is_late:
             return
-        self._saved = saved = copy.deepcopy(saved)
-        saved.agent, saved.agents = self.rank, self.world_size
-        resuming.move_to(saved, self._node)
+        if self._saved is not None or not resuming.is_current(saved, self._node):
+            self._saved = copy.deepcopy(saved)
+            if saved.agents != self.world_size:
+                self._saved.agent, self._saved.agents = self.rank, self.world_size
+            resuming.move_to(self._saved, self._node)
+        elif saved.exact and saved.agent == self.rank:
+            if progress.restart_round <= progress.rounds:  # what was loaded before it is undone
+                progress.cancel_restart()
+        elif progress.steps + progress.rounds:
+            # The others cannot know that this agent has loaded, and may have loaded nothing.
+            self.restart_soon("loaded")

@@ -1,8 +1,11 @@
 """Everything that a start or a resync builds anew: layout, wiring, recursion and channel."""
 
 import functools
+import logging
 import secrets
+import warnings
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +19,12 @@ from ..network.copying import copy_differing
 from ..network.handshake import Greeting, Settings
 from ..network.progress import Progress
 from ..network.wiring import Wiring, graph_among
+from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters import naming
+from ..parameters.kinds import check_apart, has_plain_values, local, plain_parts
 from ..parameters.layout import Chunk, Layout
+from ..parameters.selection import Claim, Selection, is_wrapped
 from ..recursions import Recursion, make_recursion
 from ..recursions.passes import Passes
 from ..theory import Rates
@@ -26,6 +32,16 @@ from ..topology import make_topology
 from ..transport.channel import Channel
 from ..transport.mesh import Mesh
 from .statistics import Totals
+
+logger = logging.getLogger(__name__)
+
+
+class Trainee(NamedTuple):
+    """What an optimizer brings, beyond a list of tensors."""
+
+    selection: Selection
+    corrections: InnerCorrections
+    model: nn.Module | None
 
 
 class Node:
@@ -36,13 +52,15 @@ class Node:
     def __init__(
         self,
         options: Options,
-        agent: int,
-        agents: int,
-        model: nn.Module | None,
-        corrections: InnerCorrections | None,
+        placement: Placement,
+        trainee: Trainee | None,
     ) -> None:
-        self.options, self.agent, self.agents = options, agent, agents
-        self._model, self._corrections = model, corrections
+        self.options, self.agent = options, placement.agent
+        self.agents = agents = placement.agent_count
+        self._part = f"{placement.index + 1} of {placement.size}" if placement.size > 1 else None
+        self.selection = trainee.selection if trainee else None
+        self._corrections = trainee.corrections if trainee else None
+        self._model = trainee.model if trainee else None
         self.riders = Riders()
         self.progress, self.totals = Progress(), Totals()
         self.compressors = per_agent(options.compressor, agents)
@@ -59,12 +77,17 @@ class Node:
         return self.compressors[agent].for_dtype(chunk.dtype)
 
     def track(self, tensors: Iterable[Tensor], frozen: Iterable[Tensor]) -> None:
-        self.layout = Layout(
-            naming.in_order(tensors, self._model), all(c.splittable for c in self.compressors)
-        )
-        self.frozen = Layout(naming.in_order(frozen, self._model))
-        if not self.layout.chunks:
+        layout = Layout(tensors, all(c.splittable for c in self.compressors))
+        if not layout.chunks:
             raise ValueError("There is nothing to exchange: no parameter requires a gradient.")
+        check_apart(layout.tensors)
+        self.layout, self.frozen = layout, Layout(frozen)
+
+    def agree_on_tensors(self, mesh: Mesh, what: str) -> None:
+        if self.selection:
+            claims = mesh.gather(self.selection.claim(), what)
+            self.selection.agree({agent: Claim(*claim) for agent, claim in claims.items()})
+            self.track(*self.selection.split())
 
     def _describe(self) -> Settings:
         settings = handshake.describe(self.options, self._full, self.compressors, self.layout)
@@ -75,7 +98,7 @@ class Node:
                 settings[f"parameter {k}"] = f"{name} {self.layout.description[k]}"
         if self._corrections:
             settings |= self._corrections.describe(self.layout.tensors)
-        return settings
+        return settings | ({"part of the node": self._part} if self._part else {})
 
     def settings(self) -> Settings:
         return self._describe() | {"frozen parameters": self.frozen.size}
@@ -103,16 +126,23 @@ class Node:
         return [*self.passes.recursion.buffers(), *self.riders.buffers()]
 
     def unwritten(self) -> Iterable[Tensor]:
-        return self.passes.recursion.unwritten() if self.passes and self.layout.follow() else ()
+        if self.passes and not self.progress.holding and self.passes.recursion.layout.follow():
+            return self.passes.recursion.unwritten()
+        return ()
 
     def copy_the_rest(
         self, mesh: Mesh, root: int, adopters: list[int], what: str, is_first: bool = False
     ) -> None:
         """The parts of the model that are not in the optimizer."""
-        if self._model is not None:
-            rest = naming.the_rest(self._model, [*self.layout.tensors, *self.frozen.tensors])
+        if self._model is not None and self.selection:
+            rest = naming.the_rest(self._model, filter(has_plain_values, self.selection.every))
             # What another optimizer trains is its own to look after, once that has begun.
-            chosen = {name: t for name, t in rest.items() if is_first or not t.requires_grad}
+            chosen = {
+                name: part
+                for tensor_name, tensor in rest
+                if is_first or not (tensor.requires_grad or is_wrapped(tensor))
+                for name, part in plain_parts(tensor_name, tensor).items()
+            }
             copy_differing(mesh, chosen, root, adopters, what, strict=is_first)
 
     def drain(self) -> None:
@@ -131,12 +161,13 @@ class Node:
         obstacle: str | None = None,
         adopts: bool = True,
     ) -> dict[int, Greeting]:
-        token = secrets.token_hex(8)
-        own = Greeting(self.settings(), self._digests(), token, position, obstacle, adopts)
+        token, holding = secrets.token_hex(8), self.progress.holding
+        own = Greeting(self.settings(), self._digests(), token, position, obstacle, adopts, holding)
         return handshake.greet(mesh, own, what)
 
     def start(self, mesh: Mesh, broadcast: bool, what: str) -> None:
         """The time-0 exchange, from the first agent's parameters or from each one's own."""
+        self.agree_on_tensors(mesh, what)
         greetings = self.shake_hands(mesh, what, position=self.progress.rounds)
         if handshake.differ(rounds := {k: each.position for k, each in greetings.items()}):
             raise MismatchError(
@@ -155,6 +186,26 @@ class Node:
             self.copy_the_rest(mesh, donor, _adopters(greetings), "regrouping")
         self.start_from(mesh, greetings, donor, "regrouping")
 
+    def renew(self, mesh: Mesh) -> None:
+        """End the round that is under way with the time-0 exchange that an agent asked for."""
+        what, chunks = f"the resync after round {self.progress.rounds + 1}", self.layout.chunks
+        self.drain()
+        for chunk, owed in zip(chunks, self.unwritten(), strict=False):
+            self.layout.write(chunk, self.layout.read(chunk).add_(owed))
+        self.agree_on_tensors(mesh, what)
+        greetings = self.shake_hands(mesh, what)
+        jumped = [agent for agent, greeting in greetings.items() if greeting.holding == "replaced"]
+        if self.agent == mesh.members[0]:
+            logger.info("Step %d resyncs: weights were loaded or unfrozen.", self.progress.steps)
+        if jumped and not all(greeting.holding for greeting in greetings.values()):
+            warnings.warn(
+                f"Other weights were loaded on agents {jumped} alone, and are now being averaged "
+                "with those of the rest. Load them on every agent.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self.start_from(mesh, greetings, None, what, rounds_under_way=1)
+
     def keep_start(self) -> bool:
         """Go on from the last start, unless tensors were replaced or values loaded since."""
         if not (self.passes and self.channel and self.passes.recursion.layout.matches(self.layout)):
@@ -165,16 +216,23 @@ class Node:
         return True
 
     def start_from(
-        self, mesh: Mesh, greetings: dict[int, Greeting], root: int | None, what: str
+        self,
+        mesh: Mesh,
+        greetings: dict[int, Greeting],
+        root: int | None,
+        what: str,
+        rounds_under_way: int = 0,
     ) -> None:
         self.let_go()
+        self.progress.cancel_restart()
         digests = {agent: greeting.digests for agent, greeting in greetings.items()}
         if root is not None:
             adopters = _adopters(greetings)
             for part, layout in enumerate((self.layout, self.frozen)):
                 if any(digests[k][part] != digests[root][part] for k in adopters):
-                    numbered = {str(k): tensor for k, tensor in enumerate(layout.tensors)}
-                    copy_differing(mesh, numbered, root, adopters, what)
+                    numbered = {str(k): local(tensor) for k, tensor in enumerate(layout.tensors)}
+                    unnamed = self.selection is not None and not self.selection.is_named
+                    copy_differing(mesh, numbered, root, adopters, what, by_position=unnamed)
                     for k in adopters:
                         digests[k][part] = digests[root][part]
         trainable = {agent: digest[0] for agent, digest in digests.items()}
@@ -185,7 +243,8 @@ class Node:
         mix = functools.partial(transfers.mix_exactly, mesh, self.wiring, what)
         recursion.start(None if identical else mix)
         self._start_digests = digests[self.agent] if identical else self._digests()
-        self.open(mesh, recursion, max(self.progress.rounds + 1, self.progress.resume_round))
+        next_round = self.progress.rounds + rounds_under_way + 1
+        self.open(mesh, recursion, max(next_round, self.progress.resume_round))
 
     def wire(self, mesh: Mesh, saved: Rates | None = None) -> Recursion:
         try:

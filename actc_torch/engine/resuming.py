@@ -8,19 +8,22 @@ from ..network import handshake
 from ..theory import Rates
 from ..transport.mesh import Mesh
 from .node import Node
-from .snapshot import Exact, Snapshot
+from .snapshot import NOBODY, Exact, Snapshot
 
 logger = logging.getLogger(__name__)
 
 UNCHECKED = "unchecked"  # in place of a digest
+_OTHER_PARAMETERS = "the parameters are not the saved ones"
 
 
 def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
     progress, passes, channel = node.progress, node.passes, node.channel
     position = progress.steps, progress.rounds, progress.local
     snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, node.totals)
-    catching_up = progress.rounds < progress.resume_round
-    if exact and passes and channel and mesh.peers and not catching_up and node.layout.follow():
+    if node.selection and node.agents > 1:
+        snapshot.trained = node.selection.to_remember()
+    is_unsettled = progress.rounds < progress.resume_round or progress.awaits_restart
+    if exact and passes and channel and mesh.peers and not is_unsettled and node.layout.follow():
         chunks = range(len(node.layout.chunks))
         snapshot.exact = Exact(
             buffers=node.buffers(),
@@ -37,13 +40,16 @@ def is_current(saved: Snapshot, node: Node) -> bool:
     """Whether it was taken at this very point, as when a framework round-trips the state."""
     now = node.progress
     same = (saved.steps, saved.rounds, saved.local) == (now.steps, now.rounds, now.local)
-    return same and saved.lineage == node.lineage and saved.agent == node.agent
+    return same and saved.lineage == node.lineage
 
 
 def move_to(saved: Snapshot, node: Node) -> None:
     progress = node.progress
+    if progress.rounds_before_load is None:
+        progress.rounds_before_load = progress.rounds
     progress.steps, progress.rounds, progress.local = saved.steps, saved.rounds, saved.local
     progress.last_active, progress.resume_round, progress.stop_round = saved.rounds, 0, 0
+    progress.cancel_restart()
     node.totals = saved.totals
 
 
@@ -51,6 +57,9 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
     """Go on as the agents are, or from `saved` exactly, or else through a resync."""
     what, rounds = "the first step()", node.progress.rounds
     position = f"round {rounds} of run {saved.lineage}" if saved else f"no state (round {rounds})"
+    if node.selection:
+        node.selection.include(saved.trained or () if saved else ())
+    node.agree_on_tensors(mesh, what)
     obstacle = _obstacle(node, mesh, saved)
     greetings = node.shake_hands(mesh, what, position=position, obstacle=obstacle)
     if handshake.differ(positions := {k: each.position for k, each in greetings.items()}):
@@ -69,7 +78,7 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
         return
     if saved and rounds:
         logger.warning("Resuming through a resync, because %s.", obstacles[0])
-    if saved and obstacle and "parameters" in obstacle:
+    if obstacle == _OTHER_PARAMETERS and set(obstacles) == {obstacle}:
         warnings.warn(
             f"The parameters of agent {node.agent} are not those that its optimizer state was "
             "saved with, so training restarts from them by a resync. For an exact resume, "
@@ -83,12 +92,14 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
 def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
     if saved is None:
         return None if node.keep_start() else "the parameters have changed"
+    if saved.agent not in (node.agent, NOBODY):
+        return f"agent {node.agent} loaded the state of rank {saved.agent}"
     if saved.exact is None:
         return "the saved state does not continue exactly on these agents"
     if saved.exact.fingerprint != node.fingerprint(mesh):
         return "the agents, the graph, the model or an option changed"
     if saved.exact.digest not in (UNCHECKED, node.layout.digest()):
-        return "the parameters are not the saved ones"
+        return _OTHER_PARAMETERS
     return None
 
 

@@ -10,6 +10,7 @@ from ..errors import CheckpointError
 from .statistics import Totals
 
 STATE_VERSION = 1
+NOBODY = -1  # in place of an agent, for a state that any may load
 
 
 @dataclass
@@ -37,16 +38,20 @@ class Snapshot:
     totals: Totals
     #: Without it, loading leads to a resync.
     exact: Exact | None = None
+    #: Which parameters are exchanged, if the loop has frozen or unfrozen any.
+    trained: list[bool] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Tensors and primitives alone."""
         flat = {"version": STATE_VERSION, **vars(self), "totals": dict(vars(self.totals))}
         del flat["exact"]
+        if self.trained is None:
+            del flat["trained"]
         return flat | (vars(self.exact) if self.exact else {"buffers": None})
 
     @classmethod
     def from_dict(cls, state: Any, agent: int, agents: int) -> "Snapshot":
-        """Check that `state` is whole, and is meant for this agent."""
+        """Check that `state` is whole, and that this agent may use it."""
         if not isinstance(state, Mapping) or "version" not in state:
             raise CheckpointError("This is not an ACTC state. Load what state_dict() returned.")
         if state["version"] != STATE_VERSION:
@@ -58,11 +63,12 @@ class Snapshot:
         needed = _required(cls) | (_required(Exact) if is_exact else {"buffers"})
         if missing := sorted(needed - state.keys()):
             raise CheckpointError(f"This ACTC state lacks {missing}. Load a whole state_dict().")
-        if state["agents"] == agents and state["agent"] != agent:
+        # Frameworks save rank 0's for all. Any other is a mix-up.
+        if state["agents"] == agents and state["agent"] not in (agent, 0, NOBODY):
             raise CheckpointError(
                 f"This is the state of rank {state['agent']}, loaded on rank {agent}. Each agent "
-                "has a state of its own: save and load one per rank, as actc.save_checkpoint does. "
-                'To start all agents from one rank\'s state, remove its "actc" entry first.'
+                "has a state of its own: save and load one per rank, as actc.save_checkpoint does, "
+                "or else load rank 0's on all."
             )
         exact = Exact(**_fields_of(Exact, state)) if is_exact else None
         values = _fields_of(cls, state)

@@ -38,6 +38,8 @@ _MAX_FRUITLESS_REGROUPINGS = 20
 class Owner(Protocol):
     """What the network needs from the recursion that runs on it."""
 
+    def agree_on_tensors(self, mesh: Mesh, what: str) -> None: ...
+
     def settings(self) -> Settings: ...
 
     def disconnect(self, error: BaseException | None) -> None: ...
@@ -57,8 +59,10 @@ class _Standing(Progress):
 
 
 class Network:
-    def __init__(self, options: Options, progress: Progress, owner: Owner) -> None:
-        site = find_site(options.group, options.timeout)
+    def __init__(
+        self, options: Options, ranks: list[int] | None, progress: Progress, owner: Owner
+    ) -> None:
+        site = find_site(ranks, options.timeout)
         self.agent, self.agents = site.agent, site.agents
         self.elastic = options.on_failure == "continue" and site.agents > 1
         kind = ElasticMembership if self.elastic else FixedMembership
@@ -157,7 +161,9 @@ class Network:
             return result if restarts else body(Mesh(self.agent, [self.agent]))
 
     def _check_same_call(self, name: str, detail: str, restarts: bool) -> None:
-        where = name if restarts else f"{name} after round {self._progress.rounds}"
+        unloaded = self._progress.rounds_before_load
+        rounds = self._progress.rounds if unloaded is None else unloaded
+        where = name if restarts else f"{name} after round {rounds}"
         calls = self.mesh.gather([where, detail], name)
         if handshake.differ(places := {agent: call[0] for agent, call in calls.items()}):
             raise _out_of_step(places)
@@ -198,6 +204,7 @@ class Network:
 
     def _settle(self, call: str | None, restarts: bool) -> None:
         mesh, progress = self.mesh, self._progress
+        self._owner.agree_on_tensors(mesh, "regrouping")
         own = _Standing(
             **vars(progress), call=call, calls=self._calls, restarts=restarts,
             current=self._current, settings=self._owner.settings(),

@@ -27,6 +27,7 @@ class Greeting:
     position: int | str
     obstacle: str | None  # why it cannot go on without a resync
     adopts: bool  # whether it takes the donor's values
+    holding: str  # as in `Progress`
 
 
 def greet(mesh: Mesh, own: Greeting, what: str) -> dict[int, Greeting]:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+_HALF = 2**32  # two round numbers share a field of the header
+
 
 @dataclass
 class Progress:
@@ -17,6 +19,14 @@ class Progress:
     #: The round after which all agents pause for a stop request; past rounds mean none.
     stop_round: int = 0
     stop_requested: bool = False
+    #: The round that ends with a time-0 exchange, because some agent asked for one.
+    restart_round: int = 0
+    restart_requested: bool = False
+    #: Why this agent's parameters no longer follow from its last round, if they do not. Until the
+    #: restart it sends zeros, and applies nothing.
+    holding: str = ""
+    #: `rounds` as the network has them, while a loaded state has yet to be taken up.
+    rounds_before_load: int | None = None
 
     def news(self, active: bool, horizon: Callable[[], int]) -> tuple[int, int]:
         """What the next round's messages carry."""
@@ -24,12 +34,25 @@ class Progress:
             self.last_active = max(self.last_active, self.rounds + 1)
         if self.stop_requested and self.stop_round <= self.rounds:
             self.stop_round = self.rounds + 1 + horizon()
-        return self.last_active, self.stop_round
+        if self.restart_requested and self.restart_round <= self.rounds:
+            self.restart_round = self.rounds + horizon()  # the last to hear of it does so then
+        return self.last_active, self.restart_round * _HALF + self.stop_round
 
-    def hear(self, last_active: int, stop_round: int) -> None:
+    def hear(self, last_active: int, plans: int) -> None:
+        restart_round, stop_round = divmod(plans, _HALF)
         self.last_active = max(self.last_active, last_active)
-        if coming := [r for r in (self.stop_round, stop_round) if r > self.rounds]:
-            self.stop_round = min(coming)
+        self.stop_round = self._earliest(self.stop_round, stop_round)
+        self.restart_round = self._earliest(self.restart_round, restart_round)
+
+    def _earliest(self, known: int, heard: int) -> int:
+        return min((r for r in (known, heard) if r > self.rounds), default=known)
+
+    @property
+    def awaits_restart(self) -> bool:
+        return self.restart_requested or self.restart_round > self.rounds
+
+    def cancel_restart(self) -> None:
+        self.restart_round, self.restart_requested, self.holding = 0, False, ""
 
     def finish_round(self) -> None:
         self.rounds, self.local = self.rounds + 1, 0

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..compression.geometry import TILE
 from ..compression.packing import round_up
 from ..memory import zeros
+from .kinds import distinct, local
 
 # Entries in a message. Each message has a fixed cost, so they are large; a model of several
 # is encoded, sent and decoded as a pipeline.
@@ -35,26 +36,8 @@ class Chunk:
         return zeros(self.size, self.dtype, torch.device(device or self.device))
 
 
-def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Each non-empty tensor once, also when two share their memory."""
-    found: dict[tuple, Tensor] = {}
-    for tensor in tensors:
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"Expected tensors, not {type(tensor).__name__}.")
-        if torch.nn.parameter.is_lazy(tensor):
-            raise ValueError("A lazy module has no shape yet. Run one batch through it first.")
-        if tensor.layout != torch.strided or tensor.is_meta or hasattr(tensor, "device_mesh"):
-            raise TypeError("Sparse, meta and sharded tensors cannot be exchanged. Use dense ones.")
-        if not (tensor.is_floating_point() or tensor.is_complex()):
-            raise TypeError(f"Only floating-point tensors can be mixed, not {tensor.dtype}.")
-        if tensor.numel():
-            key = tensor.device, tensor.data_ptr(), tensor.dtype, tensor.numel()
-            found.setdefault((*key, None if tensor.is_contiguous() else tensor.stride()), tensor)
-    return list(found.values())
-
-
 def describe(tensor: Tensor) -> str:
-    return f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}"
+    return f"{str(tensor.dtype).removeprefix('torch.')}{list(local(tensor).shape)}"
 
 
 def chunk_sizes(entries: int, split: bool = True) -> list[int]:
@@ -81,11 +64,14 @@ class Layout:
     def _describe(self) -> list[str]:
         return [describe(tensor) for tensor in self.tensors]
 
+    def _find_pointers(self) -> list[int]:
+        return [local(tensor).data_ptr() for tensor in self.tensors]
+
     def _attach(self) -> None:
         # These views also keep the memory alive for as long as the kernels hold its address.
-        views = (tensor.detach() for tensor in self.tensors)
+        views = (local(tensor).detach() for tensor in self.tensors)
         self._views = [torch.view_as_real(v) if v.is_complex() else v for v in views]
-        self._pointers = [tensor.data_ptr() for tensor in self.tensors]
+        self._pointers = self._find_pointers()
         self._copies: dict[int, tuple[list[Tensor], list[Tensor]]] = {}
 
     def _cut(self, dtype: torch.dtype, split: bool) -> None:
@@ -122,13 +108,17 @@ class Layout:
 
     def follow(self) -> bool:
         """Keep up with tensors whose memory has moved. False if a shape or a type has changed."""
-        if self._pointers == [tensor.data_ptr() for tensor in self.tensors]:
+        if self._pointers == self._find_pointers():
             return True
         if self._describe() != self.description:
             return False
         self._attach()
         self._locate()
         return True
+
+    def note_change(self) -> None:
+        """Tell autograd of what the kernels wrote."""
+        torch.autograd.graph.increment_version(self._views)
 
     def matches(self, other: "Layout") -> bool:
         """Whether both are over the same memory."""

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor, nn
 
 
+def plain_name(name: str) -> str:
+    """Without torch.compile's prefix."""
+    return name.replace("_orig_mod.", "")
+
+
 def names_in(model: nn.Module) -> dict[int, tuple[str, Tensor]]:
-    """By `id`. A shared tensor has the first of its names, less torch.compile's prefix."""
+    """By `id`. A shared tensor has the first of its names."""
     named = [
-        (name.replace("_orig_mod.", ""), tensor)
+        (plain_name(name), tensor)
         for listing in (model.named_parameters, model.named_buffers)
         for name, tensor in listing(remove_duplicate=False)
     ]
@@ -22,14 +26,7 @@ def in_order(tensors: Iterable[Tensor], model: nn.Module | None) -> list[Tensor]
     return sorted(tensors, key=lambda tensor: names.get(id(tensor), ("",))[0])
 
 
-def the_rest(model: nn.Module, taken: Iterable[Tensor]) -> dict[str, Tensor]:
-    """The model's dense parameters and buffers that are not among `taken`."""
+def the_rest(model: nn.Module, taken: Iterable[Tensor]) -> list[tuple[str, Tensor]]:
+    """The model's parameters and buffers that are not among `taken`, by name."""
     skipped = set(map(id, taken))
-    rest = [each for key, each in names_in(model).items() if key not in skipped]
-    return {name: tensor for name, tensor in reversed(rest) if _has_plain_values(tensor)}
-
-
-def _has_plain_values(tensor: Tensor) -> bool:
-    if nn.parameter.is_lazy(tensor) or hasattr(tensor, "device_mesh"):
-        return False
-    return tensor.layout == torch.strided and not (tensor.is_meta or tensor.is_quantized)
+    return [each for key, each in reversed(names_in(model).items()) if key not in skipped]

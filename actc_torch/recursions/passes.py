@@ -48,6 +48,10 @@ class Passes:
         error = codec.decode(encoded, len(x), seed) - x
         return Encoding(True, float(error.norm()) ** 2, float(x.norm()) ** 2)
 
+    def send_nothing(self, chunk: Chunk, message: Message) -> None:
+        zeros = self.recursion.layout.staging(chunk).zero_().to(message.compressor.dtype)
+        message.payload.copy_(message.compressor.encode(zeros, message.seed))
+
     def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
         """Apply messages, the agent's own of this round last."""
         if suits(chunk) and all(is_fused(message.compressor) for message in messages):
@@ -72,7 +76,7 @@ class Passes:
             else:
                 layout.read(chunk).add_(drift.push[chunk.index], alpha=weight)
                 layout.write(chunk)
-        torch.autograd.graph.increment_version(layout.tensors)
+        layout.note_change()
 
 
 def compile_kernels(compressors: Sequence[Compressor]) -> None:

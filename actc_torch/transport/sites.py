@@ -4,7 +4,7 @@ import atexit
 import itertools
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -56,27 +56,28 @@ def _end_default_group() -> None:
         dist.destroy_process_group()
 
 
-def identity(group: dist.ProcessGroup | None = None) -> tuple[int, int]:
-    """(agent, agent count), found with no communication."""
+def identity(ranks: Sequence[int] | None = None) -> tuple[int, int]:
+    """(agent, agent count) among these ranks or all, found with no communication."""
     if "ACTC_STORE" in os.environ and "ACTC_AGENT" in os.environ:
         return _from_environment("ACTC_AGENT", "ACTC_AGENTS")
     if dist.is_available() and dist.is_initialized():
-        if dist.get_rank(group) < 0:
-            raise ValueError("This process is not in `group`. Build the optimizer on members only.")
-        return dist.get_rank(group), dist.get_world_size(group)
+        ranks = ranks or range(dist.get_world_size())
+        return ranks.index(dist.get_rank()), len(ranks)
     if "RANK" in os.environ or int(os.environ.get("WORLD_SIZE", "1")) > 1:
         return _from_environment("RANK", "WORLD_SIZE")
     return 0, 1
 
 
-def find_site(group: dist.ProcessGroup | None, timeout: float) -> Site:
-    site = Site(*identity(group))
+def find_site(ranks: Sequence[int] | None, timeout: float) -> Site:
+    site = Site(*identity(ranks))
     if "ACTC_STORE" in os.environ:
-        if group is not None:
-            raise ValueError("group= cannot be used with ACTC_STORE. Unset one of them.")
+        if ranks is not None:
+            raise ValueError(
+                "Process groups cannot be used with ACTC_STORE. Leave out one or the other."
+            )
         site.address = parse_address(os.environ["ACTC_STORE"])
     elif dist.is_available() and dist.is_initialized():
-        site.prefix += f"/{dist.get_process_group_ranks(group or dist.group.WORLD)}"
+        site.prefix += f"/{list(ranks or range(site.agents))}"
         site.store = _innermost(dist.distributed_c10d._get_default_store())
     elif site.agents > 1 or {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         site.store, site.owes_default_group = _launchers_store(timeout), True

@@ -17,8 +17,8 @@ from tests.test_continue import OPTIONS, await_members
 from tests.test_recursion import FORMS
 
 AGENTS = 4
-TARGETS = torch.randn(AGENTS, 512, generator=torch.Generator().manual_seed(0))
-CURVATURES = torch.tensor([[0.5], [1.0], [1.5], [2.0]])
+TARGETS = torch.randn(8, 512, generator=torch.Generator().manual_seed(0))
+CURVATURES = torch.tensor([[0.5], [1.0], [1.5], [2.0]] * 2)
 LIMITS = [
     *itertools.product(["directed-ring"], FORMS, [False, True]),
     *itertools.product(["complete"], FORMS, [False]),
@@ -45,10 +45,10 @@ def descend(w, optimizer, rank):
     optimizer.step()
 
 
-def near_the_limit(rank, graph, form, overlap, share):
+def near_the_limit(rank, graph, form, overlap, share, agents=AGENTS):
     zeta, omega = 0.25, actc.make_compressor("eden:1").typical_omega(8192)
     options = FORMS[form] | {"overlap": overlap}
-    beta = share * max_beta(actc.Topology.from_family(graph, AGENTS), omega, zeta, **options)
+    beta = share * max_beta(actc.Topology.from_family(graph, agents), omega, zeta, **options)
     w = torch.randn(8192, generator=torch.Generator().manual_seed(rank))
     with warnings.catch_warnings(record=True) as record:
         warnings.simplefilter("always")
@@ -109,6 +109,15 @@ def test_agents_agree_below_the_limit_and_diverge_above_it(results, case):
     assert below < 0.02 and above > 100 and warned
 
 
+def limits_on_eight(rank, graph, form):
+    return [near_the_limit(rank, graph, form, False, share, agents=8) for share in (0.8, 1.25)]
+
+
+def test_the_limit_holds_on_eight_agents():
+    (below, _), (above, warned) = launch(limits_on_eight, 8, "expander", "fresh")[0]
+    assert below < 0.02 and above > 100 and warned
+
+
 @pytest.mark.parametrize("name", [*SETTLING, "local steps"])
 def test_every_agent_reaches_the_common_optimum(results, name):
     assert all(agent[name] < 2e-3 and agent["off"] > 0.1 for agent in results)
@@ -134,14 +143,17 @@ def descend_until_told(rank, folder, options):
     return error
 
 
-@pytest.mark.parametrize("options", [{}, {"topology": "directed-ring"}], ids=["complete", "ring"])
-def test_the_optimum_is_reached_without_a_lost_agent_and_again_with_it(tmp_path, options):
-    assert np.abs((optimum() - optimum([0, 1, 3])).numpy()).max() > 0.5
-    with Agents(descend_until_told, AGENTS, tmp_path, options, own_store=True) as agents:
-        await_members(tmp_path, [0, 1, 2, 3])
+@pytest.mark.parametrize(
+    ("count", "graph"), [(4, "complete"), (4, "directed-ring"), (8, "complete"), (8, "expander")]
+)
+def test_the_optimum_is_reached_without_a_lost_agent_and_again_with_it(tmp_path, count, graph):
+    everyone, survivors = list(range(count)), [k for k in range(count) if k != 2]
+    assert np.abs((optimum(everyone) - optimum(survivors)).numpy()).max() > 0.3
+    with Agents(descend_until_told, count, tmp_path, {"topology": graph}, own_store=True) as agents:
+        await_members(tmp_path, everyone)
         agents.signal(2, signal.SIGKILL)
-        await_members(tmp_path, [0, 1, 3])
+        await_members(tmp_path, survivors)
         agents.start(2)
-        await_members(tmp_path, [0, 1, 2, 3])
+        await_members(tmp_path, everyone)
         (tmp_path / "stop").touch()
         assert max(succeeded(agents.results())) < 1e-4

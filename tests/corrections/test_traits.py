@@ -32,10 +32,12 @@ KINDS = [
     (optim.NAdam, {}, {CALIBRATE, MIX}),
     (optim.RAdam, {}, {CALIBRATE, MIX}),
     (optim.RMSprop, {}, {CALIBRATE, MIX}),
-    (optim.RMSprop, {"centered": True}, {CALIBRATE}),
+    (optim.RMSprop, {"centered": True}, {CALIBRATE, TRACK}),
     (optim.Adagrad, {}, {CALIBRATE, MIX}),
     (Lion, {}, {CALIBRATE, TRACK}),
-    (Renamed, {}, {CALIBRATE}),
+    (Renamed, {}, {CALIBRATE, TRACK}),
+    (optim.Adadelta, {}, {CALIBRATE, TRACK}),
+    (optim.SparseAdam, {}, {CALIBRATE, MIX}),
     *([(optim.Muon, {}, {CALIBRATE, TRACK})] if hasattr(optim, "Muon") else []),
 ]
 
@@ -66,7 +68,6 @@ def test_decays_are_measured_for_each_group():
     assert not find_traits(optim.Adam([first], weight_decay=0.1))[id(first)].decoupled_decay
 
 
-@pytest.mark.parametrize("kind", [optim.LBFGS, optim.SparseAdam])
-def test_one_that_cannot_be_tried_is_reported(kind):
+def test_one_that_cannot_be_tried_is_reported():
     with pytest.raises(UnknownOptimizerError):
-        find_traits(kind([matrix()]))
+        find_traits(optim.LBFGS([matrix()]))

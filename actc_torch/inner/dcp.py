@@ -1,0 +1,45 @@
+"""torch.distributed.checkpoint, which steps an optimizer to fill its state, keeps only "state" and
+"param_groups", and takes every rank's values to be the same."""
+
+import sys
+from types import FrameType
+from typing import Any
+
+from torch.optim import Optimizer
+
+_PACKAGE, _DEPTH = "torch.distributed.checkpoint", 16
+_KEY = "actc_position"
+
+Position = tuple[int, int, int, str]  # steps, rounds, steps since the last round, lineage
+
+
+def is_calling() -> bool:
+    """Nothing else tells its step from a real one at a rate of 0, nor its `state_dict()` from one
+    that is kept whole."""
+    frame: FrameType | None = sys._getframe(1) if _PACKAGE in sys.modules else None
+    for _ in range(_DEPTH):
+        if frame is None:
+            break
+        if frame.f_globals.get("__name__", "").startswith(_PACKAGE):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def is_filling_state(optimizer: Optimizer) -> bool:
+    return not optimizer.state and is_calling()
+
+
+def mark(optimizer: Optimizer, position: Position) -> None:
+    """In the live groups, because it reads back only the keys that they have."""
+    for group in optimizer.param_groups:
+        group[_KEY] = position
+
+
+def take_position(state: dict[str, Any]) -> Position | None:
+    """Remove it from a state dict."""
+    groups = state.get("param_groups", ())
+    found = next((group[_KEY] for group in groups if _KEY in group), None)
+    if found is not None:
+        state["param_groups"] = [{k: v for k, v in group.items() if k != _KEY} for group in groups]
+    return found

@@ -1,0 +1,22 @@
+"""ACTC in place of DDP, inside other libraries. Each is imported only when it is used.
+
+from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .accelerate import ACTCAccelerator
+    from .lightning import ACTCStrategy
+    from .transformers import ACTCTrainer
+
+__all__ = ["ACTCAccelerator", "ACTCStrategy", "ACTCTrainer"]
+
+_MODULES = dict(zip(__all__, ["accelerate", "lightning", "transformers"], strict=True))
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)

@@ -1,0 +1,159 @@
+"""PyTorch Lightning."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..extras import require
+from ..optimizer import ACTCOptimizer, averaged
+from ..parameters.selection import is_wrapped
+from . import own_state
+from .wrapping import Settings, agents_in, statistics
+
+require("lightning", "lightning")
+
+from lightning.pytorch.plugins import MixedPrecision, Precision  # noqa: E402
+from lightning.pytorch.strategies import DDPStrategy  # noqa: E402
+from lightning.pytorch.trainer.states import TrainerFn  # noqa: E402
+
+
+class ACTCStrategy(DDPStrategy):
+    """Wraps what `configure_optimizers` returns, and leaves DDP out.
+
+    Validation and checkpoints get the agents' average, and `fit` leaves that in the model.
+    `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
+    ranks into one agent. The other arguments are `DDPStrategy`'s.
+    """
+
+    strategy_name = "actc"
+    optimizers: list[Optimizer]
+
+    def __init__(
+        self,
+        *args: Any,
+        actc_options: Mapping[str, Any] | None = None,
+        devices_per_agent: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._actc = Settings(actc_options, devices_per_agent)
+        self._mean = contextlib.ExitStack()
+        self._is_training = False
+        self._loaded_from: Path | None = None
+
+    @property
+    def agents(self) -> list[ACTCOptimizer]:
+        """The optimizers as `actc.wrap` returned them, for `stats()` and the like."""
+        return agents_in(self.optimizers)
+
+    @property
+    def _module(self) -> Any:
+        return self.lightning_module
+
+    def configure_ddp(self) -> None:
+        if (group := self._actc.node_group()) is not None:
+            self._ddp_kwargs["process_group"] = group
+            super().configure_ddp()
+
+    def setup_optimizers(self, trainer: Any) -> None:
+        super().setup_optimizers(trainer)
+        if not any(group["params"] for each in self.optimizers for group in each.param_groups):
+            raise ValueError(
+                "ACTC exchanges an optimizer's steps. Return one from configure_optimizers."
+            )
+        self.optimizers = [self._actc.wrap(each, self._module) for each in self.optimizers]
+        plugin = self.precision_plugin
+        if isinstance(plugin, MixedPrecision) and plugin.scaler is not None:
+            plugin.clip_gradients = self._unscale_and_clip  # type: ignore[method-assign]
+
+    def _unscale_and_clip(self, optimizer: Optimizer, clip_val: float = 0.0, *how: Any) -> None:
+        """Lightning leaves the unscaling to an optimizer that can do it, and then will not clip."""
+        plugin: Any = self.precision_plugin
+        if clip_val > 0:
+            plugin.scaler.unscale_(agents_in([optimizer])[0])
+            Precision.clip_gradients(plugin, optimizer, clip_val, *how)
+
+    def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        trainer = self._module.trainer
+        every, step = trainer.log_every_n_steps, trainer.fit_loop.epoch_loop._batches_that_stepped
+        if every and step and step % every == 0 and self.is_global_zero:
+            for logger in trainer.loggers:
+                logger.log_metrics(statistics(self.agents), step - 1)
+
+    # ---- the average
+
+    def _averaged(self, keep: bool = False) -> contextlib.AbstractContextManager[None]:
+        is_up = self._is_training and not any(each.communicator.has_left for each in self.agents)
+        return averaged(self.agents if is_up else [], self._module, keep=keep)
+
+    def on_train_start(self) -> None:
+        self._is_training = True
+
+    def on_validation_start(self) -> None:
+        self._mean.enter_context(self._averaged())
+
+    def on_validation_end(self) -> None:
+        self._mean.close()
+
+    def on_train_end(self) -> None:
+        with self._averaged(keep=True):
+            self._is_training = False
+
+    def on_exception(self, exception: BaseException) -> None:
+        self._is_training = False
+        self._mean.close()
+        super().on_exception(exception)
+
+    # ---- checkpoints
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        with self._averaged():
+            state = super().lightning_module_state_dict()
+            if self._is_training and self.is_global_zero:  # copies, which outlive the block
+                frozen = {name for name, p in self._module.named_parameters() if _is_fixed(p)}
+                for name, value in state.items():
+                    if isinstance(value, Tensor) and name not in frozen:
+                        state[name] = value.clone()
+        return state
+
+    def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        """Rank 0's buffers are in its own file, and do not go with the average."""
+        state = super().optimizer_state(optimizer)
+        return state | {"actc": state["actc"] | {"buffers": None, "in_flight": []}}
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], filepath: Any, *args: Any, **kw: Any
+    ) -> None:
+        if "optimizer_states" in checkpoint and (own := _own_file(filepath)):
+            own_state.save(own, self._module, self.agents)
+        super().save_checkpoint(checkpoint, filepath, *args, **kw)
+
+    def remove_checkpoint(self, filepath: Any) -> None:
+        if own := _own_file(filepath):
+            own.unlink(missing_ok=True)
+        super().remove_checkpoint(filepath)
+
+    def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        self._loaded_from = _own_file(checkpoint_path, follow_links=True)
+        return super().load_checkpoint(checkpoint_path, *args, **kwargs)
+
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        super().load_optimizer_state_dict(checkpoint)
+        if self._loaded_from and self._module.trainer.state.fn == TrainerFn.FITTING:
+            own_state.load(self._loaded_from, self._module, self.agents)
+
+
+def _own_file(checkpoint: Any, follow_links: bool = False) -> Path | None:
+    """None for one in remote storage."""
+    if "://" in str(checkpoint):
+        return None
+    path = Path(checkpoint).resolve() if follow_links else Path(checkpoint)
+    return path.with_name(f"{path.name}.{own_state.file_name()}")
+
+
+def _is_fixed(parameter: Tensor) -> bool:
+    return not (parameter.requires_grad or is_wrapped(parameter))

@@ -1,0 +1,125 @@
+"""Hugging Face Transformers."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..extras import require
+from ..optimizer import ACTCOptimizer, averaged
+from . import own_state
+from .wrapping import Settings, agents_in, statistics
+
+require("transformers", "transformers")
+require("accelerate", "transformers")
+
+from transformers import Trainer  # noqa: E402
+from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR  # noqa: E402
+
+from .accelerate import check_engine, prepare_model  # noqa: E402
+
+
+class ACTCTrainer(Trainer):
+    """A `Trainer` that exchanges compressed steps, and no gradients.
+
+    It evaluates and saves the agents' average, and `train()` leaves that in the model.
+    `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
+    ranks into one agent. For another trainer, write `class Mine(ACTCTrainer, Seq2SeqTrainer)`.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        actc_options: Mapping[str, Any] | None = None,
+        devices_per_agent: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        self._actc = Settings(actc_options, devices_per_agent)
+        self._is_mean = True  # whether every agent holds the final model
+        self._open_mean: contextlib.ExitStack | None = None
+        super().__init__(*args, **kwargs)
+
+    @property
+    def agent(self) -> ACTCOptimizer | None:
+        """The optimizer as `actc.wrap` returned it, once training has begun."""
+        return next(iter(self._agents), None)
+
+    @property
+    def _agents(self) -> list[ACTCOptimizer]:
+        return agents_in([self.optimizer])
+
+    def create_accelerator_and_postprocess(self) -> None:
+        super().create_accelerator_and_postprocess()
+        check_engine(self.accelerator)
+        self.accelerator.prepare_model = functools.partial(
+            prepare_model, self.accelerator, self._actc
+        )
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        super().create_optimizer(*args, **kwargs)
+        self.optimizer: Any = self._actc.wrap(self.optimizer, self.model)
+        return self.optimizer
+
+    # ---- the average, which an evaluation and a checkpoint of one step share
+
+    @contextlib.contextmanager
+    def _averaged(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if not self._is_mean:
+                (self._open_mean or stack).enter_context(averaged(self._agents, self.model))
+            yield
+
+    def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
+        with contextlib.ExitStack() as self._open_mean:
+            try:
+                super()._maybe_log_save_evaluate(*args, **kwargs)
+            finally:
+                self._open_mean = None
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        self._is_mean = False
+        return super().training_step(*args, **kwargs)
+
+    def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
+        with self._averaged():
+            return super().evaluation_loop(*args, **kwargs)
+
+    def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
+        if not self._is_mean:
+            with averaged(self._agents, self.model, keep=True):
+                self._is_mean = True
+                if hasattr(self.optimizer, "eval"):  # schedule-free
+                    self.optimizer.eval()
+        return super()._finalize_training(*args, **kwargs)
+
+    # ---- checkpoints
+
+    def _save_checkpoint(self, model: Any, trial: Any, *args: Any, **kwargs: Any) -> None:
+        with self._averaged():
+            super()._save_checkpoint(model, trial, *args, **kwargs)
+        if self.agent and not self.args.save_only_model:
+            self._drop_own_files_of_deleted_checkpoints(Path(self._get_output_dir(trial)))
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        super()._save_optimizer_and_scheduler(output_dir)
+        own_state.save(Path(output_dir, own_state.file_name()), self.model, self._agents)
+
+    def _drop_own_files_of_deleted_checkpoints(self, run: Path) -> None:
+        """On a host where Transformers deletes nothing. It also waits for rank 0 to finish."""
+        folders = list(run.glob(f"{PREFIX_CHECKPOINT_DIR}-*"))
+        kept = self._agents[0].gather([folder.name for folder in folders])[0]
+        for folder in folders:
+            if folder.name not in kept and not self.args.should_save:
+                (folder / own_state.file_name()).unlink(missing_ok=True)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if checkpoint is not None:
+            own_state.load(Path(checkpoint, own_state.file_name()), self.model, self._agents)
+            self._is_mean = False
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "loss" in logs:
+            logs.update(statistics(self._agents))
+        super().log(logs, *args, **kwargs)

@@ -1,0 +1,76 @@
+"""What the integrations do to a framework's model and optimizers."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch.distributed as dist
+from torch import nn
+from torch.optim import Optimizer
+
+from ..optimizer import ACTCOptimizer
+from ..options import check_names
+from ..wrapping import wrap
+
+_LOGGED = (
+    "bytes_sent",
+    "compression_ratio",
+    "wait_seconds",
+    "omega",
+    "disagreement",
+    "calibration",
+)
+
+
+class Settings:
+    """`wrap`'s options, and how many processes DDP joins into one agent."""
+
+    def __init__(self, options: Mapping[str, Any] | None, devices_per_agent: int) -> None:
+        self._options = dict(options or {})
+        check_names(self._options, "wrap")
+        if self._options.get("on_failure") == "continue":
+            raise ValueError(
+                'on_failure="continue" needs a loop of your own: the framework\'s own collective '
+                "calls stop at a lost agent. Leave it out, and resume from a checkpoint."
+            )
+        if not isinstance(devices_per_agent, int) or devices_per_agent < 1:
+            raise ValueError(f"devices_per_agent must be at least 1, not {devices_per_agent!r}.")
+        self._devices = devices_per_agent
+        self._node_group: dist.ProcessGroup | None = None
+
+    def node_group(self) -> dist.ProcessGroup | None:
+        """Collective at the first call."""
+        if self._devices > 1 and self._node_group is None:
+            processes = dist.get_world_size() if dist.is_initialized() else 1
+            if processes % self._devices:
+                raise ValueError(
+                    f"devices_per_agent={self._devices} does not divide the {processes} processes. "
+                    "Make it the number of processes on each node."
+                )
+            self._node_group = dist.new_subgroups(self._devices)[0]
+        return self._node_group
+
+    def wrap(self, optimizer: Optimizer, model: nn.Module | None) -> Optimizer:
+        """One that the user has wrapped stays as it is."""
+        if agents_in([optimizer]):
+            return optimizer
+        return wrap(optimizer, model, **{"node_group": self.node_group(), **self._options})
+
+
+def agents_in(optimizers: Iterable[Any]) -> list[ACTCOptimizer]:
+    """Ours, from under whatever a framework has put around them."""
+    found = []
+    for optimizer in optimizers:
+        while isinstance(optimizer, Optimizer) and "_binding" not in vars(optimizer):
+            optimizer = getattr(optimizer, "optimizer", None)
+        if isinstance(optimizer, ACTCOptimizer):
+            found.append(optimizer)
+    return found
+
+
+def statistics(agents: list[ACTCOptimizer]) -> dict[str, float]:
+    """For a framework's log. A second optimizer's are under "actc1/"."""
+    logged: dict[str, float] = {}
+    for index, agent in enumerate(agents):
+        stats: Mapping[str, Any] = agent.stats()
+        logged |= {f"actc{index or ''}/{name}": stats[name] for name in _LOGGED}
+    return logged

@@ -1,0 +1,91 @@
+"""Tensors that are not what they seem: shards, wrappers, and views of each other."""
+
+import itertools
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+
+def is_shard(tensor: Tensor) -> bool:
+    """Whether it is a DTensor, as FSDP2 makes. Importing that class takes a second."""
+    return type(tensor) not in (Tensor, nn.Parameter) and hasattr(tensor, "device_mesh")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """The entries that this process holds, in their own memory."""
+    return tensor._local_tensor if is_shard(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def has_plain_values(tensor: Tensor) -> bool:
+    """Whether what this process holds of it is an ordinary array."""
+    if nn.parameter.is_lazy(tensor) or (held := local(tensor)).layout != torch.strided:
+        return False
+    return not (held.is_meta or held.is_quantized or _is_wrapper(held))
+
+
+def _is_wrapper(tensor: Tensor) -> bool:
+    if type(tensor) in (Tensor, nn.Parameter) or not tensor.numel():
+        return False
+    try:
+        return hasattr(tensor, "__tensor_flatten__") or not tensor.data_ptr()
+    except RuntimeError:
+        return True
+
+
+def plain_parts(name: str, tensor: Tensor) -> dict[str, Tensor]:
+    """The ordinary arrays that hold its values, such as a quantized weight's codes and scales."""
+    if has_plain_values(tensor):
+        return {name: local(tensor)}
+    if nn.parameter.is_lazy(tensor) or not hasattr(held := local(tensor), "__tensor_flatten__"):
+        return {}
+    inner = {key: getattr(held, key) for key in held.__tensor_flatten__()[0]}
+    parts = (plain_parts(f"{name}.{key}", v) for key, v in inner.items() if isinstance(v, Tensor))
+    return {key: part for each in parts for key, part in each.items()}
+
+
+def is_clone(value: object, tensor: Tensor) -> bool:
+    """Whether `value` is a tensor with its values, and these are not all 0."""
+    if not isinstance(value, Tensor) or value.shape != tensor.shape:
+        return False
+    held = local(tensor)
+    return bool(held.any()) and torch.equal(local(value).to(held), held)
+
+
+def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Each non-empty tensor once, also when two share their memory."""
+    found: dict[tuple, Tensor] = {}
+    for tensor in tensors:
+        _check(tensor)
+        if (held := local(tensor)).numel():
+            key = held.device, held.data_ptr(), held.dtype, held.numel()
+            found.setdefault((*key, None if held.is_contiguous() else held.stride()), tensor)
+    return list(found.values())
+
+
+def _check(tensor: Tensor) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"Expected tensors, not {type(tensor).__name__}.")
+    if nn.parameter.is_lazy(tensor):
+        raise ValueError("A lazy module has no shape yet. Run one batch through it first.")
+    if tensor.layout != torch.strided or local(tensor).is_meta:
+        raise TypeError("Sparse and meta tensors cannot be exchanged. Use dense ones.")
+    if _is_wrapper(local(tensor)):
+        raise TypeError(
+            f"A {type(local(tensor)).__name__} wraps other tensors, so its values cannot be "
+            "exchanged. Train plain tensors, or freeze it and train an adapter."
+        )
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        raise TypeError(f"Only floating-point tensors can be mixed, not {tensor.dtype}.")
+
+
+def check_apart(tensors: Iterable[Tensor]) -> None:
+    """A round would move twice what two of these `distinct` tensors share."""
+    held = [tensor for tensor in map(local, tensors) if tensor.is_contiguous()]
+    spans = sorted((str(t.device), t.data_ptr(), t.data_ptr() + t.nbytes) for t in held)
+    for (device, _, end), (next_device, start, _) in itertools.pairwise(spans):
+        if device == next_device and start < end:
+            raise ValueError(
+                "Two trained tensors overlap in memory, as a flat buffer and a slice of it do. "
+                "Give the optimizer the buffer or its slices, not both."
+            )
