@@ -15,6 +15,7 @@ from .engine.node import Trainee
 from .errors import ACTCError
 from .inner import checks
 from .inner.copies import Copies
+from .inner.elastic import Elastic
 from .inner.step import InnerStep, never_compiled
 from .nodes import wrappers
 from .nodes.placement import Placement
@@ -35,6 +36,8 @@ class Binding:
             checks.check_averageable(optimizer, placement)
             if reason := checks.why_it_follows_its_own_data(optimizer):
                 warnings.warn(reason, RuntimeWarning, stacklevel=3)
+        carries_on = options.on_failure == "continue" and placement.agent_count > 1
+        self._elastic = Elastic(optimizer, model) if carries_on else None
         corrections = InnerCorrections(optimizer, options)
         self.inner_step = InnerStep(optimizer, options, corrections)
         self.selection = Selection(optimizer, model, placement.assign)
@@ -113,6 +116,8 @@ class Binding:
     @never_compiled
     def after_step(self) -> None:
         agent = self.communicator
+        if self._elastic:
+            self._elastic.note_step()
         if agent.world_size > 1 and self.selection.notice_unfrozen():
             agent.restart_soon()
         with self._moving(everything=False):
@@ -130,6 +135,8 @@ class Binding:
             self.communicator.join()
 
     def close(self) -> None:
+        if self._elastic:
+            self._elastic.close()
         self.inner_step.close()
         self.selection.close()
         self.communicator.close()

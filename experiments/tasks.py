@@ -36,13 +36,16 @@ def fashion_mnist():
     return load_dataset("fashion-mnist")
 
 
+def bible():
+    return subprocess.check_output(["bible", "-f", "gen1:1-rev22:21"]).decode()
+
+
 @functools.cache
 def kinds_of_text(context):
     """The King James Bible, and three parts of Python's manual."""
     folder = tempfile.TemporaryDirectory()
-    bible = Path(folder.name, "bible.txt")
-    bible.write_bytes(subprocess.check_output(["bible", "-f", "gen1:1-rev22:21"]))
-    paths = [bible, *(PYTHON_MANUAL / part for part in ("library", "c-api", "whatsnew"))]
+    (scripture := Path(folder.name, "bible.txt")).write_bytes(bible().encode())
+    paths = [scripture, *(PYTHON_MANUAL / part for part in ("library", "c-api", "whatsnew"))]
     return [Corpus(path, context) for path in paths], folder  # the folder lasts while it is held
 
 

@@ -1,6 +1,7 @@
 """PyTorch Lightning."""
 
 import contextlib
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,10 @@ from ..parameters.selection import is_wrapped
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
 
-require("lightning", "lightning")
-
-from lightning.pytorch.plugins import MixedPrecision, Precision  # noqa: E402
-from lightning.pytorch.strategies import DDPStrategy  # noqa: E402
-from lightning.pytorch.trainer.states import TrainerFn  # noqa: E402
+# Lightning comes under two names, whose classes do not mix.
+_IS_STANDALONE = "pytorch_lightning" in sys.modules and "lightning.pytorch" not in sys.modules
+_lightning = require("pytorch_lightning" if _IS_STANDALONE else "lightning.pytorch", "lightning")
+DDPStrategy: Any = _lightning.strategies.DDPStrategy
 
 
 class ACTCStrategy(DDPStrategy):
@@ -67,15 +67,15 @@ class ACTCStrategy(DDPStrategy):
             )
         self.optimizers = [self._actc.wrap(each, self._module) for each in self.optimizers]
         plugin = self.precision_plugin
-        if isinstance(plugin, MixedPrecision) and plugin.scaler is not None:
-            plugin.clip_gradients = self._unscale_and_clip  # type: ignore[method-assign]
+        if isinstance(plugin, _lightning.plugins.MixedPrecision) and plugin.scaler is not None:
+            plugin.clip_gradients = self._unscale_and_clip
 
     def _unscale_and_clip(self, optimizer: Optimizer, clip_val: float = 0.0, *how: Any) -> None:
         """Lightning leaves the unscaling to an optimizer that can do it, and then will not clip."""
         plugin: Any = self.precision_plugin
         if clip_val > 0:
             plugin.scaler.unscale_(agents_in([optimizer])[0])
-            Precision.clip_gradients(plugin, optimizer, clip_val, *how)
+            _lightning.plugins.Precision.clip_gradients(plugin, optimizer, clip_val, *how)
 
     def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
         trainer = self._module.trainer
@@ -143,7 +143,7 @@ class ACTCStrategy(DDPStrategy):
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
-        if self._loaded_from and self._module.trainer.state.fn == TrainerFn.FITTING:
+        if self._loaded_from:
             own_state.load(self._loaded_from, self._module, self.agents)
 
 

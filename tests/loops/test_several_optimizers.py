@@ -69,6 +69,13 @@ def from_the_fixture(rank):
     return step, flat(job.model), job.run(rank, range(7, 10))
 
 
+def carry_on_apart(rank):
+    model = small_model()
+    inner = [torch.optim.SGD(layer.parameters(), lr=0.1) for layer in model[::2]]
+    for optimizer in 2 * [actc.ACTCOptimizer(each, on_failure="continue") for each in inner]:
+        optimizer.step()
+
+
 def run_all(rank, folder):
     job = Job()
     return {
@@ -77,6 +84,8 @@ def run_all(rank, folder):
         "too few": attempt(actc.load_checkpoint, folder / "both", job.model, job.optimizers[0]),
         "swapped": attempt(actc.load_checkpoint, folder / "both", job.model, job.optimizers[::-1]),
         "average": attempt(average, rank),
+        "continue": attempt(Job, on_failure="continue"),
+        "continue, no model": attempt(carry_on_apart, rank),
         "fixture": attempt(from_the_fixture, rank) if hasattr(torch.optim, "Muon") else None,
     }
 
@@ -105,6 +114,12 @@ def test_they_are_averaged_together_as_when_nested(results):
     for nested, together, is_restored in (agent["average"].quiet_value for agent in results):
         torch.testing.assert_close(together, nested, rtol=0, atol=1e-6)
         assert is_restored
+
+
+def test_only_one_may_carry_on_after_a_failure(results):
+    for agent in results:
+        assert agent["continue"].failed(ValueError, "wait for each other")
+        assert "wait for each other" in agent["continue, no model"].warnings[0]
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="it was saved with Muon")
