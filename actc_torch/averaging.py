@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 
 from torch import Tensor, nn
 
-from .binding import Binding
+from .binding import Binding, being_averaged
 from .inner.copies import is_in_training_mode, set_mode
 from .survey import Survey
 
@@ -21,24 +21,21 @@ class Averaging:
         self, model: nn.Module | None, keep: bool = False, skipped: Collection[int] = ()
     ) -> Iterator[None]:
         """Collective."""
-        binding, agent, placement = (
-            self._binding,
-            self._binding.communicator,
-            self._binding.placement,
-        )
+        binding, placement = self._binding, self._binding.placement
+        agent = binding.communicator
         if agent.world_size == 1 or agent.is_averaging:
             yield
             return
         placement.reshard()
         binding.notice_loading()
-        if binding.options.feedback_form == "residual":
+        if binding.options.feedback_form == "residual" and not binding.is_averaged:
             binding.prepare(only_if_loaded=True)  # the mean needs the residual that was loaded
         plan = self._survey.plan(model, skipped)
         self._dealt = [*((p, p) for p in plan.own), *plan.copies]
         extra = [*(tensor for p, tensor in self._dealt if placement.owns(p)), *plan.others]
         self._mode = mode = is_in_training_mode(binding.optimizer)
         try:
-            with agent.averaged(extra, keep=keep):
+            with agent.averaged(extra, keep=keep), _announced([*plan.own, *plan.others]):
                 self._spread()
                 try:
                     yield
@@ -77,3 +74,12 @@ class Averaging:
         finally:
             self._spread()
             set_mode(binding.optimizer, mode)
+
+
+@contextlib.contextmanager
+def _announced(tensors: list[Tensor]) -> Iterator[None]:
+    being_averaged.append(own := set(map(id, tensors)))
+    try:
+        yield
+    finally:
+        being_averaged.remove(own)

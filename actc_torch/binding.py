@@ -1,7 +1,6 @@
 """Keeping an agent in line with whatever a training loop does to its optimizer's parameters."""
 
 import contextlib
-import logging
 import time
 import warnings
 from collections.abc import Iterator
@@ -14,16 +13,16 @@ from .corrections.inner import InnerCorrections
 from .engine.node import Trainee
 from .errors import ACTCError
 from .inner import checks
-from .inner.copies import Copies
+from .inner.copies import Copies, is_in_training_mode
 from .inner.elastic import Elastic
 from .inner.step import InnerStep, never_compiled
-from .nodes import wrappers
 from .nodes.placement import Placement
 from .options import Options
 from .parameters.jumps import Jumps
 from .parameters.selection import Selection, parameters_of
 
-logger = logging.getLogger(__name__)
+#: For each open `averaged()` in this process, the `id` of its tensors.
+being_averaged: list[set[int]] = []
 
 
 class Binding:
@@ -72,10 +71,21 @@ class Binding:
         is_running = self._has_stepped and not (agent.awaits_prepare or agent.is_late)
         return is_running and agent.is_lossy and agent.lineage == self._lineage
 
+    @property
+    def is_averaged(self) -> bool:
+        """By this optimizer, or by another of the same model."""
+        own = set(map(id, self.communicator.tensors))
+        return any(not own.isdisjoint(each) for each in being_averaged)
+
+    @property
+    def is_evaluating(self) -> bool:
+        """Whether a schedule-free `eval()` has put other weights in for now."""
+        return is_in_training_mode(self.optimizer) is False
+
     def notice_loading(self) -> None:
         """Before the parameters are read as those that the last round left."""
         agent = self.communicator
-        is_own = self._can_lose_a_jump and not agent.is_averaging
+        is_own = self._can_lose_a_jump and not (self.is_averaged or self.is_evaluating)
         if is_own and (jump := self._jumps.since_mark(agent.tensors)):
             agent.restart_soon(jump)
 
@@ -143,22 +153,5 @@ class Binding:
 
     def _note_start(self) -> None:
         is_first, self._has_stepped = not self._has_stepped, True
-        if not is_first or self.placement.agent_count == 1 or self.placement.has_replicas:
-            return
-        if (group := wrappers.ddp_group(self.selection.trained())) is None:
-            return
-        ranks = wrappers.ranks_of(group)
-        if set(ranks) >= set(self.placement.agents or wrappers.ranks_of(None)):
-            warnings.warn(
-                "The model is also wrapped in DistributedDataParallel, which sends whole gradients "
-                "at every step and so undoes ACTC's saving. Remove DDP; docs/frameworks.md shows "
-                "how for Transformers, Lightning and Accelerate.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        elif len(ranks) > 1:
-            logger.warning(
-                "Ranks %s each send the whole model that DDP keeps on them. To send it once "
-                "between them, pass DDP's process group as node_group.",
-                ranks,
-            )
+        if is_first and self.placement.agent_count > 1:
+            self.placement.review_ddp(self.selection.trained())

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from .averaging import Averaging
 from .binding import Binding
 from .communicator import Stats
+from .engine.resuming import UNCHECKED
 from .engine.snapshot import Snapshot
 from .inner import dcp
 from .inner.copies import has_modes
@@ -174,6 +175,8 @@ class ACTCOptimizer(Optimizer):
             self._binding.notice_loading()
             state = {**self.optimizer.state_dict(), "actc": self.communicator.state_dict()}
             dcp.take_position(state)
+            if self._binding.is_evaluating and "digest" in state["actc"]:
+                state["actc"]["digest"] = UNCHECKED  # train() will change the weights
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
         return state

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from lion_pytorch import Lion
 
 import actc_torch as actc
 
@@ -14,7 +15,7 @@ from .processes import run_agents
 from .round_cost import parameters, processor_seconds, resident_bytes
 
 TENSORS = 100
-OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": torch.optim.AdamW}
+OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": torch.optim.AdamW, "Lion": Lion}
 #: The agent count, and what wrap is given.
 CASES = [(2, {}), (4, {}), (8, {}), (4, {"topology": "directed-ring", "compressor": "qsgd:4"})]
 

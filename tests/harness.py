@@ -21,7 +21,7 @@ from experiments.processes import ROOT, fast_starts
 
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
-PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 120))  # seconds until an agent hangs
+PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 360))  # seconds until an agent hangs
 
 _context = fast_starts()
 

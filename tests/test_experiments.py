@@ -43,3 +43,10 @@ def test_the_quality_benchmark_counts_every_byte(tmp_path):
     assert (tmp_path / "quality.png").exists() and "+ step" in (
         tmp_path / "remedies.md"
     ).read_text()
+
+
+@needs_fashion_mnist
+def test_the_table_of_optimizers_has_gaps_and_refusals(tmp_path):
+    quick("optimizers", tmp_path)
+    adamax, lbfgs = (tmp_path / "optimizers.md").read_text().splitlines()[2:]
+    assert abs(float(adamax.split("|")[-2].strip(" %"))) < 5 and "refused" in lbfgs

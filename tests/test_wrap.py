@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
+from actc_torch.parameters import layout
 from actc_torch.training import gpt
 from actc_torch.wrapping import choose
 from experiments.quality.ledger import bytes_written
@@ -161,6 +162,30 @@ def test_everything_counted_it_sends_at_most_8_bits_and_5_from_a_million_on(resu
     for entries, on_the_wire, counted in (case for agent in results for case in agent["bits"]):
         assert on_the_wire <= (8 if entries < 1e6 else 5) and entries < 1.1e6
         assert counted == pytest.approx(on_the_wire, rel=0.05)
+
+
+def follow_the_mean_step(rank):
+    """Two chunks share the one gap that is left."""
+    layout.CHUNK, w = 8192, torch.full((12_000,), float(rank), requires_grad=True)
+    optimizer, moved = actc.wrap(Lion([w], lr=0.01), init="local"), torch.zeros(12_000)
+
+    def before(*_):
+        moved.sub_(w.detach())
+
+    optimizer.optimizer.register_step_pre_hook(before)
+    optimizer.optimizer.register_step_post_hook(lambda *_: moved.add_(w.detach()))
+    for step in range(20):
+        w.grad = torch.randn(12_000, generator=torch.Generator().manual_seed(100 * rank + step))
+        optimizer.step()
+    buffers = optimizer.state_dict()["actc"]["buffers"]
+    with optimizer.averaged():
+        return flat([w]), flat([moved]), sum(map(torch.numel, buffers)) / 12_000
+
+
+def test_with_tracking_three_buffers_keep_the_mean_of_the_steps():
+    means, moves, buffers = zip(*launch(follow_the_mean_step, 3), strict=True)
+    torch.testing.assert_close(means[0], 1 + sum(moves) / 3, rtol=0, atol=1e-5)
+    assert buffers[0] == pytest.approx(3, abs=0.01)
 
 
 def differ_in_names(rank):

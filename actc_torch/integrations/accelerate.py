@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from ..extras import require
 from ..optimizer import ACTCOptimizer, averaged
-from ..parameters.selection import parameters_of
+from ..parameters.selection import is_wrapped, parameters_of
 from . import own_state
 from .wrapping import Settings, agents_in
 
@@ -61,6 +61,12 @@ class ACTCAccelerator(Accelerator):
             raise ValueError("Prepare the model before its optimizer, or both in one call.")
         model = models[0] if len(models) == 1 else nn.ModuleList(models)
         return super().prepare_optimizer(self._actc.wrap(optimizer, model), device_placement)
+
+    def backward(self, *args: Any, **kwargs: Any) -> None:
+        parameters = (p for model in self._models for p in model.parameters())
+        if self._models and not self.agents and not any(map(is_wrapped, parameters)):
+            raise ValueError("Pass the optimizer to prepare() too: it is what communicates.")
+        super().backward(*args, **kwargs)
 
     def _plain_models(self) -> list[nn.Module]:
         ddp = nn.parallel.DistributedDataParallel

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..extras import require
+from ..extras import MissingExtraError, require
 from ..optimizer import ACTCOptimizer, averaged
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
@@ -18,6 +18,13 @@ from transformers import Trainer  # noqa: E402
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR  # noqa: E402
 
 from .accelerate import check_engine, prepare_model  # noqa: E402
+
+_OVERRIDDEN = ("_finalize_training", "_maybe_log_save_evaluate", "_save_optimizer_and_scheduler")
+if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
+    raise MissingExtraError(
+        "This version of Transformers would skip ACTC's averaging. In a checkout of actc_torch, "
+        'run: pip install ".[transformers]"'
+    )
 
 
 class ACTCTrainer(Trainer):

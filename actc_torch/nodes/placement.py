@@ -1,6 +1,8 @@
 """Which processes are the agents, and which belong to this one's node."""
 
 import json
+import logging
+import warnings
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +16,8 @@ from ..parameters.kinds import has_plain_values, is_shard, local
 from ..transport.sites import identity
 from . import wrappers
 from .wrappers import FSDP2_ADVICE, ranks_of
+
+logger = logging.getLogger(__name__)
 
 
 class Placement:
@@ -50,6 +54,29 @@ class Placement:
             raise ValueError(
                 'on_failure="continue" cannot keep the processes of a node in step. Leave it '
                 "out, and resume from a checkpoint after a failure."
+            )
+
+    def review_ddp(self, tensors: Sequence[Tensor]) -> None:
+        """At the first step: DDP may have been set up after the optimizer."""
+        group = wrappers.ddp_group(tensors)
+        ranks = ranks_of(group) if group else []
+        if ranks and set(ranks) >= set(self.agents or ranks_of(None)):
+            _warn(
+                "The model is also wrapped in DistributedDataParallel, which sends whole gradients "
+                "at every step and so undoes ACTC's saving. Remove DDP; docs/frameworks.md shows "
+                "how for Transformers, Lightning and Accelerate."
+            )
+        elif self.has_replicas and ranks != self._node_ranks:
+            _warn(
+                f"Ranks {self._node_ranks} are one agent, but no DistributedDataParallel averages "
+                "their gradients. Unless you do, each tensor learns from one of them alone. Wrap "
+                "the model in DDP with that process group."
+            )
+        elif len(ranks) > 1 and not self.has_replicas:
+            logger.warning(
+                "Ranks %s each send the whole model that DDP keeps on them. To send it once "
+                "between them, pass DDP's process group as node_group.",
+                ranks,
             )
 
     def spans_agents(self, ranks: Sequence[int]) -> bool:
@@ -122,6 +149,10 @@ class Placement:
         parts = [torch.empty_like(own) for _ in range(self.size)]
         dist.all_gather(parts, own, self._node)
         return [json.loads(part.cpu().numpy().tobytes()) for part in parts]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _node_group(options: Options, tensors: Sequence[Tensor]) -> dist.ProcessGroup | None:

@@ -49,6 +49,9 @@ class Passes:
         return Encoding(True, float(error.norm()) ** 2, float(x.norm()) ** 2)
 
     def send_nothing(self, chunk: Chunk, message: Message) -> None:
+        if is_fused(message.compressor):  # its scales are then 0, and no kernel has to compile
+            message.payload.zero_()
+            return
         zeros = self.recursion.layout.staging(chunk).zero_().to(message.compressor.dtype)
         message.payload.copy_(message.compressor.encode(zeros, message.seed))
 

@@ -1,6 +1,7 @@
 """Every optimizer of torch.optim, and other kinds, on data that differs between the agents."""
 
 import contextlib
+import copy
 
 import pytest
 import schedulefree
@@ -145,6 +146,25 @@ def modes(rank):
     return ends
 
 
+def saved_for_evaluation(rank):
+    """Its authors advise saving after `eval()`."""
+    runs = []
+    for seed in (0, 1):
+        model = small_model(seed)
+        optimizer = actc.wrap(schedulefree.AdamWScheduleFree(model.parameters(), lr=0.02), model)
+        if not runs:
+            optimizer.train()
+            train(model, optimizer, rank, range(30))
+            optimizer.optimizer.eval()
+            saved = copy.deepcopy((model.state_dict(), optimizer.state_dict()))
+        model.load_state_dict(saved[0])
+        optimizer.load_state_dict(copy.deepcopy(saved[1]))
+        optimizer.train()
+        train(model, optimizer, rank, range(30, 33))
+        runs.append(flat(model))
+    return torch.equal(*runs)
+
+
 def run_all(rank):
     dist.init_process_group("gloo")
     results = {name: attempt(wrapped_run, rank, name) for name in KINDS}
@@ -155,7 +175,7 @@ def run_all(rank):
         results["ZeRO", name] = attempt(refuse, ZeroRedundancyOptimizer, wrapper, **zero)
         for kind in (Sharded, SelfTuning, optim.LBFGS, optim.SGD):
             results[kind.__name__, name] = attempt(refuse, kind, wrapper)
-    return results | {"modes": attempt(modes, rank)}
+    return results | {"modes": attempt(modes, rank), "saved": attempt(saved_for_evaluation, rank)}
 
 
 @pytest.fixture(scope="module")
@@ -197,3 +217,7 @@ def test_schedule_free_evaluates_the_common_weights_and_goes_on_undisturbed(resu
         torch.testing.assert_close(inside[0], before[0], rtol=0, atol=3e-3)
         assert inside[1] == pytest.approx(never[1], rel=1e-3) == before[1]
         assert "inside `with optimizer.averaged(model):`" in before[2][0]
+
+
+def test_schedule_free_resumes_exactly_from_its_evaluation_mode(results):
+    assert all(agent["saved"].quiet_value for agent in results)

@@ -133,9 +133,14 @@ def accelerate_cases(jobs, rank, folder):
             ends.append((agent.steps, flat(model)))
         return ends
 
+    def unprepared():
+        accelerator = jobs.integrations.ACTCAccelerator(cpu=True)
+        accelerator.backward(accelerator.prepare(small_model())(torch.ones(6)).sum())
+
     job = jobs.Job(folder / "main", saves=True)
     return {
         "by hand": attempt(by_hand),
+        "unprepared": attempt(unprepared),
         "saved on rank 0": attempt(jobs.under_accelerate, job, saves_on=0),
         "its resume": attempt(jobs.under_accelerate, replace(job, saves=False, resumes=True)),
         "reloaded": attempt(jobs.under_accelerate, replace(job, folder=folder), reloads=True),
@@ -247,6 +252,10 @@ def test_accelerate_may_save_on_rank_0_alone_or_load_what_it_just_saved(results)
     for unbroken, resumed, reloaded in zip(*cases, strict=True):
         assert resumed.loss == pytest.approx(unbroken.loss, rel=0.02)
         assert torch.equal(reloaded.weights, unbroken.weights)
+
+
+def test_accelerate_refuses_to_train_with_nothing_that_communicates(results):
+    assert all(each["Accelerate"]["unprepared"].failed(ValueError, "prepare()") for each in results)
 
 
 def in_two_nodes(rank, folder):

@@ -134,6 +134,11 @@ def with_zero(rank, mesh):
     return whole(model)
 
 
+def without_ddp(rank, mesh):
+    model = small_model()
+    train(model, actc.wrap(torch.optim.SGD(model.parameters(), lr=0.05), mesh=mesh), rank, [0])
+
+
 def sharded_over(mesh):
     model = fully_shard(small_model(), mesh=mesh)
     actc.wrap(torch.optim.SGD(model.parameters(), lr=0.05), model)
@@ -174,6 +179,7 @@ def run_all(rank, folder):
         ),
         "released": attempt(as_released, rank, mesh, group=mesh.get_group("nodes")),
         "released, no group": attempt(as_released, rank, mesh),
+        "no DDP": attempt(without_ddp, rank, mesh),
         "ZeRO": attempt(with_zero, rank, mesh),
         "HSDP": attempt(sharded_over, mesh),
         "all": attempt(sharded_over, init_device_mesh("cpu", (PROCESSES,))),
@@ -243,6 +249,10 @@ def test_a_language_model_ends_within_two_percent_of_ddp_over_all_four(results, 
 @pytest.mark.parametrize("case", ["released", "released, no group"])
 def test_ddp_within_nodes_is_not_told_to_go(results, case):
     assert all(each[case].quiet_value < loss_at(small_model(), 9, 0) for each in results)
+
+
+def test_a_node_that_nothing_joins_is_named(results):
+    assert all("no DistributedDataParallel" in each["no DDP"].warnings[0] for each in results)
 
 
 def test_zero_within_nodes_is_right(results, under_ddp):

@@ -1,0 +1,14 @@
+import os
+
+
+def pytest_sessionstart(session):
+    """Compile each kernel once, and not in every agent of the first test that needs it."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        return
+    from actc_torch import make_compressor
+    from actc_torch.corrections import moments, tracking
+    from actc_torch.recursions.passes import compile_kernels
+
+    compile_kernels([make_compressor("qsgd:4")])
+    moments.compile_codec()
+    tracking.compile_codec()
