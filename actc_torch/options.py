@@ -179,7 +179,7 @@ class Options:
     track_gradients: bool = _option(
         False,
         _SWITCH,
-        "Take the skew out of the gradients, for Muon and Lion, which have no second moment.",
+        "Take the skew out of the gradients, for Muon, Lion and others with no second moment.",
         added=True,
         needs_optimizer=True,
     )
@@ -187,6 +187,7 @@ class Options:
         False,
         _SWITCH,
         "Move the optimizer's own copy of the weights with them, for schedule-free and its kin.",
+        on_command_line=False,
         added=True,
         needs_optimizer=True,
     )

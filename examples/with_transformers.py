@@ -31,7 +31,6 @@ model = GPT2LMHeadModel(config)
 arguments = TrainingArguments(
     "runs/with_transformers",
     use_cpu=True,
-    ddp_backend="gloo",
     max_steps=150,
     warmup_steps=20,
     learning_rate=2.5e-3,

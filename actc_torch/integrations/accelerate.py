@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 from ..extras import require
 from ..optimizer import ACTCOptimizer, averaged
 from ..parameters.selection import is_wrapped, parameters_of
+from ..transport.sites import identity
 from . import own_state
 from .wrapping import Settings, agents_in
 
@@ -98,6 +99,12 @@ class ACTCAccelerator(Accelerator):
 
 
 def check_engine(accelerator: Accelerator) -> None:
+    if accelerator.num_processes != (agents := identity()[1]):
+        raise ValueError(
+            f"{agents} processes were launched, and Accelerate sees {accelerator.num_processes}, "
+            "so all would train on the same batches. With no GPU, pass cpu=True, or use_cpu=True "
+            "in TrainingArguments."
+        )
     parallelism = getattr(accelerator, "parallelism_config", None)
     splits_the_model = getattr(parallelism, "non_data_parallel_size", 1) > 1
     if (engine := accelerator.distributed_type.name) in _OTHER_ENGINES or splits_the_model:

@@ -78,6 +78,9 @@ class ACTCStrategy(DDPStrategy):
             _lightning.plugins.Precision.clip_gradients(plugin, optimizer, clip_val, *how)
 
     def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        for agent in self.agents:
+            if agent._binding.selection.has_additions():  # as a fine-tuning callback makes on all
+                agent.resync()
         trainer = self._module.trainer
         every, step = trainer.log_every_n_steps, trainer.fit_loop.epoch_loop._batches_that_stepped
         if every and step and step % every == 0 and self.is_global_zero:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import pytest
 import torch
 
+import actc_torch as actc
 from tests.harness import attempt, flat, launch, python, spread
+from tests.problems import loss_at, small_model, train, train_on_all_data
 
 FRAMEWORKS = ["Trainer", "Lightning", "Accelerate"]
 STEPS = 300  # earlier, the loss depends on when a run happens to leave its first plateau
@@ -70,8 +72,6 @@ def lightning_cases(jobs, rank, folder):
     import lightning
     from lightning.pytorch.plugins import MixedPrecision
 
-    from tests.problems import loss_at, small_model
-
     class Toggling(lightning.LightningModule):
         def __init__(self):
             super().__init__()
@@ -93,6 +93,27 @@ def lightning_cases(jobs, rank, folder):
         jobs.lightning_trainer(job).fit(module := Toggling(), torch.utils.data.DataLoader(range(4)))
         return flat(module)
 
+    class Thawing(lightning.pytorch.callbacks.BaseFinetuning):
+        def freeze_before_training(self, module):
+            self.freeze(module.model[0])
+
+        def finetune_function(self, module, epoch, optimizer):
+            if epoch == 1:
+                self.unfreeze_and_add_param_group(module.model[0], optimizer, lr=0.1)
+
+    class HeadFirst(Toggling):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.model[2].parameters(), lr=0.1)
+
+        def optimizers(self):
+            return [super().optimizers()]
+
+    def thawing():
+        job = jobs.Job(folder, options={"actc_options": {"compressor": "none"}})
+        trainer = jobs.lightning_trainer(job, callbacks=[Thawing()])
+        trainer.fit(module := HeadFirst(), torch.utils.data.DataLoader(range(4)))
+        return flat(module)
+
     def kept_files():
         job = jobs.Job(folder / "kept", saves=True, options={"actc_options": {"local_steps": 3}})
         done = jobs.under_lightning(job, callbacks=[jobs.ModelCheckpoint(job.folder, "{epoch}")])
@@ -105,6 +126,7 @@ def lightning_cases(jobs, rank, folder):
     job = jobs.Job(folder, 4, options={"actc_options": EXACT})
     return {
         "toggling": attempt(toggling),
+        "thawing": attempt(thawing),
         "kept": attempt(kept_files),
         "clipped": [attempt(jobs.under_lightning, job, plugins=each) for each in ([scaled], [])],
     }
@@ -112,9 +134,6 @@ def lightning_cases(jobs, rank, folder):
 
 def accelerate_cases(jobs, rank, folder):
     import accelerate
-
-    import actc_torch as actc
-    from tests.problems import small_model, train
 
     def by_hand():
         """With Accelerate's own class, which saves rank 0's state alone."""
@@ -224,8 +243,6 @@ def test_lightning_validates_and_saves_the_average_and_tidies_up(results):
 
 
 def test_lightning_toggles_optimizers_as_with_all_reduced_gradients(results):
-    from tests.problems import loss_at, small_model
-
     model = small_model()
     for step in [0, 1] * 2:
         for layer in model[::2]:
@@ -233,6 +250,14 @@ def test_lightning_toggles_optimizers_as_with_all_reduced_gradients(results):
             (sum(loss_at(model, rank, step) for rank in (0, 1)) / 2).backward()
             torch.optim.SGD(layer.parameters(), lr=0.1).step()
     for end in of(results, "Lightning", "toggling"):
+        torch.testing.assert_close(end, flat(model), rtol=0, atol=1e-6)
+
+
+def test_lightnings_fine_tuning_callback_may_add_a_group(results):
+    model = small_model()
+    for trained in (model[2], model):
+        train_on_all_data(model, torch.optim.SGD(trained.parameters(), lr=0.1), 2, range(2))
+    for end in of(results, "Lightning", "thawing"):
         torch.testing.assert_close(end, flat(model), rtol=0, atol=1e-6)
 
 
