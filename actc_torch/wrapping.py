@@ -67,11 +67,11 @@ def _examine(
         remark = f" It is left uncalibrated: trying a copy of it failed ({error})."
     if not is_alone and (reason := checks.why_it_follows_its_own_data(optimizer, traits)):
         raise ValueError(reason)
-    if not traits:
-        return suited_options([Traits()]) | {"move_copies": bool(find_copies(optimizer))}, remark
-    if any(not (each.linear or each.second_moment or each.momentum) for each in traits):
-        remark = " On skewed data it comes near DDP, and may not reach it: see docs/optimizers.md."
-    return suited_options(traits) | {"move_copies": any(each.copies for each in traits)}, remark
+    suited = suited_options(traits or [Traits()])
+    if suited["track_gradients"] or any(each.second_moment and each.copies for each in traits):
+        remark += " On skewed data it may end short of DDP: see docs/optimizers.md."
+    copies = [key for each in traits for key in each.copies] if traits else find_copies(optimizer)
+    return suited | {"move_copies": bool(copies)}, remark
 
 
 def _with_node_group(optimizer: Optimizer, options: dict[str, Any]) -> dict[str, Any]:

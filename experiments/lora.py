@@ -50,13 +50,13 @@ def fine_tune(rank, method, name, steps, held_out):
             max_steps=steps, warmup_steps=steps // 10, learning_rate=RATE, save_strategy="no",
             per_device_train_batch_size=BATCH, label_names=["labels"], report_to="none",
             disable_tqdm=True, prediction_loss_only=True,
+            eval_on_start=True,  # an evaluate() before train() would leave DDP out
         )  # fmt: skip
         trainer = TRAINERS[method](model, arguments, None, windows[held_out:], windows[:held_out])
-        before = trainer.evaluate()["eval_loss"]
         trainer.add_callback(meter := Meter())
         trainer.train()
         sent = bytes_written() - meter.zero
-        after = trainer.evaluate()["eval_loss"]
+        before, after = trainer.state.log_history[0]["eval_loss"], trainer.evaluate()["eval_loss"]
     return [before, after, meter.first, sent - meter.first, model.get_nb_trainable_parameters()[0]]
 
 

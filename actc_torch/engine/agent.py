@@ -1,4 +1,4 @@
-"""An agent's life around its rounds: starting, collective calls, saving and queries."""
+"""An agent's life around its rounds: starting, collective calls and saving."""
 
 import contextlib
 import copy
@@ -18,15 +18,15 @@ from ..options import Options
 from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
 from ..recursions.passes import compile_kernels
-from ..topology import Topology
 from ..transport.mesh import Mesh
 from . import resuming
 from .node import Node, Trainee
+from .queries import Queries
 from .snapshot import NOBODY, Snapshot
-from .statistics import Stats, Totals
+from .statistics import Totals
 
 
-class Agent(ABC):
+class Agent(Queries, ABC):
     """All of `ACTCCommunicator` but the round itself."""
 
     def __init__(
@@ -41,8 +41,6 @@ class Agent(ABC):
         self.rank, self.world_size = placement.agent, placement.agent_count
         self._node = node = Node(options, placement, trainee)
         self._progress = node.progress
-        self._saved: Snapshot | None = None
-        self._swap: Callable[[], None] | None = None  # between own values and the mean in them
         if self.world_size > 1:
             node.track(tensors, frozen)
             compile_kernels(node.compressors)
@@ -223,116 +221,7 @@ class Agent(ABC):
         if self.is_averaging:
             raise ACTCError(f"{call} cannot run inside averaged(). Leave the with block first.")
 
-    # ---- local queries
-
-    @property
-    def steps(self) -> int:
-        """Local steps so far. A resumed or rejoined agent continues the count."""
-        return self._progress.steps
-
-    @property
-    def should_stop(self) -> bool:
-        """True on every agent after the step that a `request_stop()` settled on."""
-        return self._progress.should_stop
-
-    @property
-    def members(self) -> list[int]:
-        """The ranks that are present."""
-        return list(self._network.mesh.members)
-
-    @property
-    def topology(self) -> Topology:
-        """The graph among `members`."""
-        return self._node.topology
-
-    @property
-    def zeta(self) -> float:
-        if self.world_size > 1:
-            return self._node.wiring.rates.zeta
-        return 1.0 if self._options.zeta == "auto" else float(self._options.zeta)
-
-    @property
-    def beta(self) -> float:
-        """0 without drift correction."""
-        return self._node.wiring.rates.beta if self.world_size > 1 else 0.0
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        """Those that rounds exchange."""
-        return self._node.layout.tensors if self.world_size > 1 else []
-
-    @property
-    def awaits_prepare(self) -> bool:
-        """Whether a loaded state has yet to be taken up."""
-        return self._saved is not None
-
-    @property
-    def is_late(self) -> bool:
-        """Whether this agent has (re)joined and is yet to take part in a round."""
-        return self._network.late
-
-    @property
-    def is_averaging(self) -> bool:
-        return self._swap is not None
-
-    @property
-    def is_at_the_mean(self) -> bool:
-        return self.is_averaging or self._progress.holding == "averaged"
-
-    @property
-    def is_asked_to_stop(self) -> bool:
-        return self._progress.stop_requested
-
-    @property
-    def is_lossy(self) -> bool:
-        """Whether this agent's own messages are."""
-        return self.world_size > 1 and self._node.wiring.omegas[self.rank] > 0
-
-    @property
-    def has_left(self) -> bool:
-        return not self._network.close.alive
-
-    @property
-    def lineage(self) -> str:
-        """Names the last time-0 exchange."""
-        return self._node.lineage
-
-    @property
-    def position(self) -> tuple[int, int, int, str]:
-        """The part of the state that is the same on every agent, and names a checkpoint."""
-        progress, lineage = self._progress, self._saved.lineage if self._saved else self.lineage
-        return progress.steps, progress.rounds, progress.local, lineage
-
-    @property
-    def regroupings(self) -> int:
-        return self._network.regroupings
-
-    @property
-    def _out_degree(self) -> int:
-        return len(self._node.wiring.receivers)
-
-    def stats(self) -> Stats:
-        """Counters and measurements of this agent. It does not communicate."""
-        totals, passes, channel = self._node.totals, self._node.passes, self._node.channel
-        bits = 0.0
-        if channel is not None and self._out_degree:
-            bits = 8 * channel.bytes_per_round / self._out_degree / self._node.layout.size
-        factors = self._corrections.factors() if self._corrections else []
-        return Stats(
-            steps=self._progress.steps,
-            rounds=self._progress.rounds,
-            agents=len(self.members),
-            regroupings=self.regroupings,
-            bytes_sent=totals.sent,
-            bytes_uncompressed=totals.uncompressed,
-            compression_ratio=totals.uncompressed / totals.sent if totals.sent else 1.0,
-            bits_per_parameter=bits,
-            wait_seconds=totals.wait,
-            codec_seconds=totals.codec,
-            omega=passes.omega if passes else 0.0,
-            disagreement=passes.recursion.disagreement() if passes else 0.0,
-            calibration=sum(factors) / len(factors) if factors else 1.0,
-        )
+    # ---- saving and loading
 
     def state_dict(self) -> dict[str, Any]:
         """This agent's state, as tensors and primitives. It does not communicate."""
