@@ -179,22 +179,19 @@ def test_a_kill_at_any_moment_leaves_something_that_resumes(tmp_path):
     generator, steps = random.Random(0), []
     for attempt in range(8):
         with Agents(save_for_ever, 3, tmp_path) as agents:
-            floor = max(steps, default=0) + 2
-            wait_until(
-                lambda f=floor: (
-                    any(int(p.name[5:]) >= f for p in tmp_path.glob("step-*"))
-                    and (tmp_path / "resumed-0").exists()
-                )
-            )
+            report = tmp_path / "resumed-0"
+            found = json.loads(wait_until(lambda r=report: r.exists() and r.read_text()))
+            # The folder after the resumed step may be left from the last kill.
+            floor = (found[0] if found else 0) + 2
+            wait_until(lambda f=floor: any(int(p.name[5:]) >= f for p in tmp_path.glob("step-*")))
             time.sleep(generator.uniform(0, 0.1))
             wait_until(lambda odd=attempt % 2: odd or any(tmp_path.glob("*/*.partial")))
             for rank in generator.sample(range(3), 3):
                 agents.signal(rank, signal.SIGKILL)
-        found = json.loads((tmp_path / "resumed-0").read_text())
-        (tmp_path / "resumed-0").unlink()
+        report.unlink()
         assert attempt == 0 or found[1]
         steps.append(found[0] if attempt else 0)
-    assert steps == sorted(steps) and steps[-1] > 6
+    assert steps == sorted(set(steps))
 
 
 def resume_fixture(rank, folder, options):
