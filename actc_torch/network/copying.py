@@ -59,6 +59,8 @@ def copy_differing(
 
 def _check_order(first: Listing, other: Listing, root: int, agent: int) -> None:
     """Agents that began with equal values show whether they list them alike."""
+    if sorted(first.values()) != sorted(other.values()):  # a few may be equal by chance
+        return
     places, their_places = _places_of_unique(first), _places_of_unique(other)
     moved = [
         (at, their_places[key]) for key, at in places.items() if their_places.get(key, at) != at

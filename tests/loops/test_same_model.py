@@ -115,6 +115,12 @@ def shuffled(rank, known, seed=0):
         return model.values_by_name()
 
 
+def equal_by_chance(rank):
+    tensors = [nn.Parameter(torch.tensor([x])) for x in ([1.0, 2.0, 3.0], [2.0, 1.0, 4.0])[rank]]
+    exact(torch.optim.SGD(tensors, lr=0.1))
+    return flat(tensors).tolist()
+
+
 def boxed(rank, is_trained):
     model = nn.ParameterList([Boxed(torch.full((3,), k + rank + 1.0)) for k in range(2)])
     model.requires_grad_(is_trained).append(torch.zeros(2))
@@ -155,6 +161,7 @@ def run_all(rank):
         "nothing, seeded apart": attempt(shuffled, rank, "nothing", 10 * rank),
         **{("boxed", trained): attempt(boxed, rank, trained) for trained in (False, True)},
         **{("fsdp1", views): attempt(under_fsdp1, rank, views) for views in (False, True)},
+        "by chance": attempt(equal_by_chance, rank),
         "overlapping": attempt(overlapping, rank),
     }
 
@@ -203,6 +210,7 @@ def test_with_no_names_another_order_is_noticed(results):
     for agent in results:
         assert agent["nothing"].failed(actc.MismatchError, "different orders", "number 0 on rank 0")
         assert agent["nothing, seeded apart"].failed(actc.MismatchError, "a.weight on ranks [0]")
+        assert agent["by chance"].quiet_value == [1.0, 2.0, 3.0]
 
 
 def test_wrapper_subclasses_are_copied_if_frozen_and_refused_if_trained(results):
