@@ -41,6 +41,8 @@ def measure(rank, kind, given, size, repeats):
     wrapped = actc.wrap(inner, **given)
     for _ in range(2):
         wrapped.step()
+    for buffer in wrapped.state_dict()["actc"]["buffers"]:
+        buffer.mul_(1)  # unwritten pages take no memory, and tracking writes a slice a round
     message = wrapped.stats()["bits_per_parameter"] / 32
     messages = message * (1 + len(wrapped.topology.in_neighbours(rank)))
     memory = (resident_bytes("VmHWM") - before) / (4 * size) - messages
