@@ -10,8 +10,7 @@ import transformers
 from actc_torch.integrations import ACTCTrainer
 
 from . import reports
-from .processes import run_agents
-from .quality.ledger import bytes_written
+from .processes import bytes_written, run_agents
 from .tasks import bible
 
 AGENTS, CONTEXT, BATCH, RATE, RANK = 2, 64, 4, 2e-3, 8

@@ -4,6 +4,7 @@ import importlib
 import json
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,11 @@ def fast_starts() -> Any:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["experiments.warm_start"])
     return context
+
+
+def bytes_written() -> int:
+    """By this process, to any socket or file: gloo's own headers and the start are in it."""
+    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
 
 
 def run_agents(

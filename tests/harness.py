@@ -3,7 +3,6 @@
 import faulthandler
 import os
 import pickle
-import re
 import signal
 import subprocess
 import sys
@@ -12,7 +11,6 @@ import traceback
 import warnings
 import weakref
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -175,8 +173,3 @@ class Attempt:
     def failed(self, kind, *words):
         assert isinstance(self.outcome, Failure), self.outcome
         return self.outcome.matches(kind, *words)
-
-
-def bytes_written():
-    """To any socket or file, as the kernel counts them."""
-    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])

@@ -99,8 +99,7 @@ def run_until_told(rank, folder, seed=0, options=None):
     while not optimizer.should_stop:
         train(model, optimizer, rank, [optimizer.steps])
         if optimizer.steps % 10 == 0:
-            (folder / f"{rank}.new").write_text(f"{optimizer.members}")
-            (folder / f"{rank}.new").replace(folder / str(rank))
+            show_members(folder, optimizer)
             with optimizer.averaged(model):
                 time.sleep(0.01)
         if rank == 0 and (folder / "stop").exists():
@@ -108,6 +107,12 @@ def run_until_told(rank, folder, seed=0, options=None):
     steps = optimizer.gather(optimizer.steps)
     idle(optimizer, 500 * options.get("local_steps", 1))  # agreement takes rounds, not steps
     return steps, flat(model), first_loss
+
+
+def show_members(folder, optimizer):
+    """For `await_members`, which must never read half a file."""
+    (draft := folder / f"{optimizer.rank}.new").write_text(f"{optimizer.members}")
+    draft.replace(folder / str(optimizer.rank))
 
 
 def await_members(folder, members):
@@ -224,8 +229,7 @@ def stumble_on_entry(rank, folder, stumbling):
     optimizer = wrapped(model, **OPTIONS)
     while not any(optimizer.gather((folder / "stop").exists()).values()):
         train(model, optimizer, rank, [optimizer.steps])
-        (folder / f"{rank}.new").write_text(f"{optimizer.members}")
-        (folder / f"{rank}.new").replace(folder / str(rank))
+        show_members(folder, optimizer)
     return optimizer.steps
 
 

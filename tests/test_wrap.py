@@ -14,7 +14,7 @@ from actc_torch.wrapping import choose
 from experiments.quality.ledger import bytes_written
 from tests.harness import Agents, flat, launch, outcomes, spread, succeeded
 from tests.problems import Lion, loss_at, small_model, train
-from tests.test_continue import OPTIONS, await_members
+from tests.test_continue import OPTIONS, await_members, show_members
 
 
 @pytest.mark.parametrize(
@@ -206,8 +206,7 @@ def train_until_told(rank, folder, kind):
         train(model, optimizer, rank, [optimizer.steps])
         since = since + 1 if members == optimizer.members else 0
         if since >= 100 and since % 10 == 0:
-            (folder / f"{rank}.new").write_text(f"{optimizer.members}")
-            (folder / f"{rank}.new").replace(folder / str(rank))
+            show_members(folder, optimizer)
         if rank == 0 and (folder / "stop").exists():
             optimizer.request_stop()
     return optimizer.stats()["calibration"], loss_at(model, 9, 0).item(), flat(model)

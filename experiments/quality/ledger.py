@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import sys
 import time
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import NamedTuple
 import torch.distributed as dist
 
 from ..methods import Run
+from ..processes import bytes_written
 from ..tasks import make_task, total
 
 
@@ -21,11 +21,6 @@ class Result(NamedTuple):
 
 class MissingError(Exception):
     """The run has not been made."""
-
-
-def bytes_written():
-    """By this process, to any socket or file: gloo's own headers and the start are in it."""
-    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
 
 
 class Ledger:

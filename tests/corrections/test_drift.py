@@ -13,7 +13,7 @@ import actc_torch as actc
 from actc_torch.corrections import drift
 from actc_torch.theory import max_beta
 from tests.harness import Agents, launch, spread, succeeded
-from tests.test_continue import OPTIONS, await_members
+from tests.test_continue import OPTIONS, await_members, show_members
 from tests.test_recursion import FORMS
 
 AGENTS = 4
@@ -135,8 +135,7 @@ def descend_until_told(rank, folder, options):
         descend(w, optimizer, rank)
         error = float((w.detach() - optimum(optimizer.members)).abs().max())
         if optimizer.steps % 10 == 0 and error < 1e-4:
-            (folder / f"{rank}.new").write_text(f"{optimizer.members}")
-            (folder / f"{rank}.new").replace(folder / str(rank))
+            show_members(folder, optimizer)
             time.sleep(0.01)
         if rank == 0 and (folder / "stop").exists():
             optimizer.request_stop()

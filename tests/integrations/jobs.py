@@ -15,7 +15,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
 from actc_torch import integrations
-from tests.harness import bytes_written, flat
+from experiments.processes import bytes_written
+from tests.harness import flat
 from tests.texts import CONTEXT, TRAINING, VALIDATION
 
 RATE, BATCH = 2.5e-3, 8

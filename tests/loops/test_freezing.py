@@ -9,7 +9,7 @@ import torch
 import actc_torch as actc
 from tests.harness import Agents, attempt, flat, launch, spread, succeeded
 from tests.problems import idle, loss_at, small_model, train_on_all_data
-from tests.test_continue import OPTIONS, await_members
+from tests.test_continue import OPTIONS, await_members, show_members
 
 AGENTS, STEPS = 4, 8
 
@@ -119,8 +119,7 @@ def unfreeze_once_and_go_on(rank, folder):
     while not optimizer.should_stop:
         run(model, optimizer, "once", rank, [optimizer.steps])
         if optimizer.steps % 20 == 0:
-            (folder / f"{rank}.new").write_text(f"{optimizer.members}")
-            (folder / f"{rank}.new").replace(folder / str(rank))
+            show_members(folder, optimizer)
         if rank == 0 and (folder / "stop").exists():
             optimizer.request_stop()
     return len(optimizer.communicator.tensors), flat(model)
