@@ -1,6 +1,6 @@
 """Decentralized PyTorch training for slow links: adapt, compress, then combine."""
 
-from . import theory
+from . import signals, theory
 from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .communicator import ACTCCommunicator
 from .compression import Compressor, make_compressor
@@ -16,9 +16,15 @@ from .errors import (
 )
 from .optimizer import ACTCOptimizer, averaged
 from .topology import Topology
+from .transport import addresses
 from .wrapping import wrap
 
 __version__ = "0.1.0"
+
+# A script may start torch.distributed, or its loaders, before it builds an optimizer. Both of these
+# act only in a process that a launcher has started.
+addresses.steer_gloo_under_torchrun()
+signals.shield_loader_workers()
 
 __all__ = [
     "ACTCCommunicator",

@@ -20,9 +20,10 @@ from .parameters.layout import Chunk
 from .recursions.messages import Message
 from .recursions.passes import Passes
 from .topology import TopologySpec
-from .transport.channel import Channel, non_finite
+from .transport.channel import Channel
 from .transport.frames import rejected
 from .transport.mesh import Mesh
+from .transport.notes import non_finite
 
 __all__ = ["ACTCCommunicator", "Stats"]
 
@@ -173,7 +174,9 @@ class _Round:
             if not message.is_well_formed(chunk) or (
                 note and not node.riders.is_well_formed(note.payload)
             ):
-                raise rejected(sender, round_, "has content that decodes to NaN or infinity")
+                raise rejected(
+                    sender, f"round {round_}", "has content that decodes to NaN or infinity"
+                )
             node.progress.hear(header.first, header.second)
             opened.append((message, note))
         opened.append(self._own(round_, chunk))
@@ -186,5 +189,5 @@ class _Round:
             if recursion.drift and recursion.drift.is_due(chunk, self._number):
                 weight, what = node.wiring.perron_weight, f"round {self._number}"
                 for values in (recursion.base_and_gap(chunk)[1], recursion.drift.push[chunk.index]):
-                    with self._channel.waiting(self._number):
+                    with self._channel.waiting():
                         node.totals.sent += transfers.recentre(mesh, values, weight, what)

@@ -10,16 +10,15 @@ _OWN_PAGES_FROM = 2**18  # bytes
 
 
 @torch.inference_mode(False)  # a regrouping may happen during an evaluation
-def zeros(size: int, dtype: torch.dtype, device: torch.device, sparse_use: bool = False) -> Tensor:
+def zeros(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """On the CPU, straight from the system, so that freeing one gives the memory back.
 
     malloc keeps freed blocks of a chunk's size, and each resync would leave a copy of the state.
-    With `sparse_use`, the parts that are never written take no memory.
     """
     nbytes = size * dtype.itemsize
     if device.type != "cpu" or nbytes < _OWN_PAGES_FROM or not hasattr(mmap, "MAP_PRIVATE"):
         return torch.zeros(size, dtype=dtype, device=device)
     pages = mmap.mmap(-1, nbytes, flags=mmap.MAP_PRIVATE)
     with contextlib.suppress(AttributeError, OSError):  # where there are huge pages
-        pages.madvise(mmap.MADV_NOHUGEPAGE if sparse_use else mmap.MADV_HUGEPAGE)
+        pages.madvise(mmap.MADV_HUGEPAGE)
     return torch.frombuffer(pages, dtype=dtype)

@@ -9,7 +9,7 @@ x-image: &image
 x-agent: &agent
   <<: *image
   depends_on: [store]
-  environment: { OMP_NUM_THREADS: "1" }
+  environment: { OMP_NUM_THREADS: "1", ACTC_SECRET: "${ACTC_SECRET:-}" }
   stop_grace_period: 40s # time to save a checkpoint
   entrypoint: [actc, train, --store, "store:29600", --agents, "4", --out, runs/compose, --resume]
 

@@ -1,127 +1,161 @@
-"""Kill and restart agents at random while they train, and compare with a run without faults."""
+"""Kill, freeze and cut off agents at random while they train. Needs root.
+
+It fails on a hang, on a step count that goes back, on anything leaked, and on lost accuracy.
+"""
 
 import json
-import os
 import random
-import statistics
+import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
-import torch.distributed as dist
-
+import actc_torch as actc
 from actc_torch.training.config import TrainConfig
 from actc_torch.training.trainer import Trainer
 
-from . import reports
+from . import namespaces, reports
+from .fleet import Fleet
 from .processes import fast_starts
 
-AGENTS, TIMEOUT = 4, 2.0
-HANG_SECONDS = 60
-QUIET_END = 0.9  # of the run; after it nobody is killed
+AGENTS, TIMEOUT = 4, 1.5
+QUIET_END = 0.9  # of the run; after it there are no faults
+FAULTS = ("kill", "freeze", "cut off", "cut one link")
+
+
+class Board:
+    """In memory that all share, and with no lock, which would die with its holder."""
+
+    def __init__(self, steps):
+        context = fast_starts()
+        self.steps, self.members = context.RawArray("q", AGENTS), context.RawArray("q", AGENTS)
+        self.allowed, self.rollbacks = context.RawValue("q", steps), context.RawValue("q", 0)
 
 
 class PacedTrainer(Trainer):
-    """The ordinary trainer. It shows its progress, and idles when it gets ahead of the killer."""
+    """The ordinary trainer. It shows its progress, and dawdles when it is ahead of the faults."""
 
     def _step(self):
-        if self.optimizer.steps > self.allowed.value:
-            time.sleep(0.1)
+        board, optimizer = self.board, self.optimizer
+        if optimizer.steps > board.allowed.value:
+            time.sleep(0.25)
         loss = super()._step()
-        whole = len(self.optimizer.members) == AGENTS
-        self.board[self.optimizer.rank] = self.optimizer.steps if whole else -self.optimizer.steps
+        # The board outlives a kill, so this also holds a restarted agent to its last step.
+        if optimizer.steps < board.steps[optimizer.rank]:
+            board.rollbacks.value += 1
+        board.steps[optimizer.rank] = optimizer.steps
+        board.members[optimizer.rank] = len(optimizer.members)
         return loss
 
 
-def agent(rank, port, config, board, allowed):
-    os.environ.update(ACTC_STORE=f"127.0.0.1:{port}", ACTC_AGENT=str(rank), ACTC_AGENTS=str(AGENTS))
-    with (config.out / f"agent-{rank}.log").open("a") as log:
-        os.dup2(log.fileno(), 2)
-    trainer = PacedTrainer(config)
-    trainer.board, trainer.allowed = board, allowed
-    (config.out / f"accuracy-{rank}").write_text(json.dumps(trainer.run().accuracy))
+def agent(rank, config, board):
+    try:
+        trainer = PacedTrainer(config)
+        trainer.board = board
+        (config.out / f"accuracy-{rank}").write_text(json.dumps(trainer.run().accuracy))
+    except actc.MembershipError as error:  # cut off for too long: it ends, to be restarted
+        print(error, file=sys.stderr)
 
 
-class Cluster:
-    def __init__(self, config):
-        self.context = fast_starts()
-        self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        self.config, self.processes = config, {}
-        self.board = self.context.RawArray("q", AGENTS)  # a lock would die with its holder
-        self.allowed = self.context.RawValue("q", config.steps)
+class Storm:
+    def __init__(self, fleet, board, seed):
+        self.fleet, self.board, self.random = fleet, board, random.Random(seed)
+        self.faults, self.gave_up = Counter(), 0
 
-    def start(self, rank):
-        self.board[rank] = 0
-        arguments = rank, self.store.port, self.config, self.board, self.allowed
-        self.processes[rank] = self.context.Process(target=agent, args=arguments)
-        self.processes[rank].start()
+    def strike(self):
+        """Some faults are over before they are noticed."""
+        fleet, generator = self.fleet, self.random
+        kind, victim = generator.choice(FAULTS), generator.randrange(AGENTS)
+        self.faults[kind] += 1
+        others = [host for host in fleet.hosts if host is not fleet.hosts[victim]]
+        seconds = generator.choice([0.0, 0.5, 1.5, 2.5]) * TIMEOUT + generator.uniform(0, 0.2)
+        self.revive()
+        if kind == "kill":
+            fleet.kill(victim)
+            time.sleep(seconds / 2)
+            fleet.start(victim)
+        elif kind == "freeze":
+            with fleet.frozen(victim):
+                time.sleep(seconds)
+        else:
+            cut = others if kind == "cut off" else [generator.choice(others[:-1])]
+            with fleet.hosts[victim].cut_from(cut):
+                time.sleep(seconds)
 
-    def kill(self, rank):
-        self.processes[rank].kill()
-        self.processes[rank].join()
+    def revive(self):
+        for rank, process in self.fleet.processes.items():
+            if process.exitcode == 0:
+                self.gave_up += 1
+                self.fleet.start(rank)
 
-    def wait_until(self, condition):
-        """The seconds that it took. No progress for HANG_SECONDS is a hang."""
-        start = changed = time.monotonic()
-        seen = list(self.board)
-        while not condition():
-            if list(self.board) != seen:
-                seen, changed = list(self.board), time.monotonic()
-            crashed = any((process.exitcode or 0) > 0 for process in self.processes.values())
-            if crashed or time.monotonic() - changed > HANG_SECONDS:
-                logs = [path.read_text()[-1500:] for path in sorted(self.config.out.glob("*.log"))]
-                raise RuntimeError("An agent crashed or the run hangs.\n" + "\n-----\n".join(logs))
-            time.sleep(0.005)
-        return time.monotonic() - start
+    def calm(self, until_step=0):
+        """Wait until all agents have taken steps together."""
+        board, goal = self.board, max(max(self.board.steps) + 2, until_step)
 
+        def is_whole():
+            self.revive()
+            return min(board.steps) >= goal and min(board.members) == AGENTS
 
-def strike(cluster, generator):
-    """Kill one agent, and restart it either at once or when the others have gone on without it."""
-    time.sleep(generator.uniform(0, 0.1))
-    victim, board, pause = generator.randrange(AGENTS), cluster.board, None
-    cluster.kill(victim)
-    if generator.random() < 0.5:
-        others = [rank for rank in range(AGENTS) if rank != victim]
-        pause = cluster.wait_until(lambda: all(board[rank] < 0 for rank in others))
-    cluster.start(victim)
-    cluster.wait_until(lambda: min(board) > 0)
-    return pause
+        self.fleet.wait_until(is_whole)
+
+    def holdings(self):
+        """The most threads, open files and connections of an agent, the store's keys, and the
+        machine's semaphores."""
+        most = map(max, zip(*map(self.fleet.holdings, range(AGENTS)), strict=True))
+        return [*most, self.fleet.keys.value, len(list(Path("/dev/shm").glob("sem.*")))]
 
 
-def run(steps, kills, seed):
-    generator, pauses = random.Random(seed), []
-    with tempfile.TemporaryDirectory() as folder:
+def run(steps, faults, seed):
+    with tempfile.TemporaryDirectory() as name, namespaces.network(AGENTS + 1) as hosts:
+        folder, board = Path(name), Board(0)
         options = {"on_failure": "continue", "timeout": TIMEOUT}
-        config = TrainConfig(
-            "fashion-mnist", steps=steps, out=Path(folder), resume=True, actc=options
-        )
+        config = TrainConfig("fashion-mnist", steps=steps, out=folder, resume=True, actc=options)
         config.checkpoint_every = 50
-        cluster = Cluster(config)
-        try:
-            for rank in range(AGENTS):
-                cluster.start(rank)
-            for kill in range(kills):
-                due = cluster.allowed.value = int(QUIET_END * steps * (kill + 1) / (kills + 1))
-                cluster.wait_until(lambda due=due: min(cluster.board) >= due)
-                pauses.append(strike(cluster, generator))
-            cluster.allowed.value = steps
-            cluster.wait_until(lambda: all(p.exitcode == 0 for p in cluster.processes.values()))
-        finally:
-            for rank in cluster.processes:
-                cluster.kill(rank)
-        accuracy = 100 * json.loads((config.out / "accuracy-0").read_text())
-    return accuracy, [pause for pause in pauses if pause is not None]
+        with Fleet(hosts, folder, agent, config, board) as fleet:
+            storm = Storm(fleet, board, seed)
+            storm.calm()
+            before = storm.holdings()
+            while (done := storm.faults.total()) < faults:
+                board.allowed.value = int(QUIET_END * steps * (done + 1) / (faults + 1))
+                storm.calm(board.allowed.value)
+                storm.strike()
+                if done + 2 <= faults and storm.random.random() < 0.3:  # before it has recovered
+                    storm.strike()
+            storm.calm()
+            deadline = time.monotonic() + 70  # a wait that was cut in mid-message ends by then
+            while any(map(int.__gt__, after := storm.holdings(), before)):
+                if time.monotonic() > deadline:
+                    break
+            board.allowed.value = steps
+            fleet.wait_until(lambda: all(p.exitcode == 0 for p in fleet.processes.values()), 600)
+        accuracy = 100 * json.loads((folder / "accuracy-0").read_text())
+    print(f"{dict(storm.faults)}; {storm.gave_up} agents gave up and were restarted")
+    return accuracy, storm.faults, board.rollbacks.value, before, after
 
 
 def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    steps, kills = (400, 4) if arguments.quick else (4000, 60)
-    calm, _ = run(steps, 0, 0)
-    stormy, pauses = run(steps, kills, 0)
-    rows = [[0, f"{calm:.2f}", ""]]
-    rows.append([kills, f"{stormy:.2f}", f"{statistics.median(pauses):.1f}, {max(pauses):.1f}"])
-    header = ["kills and rejoins", "accuracy", "seconds until the survivors train: median, longest"]
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="of the faults")
+    arguments = parser.parse_args()
+    steps, count = (400, 4) if arguments.quick else (12000, 300)
+    stormy, faults, rollbacks, before, after = run(steps, count, arguments.seed)
+    calm = run(steps, 0, 0)[0]
+    header = [
+        "",
+        "accuracy",
+        "rollbacks",
+        "threads",
+        "open files",
+        "connections",
+        "store keys",
+        "semaphores",
+    ]
+    mixture = ", ".join(f"{faults[kind]} {kind}" for kind in FAULTS)
+    rows = [["no fault", f"{calm:.2f}", "", *before], [mixture, f"{stormy:.2f}", rollbacks, *after]]
     reports.publish(reports.output_folder(arguments), "chaos", reports.table(header, rows))
+    if rollbacks or any(map(int.__gt__, after, before)):
+        raise SystemExit("A step count went back, or something has leaked.")
     if stormy < calm - 1:
         raise SystemExit("The faults cost more than a point of accuracy.")
 

@@ -8,6 +8,8 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +31,7 @@ class Host:
         with Path("/run/netns", self.namespace).open() as handle:
             if ctypes.CDLL(None).setns(handle.fileno(), 0):
                 raise OSError(f"Cannot enter the namespace {self.namespace}.")
-        os.environ["GLOO_SOCKET_IFNAME"] = self.interface
+        os.environ.pop("GLOO_SOCKET_IFNAME", None)
 
     @contextlib.contextmanager
     def cut_from(self, others: Sequence["Host"]) -> Iterator[None]:
@@ -38,8 +40,21 @@ class Host:
             nobody = f"{other.address} lladdr 02:00:00:00:00:99"
             _ip(f"-n {self.namespace} neighbour replace {nobody} dev {self.interface}")
         yield
-        for other in others:
-            _ip(f"-n {self.namespace} neighbour delete {other.address} dev {self.interface}")
+        self.introduce(others)
+
+    @property
+    def hardware_address(self) -> str:
+        return f"02:00:00:00:01:{int(self.address.rpartition('.')[2]):02x}"
+
+    def introduce(self, others: Sequence["Host"]) -> None:
+        """No ARP is then needed, which would add to the first round trips."""
+        lines = [
+            f"neighbour replace {other.address} lladdr {other.hardware_address} dev {INTERFACE}"
+            for other in others
+            if other != self
+        ]
+        command = ["ip", "-n", self.namespace, "-batch", "-"]
+        subprocess.run(command, input="\n".join(lines), text=True, check=True)
 
 
 def available() -> bool:
@@ -53,30 +68,70 @@ def _ip(command: str) -> None:
 
 
 @contextlib.contextmanager
-def network(count: int) -> Iterator[list[Host]]:
-    """The bridge has a namespace too, so nothing touches this machine's own network."""
+def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[list[Host]]:
+    """The bridge has a namespace too, so nothing touches this machine's own network.
+
+    `loss` is the share of packets that is lost between two hosts.
+    """
     if not available():
         raise SystemExit("This needs Linux, root and iproute2, to make network namespaces.")
     hub = f"actc-{secrets.token_hex(3)}"
     hosts = [Host(f"{hub}-{k}", f"10.77.0.{k + 1}") for k in range(count)]
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    wires = contextlib.ExitStack()
     try:
         _ip(f"netns add {hub}")
         _ip(f"-n {hub} link add name switch up type bridge")
         for k, host in enumerate(hosts):
             _ip(f"netns add {host.namespace}")
             _ip(f"-n {hub} link add port{k} type veth peer name {INTERFACE} netns {host.namespace}")
-            _ip(f"-n {hub} link set port{k} master switch up")
+            if round_trip_ms or loss:  # a round trip crosses four wires, a packet two
+                _add_wire(wires, hub, k, round_trip_ms / 4, loss / 2)
+            else:
+                _ip(f"-n {hub} link set port{k} master switch up")
             _ip(f"-n {host.namespace} address add {host.address}/24 dev {INTERFACE}")
-            _ip(f"-n {host.namespace} link set {INTERFACE} up")
+            _ip(f"-n {host.namespace} link set {INTERFACE} address {host.hardware_address} up")
+            host.introduce(hosts)
             _ip(f"-n {host.namespace} link set lo up")
         yield hosts
     finally:
         interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C can wait
+        wires.close()
         for name in [hub, *(host.namespace for host in hosts)]:
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
         signal.signal(signal.SIGINT, interrupt)
         signal.signal(signal.SIGTERM, terminate)
+
+
+def can_delay() -> bool:
+    return available() and all(map(shutil.which, ("vde_switch", "wirefilter")))
+
+
+def _add_wire(stack: contextlib.ExitStack, hub: str, k: int, delay_ms: float, loss: float) -> None:
+    """Put vde's wirefilter between a host's port and the switch. Not every kernel has netem."""
+    if not can_delay():
+        raise SystemExit("Latency and loss need Debian's vde-switch and vde-wirefilter.")
+    _ip(f"-n {hub} link add name side{k} up type bridge")
+    _ip(f"-n {hub} link set port{k} master side{k} up")
+    for tap, bridge in ((f"near{k}", f"side{k}"), (f"far{k}", "switch")):
+        _ip(f"-n {hub} tuntap add {tap} mode tap")
+        _ip(f"-n {hub} link set {tap} master {bridge} up")
+    plug = Path(stack.enter_context(tempfile.TemporaryDirectory()), "plug")
+
+    def start(*command: object) -> None:
+        # Both end when their input does, so they cannot outlive this process.
+        process = subprocess.Popen(
+            ["ip", "netns", "exec", hub, *map(str, command)],
+            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+        )  # fmt: skip
+        stack.enter_context(process)
+        stack.callback(process.kill)
+
+    start("vde_switch", "--hub", "--tap", f"near{k}", "--sock", plug)
+    deadline = time.monotonic() + 20
+    while not (plug / "ctl").exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    start("wirefilter", "-v", f"{plug}:tap://far{k}", "-d", delay_ms, "-l", 100 * loss)
 
 
 def limit_uplink(mbit: float | None) -> None:

@@ -73,7 +73,7 @@ def die_inside(rank, gathers):
     optimizer = wrapped(model, **OPTIONS)
     train(model, optimizer, rank, range(3))
     if rank == 1:
-        sends, isend = iter(range(6 * gathers + 4)), Mesh.isend
+        sends, isend = iter(range(2 * gathers + 1)), Mesh.isend
         Mesh.isend = lambda *a: (
             isend(*a) if next(sends, None) is not None else (time.sleep(0.5), die())
         )

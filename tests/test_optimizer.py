@@ -90,10 +90,13 @@ def watch_the_wire(rank):
     optimizer = wrapped(model)
     train(model, optimizer, rank, [0])
     mesh, calls = optimizer.communicator._network.mesh, []
-    post = mesh._post
-    mesh._post = lambda peer, tensor, start: (
-        calls.append((peer, len(tensor))) or post(peer, tensor, start)
-    )
+    for name in ("isend", "irecv"):
+
+        def record(tensor, peer, tag, post=getattr(mesh, name)):  # noqa: B008
+            calls.append((peer, len(tensor)))
+            return post(tensor, peer, tag)
+
+        setattr(mesh, name, record)
     before = optimizer.stats()["bytes_sent"]
     train(model, optimizer, rank, range(3))
     return list(calls), optimizer.stats()["bytes_sent"] - before

@@ -21,6 +21,12 @@ def natural(text: str) -> int:
     return int(text)
 
 
+def port(text: str) -> int:
+    if natural(text) >= 2**16:
+        raise argparse.ArgumentTypeError(f"a port is at most 65535, not {text}")
+    return int(text)
+
+
 def non_negative(text: str) -> float:
     try:
         if 0 <= float(text) < math.inf:

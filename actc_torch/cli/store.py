@@ -1,20 +1,22 @@
-"""Serve the store where agents meet under --on-failure continue."""
+"""Serve a store on its own, for runs that should outlive any of their hosts."""
 
 import argparse
-import threading
+import time
 
-from ..training.launcher import serve_store
+from ..launching.lobby import serve_store
+from ..launching.plans import DEFAULT_PORT
 from .shared import natural
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--port", type=natural, default=29600, help="0 picks one (default 29600)")
+    text = f"0 picks one (default {DEFAULT_PORT})"
+    parser.add_argument("--port", type=natural, default=DEFAULT_PORT, help=text)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.port >= 2**16:
         raise ValueError(f"A port is at most 65535, not {arguments.port}.")
-    store = serve_store("127.0.0.1", arguments.port)
+    store = serve_store(arguments.port)
     print(f"The store listens on port {store.port} of every interface. Ctrl-C ends it.", flush=True)
-    threading.Event().wait()
-    return 0
+    while True:
+        time.sleep(3600)  # on Windows, Ctrl-C does not end a wait for a lock

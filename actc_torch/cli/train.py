@@ -13,17 +13,20 @@ from torch import nn
 
 from ..compression import per_agent
 from ..extras import require
+from ..launching import supervisor
+from ..launching.supervisor import Job
 from ..options import DECLARATIONS, Options
 from ..recursions.passes import compile_kernels
 from ..topology import make_topology
-from ..training import gpt, launcher
+from ..training import gpt
 from ..training.config import DATASETS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig, path_for
 from ..training.corpus import check_text
 from ..training.image_task import load_agent_data
 from ..training.models import make_model
 from ..training.run_folder import check_unused, numbered_run
 from ..training.trainer import Outcome, Trainer
-from ..transport.sites import identity, parse_address
+from ..transport.addresses import parse_address
+from ..transport.sites import identity
 from ..wrapping import choose
 from . import shared
 from .shared import natural, non_negative, positive, positive_int
@@ -37,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--store", metavar="HOST:PORT", help="with --agent: run one agent, which meets others there"
     )
     add("--agent", type=natural, metavar="K", help="this agent's rank, from 0")
+    add("--run", dest="run_name", metavar="NAME", help="sets apart jobs that share a store")
     add("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
     flags = [name for name, each in DECLARATIONS.items() if each.on_command_line]
@@ -80,6 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("--store and --agent go together, with --agents. Give all three.")
     arguments.on_failure = arguments.on_failure or ("continue" if arguments.store else "raise")
     config = _config(arguments)
+    if arguments.run_name:
+        os.environ["ACTC_RUN"] = arguments.run_name
     if arguments.store:
         parse_address(arguments.store)
         if arguments.agents is None or arguments.agent >= arguments.agents:
@@ -89,7 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
     if "RANK" not in os.environ:
         return _launch(arguments, config)
     if arguments.agents not in (None, agents := identity()[1]):
-        raise ValueError(f"torchrun started {agents} agents, not --agents {arguments.agents}.")
+        raise ValueError(f"The launcher started {agents} agents, not --agents {arguments.agents}.")
     return _report(Trainer(config).run())
 
 
@@ -145,10 +151,8 @@ def _examine(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
 
 def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     agents, forwarded = arguments.agents or 4, list(arguments.argv)
-    elastic = arguments.on_failure == "continue"
-    restarts = (10 if elastic else 0) if arguments.max_restarts is None else arguments.max_restarts
     if arguments.store:
-        return launcher.torchrun(1, restarts, forwarded)
+        return supervisor.run_here(_job(forwarded, 1, arguments.max_restarts))
 
     # Fail once here rather than once per agent. This also downloads and compiles just once.
     options = Options(**choose(agents, config.actc) if config.auto else config.actc)
@@ -166,10 +170,25 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     del model
     if agents > 1:
         compile_kernels(compressors)
-    launcher.share_cores(agents)
-    if elastic and agents > 1:
-        return launcher.one_torchrun_each(agents, [*forwarded, "--agents", str(agents)])
-    return launcher.torchrun(agents, restarts, forwarded)
+    return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))
+
+
+def _job(words: list[str], agents: int, max_restarts: int | None, host: int | None = None) -> Job:
+    return Job(["-m", "actc_torch", "train", *words], agents, max_restarts, host, True)
+
+
+def as_job(words: list[str], given: Job) -> Job:
+    """For `actc launch`. Bad arguments fail here, before any other host is waited for."""
+    parser = argparse.ArgumentParser(prog="actc launch train", allow_abbrev=False)
+    add_arguments(parser)
+    arguments = parser.parse_args(words)
+    if arguments.store or arguments.agent is not None:
+        raise ValueError(
+            "actc launch serves the store and deals the ranks. Drop --store and --agent."
+        )
+    _config(arguments)
+    restarts = arguments.max_restarts if given.max_restarts is None else given.max_restarts
+    return _job(words, given.agents, restarts, given.host)
 
 
 def _report(outcome: Outcome) -> int:

@@ -54,6 +54,7 @@ class Agent(Queries, ABC):
         self.rejoined = self._network.late
         if self.world_size > 1:
             self._start(options.init == "broadcast", "the start")
+            self._network.note_start()
 
     @abstractmethod
     def _exchange(self, active: bool) -> None:

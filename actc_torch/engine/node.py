@@ -3,6 +3,7 @@
 import functools
 import logging
 import secrets
+import sys
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from ..parameters import naming
 from ..parameters.kinds import check_apart, has_plain_values, local, plain_parts
 from ..parameters.layout import Chunk, Layout
 from ..parameters.selection import Claim, Selection, is_wrapped
-from ..recursions import Recursion, make_recursion
+from ..recursions import Recursion, make_recursion, specimen
 from ..recursions.passes import Passes
 from ..theory import Rates
 from ..topology import make_topology
@@ -70,7 +71,7 @@ class Node:
         self.split: GraphSplitError | None = None
         #: Names the last time-0 exchange. States with different names do not belong together.
         self.lineage = ""
-        self._mesh: Mesh | None = None
+        self._is_wired = False
         self._start_digests: list[int | None] = []
 
     def codec(self, agent: int, chunk: Chunk) -> Compressor:
@@ -101,21 +102,25 @@ class Node:
         return settings | ({"part of the node": self._part} if self._part else {})
 
     def settings(self) -> Settings:
-        return self._describe() | {"frozen parameters": self.frozen.size}
+        own = {"frozen parameters": self.frozen.size, "byte order": sys.byteorder}
+        return self._describe() | own | {handshake.DECODING: self._decoding}
+
+    @functools.cached_property
+    def _decoding(self) -> list[float]:
+        by_spec = {compressor.spec: compressor for compressor in self.compressors}
+        return [number for each in by_spec.values() for number in specimen.decoding(each)]
 
     def fingerprint(self, mesh: Mesh) -> str:
         """Equal exactly when saved buffers still mean what they meant."""
         return handshake.fingerprint([handshake.of_the_state(self._describe()), mesh.members])
 
-    def disconnect(self, error: BaseException | None = None) -> None:
-        if self.channel is not None and error is not None:
-            self.channel.say_goodbye(1.0, error)
-        if self._mesh is not None:
-            self._mesh.farewell = None
+    def disconnect(self) -> None:
         self.channel = None
 
     def let_go(self) -> None:
-        """Free the old buffers before new ones are made."""
+        """Free the old buffers before new ones are made. All agents have shaken hands."""
+        if self.channel is not None:
+            self.channel.retire()
         self.disconnect()
         self.passes, self.riders = None, Riders()
         if self._corrections:
@@ -204,7 +209,7 @@ class Node:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        self.start_from(mesh, greetings, None, what, rounds_under_way=1)
+        self.start_from(mesh, greetings, None, what)
 
     def keep_start(self) -> bool:
         """Go on from the last start, unless tensors were replaced or values loaded since."""
@@ -221,7 +226,6 @@ class Node:
         greetings: dict[int, Greeting],
         root: int | None,
         what: str,
-        rounds_under_way: int = 0,
     ) -> None:
         self.let_go()
         self.progress.cancel_restart()
@@ -243,8 +247,7 @@ class Node:
         mix = functools.partial(transfers.mix_exactly, mesh, self.wiring, what)
         recursion.start(None if identical else mix)
         self._start_digests = digests[self.agent] if identical else self._digests()
-        next_round = self.progress.rounds + rounds_under_way + 1
-        self.open(mesh, recursion, max(next_round, self.progress.resume_round))
+        self.open(mesh, recursion)
 
     def wire(self, mesh: Mesh, saved: Rates | None = None) -> Recursion:
         try:
@@ -253,13 +256,13 @@ class Node:
             self.split = error
             raise
         entries = max(chunk.size for chunk in self.layout.chunks)
-        first, self.split = self._mesh is None, None
+        first, self.split = not self._is_wired, None
         wiring = Wiring(
             self.agent, mesh.members, self.topology, self.compressors, entries, self.options
         )
         # Hosts may round differently, and the rates have to be the same to the last bit.
         wiring.rates = Rates(*mesh.gather(saved or wiring.rates, "choosing zeta")[mesh.members[0]])
-        self.wiring, self._mesh = wiring, mesh
+        self.wiring, self._is_wired = wiring, True
         if first and self.agent == mesh.members[0]:
             wiring.report_objective()
         if first and (self.options.zeta, self.options.beta) != ("auto", "auto"):
@@ -270,7 +273,7 @@ class Node:
             self.riders = Riders(riders)
         return make_recursion(self.options, self.layout, wiring, self.progress)
 
-    def open(self, mesh: Mesh, recursion: Recursion, first_round: int) -> Channel:
+    def open(self, mesh: Mesh, recursion: Recursion) -> Channel:
         def sizes(agent: int) -> list[int]:
             *first, last = (self.codec(agent, k).nbytes(k.size) for k in self.layout.chunks)
             return [*first, last + self.riders.nbytes]
@@ -278,7 +281,7 @@ class Node:
         incoming = {sender: sizes(sender) for sender in self.wiring.senders}
         depth = 2 if self.options.overlap else 1
         receivers = self.wiring.receivers
-        self.channel = Channel(mesh, sizes(self.agent), incoming, receivers, first_round, depth)
+        self.channel = Channel(mesh, sizes(self.agent), incoming, receivers, depth)
         self.passes = Passes(recursion)
         return self.channel
 

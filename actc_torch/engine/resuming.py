@@ -107,7 +107,7 @@ def _resume(node: Node, mesh: Mesh, lineage: str, saved: Exact) -> None:
     node.let_go()
     node.lineage, rounds = lineage, node.progress.rounds
     recursion = node.wire(mesh, Rates(saved.zeta, saved.beta))
-    channel = node.open(mesh, recursion, rounds if saved.in_flight else rounds + 1)
+    channel = node.open(mesh, recursion)
     for buffer, values in zip(node.buffers(), saved.buffers, strict=True):
         buffer.copy_(values)
     for chunk, payload in enumerate(saved.in_flight):  # the neighbours still need it

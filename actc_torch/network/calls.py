@@ -18,10 +18,12 @@ from ..errors import (
     PeerError,
 )
 from ..options import Options
-from ..transport.elastic import ElasticMembership
+from ..transport.elastic import WHOLE_START, ElasticMembership
 from ..transport.fixed import FixedMembership
+from ..transport.membership import Membership
 from ..transport.mesh import Mesh
 from ..transport.sites import find_site
+from ..transport.switchboard import CONNECT_HINT
 from . import handshake
 from .handshake import Settings
 from .progress import Progress
@@ -29,7 +31,6 @@ from .progress import Progress
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Membership = FixedMembership | ElasticMembership
 
 STEP, JOIN = "step()", "join()"
 _MAX_FRUITLESS_REGROUPINGS = 20
@@ -42,7 +43,7 @@ class Owner(Protocol):
 
     def settings(self) -> Settings: ...
 
-    def disconnect(self, error: BaseException | None) -> None: ...
+    def disconnect(self) -> None: ...
 
     def restart(self, mesh: Mesh, donor: int | None, adopt: bool) -> None: ...
 
@@ -66,7 +67,7 @@ class Network:
         self.agent, self.agents = site.agent, site.agents
         self.elastic = options.on_failure == "continue" and site.agents > 1
         kind = ElasticMembership if self.elastic else FixedMembership
-        self._membership: Membership = kind(site, options.timeout)
+        self._membership: FixedMembership | ElasticMembership = kind(site, options.timeout)
         self._options, self._progress, self._owner = options, progress, owner
         #: This agent has just (re)joined, and the others wait for its first round.
         self.late = False
@@ -74,7 +75,8 @@ class Network:
         self.failure: BaseException | None = None
         self._current = True  # its parameters are part of the network's
         self._calls = self._fruitless = 0
-        self.close = weakref.finalize(self, _leave, self._membership, options.timeout, os.getpid())
+        leaving = self._membership, progress, options.timeout, os.getpid()
+        self.close = weakref.finalize(self, _leave, *leaving)
 
     @property
     def mesh(self) -> Mesh:
@@ -86,10 +88,14 @@ class Network:
             if isinstance(self._membership, FixedMembership):
                 self._membership.connect()
                 return
-            roster = self._membership.regroup()
+            roster = self._membership.connect()
             if roster.newcomers:
                 self._current = False
                 self._regroup(None, False, connected=True)
+
+    def note_start(self) -> None:
+        if isinstance(self._membership, ElasticMembership):
+            self._membership.note_start()
 
     @contextlib.contextmanager
     def _fatal(self) -> Iterator[None]:
@@ -107,9 +113,9 @@ class Network:
             if isinstance(error, MismatchError):  # let the others finish finding the same
                 with contextlib.suppress(ACTCError):
                     self.mesh.gather(None, "the start")
-            self._owner.disconnect(None if self.elastic else error)
+            self._owner.disconnect()
             self.close.detach()
-            self._membership.close(0.0)
+            self._membership.close(1.0, self._progress.rounds + 1, None if self.elastic else error)
             raise
 
     def round(self, exchange: Callable[[], None]) -> None:
@@ -190,7 +196,7 @@ class Network:
                     "The agents keep regrouping without finishing a round. If one message takes "
                     "longer than timeout on this link, raise timeout."
                 )
-            self._owner.disconnect(None)
+            self._owner.disconnect()
             if not connected and self._membership.regroup().newcomers:
                 self._current = False
             connected = False
@@ -221,6 +227,11 @@ class Network:
                 self._membership.step_aside()
             raise PeerError("a newcomer has to wait for the next step")
         self._calls = max(report.calls for report in current.values())
+        if not self._calls and (absent := sorted(set(range(self.agents)) - set(current))):
+            raise MembershipError(
+                f"Agents {absent} failed, or could not be reached, during the start; see their "
+                f"logs. {WHOLE_START} {CONNECT_HINT}"
+            )
         if all(r.restarts and r.calls == self._calls for r in current.values()):
             return  # the call is about to be repeated, and does the rest
         donor = max(current, key=lambda agent: (current[agent].rounds, -agent))
@@ -239,7 +250,7 @@ class Network:
     def _check_settings(self, reports: dict[int, _Standing], donor: int) -> None:
         settings = {agent: report.settings for agent, report in reports.items()}
         if problem := handshake.differences(settings):
-            if settings[self.agent] != settings[donor]:
+            if not handshake.are_alike(settings[self.agent], settings[donor]):
                 raise MismatchError(problem)
             logger.warning("An agent could not rejoin. %s", problem)
             raise PeerError("an agent with other settings is leaving")
@@ -293,7 +304,7 @@ def _out_of_step(places: dict[int, str]) -> MismatchError:
     )
 
 
-def _leave(membership: Membership, timeout: float, pid: int) -> None:
+def _leave(membership: Membership, progress: Progress, timeout: float, pid: int) -> None:
     if pid == os.getpid():  # not in a forked data loader
         crashing = getattr(sys, "last_value", None) is not None
-        membership.close(1.0 if crashing else timeout)
+        membership.close(1.0 if crashing else timeout, progress.rounds + 1)

@@ -5,6 +5,8 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..compression import Compressor
 from ..errors import MismatchError
 from ..options import DECLARATIONS, Options
@@ -15,6 +17,9 @@ from ..transport.mesh import Mesh
 
 #: JSON values that all agents must have the same, under names that an error can show.
 Settings = dict[str, object]
+
+DECODING = "decoding"
+_ROUNDING = 1e-4  # processors may differ by this much in it
 
 
 @dataclass
@@ -84,12 +89,29 @@ def differences(settings: Mapping[int, Settings]) -> str | None:
     lines: list[str] = []
     for name in {name: None for each in settings.values() for name in each}:
         values = {agent: each.get(name, "absent") for agent, each in settings.items()}
-        if differ(values) and not (lines and name == "message sizes"):
+        if name != DECODING and differ(values) and not (lines and name == "message sizes"):
             lines.append(f"  {name}: {by_value(values)}")
     if not lines:
-        return None
+        return _other_decoding(settings)
     # A different model differs in every tensor, which would bury a different option.
     tensors = [line for line in lines if line.startswith("  parameter ")]
     shown = [line for line in lines if line not in tensors[4:]]
     advice = "Give every agent the same model (shapes and types), graph and options."
     return "\n".join(["The agents differ in:", *shown, advice])
+
+
+def _other_decoding(settings: Mapping[int, Settings]) -> str | None:
+    first = next(iter(settings))
+    if not (odd := [k for k in settings if not are_alike(settings[first], settings[k])]):
+        return None
+    return (
+        f"Ranks {odd} decode a fixed message differently from rank {first}. Install the same "
+        "version of actc_torch on every host. If they have it, delete Numba's cache there (the "
+        "package's __pycache__ folders, or NUMBA_CACHE_DIR)."
+    )
+
+
+def are_alike(one: Settings, other: Settings) -> bool:
+    ours, theirs = (np.asarray(each.get(DECODING, [])) for each in (one, other))
+    is_close = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=_ROUNDING)
+    return is_close and one | {DECODING: None} == other | {DECODING: None}

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..parameters.layout import CHUNK, Layout
-from ..transport.mesh import BULK_TAG, Mesh
+from ..parameters.layout import Layout
+from ..transport.mesh import Mesh
 from .wiring import Wiring
 
 _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer for it
@@ -14,12 +14,11 @@ _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer fo
 
 def mix_exactly(mesh: Mesh, wiring: Wiring, what: str, q: Tensor, gap: Tensor) -> None:
     """Share `q` with the neighbours, and add this agent's entry of C q to `gap`."""
-    buffer = torch.empty(min(len(q), _SLICE), dtype=q.dtype, device="cpu")
+    mesh.reach([*wiring.senders, *wiring.receivers], what)
     for outgoing, part in zip(q.cpu().split(_SLICE), gap.split(_SLICE), strict=True):
-        incoming = buffer[: len(outgoing)]
-        sends = [mesh.isend(outgoing, peer, BULK_TAG) for peer in wiring.receivers]
+        sends = mesh.dispatch(outgoing, wiring.receivers)
         for sender in wiring.senders:
-            mesh.wait([mesh.irecv(incoming, sender, BULK_TAG)], what)
+            incoming = mesh.expect(outgoing.nbytes, sender).take_as(outgoing, what)
             part.add_(incoming.sub_(outgoing).to(gap.device), alpha=wiring.shares[sender])
         mesh.wait(sends, what)
 
@@ -64,6 +63,6 @@ def share(mesh: Mesh, data: bytes | None, root: int) -> bytes | None:
         return None
     buffer = bytearray(data or b"") if mesh.agent == root else bytearray(size)
     if size:
-        for part in torch.frombuffer(buffer, dtype=torch.uint8).split(4 * CHUNK):
+        for part in torch.frombuffer(buffer, dtype=torch.uint8).split(4 * _SLICE):
             mesh.broadcast(part, root, what)
     return bytes(buffer)

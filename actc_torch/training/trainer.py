@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,12 +17,13 @@ from ..communicator import Stats
 from ..errors import GraphSplitError, MismatchError
 from ..extras import require
 from ..optimizer import ACTCOptimizer
+from ..signals import STOPS
 from ..topology.drawing import draw
 from ..transport.sites import identity
 from ..wrapping import wrap
 from .config import TrainConfig
 from .image_task import ImageTask, count_correct, load_agent_data
-from .run_folder import choose_folder
+from .run_folder import choose_folder, mark_finished
 from .task import make_inner_optimizer
 from .text_task import TextTask
 
@@ -57,9 +59,7 @@ class Trainer:
 
         self.optimizer = optimizer = self._wrap(task.make_optimizer())
         self.total = self._agree_on_steps()
-        restarted = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
-        resuming = config.resume or restarted or optimizer.communicator.rejoined
-        self.folder = choose_folder(config, optimizer, resuming)
+        self.folder, resuming = choose_folder(config, optimizer)
         if resuming:
             found = load_checkpoint(self.folder / "checkpoints", self.model, optimizer)
             if self.is_lead and not optimizer.communicator.rejoined:
@@ -120,6 +120,8 @@ class Trainer:
             self._save()
             raise GraphSplitError(f"{error} A checkpoint is in {self.folder}.") from None
         optimizer = self.optimizer
+        if score is not None:
+            mark_finished(self.config, self.folder)
         accuracy, loss = (score, None) if self.config.text is None else (None, score)
         position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
         outcome = Outcome(*position, accuracy, self._signal, loss)
@@ -132,7 +134,7 @@ class Trainer:
             self._signal = number
             self.optimizer.request_stop()
 
-        previous = {s: signal.signal(s, request_stop) for s in (signal.SIGINT, signal.SIGTERM)}
+        previous = {number: signal.signal(number, request_stop) for number in STOPS}
         try:
             yield
         finally:
@@ -146,7 +148,9 @@ class Trainer:
         save_every = self.config.checkpoint_every or min(evaluate_every, 1000)
         if self.is_lead:
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
-        bar = require("tqdm", "train").tqdm(
+        tqdm = require("tqdm", "train").tqdm
+        tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed agent would leak
+        bar = tqdm(
             total=total, initial=optimizer.steps, unit="step", disable=not self.is_lead,
             mininterval=0.2 if sys.stderr.isatty() else 10, desc=self.task.name,
         )  # fmt: skip

@@ -16,7 +16,6 @@ WIRE_VERSION = 1
 _HEADER = struct.Struct("<HHIQQQQQ")  # version, then the fields of Header, then the payload's size
 _TRAILER = struct.Struct("<I4s")
 _END = b"ACTC"
-_UNWRITTEN = b"\xa5" * 8
 _ROW = 512  # 64-bit words
 
 OVERHEAD = _HEADER.size + _TRAILER.size
@@ -24,7 +23,7 @@ OVERHEAD = _HEADER.size + _TRAILER.size
 
 class Kind(IntEnum):
     DATA = 1
-    # The rest have no payload. They stand in for the message that a neighbour expects next.
+    # The rest have no payload. They are the notes with which an agent leaves.
     LEFT = 2
     NON_FINITE = 3
     LOST = 4
@@ -42,41 +41,42 @@ class Header(NamedTuple):
 
 
 class Frame:
-    """A reusable buffer for one message."""
+    """A buffer for one message, of the same size at both ends. One that `is_passing` is used once,
+    and is left as it was found in memory."""
 
-    def __init__(self, payload_bytes: int, receiving: bool = False) -> None:
-        size = payload_bytes + OVERHEAD
-        # gloo aborts the process on a message longer than the buffer. The spare room is never
-        # written, so it takes no memory, and lets such a message be reported instead.
-        self.tensor = zeros(2 * size if receiving else size, torch.uint8, torch.device("cpu"), True)
-        self.payload = self.tensor[_HEADER.size : _HEADER.size + payload_bytes]
+    def __init__(self, payload_bytes: int, is_passing: bool = False) -> None:
+        size, cpu = payload_bytes + OVERHEAD, torch.device("cpu")
+        if is_passing:
+            self.tensor = torch.empty(size, dtype=torch.uint8, device=cpu)
+        else:
+            self.tensor = zeros(size, torch.uint8, cpu)
+        self._end = _HEADER.size + payload_bytes
+        self.payload = self.tensor[_HEADER.size : self._end]
         self._bytes = np.asarray(self.tensor.numpy()).data
-        self._payload_bytes = payload_bytes
 
     def seal(self, header: Header) -> None:
-        end = _HEADER.size + self._payload_bytes
-        _HEADER.pack_into(self._bytes, 0, WIRE_VERSION, *header, self._payload_bytes)
-        _TRAILER.pack_into(self._bytes, end, _checksum(self._bytes[:end]), _END)
+        _HEADER.pack_into(self._bytes, 0, WIRE_VERSION, *header, self._end - _HEADER.size)
+        _TRAILER.pack_into(self._bytes, self._end, _checksum(self._bytes[: self._end]), _END)
 
     def clear(self) -> None:
-        """gloo accepts a short message silently, so wipe what would make the last one pass."""
-        end = _HEADER.size + self._payload_bytes
+        """Over TCP gloo accepts a short message, so wipe what would make the last one pass."""
         self._bytes[: _HEADER.size] = bytes(_HEADER.size)
-        self._bytes[end : end + _TRAILER.size + 8] = bytes(_TRAILER.size) + _UNWRITTEN
+        self._bytes[self._end :] = bytes(_TRAILER.size)
 
-    def open(self, sender: int, round_: int, chunk: int) -> Header:
+    @property
+    def has_arrived(self) -> bool:
+        return self._bytes[-len(_END) :] == _END
+
+    def open(self, sender: int, round_: int, chunk: int, what: str = "") -> Header:
         """The header, once the message has proved to be the one expected."""
         version, *fields, length = _HEADER.unpack_from(self._bytes)
-        header = Header(*fields)
-        expected = self._payload_bytes if header.kind == Kind.DATA else 0
-        end = _HEADER.size + expected
-        checksum, mark = _TRAILER.unpack_from(self._bytes, end)
-        after = self._bytes[end + _TRAILER.size : end + _TRAILER.size + 8]
+        header, expected = Header(*fields), self._end - _HEADER.size
+        checksum, mark = _TRAILER.unpack_from(self._bytes, self._end)
         if version != WIRE_VERSION or header.kind not in tuple(Kind):
             fault = "has a damaged header"
-        elif length != expected or mark != _END or (expected and after != _UNWRITTEN):
+        elif length != expected or mark != _END:
             fault = f"has the wrong length (its payload should be {expected} bytes)"
-        elif checksum != _checksum(self._bytes[:end]):
+        elif checksum != _checksum(self._bytes[: self._end]):
             fault = "has damaged content (its checksum fails)"
         elif header.kind == Kind.DATA and header.round != round_:
             fault = f"belongs to round {header.round}"
@@ -84,7 +84,7 @@ class Frame:
             fault = f"is chunk {header.chunk} of agent {header.sender}"
         else:
             return header
-        raise rejected(sender, round_, fault)
+        raise rejected(sender, what or f"round {round_}", fault)
 
 
 def _checksum(data: memoryview) -> int:
@@ -102,9 +102,9 @@ def _checksum(data: memoryview) -> int:
     return checksum
 
 
-def rejected(sender: int, round_: int, fault: str) -> MessageError:
+def rejected(sender: int, what: str, fault: str) -> MessageError:
     return MessageError(
-        f"The message from agent {sender} for round {round_} {fault}, and was not applied. Check "
+        f"The message from agent {sender} for {what} {fault}, and was not applied. Check "
         "that agent's software, memory and link, then resume from a checkpoint.",
         sender,
     )

@@ -1,218 +1,146 @@
-"""A gloo group of our own among the agents that are present."""
+"""What the agents of one epoch do all together, with a checksum on every message.
 
-import contextlib
+An agent needs links only to those 1, 2, 4, ... places before and after it.
+"""
+
 import json
-import os
-import time
-from collections.abc import Callable, Sequence
-from datetime import timedelta
-from typing import Any, NamedTuple, Protocol
+import zlib
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import MessageError, PeerError
-from .waiter import Waiter
+from ..errors import MessageError
+from .frames import Frame, Header, Kind
+from .link import Transfer
+from .links import Links, Patience
+from .switchboard import Switchboard
 
-# Patience decides when to give up, so gloo's own limit must never fire first.
-_FOREVER = timedelta(days=20)
-_LENGTH_TAG, _GATHER_TAG, _UNUSED_TAG, BULK_TAG, _FIRST_FREE_TAG = range(5)
-_PROBE_SECONDS = 0.5
+_OPENING = 200  # bytes of a report that travel with its length; most reports need no more
 _MAX_REPORT_BYTES = 2**28
-
-CONNECT_HINT = (
-    "On several hosts, a hostname that resolves to loopback is the usual cause: set "
-    "GLOO_SOCKET_IFNAME to the interface that reaches the other hosts, and check the firewall."
-)
+_SEGMENT = 2**20  # bytes, as in gloo's all-reduce
 
 
-class Patience(Protocol):
-    def watch(self, peer: int | None, what: str, waited: float) -> None:
-        """Called while waiting, and with 0 at the end. Raises PeerError to give up."""
+class Parcel:
+    """A message that has been asked for."""
+
+    def __init__(self, mesh: Links, size: int, sender: int, tag: int) -> None:
+        self._mesh, self._sender, self._frame = mesh, sender, Frame(size, is_passing=True)
+        self._frame.clear()
+        self._transfer = mesh.irecv(self._frame.tensor, sender, tag)
+
+    def take(self, what: str) -> tuple[Header, Tensor]:
+        self._mesh.wait([self._transfer], what)
+        return self._frame.open(self._sender, 0, 0, what), self._frame.payload
+
+    def take_as(self, like: Tensor, what: str) -> Tensor:
+        return self.take(what)[1].view(like.dtype)
 
 
-class Transfer(NamedTuple):
-    peer: int | None  # None for a collective
-    work: Any  # or the exception that posting it raised
-    tensor: Tensor  # gloo holds only a weak reference to it
-
-
-def connect(store: dist.Store, rank: int, size: int, seconds: float) -> Any:
-    """A gloo group that torch's registry does not know, so that it can be dropped at any time.
-
-    Call it in a thread of its own, whose scheduling it changes for gloo's threads to inherit.
-    """
-    # gloo's network thread spins while another thread holds a connection's lock. With no core to
-    # spare it would preempt that very thread, and a batch thread does not preempt on waking.
-    with contextlib.suppress(AttributeError, OSError):  # Linux only, and a sandbox may refuse
-        if os.sched_getscheduler(0) == os.SCHED_OTHER:
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    return dist.ProcessGroupGloo(store, rank, size, timedelta(seconds=seconds))
-
-
-class Mesh:
-    """Sends, receives and a few collectives, addressed by agent. All tensors are on the CPU."""
-
+class Mesh(Links):
     def __init__(
         self,
         agent: int,
         members: Sequence[int],
-        group: Any = None,
+        switchboard: Switchboard | None = None,
         patience: Patience | None = None,
     ) -> None:
-        self.agent, self.members = agent, list(members)
-        self.peers = [member for member in members if member != agent]
-        #: Says goodbye to the neighbours, within the given seconds.
-        self.farewell: Callable[[float], None] | None = None
-        self._group = group
-        self._patience = patience
-        self._rank = {member: rank for rank, member in enumerate(members)}
-        self._waiter = Waiter() if self.peers else None
-        self._next_tag = _FIRST_FREE_TAG
+        super().__init__(agent, members, switchboard, patience)
+        self._place = self.members.index(agent)
+        self._hops = [2**k for k in range(len(self.peers).bit_length())]
+        self._opening_tag, self._bulk_tag = self.reserve_tags(1), self.reserve_tags(1)
+        self._openings: dict[int, deque[Parcel]] = {}
 
-    def reserve_tags(self, count: int) -> int:
-        """The first of `count` tags that no earlier receive is posted on."""
-        self._next_tag += count
-        return self._next_tag - count
+    def _at(self, hop: int) -> int:
+        return self.members[(self._place + hop) % len(self.members)]
 
-    def isend(self, tensor: Tensor, peer: int, tag: int) -> Transfer:
-        return self._post(peer, tensor, lambda: self._group.send([tensor], self._rank[peer], tag))
+    def connect(self) -> None:
+        self.reach((self._at(way * hop) for hop in self._hops for way in (1, -1)), "connecting")
+        # gloo sends only once the receiver has posted, so posting early saves a trip.
+        for sender in map(self._at, self._hops):
+            self._openings[sender] = deque(self._expect_opening(sender) for _ in range(2))
 
-    def irecv(self, tensor: Tensor, peer: int, tag: int) -> Transfer:
-        return self._post(peer, tensor, lambda: self._group.recv([tensor], self._rank[peer], tag))
+    def _expect_opening(self, sender: int) -> Parcel:
+        return Parcel(self, _OPENING, sender, self._opening_tag)
 
-    def _post(self, peer: int | None, tensor: Tensor, start: Callable[[], Any]) -> Transfer:
-        if self._group is None:
-            return Transfer(peer, RuntimeError("this agent has closed its connections"), tensor)
-        try:
-            return Transfer(peer, start(), tensor)
-        except RuntimeError as error:  # a peer may well have left if we never wait for it
-            return Transfer(peer, RuntimeError(str(error)), tensor)
+    def dispatch(self, values: Tensor, receivers: Sequence[int]) -> list[Transfer]:
+        """Send a copy of a flat tensor, which each receiver has to `expect`."""
+        return self._dispatch(values.contiguous().view(torch.uint8), receivers, self._bulk_tag)
 
-    def wait(self, transfers: Sequence[Transfer], what: str) -> None:
-        """Wait for each transfer, once. `what` says where we are, such as "round 7"."""
-        if (patience := self._patience) is None:  # alone
-            return
-        current: list[int | None] = [None]
-        try:
-            self._wait(transfers, current, lambda s: patience.watch(current[0], what, s))
-        except PeerError:
-            raise
-        except RuntimeError as error:
-            raise PeerError(
-                f"Agent {self.agent} lost its connection to {name_of(current[0])} in {what}. That "
-                "agent crashed, was killed or stopped early; its log says which. If agents have "
-                "different amounts of data, call optimizer.join() after the loop. To outlive "
-                'a failure, use on_failure="continue".',
-                current[0],
-            ) from error
-        finally:
-            if self.peers:
-                patience.watch(None, what, 0.0)
+    def _dispatch(
+        self, data: Tensor, receivers: Sequence[int], tag: int, length: int = 0
+    ) -> list[Transfer]:
+        frame = Frame(len(data), is_passing=True)
+        frame.payload.copy_(data)
+        frame.seal(Header(Kind.DATA, 0, self.agent, 0, length, 0))
+        return [self.isend(frame.tensor, peer, tag) for peer in receivers]
 
-    def _wait(
-        self,
-        transfers: Sequence[Transfer],
-        current: list[int | None],
-        watch: Callable[[float], None],
-    ) -> None:
-        """`current` always holds the peer that is being waited for."""
-        if not transfers or self._waiter is None:
-            return
-        next_probe, closed = _PROBE_SECONDS, None
-
-        # Holding the group here keeps its destructor, which blocks, away from a stuck call.
-        def wait_all(_group: Any = self._group) -> None:
-            for transfer in transfers:
-                current[0] = transfer.peer
-                if isinstance(transfer.work, Exception):
-                    raise RuntimeError(str(transfer.work))
-                transfer.work.wait(_FOREVER)
-
-        # When a connection closes in mid-message, gloo never wakes that message's wait. But it
-        # refuses new work on the connection, and so we can ask.
-        def watch_and_probe(waited: float) -> None:
-            nonlocal next_probe, closed
-            watch(waited)
-            if waited >= next_probe and (peer := current[0]) is not None:
-                if peer == closed:  # a second look, in case the message was complete after all
-                    raise RuntimeError("the connection closed in the middle of a message")
-                if isinstance(self._unanswered_receive(peer).work, Exception):
-                    closed = peer
-                next_probe = waited + _PROBE_SECONDS
-
-        current[0] = transfers[0].peer
-        self._waiter.run(wait_all, watch_and_probe)
-
-    def _unanswered_receive(self, peer: int) -> Transfer:
-        return self.irecv(torch.zeros(1, device="cpu"), peer, _UNUSED_TAG)
+    def expect(self, size: int, sender: int) -> Parcel:
+        return Parcel(self, size, sender, self._bulk_tag)
 
     def gather(self, value: Any, what: str) -> dict[int, Any]:
-        """Every member's JSON value. It goes pair by pair, so an absentee can be named."""
-        text = json.dumps(value)
-        data = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-        length = torch.tensor([len(data)], device="cpu")
-        lengths = [self.irecv(torch.zeros_like(length), peer, _LENGTH_TAG) for peer in self.peers]
-        sends = [self.isend(length, peer, _LENGTH_TAG) for peer in self.peers]
-        sends += [self.isend(data, peer, _GATHER_TAG) for peer in self.peers]
-        self.wait(lengths, what)
-        bodies = {}
-        for peer, transfer in zip(self.peers, lengths, strict=True):
-            if not 0 < (size := int(transfer.tensor)) <= _MAX_REPORT_BYTES:
-                raise MessageError(f"Agent {peer} announced {size} bytes in {what}.", peer)
-            bodies[peer] = self.irecv(data.new_zeros(size), peer, _GATHER_TAG)
-        self.wait([*bodies.values(), *sends], what)
-        values = {self.agent: json.loads(text)}
-        for peer, transfer in bodies.items():
-            try:
-                values[peer] = json.loads(transfer.tensor.numpy().tobytes())
-            except ValueError:
-                raise MessageError(f"Agent {peer} sent damaged data in {what}.", peer) from None
-        return dict(sorted(values.items()))
+        """Every member's JSON value. With each hop an agent knows twice as many (Bruck's way)."""
+        texts = [json.dumps(value)]
+        for hop in self._hops:
+            count = min(hop, len(self.members) - hop)
+            sends = self._send_report(_packed(texts[:count]), self._at(-hop))
+            texts += _unpacked(self._receive_report(self._at(hop), what))
+            self.wait(sends, what)
+        return dict(sorted((self._at(k), json.loads(text)) for k, text in enumerate(texts)))
 
-    def broadcast(self, tensor: Tensor, root: int, what: str) -> None:
-        options = dist.BroadcastOptions()
-        options.rootRank, options.timeout = self._rank[root], _FOREVER
-        self._collective(tensor, lambda: self._group.broadcast([tensor], options), what)
+    def _send_report(self, report: bytes, receiver: int) -> list[Transfer]:
+        data = torch.frombuffer(bytearray(report.ljust(_OPENING)), dtype=torch.uint8)
+        sends = self._dispatch(data[:_OPENING], [receiver], self._opening_tag, len(report))
+        return sends + (self.dispatch(data[_OPENING:], [receiver]) if len(data) > _OPENING else [])
 
-    def sum(self, tensor: Tensor, what: str) -> None:
-        options = dist.AllreduceOptions()
-        options.timeout = _FOREVER
-        self._collective(tensor, lambda: self._group.allreduce([tensor], options), what)
+    def _receive_report(self, sender: int, what: str) -> bytes:
+        openings = self._openings[sender]
+        header, opening = openings.popleft().take(what)
+        openings.append(self._expect_opening(sender))
+        if (length := header.first) > _MAX_REPORT_BYTES:
+            raise MessageError(f"Agent {sender} announced {length} bytes in {what}.", sender)
+        parts = [opening[:length]]
+        if length > _OPENING:
+            parts.append(self.expect(length - _OPENING, sender).take(what)[1])
+        return b"".join(part.numpy().tobytes() for part in parts)
 
-    def _collective(self, tensor: Tensor, start: Callable[[], Any], what: str) -> None:
-        if self.peers:
-            self.wait([self._post(None, tensor, start)], what)
+    def broadcast(self, values: Tensor, root: int, what: str) -> None:
+        """Of a flat tensor, from each member to the next, so that no uplink carries it twice."""
+        if self.agent != root:
+            values.copy_(self.expect(values.nbytes, self._at(-1)).take_as(values, what))
+        if self._at(1) != root:
+            self.wait(self.dispatch(values, [self._at(1)]), what)
 
-    def flush(self, transfers: Sequence[Transfer], seconds: float) -> None:
-        """Give the last messages some time to leave, whatever has become of their receivers."""
-        deadline = time.monotonic() + seconds
+    def sum(self, values: Tensor, what: str) -> None:
+        """Of a flat tensor, around the ring. It adds in the order of gloo's all-reduce, and so
+        gives the same bits."""
+        count = len(self.members)
+        segments = max(-(-values.nbytes // (_SEGMENT * count)), 2)
+        size = segments * -(-len(values) // (segments * count))
 
-        def watch(waited: float) -> None:
-            if time.monotonic() > deadline:
-                raise RuntimeError("out of time")
+        def block(step: int) -> Tensor:
+            start = (self._place + step + 1) % count * size
+            return values[start : start + size]
 
-        for transfer in transfers:
-            with contextlib.suppress(RuntimeError):
-                if self._waiter is not None and self._waiter.idle and seconds:
-                    self._wait([transfer], [None], watch)
-                elif not isinstance(transfer.work, Exception):
-                    left = min(max(deadline - time.monotonic(), 0.002), 1.0)
-                    transfer.work.wait(timedelta(seconds=left))
-
-    def close(self, seconds: float = 0.0) -> None:
-        """Say goodbye if there is time, then cut every connection so that peers notice at once."""
-        farewell, self.farewell = self.farewell, None
-        if self._group is None or self._waiter is None:
-            return
-        if farewell and seconds:
-            farewell(seconds)
-        # gloo has no abort, but a wait that times out closes all of this rank's connections.
-        self.flush([self._unanswered_receive(peer) for peer in self.peers], 0)
-        self._waiter.close()
-        self._group = None
+        steps, parcels = 2 * (count - 1), deque[Parcel]()
+        for step in range(-1, steps):  # each receive is posted a step early
+            if step + 1 < steps:
+                parcels.append(self.expect(block(step + 2).nbytes, self._at(1)))
+            if step >= 0:
+                sends = self.dispatch(block(step), [self._at(-1)])
+                arrived, own = parcels.popleft().take_as(values, what), block(step + 1)
+                own.add_(arrived) if step < count - 1 else own.copy_(arrived)
+                self.wait(sends, what)
 
 
-def name_of(peer: int | None) -> str:
-    return "another agent" if peer is None else f"agent {peer}"
+def _packed(texts: list[str]) -> bytes:
+    """Agents mostly report the same, and that travels once."""
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+    return zlib.compress(json.dumps([list(places), [places[text] for text in texts]]).encode(), 1)
+
+
+def _unpacked(report: bytes) -> list[str]:
+    distinct, places = json.loads(zlib.decompress(report))
+    return [distinct[place] for place in places]

@@ -1,44 +1,71 @@
 """Who belongs to the network next, decided from heartbeats. There is no I/O here."""
 
-import json
+import secrets
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 
 @dataclass
 class Beat:
     """What an agent keeps publishing about itself."""
 
-    process: str = ""  # new at each start of the agent
+    process: str = ""  # new at each start of the agent, and when it steps aside
     count: int = 0
+    interval: float = 0.0  # seconds between two beats, at most
+    door: tuple[str, int] = ("", 0)  # with no host if it is on the store's
+    system: str = ""
     left: bool = False
     waited: float = 0.0  # seconds in its current wait for a peer
     stepping: bool = False  # its latest call was a step, not a collective one
-    closed: int = -1  # the last epoch that it gave up on
-    ready: int | None = None  # it waits for the epoch after this one
-    suspects_links: bool = False
+    ready: str | None = None  # it waits for the epoch after this one
     unreachable: list[int] = field(default_factory=list)
+
+    @property
+    def pulse(self) -> str:
+        return f"{self.process} {self.count}"
 
 
 @dataclass
 class Roster:
     """The members of one epoch. The store holds one roster, replaced by compare-and-set."""
 
-    epoch: int = -1
+    epoch: str = ""  # a random name
     members: list[int] = field(default_factory=list)
     processes: list[str] = field(default_factory=list)
+    doors: list[tuple[str, int]] = field(default_factory=list)
+    system: str = ""
     newcomers: list[int] = field(default_factory=list)  # they need a live agent's parameters
     excluded: list[int] = field(default_factory=list)  # alive, but behind a broken link
     fresh: bool = False  # nobody was running before
-    probing: bool = False  # this epoch only tests the links
+
+    def __post_init__(self) -> None:
+        self._holders = dict(zip(self.members, self.processes, strict=True))
 
     def holds(self, agent: int, process: str) -> bool:
-        return (agent, process) in zip(self.members, self.processes, strict=True)
+        return self._holders.get(agent) == process
 
 
-def encode(record: Beat | Roster) -> str:
-    return json.dumps(asdict(record))
+@dataclass
+class Notice:
+    """What the chair tells all, so that they need not read the roster or each other's beats."""
+
+    epoch: str = ""
+    chair: str = ""
+    count: int = 0
+    running: bool = False  # some member is alive
+    absent: list[int] | None = None  # while none is: who has yet to come
+    admissible: bool = False  # agents ask to enter, and this is a good moment
+
+
+@dataclass
+class Alarm:
+    """Any member's word that an epoch cannot go on."""
+
+    epoch: str | None = None
+    reason: str = ""
+    silent: str = ""  # the last pulse of an agent that has been silent for the whole timeout
+    stalled: bool = False
 
 
 def live_members(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
@@ -54,30 +81,32 @@ def candidates(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
 def next_roster(roster: Roster, beats: Mapping[int, Beat], agents: int) -> Roster | None:
     """The roster to propose, or None while a live agent has yet to check in."""
     live, waiting = live_members(roster, beats), candidates(roster, beats)
-    following = Roster(roster.epoch + 1)
+    excluded, newcomers = [], []
     if not live:
         if len(waiting) < agents:
             return None
-        following.members, following.fresh = waiting, True
+        members = waiting
     elif any(beats[k].ready != roster.epoch for k in live):
         return None
-    elif roster.probing:
-        following.excluded = _behind_broken_links(live, beats, roster.newcomers)
-        following.members = [k for k in live if k not in following.excluded]
-    elif any(beats[k].suspects_links for k in live):
-        following.members, following.probing = live, True
     else:
+        excluded = _behind_broken_links(live, beats, roster.newcomers)
         # A newcomer's next call is a step, so it can enter only while the others are in one.
-        following.newcomers = waiting if all(beats[k].stepping for k in live) else []
-        following.members = sorted(live + following.newcomers)
-    following.processes = [beats[k].process for k in following.members]
-    if following.probing:
-        following.newcomers = [k for k in roster.newcomers if k in live]
-    return following
+        newcomers = waiting if all(beats[k].stepping for k in live) else []
+        members = sorted({*live, *newcomers} - {*excluded})
+    return Roster(
+        secrets.token_hex(8),
+        members,
+        [beats[k].process for k in members],
+        [beats[k].door for k in members],
+        roster.system if live else beats[members[0]].system,
+        newcomers,
+        excluded,
+        fresh=not live,
+    )
 
 
 def _behind_broken_links(live: list[int], beats: Mapping[int, Beat], new: list[int]) -> list[int]:
-    """Few agents whose leaving removes every broken link: gloo needs all pairs connected."""
+    """Few agents whose leaving removes every broken link."""
     broken = {
         frozenset((k, other)) for k in live for other in beats[k].unreachable if other in live
     }

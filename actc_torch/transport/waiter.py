@@ -8,14 +8,13 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05
 
 
 class Waiter:
     """Runs calls in a thread while the caller watches the clock, the heartbeats and Ctrl-C.
 
-    gloo's own timeout cannot do this: it closes every connection when it fires, and a wait on a
-    peer that died in mid-message ends in no other way.
+    gloo's own timeout cannot do this: over TCP it closes the connection when it fires.
     """
 
     def __init__(self) -> None:
@@ -23,22 +22,19 @@ class Waiter:
         self._thread = threading.Thread(target=_serve, args=(self._calls,), daemon=True)
         self._thread.name = "actc-waiter"
         self._thread.start()
-        #: False from the moment that a call has been walked away from.
-        self.idle = True
 
     def run(self, call: Callable[[], T], watch: Callable[[float], None]) -> T:
         """The result of `call`. `watch` gets the seconds waited so far, and raises to give up."""
         outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._calls.put((call, outcome))
-        self.idle, start = False, time.monotonic()
+        start = time.monotonic()
         while True:
             try:
-                result, error = outcome.get(timeout=_POLL_SECONDS)
+                result, error = outcome.get(timeout=POLL_SECONDS)
                 break
             except queue.Empty:
                 pass
             watch(time.monotonic() - start)
-        self.idle = True
         if error is not None:
             raise error
         return result
@@ -48,14 +44,6 @@ class Waiter:
         # A thread that returns from gloo while Python shuts down aborts the process.
         if threading.current_thread() is not self._thread:
             self._thread.join(0.5)
-
-
-def run_once(call: Callable[[], T], watch: Callable[[float], None]) -> T:
-    waiter = Waiter()
-    try:
-        return waiter.run(call, watch)
-    finally:
-        waiter.close()
 
 
 def _serve(calls: "queue.SimpleQueue[Any]") -> None:

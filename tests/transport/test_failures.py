@@ -13,7 +13,7 @@ import torch
 import actc_torch as actc
 from actc_torch.parameters import layout
 from actc_torch.transport.channel import Channel
-from actc_torch.transport.frames import Frame
+from actc_torch.transport.frames import Frame, Kind
 from tests.harness import Agents, flat, launch, outcomes, succeeded
 from tests.problems import small_model, train, wrapped
 
@@ -80,6 +80,8 @@ def test_keys_of_an_earlier_attempt_do_no_harm():
 
 
 def corrupt(frame, header, fault):
+    if not header.round or header.kind != Kind.DATA:
+        return SEAL(frame, header)
     if fault == "round":
         header = header._replace(round=header.round - 1)
     elif fault == "scale":
@@ -89,8 +91,6 @@ def corrupt(frame, header, fault):
         frame.payload[-1] ^= 1
     elif fault == "short":
         frame.tensor = frame.tensor[:-20]
-    elif fault == "long":
-        frame.tensor = torch.cat([frame.tensor, torch.zeros(20, dtype=torch.uint8)])
 
 
 SEAL = Frame.seal
@@ -98,7 +98,7 @@ SEAL = Frame.seal
 
 def bad_messages(rank):
     messages = []
-    for fault in ("round", "content", "scale", "short", "long"):
+    for fault in ("round", "content", "scale", "short"):
         w = torch.zeros(600)
         communicator = actc.ACTCCommunicator([w], "complete", timeout=30)
         try:
@@ -118,7 +118,7 @@ def bad_messages(rank):
 
 def test_a_bad_message_names_its_sender_and_changes_nothing():
     reports = launch(bad_messages, 3)[0]
-    words = ["belongs to round 3", "checksum", "NaN", "wrong length", "wrong length"]
+    words = ["belongs to round 3", "checksum", "NaN", "wrong length"]
     for (error, untouched), word in zip(reports, words, strict=True):
         assert isinstance(error, actc.MessageError) and untouched
         assert "from agent 2 for round 4" in str(error) and word in str(error)

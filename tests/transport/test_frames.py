@@ -8,11 +8,11 @@ HEADER = Header(Kind.DATA, chunk=0, sender=2, round=9, first=0, second=0)
 
 
 def delivered(payload, damage=lambda received: None):
-    sent, received = Frame(len(payload)), Frame(len(payload), receiving=True)
+    sent, received = Frame(len(payload)), Frame(len(payload))
     sent.payload.numpy()[:] = payload
     sent.seal(HEADER)
     received.clear()
-    received.tensor[: len(sent.tensor)] = sent.tensor
+    received.tensor.copy_(sent.tensor)
     damage(received.payload.numpy())
     return received.open(2, 9, 0)
 

@@ -1,8 +1,6 @@
 """What every kernel builds on: compilation, raw memory, hashing and bit packing."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,6 +10,7 @@ from numba.extending import intrinsic
 
 from ..geometry import BLOCK
 from ..randomness import MULTIPLIERS, WEYL
+from .caching import keep_on_disk, name_by_source
 
 Array = np.ndarray
 Ahead = tuple[Any, Any, Any]  # addresses that will soon be read, the most useful first
@@ -21,33 +20,17 @@ MAGNITUDE = 0x7FFFFFFF
 INFINITY = 0x7F800000  # as integers, the magnitudes of NaN and infinity are at least this
 
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
-
-
-def _name(function: Callable[..., Any]) -> None:
-    """Give a function a name that stands for its code alone.
-
-    Numba's cache watches only the entry point's own file, and tells functions of one name apart
-    by the order in which a process compiled them. Either could make a kernel run the wrong code.
-    """
-    if "<locals>" in function.__qualname__:
-        raise ValueError(f"Give each {function.__qualname__} a __qualname__ of its own.")
-    function.__qualname__ += f"_{_VERSION}"
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and cache it on disk."""
-    _name(function)
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # no folder is writable: compile in each process instead
-        return numba.njit(function, nogil=True, error_model="numpy")
+    name_by_source(function)
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy")
+    keep_on_disk(dispatcher, function)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    _name(function)
+    name_by_source(function)
     return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 

@@ -1,0 +1,71 @@
+"""The options with which `actc launch` and `actc doctor` bring hosts together."""
+
+import argparse
+import shlex
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from ..launching.lobby import Lobby
+from ..launching.plans import DEFAULT_PORT
+from ..launching.supervisor import say
+from ..launching.visitor import Visitor
+from ..transport import addresses, secret
+from .shared import natural, port, positive, positive_int
+
+
+def add_arguments(parser: argparse.ArgumentParser, patience: int) -> None:
+    add = parser.add_argument_group("on the first host").add_argument
+    add("--hosts", type=positive_int, metavar="N", help="how many take part (default 1)")
+    add("--port", type=port, help=f"where the others join; 0 picks one (default {DEFAULT_PORT})")
+    add("--address", metavar="HOST", help="to print for the others (default: each that it has)")
+    add = parser.add_argument_group("on the others").add_argument
+    add("--join", metavar="HOST[:PORT]", help="the first host")
+    add(
+        "--host",
+        type=natural,
+        metavar="K",
+        help="this one's number; 0 is the first (default: by name)",
+    )
+    parser.add_argument(
+        "--wait", type=positive, default=patience, metavar="S",
+        help=f"seconds to wait for the other hosts (default {patience})",
+    )  # fmt: skip
+
+
+def meet(
+    arguments: argparse.Namespace, rest: Sequence[str], restarts: int = 0, makes_do: bool = False
+) -> Lobby | Visitor:
+    """`rest` ends the line that the first host prints for the others."""
+    addresses.override()  # a wrong one should fail before anyone is waited for
+    first = addresses.parse_address(arguments.join, DEFAULT_PORT) if arguments.join else None
+    if first and arguments.host != 0:
+        if arguments.hosts and arguments.host is None:
+            raise ValueError("Give --hosts on the first host and --join on the others, not both.")
+        return Visitor(first, arguments.wait, say)
+    if arguments.host:
+        raise ValueError(f"--host {arguments.host} needs --join, with the first host's address.")
+    if first and not arguments.hosts:
+        raise ValueError("--host 0 is the first host, and needs --hosts, their number.")
+    chosen = arguments.port if arguments.port is not None else first[1] if first else DEFAULT_PORT
+    lobby = Lobby(arguments.hosts or 1, chosen, restarts, arguments.wait, say, makes_do)
+    if lobby.port and not first:
+        _invite(arguments, lobby.port, rest)
+    return lobby
+
+
+def _invite(arguments: argparse.Namespace, port: int, rest: Sequence[str]) -> None:
+    given = arguments.address or addresses.override()
+    ways = {"": given} if given else addresses.outward()
+    if not ways:
+        say("This host has no network, so only another terminal on it can join.")
+    same = ", with the same ACTC_SECRET" * secret.is_set()
+    lines = [f"On each other host{same}, run:"]
+    quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    for name, ip in (ways or {"": addresses.LOOPBACK}).items():
+        lines += [f"if it is on the network of {name}:"] * (len(ways) > 1)
+        words = ["actc", arguments.command, "--join", addresses.show((ip, port)), *rest]
+        lines.append(f"\n  {quoted(words)}\n")
+    if not secret.is_set():
+        lines.append("Anyone who reaches this host can join. Set ACTC_SECRET to prevent that.")
+    print("\n".join(lines), flush=True)

@@ -1,0 +1,71 @@
+"""Keeping compiled kernels on disk. A cache that is stale, damaged or full only costs time."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from llvmlite import binding
+from numba.core.caching import FunctionCache
+
+logger = logging.getLogger(__name__)
+
+
+def _version() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    # Hosts that share a disk would otherwise race to write one file, each for its own processor.
+    digest.update(str(binding.get_host_cpu_name()).encode())
+    with contextlib.suppress(RuntimeError):
+        digest.update(binding.get_host_cpu_features().flatten().encode())
+    return digest.hexdigest()[:8]
+
+
+_VERSION = _version()
+
+
+def name_by_source(function: Callable[..., Any]) -> None:
+    """Give a function a name that stands for its code alone.
+
+    Numba's cache watches only the entry point's own file, and tells functions of one name apart
+    by the order in which a process compiled them. Either could make a kernel run the wrong code.
+    """
+    if "<locals>" in function.__qualname__:
+        raise ValueError(f"Give each {function.__qualname__} a __qualname__ of its own.")
+    function.__qualname__ += f"_{_VERSION}"
+
+
+class _ForgivingCache(FunctionCache):
+    _has_warned = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            compiled = super().load_overload(signature, context)
+        except Exception:  # a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+        # The index is written before the code, so it may point at what another entry left.
+        arguments = tuple(getattr(signature, "args", signature))
+        return compiled if compiled and tuple(compiled.signature.args) == arguments else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception as error:
+            if not _ForgivingCache._has_warned:
+                _ForgivingCache._has_warned = True
+                logger.warning(
+                    "The kernels cannot be kept in %s (%s), so every start compiles them. Free "
+                    "some space, or set NUMBA_CACHE_DIR.",
+                    self.cache_path,
+                    error,
+                )
+
+
+def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
+        dispatcher._cache = _ForgivingCache(function)

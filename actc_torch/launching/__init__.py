@@ -1,0 +1,1 @@
+"""Starting agents on one host or several, and finding out what keeps hosts apart."""

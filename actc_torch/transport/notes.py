@@ -1,0 +1,56 @@
+"""What an agent tells its peers when it leaves, and the error that this becomes for them."""
+
+from ..errors import ACTCError, MessageError, NonFiniteError, PeerError
+from .frames import Header, Kind
+
+_KINDS: dict[type, Kind] = {
+    NonFiniteError: Kind.NON_FINITE,
+    PeerError: Kind.LOST,
+    MessageError: Kind.DAMAGED,
+}
+
+
+def farewell(agent: int, round_: int, error: BaseException | None = None) -> Header:
+    kind, culprit = _KINDS.get(type(error), Kind.LEFT), getattr(error, "agent", None)
+    if culprit is None:
+        kind, culprit = Kind.LEFT, agent
+    return Header(kind, 0, agent, round_, culprit, getattr(error, "round", None) or round_)
+
+
+def is_certain(note: Header) -> bool:
+    """One that has lost a peer may only be passing on another's failure, or even ours."""
+    return note.kind in (Kind.NON_FINITE, Kind.DAMAGED)
+
+
+def as_error(note: Header) -> ACTCError:
+    culprit, round_ = note.first, note.second
+    error: ACTCError
+    if note.kind == Kind.NON_FINITE:
+        error = non_finite(culprit, round_)
+    elif note.kind == Kind.DAMAGED:
+        error = MessageError(f"The run stopped at a bad message from agent {culprit}.", culprit)
+    elif note.kind == Kind.LOST:
+        error = PeerError(
+            f"Agent {note.sender} stopped because agent {culprit} died, fell silent or left "
+            "early. If agents have different amounts of data, call optimizer.join() after the "
+            'loop. To outlive a failure, use on_failure="continue".',
+            culprit,
+        )
+    else:
+        error = PeerError(
+            f"Agent {culprit} left before round {round_}. If it ran out of data first, call "
+            "optimizer.join() on every agent after the loop; otherwise see its log.",
+            culprit,
+        )
+    error.round = round_
+    return error
+
+
+def non_finite(agent: int, round_: int) -> NonFiniteError:
+    error = NonFiniteError(
+        f"The update of agent {agent} in round {round_} holds NaN or infinity, and was not sent. "
+        "Check that agent's data and loss, or lower the learning rate or zeta.",
+        agent,
+    )
+    error.round = round_
+    return error
