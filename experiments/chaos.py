@@ -20,7 +20,8 @@ from .fleet import Fleet
 from .processes import fast_starts
 
 AGENTS, TIMEOUT = 4, 1.5
-QUIET_END = 0.9  # of the run; after it there are no faults
+QUIET_END = 300  # steps with no faults, into which the agents may dawdle
+WITNESS = AGENTS - 1  # it lives through all faults, so that a leak has somewhere to show
 FAULTS = ("kill", "freeze", "cut off", "cut one link")
 
 
@@ -58,6 +59,10 @@ def agent(rank, config, board):
         print(error, file=sys.stderr)
 
 
+class OwnStoreFleet(Fleet):
+    is_like_torchrun = False
+
+
 class Storm:
     def __init__(self, fleet, board, seed):
         self.fleet, self.board, self.random = fleet, board, random.Random(seed)
@@ -66,7 +71,8 @@ class Storm:
     def strike(self):
         """Some faults are over before they are noticed."""
         fleet, generator = self.fleet, self.random
-        kind, victim = generator.choice(FAULTS), generator.randrange(AGENTS)
+        kind = generator.choice(FAULTS)
+        victim = generator.randrange(WITNESS if kind in ("kill", "cut off") else AGENTS)
         self.faults[kind] += 1
         others = [host for host in fleet.hosts if host is not fleet.hosts[victim]]
         seconds = generator.choice([0.0, 0.5, 1.5, 2.5]) * TIMEOUT + generator.uniform(0, 0.2)
@@ -86,6 +92,8 @@ class Storm:
     def revive(self):
         for rank, process in self.fleet.processes.items():
             if process.exitcode == 0:
+                if rank == WITNESS:
+                    raise RuntimeError(f"The witness has ended.\n{self.fleet.log(rank)[-2000:]}")
                 self.gave_up += 1
                 self.fleet.start(rank)
 
@@ -112,12 +120,12 @@ def run(steps, faults, seed):
         options = {"on_failure": "continue", "timeout": TIMEOUT}
         config = TrainConfig("fashion-mnist", steps=steps, out=folder, resume=True, actc=options)
         config.checkpoint_every = 50
-        with Fleet(hosts, folder, agent, config, board) as fleet:
+        with OwnStoreFleet(hosts, folder, agent, config, board) as fleet:
             storm = Storm(fleet, board, seed)
             storm.calm()
             before = storm.holdings()
             while (done := storm.faults.total()) < faults:
-                board.allowed.value = int(QUIET_END * steps * (done + 1) / (faults + 1))
+                board.allowed.value = (steps - QUIET_END) * done // faults
                 storm.calm(board.allowed.value)
                 storm.strike()
                 if done + 2 <= faults and storm.random.random() < 0.3:  # before it has recovered

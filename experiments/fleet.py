@@ -45,6 +45,9 @@ def _live(function: Callable[..., Any], rank: int, host: Host, environment: dict
 class Fleet:
     """The last host serves the store. Each of the others runs `function(rank, *arguments)`."""
 
+    #: Each agent then makes torch's default group too, unless it rejoins.
+    is_like_torchrun = True
+
     def __init__(
         self, hosts: Sequence[Host], logs: Path, function: Callable[..., Any], *arguments: Any
     ) -> None:
@@ -54,15 +57,13 @@ class Fleet:
         self.keys = self._context.RawValue("q", -1)
 
     def start(self, rank: int) -> None:
-        """In torchrun's environment, so that each agent makes torch's default group too."""
-        environment = {
-            "MASTER_ADDR": self.hosts[-1].address,
-            "MASTER_PORT": str(PORT),
-            "TORCHELASTIC_USE_AGENT_STORE": "True",
-            "RANK": str(rank),
-            "WORLD_SIZE": str(self.count),
-            "FLEET_LOG": str(self._logs / f"agent-{rank}.log"),
-        }
+        store, log = self.hosts[-1].address, str(self._logs / f"agent-{rank}.log")
+        environment = {"FLEET_LOG": log, "RANK": str(rank), "WORLD_SIZE": str(self.count)}
+        if self.is_like_torchrun:
+            environment |= {"MASTER_ADDR": store, "MASTER_PORT": str(PORT)}
+            environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
+        else:
+            environment["ACTC_STORE"] = f"{store}:{PORT}"
         arguments = self._function, rank, self.hosts[rank], environment, *self._arguments
         self.processes[rank] = self._context.Process(target=_live, args=arguments)
         self.processes[rank].start()

@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 from experiments.processes import ROOT, fast_starts
+from tests.transport import libuv
 
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
@@ -38,6 +39,8 @@ class Failure:
 
 def _agent_main(function, rank, arguments, environment, pipe):
     os.environ.update(environment)
+    if os.environ.get("ACTC_TEST_LIBUV"):
+        libuv.install()
     faulthandler.register(signal.SIGUSR2)
     try:
         result = function(rank, *arguments)

@@ -1,7 +1,7 @@
 """The launch scripts and the Docker files, and faults on real links."""
 
-import contextlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +11,7 @@ import torch.distributed as dist
 import yaml
 
 from actc_torch.cli import main
-from experiments import namespaces
-from tests.cli.test_train import output_of, started
+from experiments import namespaces, scale
 from tests.harness import ROOT, Agents, wait_until
 from tests.test_continue import await_members, finish, run_until_told
 
@@ -36,7 +35,7 @@ def test_the_compose_file_starts_each_agent_once(monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ.copy())
     ranks = []
     monkeypatch.setattr(
-        "actc_torch.training.launcher.torchrun",
+        "actc_torch.launching.supervisor.run_here",
         lambda *_: ranks.append(os.environ["ACTC_AGENT"]) or 0,
     )
     for name, service in services.items():
@@ -45,37 +44,59 @@ def test_the_compose_file_starts_each_agent_once(monkeypatch):
     assert ranks == ["0", "1", "2", "3"] and os.environ["ACTC_AGENTS"] == "4"
 
 
-def test_the_slurm_script_gives_each_node_its_torchrun(tmp_path):
+def with_stand_ins(folder, command, **environment):
+    """The lines that a script's commands would have been, and its exit code."""
     stand_ins = {
-        "scontrol": "printf 'node1\\nnode2\\n'",
-        "srun": 'for k in 0 1; do SLURM_NODEID=$k "$@"; done',
-        "torchrun": 'echo "$@"',
+        "scontrol": '[ "$1" = show ] && printf "node1\\nnode2\\n" || echo "scontrol $*"',
+        "srun": 'shift 2; for k in 0 1; do SLURM_NODEID=$k "$@"; done; exit "${STATUS:-0}"',
+        "actc": 'echo "$@"',
     }
     for name, body in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
+        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (folder / name).chmod(0o755)
     job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "node[1-2]", "SLURM_JOB_NUM_NODES": "2"}
-    job |= {"PATH": f"{tmp_path}:{os.environ['PATH']}", "GLOO_SOCKET_IFNAME": "lo"}
-    lines = subprocess.check_output(["launch/slurm.sh", "--lr", "1"], cwd=ROOT, env=job, text=True)
-    assert (
-        "--nnodes 2 --node-rank 1 --nproc-per-node 1 --master-addr node1" in lines.splitlines()[1]
-    )
-    assert lines.endswith("-m actc_torch train --out runs/slurm-7 --resume --lr 1\n")
+    job |= {"PATH": f"{folder}:{os.environ['PATH']}"} | environment
+    done = subprocess.run(command, cwd=ROOT, env=job, capture_output=True, text=True)
+    return done.stdout.splitlines(), done.returncode
+
+
+def test_the_slurm_script_resumes_requeues_and_takes_an_address_and_gpus(tmp_path):
+    def submit(*arguments, **environment):
+        return with_stand_ins(tmp_path, ["launch/slurm.sh", *arguments], **environment)
+
+    def folder_in(lines):
+        return re.search(r"--out (\S+) --resume", lines[0])[1]
+
+    lines, code = submit("--lr", "1")
+    start = "launch --host 1 --join node1:20007 --hosts 2 --agents-per-host 1 train"
+    assert lines[1:] == [f"{start} --out {folder_in(lines)} --resume --lr 1"] and code == 0
+    assert folder_in(submit("--lr", "1", SLURM_JOB_ID="8")[0]) == folder_in(lines)
+    assert folder_in(submit("--lr", "2")[0]) != folder_in(lines)
+    assert submit(STATUS="143")[0][-1] == "scontrol requeue 7"
+    lines, code = submit("my.py", "a", STATUS="1", FIRST_HOST="10.0.0.1", SLURM_GPUS_ON_NODE="4")
+    assert lines[-1].endswith("10.0.0.1:20007 --hosts 2 --agents-per-host 4 my.py a") and code == 1
+
+
+def test_the_multi_host_script_keeps_its_arguments(tmp_path):
+    command = ["launch/multi_host.sh", "first", "4", "2", "--steps", "9"]
+    (line,), _ = with_stand_ins(tmp_path, command, AGENTS_PER_HOST="3", MAX_RESTARTS="5")
+    options = "--join first:29500 --hosts 4 --host 2 --agents-per-host 3 --max-restarts 5"
+    assert line == f"launch {options} train --steps 9"
 
 
 @needs_namespaces
-def test_the_multi_host_script_trains_across_namespaces(tmp_path):
-    with namespaces.network(2) as hosts, contextlib.ExitStack() as stack:
-        processes = []
-        for rank, host in enumerate(hosts):
-            (disk := tmp_path / str(rank)).mkdir()
-            command = host.wrap(
-                [ROOT / "launch/multi_host.sh", hosts[0].address, 2, rank, "--steps", 60]
-            )
-            processes.append(stack.enter_context(started(command, cwd=disk, env=ENVIRONMENT)))
-        assert "Test accuracy   9" in "".join(map(output_of, processes))
-    assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
-    assert hosts[0].namespace not in subprocess.check_output(["ip", "netns"], text=True)
+def test_an_agents_connections_and_load_on_the_store_do_not_follow_their_number():
+    few, many = scale.load_of(4, 3), scale.load_of(16, 3)
+    assert max(few.error, many.error) < 1e-4
+    assert many.connections <= 2 * 7 + 2  # its neighbours, while each is arranged, and the store
+    assert many.requests == pytest.approx(few.requests, rel=0.35)
+    assert many.bytes == pytest.approx(few.bytes, rel=0.35)
+
+
+@pytest.mark.skipif(not namespaces.can_delay(), reason="needs root, iproute2 and vde")
+def test_agents_far_apart_lose_one_and_take_it_back_with_no_more_threads():
+    absence = scale.lose_one_far_away(3, timeout=5)
+    assert absence.threads_after <= absence.threads_before
 
 
 def on_a_host(rank, hosts, folder, options):

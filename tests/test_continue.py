@@ -13,6 +13,8 @@ from actc_torch.engine.node import Node
 from actc_torch.transport.mesh import Mesh
 from tests.harness import Agents, flat, spread, succeeded, wait_until
 from tests.problems import DIRECTED, idle, loss_at, small_model, train, wrapped
+from tests.transport import libuv
+from tests.transport.test_collectives import both_transports
 from tests.transport.test_failures import die_in_mid_message
 
 OPTIONS = {"on_failure": "continue", "timeout": 3}
@@ -60,8 +62,9 @@ def test_survivors_of_a_kill_go_on_with_all_collective_calls(tmp_path, victim, o
     assert (counts[0], counts[-1]) == (4, 3)
 
 
-def test_survivors_of_a_kill_in_mid_message_lose_no_step():
-    with Agents(die_in_mid_message, 4, OPTIONS, own_store=True) as agents:
+@both_transports
+def test_survivors_of_a_kill_in_mid_message_lose_no_step(rules):
+    with Agents(die_in_mid_message, 4, OPTIONS, own_store=True, environment=rules) as agents:
         for members, values in succeeded(agents.results([0, 2, 3])):
             assert members == [0, 2, 3]
             torch.testing.assert_close(values, torch.full((2,), 4.0), rtol=0, atol=0.7)
@@ -140,6 +143,7 @@ def test_a_restarted_agent_rejoins_with_live_parameters(tmp_path, own_store):
         await_members(tmp_path, [0, 1, 2, 3])
         agents.signal(2, signal.SIGKILL)
         await_members(tmp_path, [0, 1, 3])
+        agents.environment = {"TORCHELASTIC_RESTART_COUNT": "1"}  # torchrun counts for each node
         agents.start(2, tmp_path, 5, options | {"compressor": "qsgd:3"})
         assert agents.result(2).matches(actc.MismatchError, "compressor")
         agents.start(2, tmp_path, 5, options)
@@ -149,7 +153,7 @@ def test_a_restarted_agent_rejoins_with_live_parameters(tmp_path, own_store):
 
 
 def test_a_frozen_agent_is_dropped_and_rejoins_on_waking(tmp_path):
-    with Agents(run_until_told, 4, tmp_path, own_store=True) as agents:
+    with Agents(run_until_told, 4, tmp_path, own_store=True, environment=libuv.RULES) as agents:
         await_members(tmp_path, [0, 1, 2, 3])
         agents.signal(1, signal.SIGSTOP)
         await_members(tmp_path, [0, 2, 3])

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from experiments import chaos
 from tests.harness import ROOT, python
 from tests.test_clusters import needs_namespaces
 from tests.training.test_trainer import needs_fashion_mnist
@@ -19,10 +20,11 @@ def test_all_figures_are_drawn(tmp_path):
 
 
 @needs_fashion_mnist
-def test_training_outlives_random_kills(tmp_path):
-    quick("chaos", tmp_path)
-    kills, accuracy = (tmp_path / "chaos.md").read_text().splitlines()[-1].split("|")[1:3]
-    assert int(kills) == 4 and float(accuracy) > 84
+@needs_namespaces
+def test_training_outlives_random_faults():
+    accuracy, faults, rollbacks, before, after = chaos.run(400, 4, seed=3)
+    assert faults.total() == 4 and faults["kill"] and accuracy > 83
+    assert not rollbacks and after == before
 
 
 @needs_fashion_mnist

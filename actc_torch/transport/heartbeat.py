@@ -1,7 +1,7 @@
 """The thread that talks to the store, so that a busy agent still shows that it is alive.
 
 While all is well an agent writes its beat, and reads that of the next member and two short notes.
-That is two requests, however many agents there are.
+That is the same work, however many agents there are.
 """
 
 import logging

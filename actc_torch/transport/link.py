@@ -33,18 +33,22 @@ ctypes.pythonapi.Py_IncRef(ctypes.py_object(_lingering))
 @dataclass(eq=False)
 class Transfer:
     link: "Link"
-    work: Any  # None if the link had ended
+    work: Any  # None if the link has ended
     tensor: Tensor  # gloo holds only a weak reference to it
 
     def wait(self, limit: timedelta) -> None:
         """Once. Raises RuntimeError if it fails."""
-        if self.work is None:
+        if (work := self.work) is None:
             raise RuntimeError("the connection is closed")
-        self.work.wait(limit)
+        try:
+            work.wait(limit)
+        finally:
+            del work  # or an error's traceback would hold the connection
         self.forget()
 
     def forget(self) -> None:
         """For one that is complete, or that will never be answered."""
+        self.work = None  # it holds the connection, and that gloo's thread
         self.link.pending.discard(self)
 
 
@@ -162,7 +166,8 @@ class Link:
                 return
             self._group = self._own_receipt = None
             self._pings.clear()
-            self.pending.clear()
+            for transfer in list(self.pending):
+                transfer.forget()
             if self in _lingering:
                 _lingering.remove(self)
 

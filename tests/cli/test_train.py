@@ -92,7 +92,7 @@ def test_ctrl_c_saves_leaves_no_process_and_resumes_exactly(unbroken, tmp_path):
     )
 
 
-def test_torchrun_restarts_resume_by_themselves(unbroken, tmp_path):
+def test_restarts_resume_by_themselves(unbroken, tmp_path):
     with started(actc_train("--agents", 2, "--max-restarts", 1, "--out", tmp_path)) as process:
         await_checkpoint(tmp_path)
         os.kill(descendants(process.pid)[-1], signal.SIGKILL)
@@ -100,11 +100,11 @@ def test_torchrun_restarts_resume_by_themselves(unbroken, tmp_path):
     torch.testing.assert_close(weights(tmp_path), weights(unbroken[0]), rtol=0, atol=0)
 
 
-def test_with_one_torchrun_each_a_killed_agent_rejoins_and_sigterm_saves(tmp_path):
+def test_with_continue_a_killed_agent_rejoins_and_sigterm_saves(tmp_path):
     options = ["--agents", 2, "--on-failure", "continue", "--timeout", 8, "--out", tmp_path]
     with started(actc_train(*options, "--steps", 10**6)) as process:
         await_checkpoint(tmp_path)
-        os.kill(descendants(process.pid)[1], signal.SIGKILL)  # agent 0, under its torchrun
+        os.kill(descendants(process.pid)[0], signal.SIGKILL)  # agent 0
         next(line for line in process.stdout if "rejoined" in line)
         wait_until(lambda: len(list(tmp_path.glob("tensorboard/agent-0/*"))) == 2)
         newest = max(tmp_path.glob("checkpoints/*"))

@@ -16,6 +16,8 @@ from actc_torch.transport.channel import Channel
 from actc_torch.transport.frames import Frame, Kind
 from tests.harness import Agents, flat, launch, outcomes, succeeded
 from tests.problems import small_model, train, wrapped
+from tests.transport import libuv
+from tests.transport.test_collectives import both_transports
 
 
 def fail_at_step_five(rank, victim, number, timeout):
@@ -28,9 +30,9 @@ def fail_at_step_five(rank, victim, number, timeout):
 
 
 @pytest.mark.parametrize(("number", "timeout"), [(signal.SIGKILL, 600), (signal.SIGSTOP, 2)])
-@pytest.mark.parametrize("victim", [0, 2])
-def test_a_dead_or_frozen_agent_is_named_and_everyone_exits(victim, number, timeout):
-    with Agents(fail_at_step_five, 4, victim, number, timeout) as agents:
+@pytest.mark.parametrize(("victim", "rules"), [(0, {}), (2, libuv.RULES)], ids=["tcp", "libuv"])
+def test_a_dead_or_frozen_agent_is_named_and_everyone_exits(victim, rules, number, timeout):
+    with Agents(fail_at_step_five, 4, victim, number, timeout, environment=rules) as agents:
         failures = {rank: agents.result(rank) for rank in range(4) if rank != victim}
     assert all(failure.matches(actc.PeerError, "gent") for failure in failures.values())
     assert failures[victim + 1].matches(actc.PeerError, f"agent {victim}")
@@ -50,9 +52,20 @@ def die_in_mid_message(rank, options):
     return communicator.members, w[[0, -1]]
 
 
-def test_a_death_in_mid_message_is_seen_long_before_the_timeout():
-    first, _, last = outcomes(die_in_mid_message, 3, {"timeout": 600})
+@both_transports
+def test_a_death_in_mid_message_is_seen_long_before_the_timeout(rules):
+    first, _, last = outcomes(die_in_mid_message, 3, {"timeout": 600}, environment=rules)
     assert first.matches(actc.PeerError) and last.matches(actc.PeerError, "agent 1")
+
+
+def stay_out_of_a_gather(rank):
+    optimizer = wrapped(small_model(), timeout=2)
+    return time.sleep(6) if rank == 2 else optimizer.gather(rank)
+
+
+def test_an_agent_that_holds_up_a_collective_call_is_named_by_those_far_from_it():
+    failures = outcomes(stay_out_of_a_gather, 6)
+    assert all(each.matches(actc.PeerError, "agent 2") for each in failures[:2] + failures[3:])
 
 
 def absent(rank):
@@ -160,9 +173,10 @@ def poisoned_on_a_directed_ring(rank):
         communicator.step()
 
 
-def test_the_cause_of_a_failure_reaches_agents_that_only_send_to_the_culprit():
+@both_transports
+def test_the_cause_of_a_failure_reaches_agents_that_only_send_to_the_culprit(rules):
     # The ring is too long for the news to come round before the culprit's senders notice.
-    for failure in outcomes(poisoned_on_a_directed_ring, 6):
+    for failure in outcomes(poisoned_on_a_directed_ring, 6, environment=rules):
         assert failure.matches(actc.NonFiniteError, "agent 0 in round 2")
 
 

@@ -1,12 +1,12 @@
 from actc_torch.transport.roster import Beat, Roster, next_roster
 
-RUNNING = Roster(3, [0, 1, 2], ["a", "b", "c"])
+RUNNING = Roster("now", [0, 1, 2], ["a", "b", "c"])
 
 
 def beats(processes, **changes):
     """Every agent checked in, but for the changes, given as agent0={...}."""
     return {
-        k: Beat(process, **{"ready": 3, "stepping": True} | changes.get(f"agent{k}", {}))
+        k: Beat(process, **{"ready": "now", "stepping": True} | changes.get(f"agent{k}", {}))
         for k, process in enumerate(processes)
         if process != "-"
     }
@@ -27,8 +27,7 @@ def test_with_nobody_running_all_must_come():
     assert next_roster(RUNNING, beats("XYZ"), 3).fresh
 
 
-def test_probing_excludes_the_agent_behind_most_broken_links():
-    assert next_roster(RUNNING, beats("abc", agent2={"suspects_links": True}), 3).probing
-    probing = Roster(3, [0, 1, 2], ["a", "b", "c"], probing=True)
-    reports = beats("abc", agent1={"unreachable": [0]}, agent2={"unreachable": [0]})
-    assert next_roster(probing, reports, 3).excluded == [0]
+def test_the_agent_behind_most_broken_links_is_left_out():
+    following = next_roster(RUNNING, beats("abc", agent0={"unreachable": [1, 2]}), 3)
+    assert (following.excluded, following.members) == ([0], [1, 2])
+    assert not next_roster(RUNNING, beats("a-c", agent0={"unreachable": [1]}), 3).excluded
