@@ -1,6 +1,7 @@
 """Keeping an agent in line with whatever a training loop does to its optimizer's parameters."""
 
 import contextlib
+import secrets
 import time
 import warnings
 from collections.abc import Iterator
@@ -30,6 +31,8 @@ class Binding:
         self.optimizer, self.options, self.model = optimizer, options, model
         self.built_at = time.monotonic_ns()
         self.placement = placement = Placement(options, parameters_of(optimizer))
+        #: The same in all processes of this node, and new in each run.
+        self.node_token = placement.gather(secrets.token_hex(8))[0]
         placement.reshard()
         if placement.agent_count > 1:
             checks.check_averageable(optimizer, placement)

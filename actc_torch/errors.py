@@ -27,7 +27,7 @@ class NonFiniteError(ACTCError):
 
 
 class MembershipError(ACTCError):
-    """Under on_failure="continue": this agent cannot form a network with the others."""
+    """This agent cannot form a network with the others, or was turned away."""
 
 
 class GraphSplitError(ACTCError):

@@ -1,7 +1,7 @@
 """Each agent's own state, in a file beside the checkpoint that a framework writes from rank 0.
 
 With all of these a resume is exact. An agent that lacks its file keeps rank 0's state, and they all
-go on through a resync. Neither saving nor loading communicates.
+go on through a resync. Neither saving nor loading communicates between agents.
 """
 
 import warnings
@@ -39,23 +39,19 @@ def _changing(model: nn.Module, agents: Sequence[ACTCOptimizer]) -> dict[str, to
 def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     if agents and agents[0].world_size > 1:
         with own_values(agents):
-            Contents.capture(agents[0].steps, _changing(model, agents), agents).write(path)
+            weights, token = _changing(model, agents), agents[0]._binding.node_token
+            Contents.capture(agents[0].steps, weights, agents, extra=token).write(path)
 
 
 def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     """After the framework has loaded rank 0's state into `model` and `agents`."""
-    if not agents or agents[0].world_size == 1 or not path.exists():
+    if not agents or agents[0].world_size == 1:
         return
-    try:
-        contents = Contents.read(path)
-        contents.fit_to(agents)
-    except CheckpointError as error:
-        warnings.warn(f"Resuming from rank 0's state: {error}", RuntimeWarning, stacklevel=2)
+    contents = _read(path, agents)
+    tokens = agents[0]._binding.placement.gather(contents.extra if contents else False)
+    if contents is None or contents.extra != tokens[0]:
         return
     tensors = dict(names_in(model).values())
-    states = zip(agents, contents.optimizers, strict=True)
-    if not all(_belongs(agent, state) for agent, state in states):
-        return
     with torch.no_grad():
         for name, values in contents.model.items():
             if name in tensors and tensors[name].shape == values.shape:
@@ -65,11 +61,23 @@ def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     contents.restore_generators()
 
 
+def _read(path: Path, agents: Sequence[ACTCOptimizer]) -> Contents | None:
+    if not path.exists():
+        return None
+    try:
+        contents = Contents.read(path)
+        contents.fit_to(agents)
+    except CheckpointError as error:
+        warnings.warn(f"Resuming from rank 0's state: {error}", RuntimeWarning, stacklevel=3)
+        return None
+    return contents if all(map(_belongs, agents, contents.optimizers)) else None
+
+
 def _belongs(agent: ACTCOptimizer, state: dict[str, Any]) -> bool:
     """Whether it is of the loaded checkpoint, and not left from an older one of the same name."""
     own, (steps, rounds, local, lineage) = state["actc"], agent.communicator.position
     if (own["agent"], own["agents"]) != (agent.rank, agent.world_size):
         return False
-    # A process of a node has another lineage than rank 0, whose state was loaded.
+    # The other processes of a node have lineages of their own. Their first one vouches for them.
     is_same_run = own["lineage"] == lineage or agent._binding.placement.index > 0
     return is_same_run and (own["steps"], own["rounds"], own["local"]) == (steps, rounds, local)

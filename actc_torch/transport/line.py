@@ -102,7 +102,7 @@ class Line:
 
     @property
     def seconds_left(self) -> float:
-        return max(self._deadline - time.monotonic(), 0.01)
+        return min(max(self._deadline - time.monotonic(), 0.01), 1e6)  # more would overflow
 
     @property
     def own_end(self) -> str:

@@ -22,7 +22,7 @@ from .switchboard import Contacts, Switchboard
 
 logger = logging.getLogger(__name__)
 
-_FIRST_REMINDER = 15.0  # seconds
+_FIRST_REMINDER, _FOREVER = 15.0, 2e6  # seconds
 
 
 class Membership(ABC):
@@ -34,7 +34,7 @@ class Membership(ABC):
 
     def __init__(self, site: Site, timeout: float) -> None:
         self._site, self._timeout = site, timeout
-        self.limit = timedelta(seconds=max(4 * timeout, 60))
+        self.limit = timedelta(seconds=min(max(4 * timeout, 60), _FOREVER))
         self.mesh = Mesh(site.agent, [site.agent])
         self._key = secret.own_key()
         self._door: Door | None = None
@@ -72,7 +72,7 @@ class Membership(ABC):
         """In a thread of the door's."""
         line.allow(self._timeout)
         # The caller may have seen the roster first.
-        while not (board := self.mesh.switchboard) or board.contacts.epoch != request["epoch"]:
+        while not (board := self.mesh.switchboard) or board.contacts.epoch != request.get("epoch"):
             line.listen(0.01)
         if "link" not in request:
             line.send(self.mesh.awaited)

@@ -12,6 +12,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import actc_torch as actc
+from actc_torch.integrations import own_state
 from actc_torch.training.gpt import GPT, SIZES
 from tests.harness import attempt, flat, launch, spread
 from tests.problems import Lion, loss_at, small_model, train, train_on_all_data
@@ -86,6 +87,20 @@ def resume(rank, way, mesh, folder, kind):
     dist.barrier()
     fallback = attempt(actc.load_checkpoint, folder, twin, second).value.step
     return step, is_exact, names, fallback, len(list((folder / "charts").iterdir()))
+
+
+def beside_a_stale_file(rank, mesh, folder):
+    """Rank 3 finds its file of an earlier run, from the same step. Which files are loaded?"""
+    path = folder / own_state.file_name()
+    for seed in (0, 1):
+        model, optimizer = build("DDP", mesh, seed)
+        train(model, optimizer, rank, range(3))
+        if (rank, seed) != (3, 1):
+            own_state.save(path, model, [optimizer])
+    loaded = []
+    optimizer.register_load_state_dict_post_hook(loaded.append)
+    own_state.load(path, model, [optimizer])
+    return bool(loaded)
 
 
 def through_dcp(rank, mesh, folder):
@@ -172,6 +187,7 @@ def run_all(rank, folder):
             results[way, case.__name__] = attempt(case, rank, way, mesh)
     return results | {
         "dcp": attempt(through_dcp, rank, mesh, folder / "dcp"),
+        "stale": attempt(beside_a_stale_file, rank, mesh, folder / "stale"),
         "other shards": attempt(
             actc.load_checkpoint,
             folder / "FSDP2" / "Adam",
@@ -229,6 +245,10 @@ def test_averaged_gives_the_mean_of_the_nodes_and_leaves_no_trace(results, way):
 def test_each_process_has_its_file_and_all_resume_from_one_step(results, way, kind):
     names = [f"step-000000004/agent-{k}{part}.ckpt" for k in (0, 1) for part in ("-part-1", "")]
     assert all(each[way, kind].quiet_value == (4, True, names, 3, 4) for each in results)
+
+
+def test_a_process_ignores_its_file_of_another_run_than_its_nodes(results):
+    assert [each["stale"].quiet_value for each in results] == [True, True, True, False]
 
 
 def test_shards_go_through_torchs_distributed_checkpoint(results):

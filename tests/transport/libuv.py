@@ -7,8 +7,8 @@ Its rules, from gloo's source:
 - The connection closes only when the group and all its transfers have been dropped.
 - A transfer must not be dropped while it is under way, nor be met by the peer once dropped.
 
-Where the real one would hang or abort, this one aborts. `ACTC_TEST_LIBUV=1 make test` holds every
-agent that the harness starts to these rules.
+Where the real one would hang or abort, this one aborts. With ACTC_TEST_LIBUV=1, every agent that
+the harness starts is held to these rules.
 """
 
 import contextlib
@@ -74,8 +74,9 @@ class Connection:
         self.socket, self.lock, self.writes = connection, threading.RLock(), queue.SimpleQueue()
         self.sends, self.receives, self.ready = defaultdict(deque), defaultdict(deque), Counter()
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        for target in (self.read, self.write):
-            threading.Thread(target=target, name="libuv", daemon=True).start()
+        self.reader = threading.Thread(target=self.read, daemon=True)
+        self.reader.start()
+        threading.Thread(target=self.write, daemon=True).start()
 
     def match(self, tag):
         while self.ready[tag] and self.sends[tag]:
@@ -91,7 +92,7 @@ class Connection:
             view = view[count:]
 
     def read(self):
-        with contextlib.suppress(OSError), self.socket:
+        with contextlib.suppress(OSError):
             while True:
                 self.fill(preamble := bytearray(PREAMBLE.size))
                 has_data, tag, size = PREAMBLE.unpack(preamble)
@@ -107,13 +108,21 @@ class Connection:
                 slot.finish()
         self.writes.put(None)
 
+    def put(self, buffer):
+        view = memoryview(buffer).cast("B")
+        while view:  # the tests count bytes as the kernel counts writes
+            view = view[os.write(self.socket.fileno(), view) :]
+
     def write(self):
         with contextlib.suppress(OSError):
             for tag, slot in iter(self.writes.get, None):
-                self.socket.sendall(PREAMBLE.pack(bool(slot), tag, len(slot.bytes) if slot else 0))
+                self.put(PREAMBLE.pack(bool(slot), tag, len(slot.bytes) if slot else 0))
                 if slot:
-                    self.socket.sendall(slot.bytes)
+                    self.put(slot.bytes)
                     slot.finish()
+        self.close()
+        self.reader.join()
+        self.socket.close()
 
     def close(self):
         with contextlib.suppress(OSError):

@@ -150,7 +150,8 @@ def test_closing_gives_back_every_thread_and_socket(rules):
 
 
 def break_a_rule(rank):
-    mesh = mesh_of(actc.ACTCCommunicator([torch.zeros(4)]))
+    communicator = actc.ACTCCommunicator([torch.zeros(4)])
+    mesh = mesh_of(communicator)
     post = mesh.irecv if rank else mesh.isend
     mesh.wait([post(torch.zeros(1 + rank), 1 - rank, 99)], "a test")
     return "done"

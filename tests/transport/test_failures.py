@@ -19,6 +19,8 @@ from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
 from tests.transport.test_collectives import both_transports
 
+TCP_ONLY = {"ACTC_TEST_LIBUV": ""}
+
 
 def fail_at_step_five(rank, victim, number, timeout):
     model = small_model()
@@ -130,7 +132,7 @@ def bad_messages(rank):
 
 
 def test_a_bad_message_names_its_sender_and_changes_nothing():
-    reports = launch(bad_messages, 3)[0]
+    reports = launch(bad_messages, 3, environment=TCP_ONLY)[0]
     words = ["belongs to round 3", "checksum", "NaN", "wrong length"]
     for (error, untouched), word in zip(reports, words, strict=True):
         assert isinstance(error, actc.MessageError) and untouched
@@ -194,6 +196,6 @@ def scheduling(rank):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_network_thread_yields_and_the_users_thread_is_left_alone():
-    for training, network in launch(scheduling, 2):
+    for training, network in launch(scheduling, 2, environment=TCP_ONLY):
         assert training == os.sched_getscheduler(0)
         assert os.SCHED_BATCH in network or training != os.SCHED_OTHER
