@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .binding import Binding, being_averaged
 from .inner.copies import is_in_training_mode, set_mode
+from .network.near_sums import check_precision
 from .survey import Survey
 
 
@@ -18,9 +19,14 @@ class Averaging:
 
     @contextlib.contextmanager
     def block(
-        self, model: nn.Module | None, keep: bool = False, skipped: Collection[int] = ()
+        self,
+        model: nn.Module | None,
+        keep: bool = False,
+        skipped: Collection[int] = (),
+        precision: float | None = None,
     ) -> Iterator[None]:
         """Collective."""
+        check_precision(precision)
         binding, placement = self._binding, self._binding.placement
         agent = binding.communicator
         if agent.world_size == 1 or agent.is_averaging:
@@ -35,7 +41,8 @@ class Averaging:
         extra = [*(tensor for p, tensor in self._dealt if placement.owns(p)), *plan.others]
         self._mode = mode = is_in_training_mode(binding.optimizer)
         try:
-            with agent.averaged(extra, keep=keep), _announced([*plan.own, *plan.others]):
+            mean = agent.averaged(extra, keep, precision=precision)
+            with mean, _announced([*plan.own, *plan.others]):
                 self._spread()
                 try:
                     yield

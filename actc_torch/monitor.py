@@ -49,6 +49,7 @@ class Monitor:
         waiting = stats["wait_seconds"] - last["wait_seconds"]
         scalars = {
             "traffic/bytes_sent": stats["bytes_sent"],
+            "traffic/bytes_total": stats["bytes_total"],
             "traffic/compression_ratio": stats["compression_ratio"],
             "agreement/omega": stats["omega"],
             "agreement/disagreement": stats["disagreement"],

@@ -213,12 +213,16 @@ class ACTCOptimizer(Optimizer):
     # ---- collective calls: every agent makes them, after the same step
 
     @contextlib.contextmanager
-    def averaged(self, model: nn.Module | None = None, *, keep: bool = False) -> Iterator[None]:
+    def averaged(
+        self, model: nn.Module | None = None, *, keep: bool = False, precision: float | None = None
+    ) -> Iterator[None]:
         """Inside, the model is the mean over the agents, float buffers included.
 
-        With `keep` it stays the mean afterwards, and any further steps begin with a resync.
+        With `keep` it stays the mean afterwards, and any further steps begin with a resync. With a
+        `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.
         """
-        with self._averaging.block(self._binding.model if model is None else model, keep):
+        model = self._binding.model if model is None else model
+        with self._averaging.block(model, keep, precision=precision):
             yield
 
     def resync(self) -> None:
@@ -313,13 +317,18 @@ class ACTCOptimizer(Optimizer):
 
 @contextlib.contextmanager
 def averaged(
-    optimizers: Sequence[ACTCOptimizer], model: nn.Module, *, keep: bool = False
+    optimizers: Sequence[ACTCOptimizer],
+    model: nn.Module,
+    *,
+    keep: bool = False,
+    precision: float | None = None,
 ) -> Iterator[None]:
     """Collective: `optimizer.averaged(model)` for several optimizers, sending each tensor once."""
     taken = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
     with contextlib.ExitStack() as stack:
         for index, optimizer in enumerate(optimizers):
-            stack.enter_context(optimizer._averaging.block(None if index else model, keep, taken))
+            own = None if index else model
+            stack.enter_context(optimizer._averaging.block(own, keep, taken, precision))
         yield
 
 

@@ -204,10 +204,11 @@ def _report(outcome: Outcome) -> int:
         else:
             print(f"Validation loss {outcome.loss:.3f} nats per byte after {outcome.steps} steps")
         if stats["bytes_sent"]:
+            total, plain = stats["bytes_total"], stats["bytes_uncompressed"]
             print(
-                f"Sent per agent  {shared.size(stats['bytes_sent'])}, against "
-                f"{shared.size(stats['bytes_uncompressed'])} uncompressed "
-                f"({stats['compression_ratio']:.1f}x less)"
+                f"Sent per agent  {shared.size(total)} in all, {shared.size(stats['bytes_sent'])} "
+                f"of it in rounds, against {shared.size(plain)} uncompressed "
+                f"({plain / total:.1f}x less)"
             )
         print(f"Averaged model  {folder / 'model.pt'}")
         if outcome.loss is not None:

@@ -13,6 +13,7 @@ from ..corrections import moments, tracking
 from ..errors import ACTCError
 from ..network import handshake, transfers
 from ..network.calls import JOIN, Network
+from ..network.near_sums import check_precision
 from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters.kinds import distinct
@@ -151,16 +152,23 @@ class Agent(Queries, ABC):
         self._network.collective(JOIN, lambda mesh: None, before=relay)
 
     @contextlib.contextmanager
-    def averaged(self, extra: Iterable[Tensor] = (), keep: bool = False) -> Iterator[None]:
+    def averaged(
+        self, extra: Iterable[Tensor] = (), keep: bool = False, *, precision: float | None = None
+    ) -> Iterator[None]:
         """Collective: inside, the tensors and `extra` hold the plain mean over the agents.
 
-        With `keep` they stay at it, and any further steps begin with a resync.
+        With `keep` they stay at it, and any further steps begin with a resync. With a
+        `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.
         """
+        check_precision(precision)
         if self.world_size == 1 or self.is_averaging:
             yield
             return
         layout = Layout([*self._node.layout.tensors, *distinct(extra)])
-        values, lineage = self._mean(layout, "averaged()", self._node.unwritten), self.lineage
+        values, lineage = (
+            self._mean(layout, "averaged()", self._node.unwritten, precision),
+            self.lineage,
+        )
 
         def swap() -> None:
             # After a regrouping inside the block, the network goes on from the average.
@@ -194,11 +202,17 @@ class Agent(Queries, ABC):
             transfers.swap(layout, self._mean(layout, "average()"))
 
     def _mean(
-        self, layout: Layout, what: str, extra: Callable[[], Iterable[Tensor]] = tuple
+        self,
+        layout: Layout,
+        what: str,
+        extra: Callable[[], Iterable[Tensor]] = tuple,
+        precision: float | None = None,
     ) -> list[Tensor]:
         shapes = f"{layout.size} values (shapes {handshake.fingerprint(layout.description)})"
         return self._network.collective(
-            what, lambda mesh: transfers.average(mesh, layout, what, extra()), detail=shapes
+            what,
+            lambda mesh: transfers.average(mesh, layout, what, extra(), precision),
+            detail=f"{shapes} at precision {precision:g}" if precision else shapes,
         )
 
     def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
@@ -245,6 +259,8 @@ class Agent(Queries, ABC):
             self._saved = copy.deepcopy(saved)
             if saved.agents != self.world_size:
                 self._saved.agent, self._saved.agents = self.rank, self.world_size
+            if progress.steps:  # the saved count may have these bytes already
+                self._network.mesh.meter.bytes = 0
             resuming.move_to(self._saved, self._node)
         elif saved.exact and saved.agent == self.rank:
             if progress.restart_round <= progress.rounds:  # what was loaded before it is undone

@@ -126,6 +126,7 @@ class Queries:
             agents=len(self.members),
             regroupings=self.regroupings,
             bytes_sent=totals.sent,
+            bytes_total=totals.sent + totals.other + self._network.mesh.meter.bytes,
             bytes_uncompressed=totals.uncompressed,
             compression_ratio=totals.uncompressed / totals.sent if totals.sent else 1.0,
             bits_per_parameter=bits,

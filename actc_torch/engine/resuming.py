@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from dataclasses import replace
 
 from ..errors import CheckpointError
 from ..network import handshake
@@ -19,7 +20,8 @@ _OTHER_PARAMETERS = "the parameters are not the saved ones"
 def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
     progress, passes, channel = node.progress, node.passes, node.channel
     position = progress.steps, progress.rounds, progress.local
-    snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, node.totals)
+    totals = replace(node.totals, other=node.totals.other + mesh.meter.bytes)
+    snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, totals)
     if node.selection and node.agents > 1:
         snapshot.trained = node.selection.to_remember()
     is_unsettled = progress.rounds < progress.resume_round or progress.awaits_restart

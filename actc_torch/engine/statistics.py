@@ -10,6 +10,7 @@ class Stats(TypedDict):
     agents: int  # present now
     regroupings: int
     bytes_sent: int  # in rounds, over all out-edges, envelopes included
+    bytes_total: int  # with the starts, averages and other collective calls
     bytes_uncompressed: int  # what sending the parameters after every step would have taken
     compression_ratio: float
     bits_per_parameter: float  # in one message, on one edge
@@ -26,3 +27,4 @@ class Totals:
     uncompressed: int = 0
     wait: float = 0.0  # seconds
     codec: float = 0.0
+    other: int = 0  # bytes outside rounds, before those that the mesh's meter shows

@@ -79,9 +79,11 @@ class ACTCAccelerator(Accelerator):
         return agents_in(self._optimizers)
 
     @contextlib.contextmanager
-    def averaged(self, *, keep: bool = False) -> Iterator[None]:
+    def averaged(self, *, keep: bool = False, precision: float | None = None) -> Iterator[None]:
         """Collective: inside, the prepared models are the mean over the agents."""
-        with averaged(self.agents, nn.ModuleList(self._plain_models()), keep=keep):
+        with averaged(
+            self.agents, nn.ModuleList(self._plain_models()), keep=keep, precision=precision
+        ):
             yield
 
     def save_state(self, *args: Any, **kwargs: Any) -> Any:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..parameters.layout import Layout
 from ..transport.mesh import Mesh
+from . import near_sums
 from .wiring import Wiring
 
 _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer for it
@@ -24,15 +25,23 @@ def mix_exactly(mesh: Mesh, wiring: Wiring, what: str, q: Tensor, gap: Tensor) -
 
 
 def recentre(mesh: Mesh, values: Tensor, weight: float, what: str) -> int:
-    """Subtract the agents' weighted mean. Returns the bytes that this agent sent."""
+    """Subtract the agents' weighted mean. Returns the bytes sent, which count as the round's."""
+    before = mesh.meter.bytes
     for part in values.split(4 * _SLICE):
         mean = (weight * part).cpu()
         mesh.sum(mean, what)
         part.sub_(mean.to(part.device))
-    return 2 * values.nbytes * len(mesh.peers) // len(mesh.members)
+    sent, mesh.meter.bytes = mesh.meter.bytes - before, before
+    return sent
 
 
-def average(mesh: Mesh, layout: Layout, what: str, extra: Iterable[Tensor] = ()) -> list[Tensor]:
+def average(
+    mesh: Mesh,
+    layout: Layout,
+    what: str,
+    extra: Iterable[Tensor] = (),
+    precision: float | None = None,
+) -> list[Tensor]:
     """`extra` is added first. Its parts run end to end over the first entries of their type."""
     means = [layout.read(chunk, chunk.zeros("cpu")) for chunk in layout.chunks]
     unmet = list(means)
@@ -41,9 +50,13 @@ def average(mesh: Mesh, layout: Layout, what: str, extra: Iterable[Tensor] = ())
             count = min(len(part), len(mean)) if mean.dtype == part.dtype else 0
             mean[:count] += part[:count].to(mean)
             part, unmet[index] = part[count:], mean[count:]
-    for mean in means:
-        mean /= len(mesh.members)  # first, because a sum could overflow
-        mesh.sum(mean, what)
+    for chunk, mean in zip(layout.chunks, means, strict=True):
+        if precision and mesh.peers:
+            lengths = [stop - start for _, start, stop, _ in chunk.pieces]
+            near_sums.mean_(mesh, mean.split(lengths), precision, what)
+        else:
+            mean /= len(mesh.members)  # first, because a sum could overflow
+            mesh.sum(mean, what)
     return means
 
 

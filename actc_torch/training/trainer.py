@@ -31,6 +31,7 @@ __all__ = ["Outcome", "Trainer", "count_correct", "load_agent_data", "make_inner
 
 _EVALUATIONS = 10
 _LOG_EVERY = 10
+_PRECISION = 0.005  # of the averages that are only scored; the one that is saved is exact
 
 
 @dataclass
@@ -146,6 +147,7 @@ class Trainer:
         optimizer, total = self.optimizer, self.total
         evaluate_every = math.ceil(total / _EVALUATIONS)
         save_every = self.config.checkpoint_every or min(evaluate_every, 1000)
+        precision = _PRECISION if self.config.auto else None
         if self.is_lead:
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
         tqdm = require("tqdm", "train").tqdm
@@ -166,7 +168,7 @@ class Trainer:
                 if self.config.share_moments and step % self.config.share_moments == 0:
                     optimizer.share_moments()
                 if step % evaluate_every == 0 and step < total:
-                    with optimizer.averaged(self.model):
+                    with optimizer.averaged(self.model, precision=precision):
                         self._evaluate()
                 if stopping or step % save_every == 0 or step == total:
                     self._save()

@@ -143,7 +143,7 @@ class Membership(ABC):
             for member, (host, port) in zip(roster.members, roster.doors, strict=True)
         }
         contacts = Contacts(roster.epoch, doors, self._key, position.chosen, self._patience_with)
-        self.mesh = Mesh(agent, roster.members, Switchboard(agent, contacts), self)
+        self.mesh = Mesh(agent, roster.members, Switchboard(agent, contacts), self, self.mesh.meter)
         self.mesh.connect()
         if roster.fresh:
             remote = (host for host, _ in doors.values() if not addresses.is_loopback(host))

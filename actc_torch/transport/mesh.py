@@ -7,6 +7,7 @@ import json
 import zlib
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -21,6 +22,11 @@ from .switchboard import Switchboard
 _OPENING = 200  # bytes of a report that travel with its length; most reports need no more
 _MAX_REPORT_BYTES = 2**28
 _SEGMENT = 2**20  # bytes, as in gloo's all-reduce
+
+
+@dataclass
+class Meter:
+    bytes: int = 0  # sent outside rounds
 
 
 class Parcel:
@@ -46,8 +52,10 @@ class Mesh(Links):
         members: Sequence[int],
         switchboard: Switchboard | None = None,
         patience: Patience | None = None,
+        meter: Meter | None = None,
     ) -> None:
         super().__init__(agent, members, switchboard, patience)
+        self.meter = meter or Meter()
         self._place = self.members.index(agent)
         self._hops = [2**k for k in range(len(self.peers).bit_length())]
         self._opening_tag, self._bulk_tag = self.reserve_tags(1), self.reserve_tags(1)
@@ -75,6 +83,7 @@ class Mesh(Links):
         frame = Frame(len(data), is_passing=True)
         frame.payload.copy_(data)
         frame.seal(Header(Kind.DATA, 0, self.agent, 0, length, 0))
+        self.meter.bytes += len(frame.tensor) * len(receivers)
         return [self.isend(frame.tensor, peer, tag) for peer in receivers]
 
     def expect(self, size: int, sender: int) -> Parcel:
