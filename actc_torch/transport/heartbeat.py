@@ -77,7 +77,8 @@ class Heartbeat:
         while True:
             leaving, pause = self.beat.left, self.beat.interval
             try:
-                board = board or Board(self._site.open_store(self._timeout), self._key)
+                if board is None:
+                    board = Board(self._site.open_store(self._timeout, self._is_vital), self._key)
                 self._leave(board) if leaving else self._tick(board)
                 warned = False
                 if self.beat.ready is not None or not self.is_seated:

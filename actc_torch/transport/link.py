@@ -40,9 +40,11 @@ class Transfer:
         """Once. Raises RuntimeError if it fails."""
         if (work := self.work) is None:
             raise RuntimeError("the connection is closed")
+        self.link.is_awaited = True
         try:
             work.wait(limit)
         finally:
+            self.link.is_awaited = False
             del work  # or an error's traceback would hold the connection
         self.forget()
 
@@ -64,7 +66,7 @@ class Link:
         self.pending: set[Transfer] = set()
         #: Why the peer ended the link, once it has.
         self.note: Header | None = None
-        self.has_ended = False
+        self.has_ended = self.is_awaited = False
         self._group, self._their_rank = devices.pair(line), int(line.is_caller)
         self._lock = threading.RLock()
         self._own_receipt: Transfer | None = None
@@ -159,7 +161,8 @@ class Link:
                 return
             if gloo.has_tcp_transport():
                 # There is no abort, but a timeout closes the connection and wakes who waits on it.
-                _wait_briefly(self._post("recv", _byte(0), _UNANSWERED), 0.001)
+                if self.is_awaited or not self.is_settled:
+                    _wait_briefly(self._post("recv", _byte(0), _UNANSWERED), 0.001)
             elif not (self._own_receipt and self.is_settled and _wait_briefly(self._own_receipt)):
                 if self not in _lingering:
                     _lingering.append(self)

@@ -52,10 +52,11 @@ class Site:
     def must_match(self) -> str:
         return "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
 
-    def open_store(self, seconds: float) -> dist.Store:
-        """A client serves one call at a time, so the heartbeat needs its own."""
+    def open_store(self, seconds: float, private: bool) -> dist.Store:
+        """A client serves one call at a time, so a lasting heartbeat needs a `private` one. For a
+        new one torch looks up a name, which can take seconds."""
         store = self.store
-        if self.address is not None:
+        if self.address is not None and (private or store is None):
             reach(self.address, seconds).close()  # torch would retry loudly, and for all that time
             store = tcp_store(self.address, timeout=timedelta(seconds=seconds))
         assert store is not None

@@ -43,7 +43,7 @@ class Switchboard:
         self.links: dict[int, Link] = {}
         self.changed = threading.Event()
         self.is_open = True
-        self._devices = gloo.Devices()
+        self._devices: gloo.Devices | None = gloo.Devices()
         self._calls: dict[int, _Call] = {}
         self._lock = threading.RLock()
 
@@ -78,7 +78,9 @@ class Switchboard:
             self._join(peer, line)
 
     def _join(self, peer: int, line: Line) -> None:
-        link = Link(self.agent, peer, self._devices, line)
+        if (devices := self._devices) is None:
+            return
+        link = Link(self.agent, peer, devices, line)
         with self._lock:
             if self.is_open:
                 self.links = self.links | {peer: link}  # others may be going through the old one
@@ -119,7 +121,7 @@ class Switchboard:
     def close(self) -> None:
         """No link is added after this."""
         with self._lock:
-            self.is_open, self._devices = False, gloo.Devices()
+            self.is_open, self._devices = False, None
 
     def await_calls(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
