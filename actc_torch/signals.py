@@ -5,7 +5,10 @@ import functools
 import multiprocessing
 import os
 import signal
+import subprocess
 import threading
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from torch.utils.data._utils import signal_handling
 
@@ -41,6 +44,25 @@ def _shield() -> None:
     if hasattr(signal, "sigwaitinfo"):  # for those who signal each process and not the group
         signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
         threading.Thread(target=_heed_the_parent, name="actc-signals", daemon=True).start()
+        # What a dataset starts would inherit the block, and could then not be ended.
+        os.register_at_fork(after_in_child=_unblock)
+        subprocess.Popen.__init__ = _unblocked(subprocess.Popen.__init__)  # type: ignore[method-assign]
+
+
+def _unblock() -> Iterable[int]:
+    return signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
+
+
+def _unblocked(function: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> None:
+        blocked = _unblock()
+        try:
+            function(*args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
+    return call
 
 
 def _heed_the_parent() -> None:

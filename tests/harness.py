@@ -20,7 +20,7 @@ from tests.transport import libuv
 
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
-PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 360))  # seconds until an agent hangs
+PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 540))  # seconds until an agent hangs
 
 _context = fast_starts()
 

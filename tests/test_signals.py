@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 
 import psutil
 import pytest
@@ -10,7 +11,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import actc_torch as actc
-from tests.harness import Agents, succeeded, wait_until
+from tests.harness import Agents, launch, succeeded, wait_until
 
 
 def train_with_workers(rank, folder):
@@ -54,3 +55,19 @@ def test_workers_outlive_the_signal_and_still_obey_their_agent(tmp_path, number,
             os.killpg(process.pid, number)
         first, second = succeeded(agents.results())
     assert first == second and first[0] < 9000 and first[1:] == (True, [0, 0])
+
+
+def end_a_program(batch):
+    with subprocess.Popen(["sleep", "20"]) as program:
+        program.terminate()
+        return program.wait()
+
+
+def load_with_a_program(rank):
+    multiprocessing.current_process().daemon = False
+    options = {"num_workers": 1, "multiprocessing_context": "fork", "collate_fn": end_a_program}
+    return list(DataLoader([0], **options))
+
+
+def test_a_worker_can_still_end_a_program_that_it_has_started():
+    assert launch(load_with_a_program, 1) == [[-signal.SIGTERM]]

@@ -74,7 +74,7 @@ def between_hosts(desk: Lobby | Visitor, host: int | None) -> tuple[list[Finding
     """What each host found, and how many hosts there should have been. They take turns, so that
     each has the network to itself."""
     with contextlib.closing(desk):
-        plan = _await_start(desk, Report(1, host))
+        plan = _await_start(desk, Report(1, host, command="doctor"))
         chosen = addresses.override(desk.own_address)
         own = chosen or ("" if addresses.is_loopback(desk.own_address) else desk.own_address)
         with contextlib.closing(Door(own, 0, secret.own_key(), trials.answer)) as door:

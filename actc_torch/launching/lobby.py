@@ -107,6 +107,8 @@ class Lobby:
             seat = _Seat(Report(**asdict(report)), origin, time.monotonic())
             if report.system != gloo.system():
                 return Plan(verdict=gloo.mixed_systems(gloo.system(), report.system))
+            if self._seats and (command := self._seats[0].report.command) != report.command:
+                return Plan(verdict=f"The first host answers, but it is running `actc {command}`.")
             if report.host is not None and report.host >= self._hosts:
                 return Plan(verdict=f"--host must be below {self._hosts}, the number of hosts.")
             if (place := self._place_for(report)) is None:

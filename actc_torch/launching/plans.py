@@ -19,6 +19,7 @@ class Report:
     agents: int
     host: int | None = None  # the number that it asks for
     name: str = field(default_factory=socket.gethostname)
+    command: str = "launch"  # or "doctor", which uses the same port
     system: str = field(default_factory=gloo.system)
     token: str = field(default_factory=lambda: secrets.token_hex(8))
     attempt: int = 0

@@ -75,10 +75,11 @@ class Supervisor:
 
     @contextlib.contextmanager
     def _taking_signals(self) -> Iterator[None]:
-        numbers = [*STOPS, *([signal.SIGHUP] if hasattr(signal, "SIGHUP") else [])]
-        # One that is ignored, as under nohup, stays so.
-        heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
-        previous = {number: signal.signal(number, self._pass_on) for number in heeded}
+        numbers = list(STOPS)
+        # Windows has none, and nohup has it ignored.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            numbers.append(signal.SIGHUP)
+        previous = {number: signal.signal(number, self._pass_on) for number in numbers}
         try:
             yield
         finally:

@@ -186,6 +186,7 @@ def test_the_lobby_seats_hosts_by_name_or_number_and_says_whom_it_lacks(monkeypa
         assert said[-1].startswith("Waiting for hosts [2, 3]. Here so far: first (this one), z (")
         assert "must be below 4" in visit(Report(1, 4)).verdict
         assert "cannot connect different systems" in visit(Report(1, system="macOS")).verdict
+        assert "running `actc launch`" in visit(Report(1, command="doctor")).verdict
         plans = [visit(report) for report in reports * 2][3:]
         assert [(plan.first_rank, plan.agents) for plan in plans] == [(1, 7), (6, 7), (3, 7)]
         assert "no place" in visit(Report(1)).verdict
