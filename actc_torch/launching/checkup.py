@@ -80,9 +80,9 @@ def between_hosts(desk: Lobby | Visitor, host: int | None) -> tuple[list[Finding
         with contextlib.closing(Door(own, 0, secret.own_key(), trials.answer)) as door:
             try:
                 return _take_turns(desk, plan, (own, door.port), chosen), plan.hosts
+            except ACTCError:
+                raise
             except RuntimeError as error:
-                if isinstance(error, ACTCError):
-                    raise
                 raise ACTCError(
                     f"The store on port {plan.port} of the first host is out of reach. Allow "
                     "incoming TCP there on all ports, and not only on the one in --join."
@@ -93,7 +93,6 @@ def _await_start(desk: Lobby | Visitor, report: Report) -> Plan:
     while not ((plan := desk.exchange(report)) and plan.port):
         if plan and plan.verdict:
             raise ACTCError(plan.verdict)
-        report.attempt = plan.attempt if plan else 0
         time.sleep(desk.pause)
     return plan
 

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch.distributed as dist
@@ -81,10 +81,9 @@ class Lobby:
         except OSError as error:
             raise ValueError(_port_is_taken(port, error)) from None
         self.port = self._door.port if self._door else 0
-        self._is_open = False  # the first seat is this host's
 
     def _answer(self, line: Line, request: dict[str, Any]) -> None:
-        while not self._is_open:
+        while not self._seats:  # the first seat is this host's
             line.listen(0.01)
         try:
             report = Report(**request)
@@ -98,13 +97,12 @@ class Lobby:
     def exchange(self, own: Report) -> Plan:
         self._hear(own, "")
         with self._lock:
-            self._is_open = True
             self._decide()
         return self._hear(own, "")
 
     def _hear(self, report: Report, origin: str) -> Plan:
         with self._lock:
-            seat = _Seat(Report(**asdict(report)), origin, time.monotonic())
+            seat = _Seat(replace(report), origin, time.monotonic())
             if report.system != gloo.system():
                 return Plan(verdict=gloo.mixed_systems(gloo.system(), report.system))
             if self._seats and (command := self._seats[0].report.command) != report.command:
@@ -116,7 +114,7 @@ class Lobby:
             self._seats[place : place + 1] = [seat]
             self._plan.continues |= report.continues
             self._plan.is_finished |= report.state == "done"
-            return Plan(**asdict(self._plan) | self._position(place))
+            return replace(self._plan, **self._position(place))
 
     def _position(self, place: int) -> dict[str, Any]:
         counts = [seat.report.agents for seat in self._seats]

@@ -9,7 +9,7 @@ from datetime import timedelta
 
 import torch
 
-from ..transport import gloo, notes
+from ..transport import gloo
 from ..transport.addresses import Address, show
 from ..transport.line import Line, reach
 from ..transport.link import FIRST_FREE_TAG, Link
@@ -65,8 +65,7 @@ def _linked(line: Line) -> Iterator[Link]:
     try:
         yield link
     finally:
-        link.end(notes.farewell(link.agent, 0))
-        link.drop()
+        link.abandon()
 
 
 def _measure(line: Line, link: Link) -> Outcome:

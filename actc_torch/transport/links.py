@@ -114,8 +114,8 @@ class Links:
         """Peers that have left said why."""
         self.tend()
         left = {peer: link.note for peer, link in self._board.links.items() if link.note}
-        telling = (note for peer, note in left.items() if peer == self.awaited)
-        note = next(filter(notes.is_certain, left.values()), None) or next(telling, None)
+        of_awaited = None if self.awaited is None else left.get(self.awaited)
+        note = next(filter(notes.is_certain, left.values()), of_awaited)
         return notes.as_error(note) if note else None
 
     def _lost(self, what: str) -> PeerError:

@@ -123,6 +123,14 @@ def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secr
 
 
 @needs_namespaces
+def test_the_multi_host_script_trains_across_namespaces(two_hosts, tmp_path):
+    script = f"{ROOT}/launch/multi_host.sh {two_hosts.hosts[0].address} 2"
+    processes = [two_hosts(rank, f"{script} {rank} --steps 60") for rank in (1, 0)]
+    assert "Test accuracy   9" in "".join(map(output_of, processes))
+    assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
+
+
+@needs_namespaces
 def test_plain_torchrun_needs_no_variable_even_for_the_scripts_own_group(two_hosts, tmp_path):
     (script := tmp_path / "own_group.py").write_text(OWN_GROUP)
     torchrun = f"torchrun --nnodes 2 --master-addr {two_hosts.hosts[0].address} --node-rank"
