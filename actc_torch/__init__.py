@@ -15,6 +15,7 @@ from .errors import (
     PeerError,
 )
 from .optimizer import ACTCOptimizer, averaged
+from .sampler import BalancedBatchSampler
 from .topology import Topology
 from .transport import addresses
 from .wrapping import wrap
@@ -30,6 +31,7 @@ __all__ = [
     "ACTCCommunicator",
     "ACTCError",
     "ACTCOptimizer",
+    "BalancedBatchSampler",
     "Checkpoint",
     "CheckpointError",
     "Compressor",

@@ -1,5 +1,7 @@
 """One round: compress, exchange and combine."""
 
+import contextlib
+import functools
 import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .compression import CompressorSpec
+from .compression.eden import Eden
 from .compression.randomness import message_seed
 from .corrections.rider import Note
 from .engine.agent import Agent
@@ -18,12 +21,12 @@ from .nodes.placement import Placement
 from .options import Options, check_names, takes_options
 from .parameters.layout import Chunk
 from .recursions.messages import Message
-from .recursions.passes import Passes
 from .topology import TopologySpec
-from .transport.channel import Channel
 from .transport.frames import rejected
 from .transport.mesh import Mesh
 from .transport.notes import non_finite
+from .tuning.balance import Balance
+from .tuning.tuner import Tuner
 
 __all__ = ["ACTCCommunicator", "Stats"]
 
@@ -44,6 +47,8 @@ class ACTCCommunicator(Agent):
     >>> communicator.steps
     1
     """
+
+    _tuner: Tuner | None = None
 
     @takes_options(has_optimizer=False)
     def __init__(
@@ -67,7 +72,23 @@ class ACTCCommunicator(Agent):
     ) -> "ACTCCommunicator":
         communicator = cls.__new__(cls)
         Agent.__init__(communicator, options, placement, *trainee.selection.split(), trainee)
+        if options.overhead is not None and communicator.world_size > 1:
+            node = communicator._node
+            communicator._tuner = Tuner(node, functools.partial(_empty_the_wire, node))
         return communicator
+
+    def balance(self, batch_size: int) -> Balance:
+        """What sizes the agents' batches to their speeds, for a batch sampler."""
+        if self.world_size == 1:
+            return Balance(0, 1, batch_size)
+        if (tuner := self._tuner) is None:
+            raise ValueError(
+                "Batches follow the tuner's timings, and it is off. Use actc.wrap, or give "
+                "overhead=0.25. With tuned=() it changes no option."
+            )
+        if tuner.balance is None or tuner.balance.batch_size != batch_size:
+            tuner.balance = Balance(self.rank, self.world_size, batch_size)
+        return tuner.balance
 
     def step(self) -> None:
         """Count a local step, and run a round after every `local_steps` of them."""
@@ -79,7 +100,7 @@ class ACTCCommunicator(Agent):
         progress.steps, progress.local = progress.steps + 1, progress.local + 1
         if self.world_size > 1:
             self._node.totals.uncompressed += self._node.layout.nbytes * self._out_degree
-        if progress.local < self._options.local_steps:
+        if progress.local < self.options.local_steps:
             if self._node.passes and not progress.holding:
                 self._node.passes.nudge()
         elif self.world_size == 1:
@@ -89,21 +110,20 @@ class ACTCCommunicator(Agent):
             self._network.round(lambda: self._exchange(active=True))
 
     def _exchange(self, active: bool) -> None:
-        node, start = self._node, time.perf_counter()
-        passes, channel = node.passes, node.channel
-        if passes is None or channel is None:
-            raise node.split or ACTCError("An earlier start failed. Call resync() on every agent.")
+        if self._node.passes is None or self._node.channel is None:
+            raise self._node.split or ACTCError(
+                "An earlier start failed. Call resync() on every agent."
+            )
         self.check_tensors()
-        round_, channel.waited = self._progress.rounds + 1, 0.0
-        _Round(node, passes, channel, round_).run(self._network.mesh, active)
-        node.layout.note_change()
-        node.totals.wait += channel.waited
-        node.totals.codec += time.perf_counter() - start - channel.waited
-        if round_ >= _ROUNDS_BEFORE_JUDGING_OMEGA:
-            node.wiring.warn_if_unstable(passes.omega)
-        if round_ == self._progress.restart_round:
-            del passes, channel  # their buffers are freed before the new ones are made
-            node.renew(self._network.mesh)
+        mesh = self._network.mesh
+        with self._tuner.around_round(mesh, active) if self._tuner else contextlib.nullcontext():
+            _Round(self._node).run(mesh, active)
+            if self._progress.rounds + 1 == self._progress.restart_round:
+                self._node.renew(mesh)
+
+
+def _empty_the_wire(node: Node) -> None:
+    _Round(node).apply_all_in_flight()
 
 
 class _Arrival(NamedTuple):
@@ -114,50 +134,72 @@ class _Arrival(NamedTuple):
 
 
 class _Round:
-    def __init__(self, node: Node, passes: Passes, channel: Channel, number: int) -> None:
-        self._node, self._passes, self._channel, self._number = node, passes, channel, number
+    def __init__(self, node: Node) -> None:
+        assert node.passes is not None and node.channel is not None
+        self._node, self._passes, self._channel = node, node.passes, node.channel
+        self._number = node.progress.rounds + 1
 
     def run(self, mesh: Mesh, active: bool) -> None:
-        node, passes, channel, round_ = self._node, self._passes, self._channel, self._number
-        chunks, overlap = node.layout.chunks, node.options.overlap
+        node, channel, start = self._node, self._channel, time.perf_counter()
+        channel.waited = 0.0
         self._recentre(mesh)
-        news = node.progress.news(active, lambda: node.wiring.horizon)
-        # With overlap, the previous round; there is none right after a start.
-        arriving = next(iter(channel.in_flight), None) if overlap else round_
+        self._send(node.progress.news(active, lambda: node.wiring.horizon))
+        # Messages that are applied late: there are none right after a start.
+        is_due = len(channel.in_flight) > node.options.lag
+        self._apply(channel.in_flight[0] if is_due else None, has_sent=True)
+        node.layout.note_change()
+        node.totals.sent += channel.bytes_per_round
+        node.totals.wait += channel.waited
+        node.totals.codec += time.perf_counter() - start - channel.waited
+        if self._number >= _ROUNDS_BEFORE_JUDGING_OMEGA:
+            node.wiring.warn_if_unstable(self._passes.omega)
 
-        for chunk in chunks:  # the wire carries one chunk while the next is encoded
+    def apply_all_in_flight(self) -> None:
+        for round_ in list(self._channel.in_flight):
+            self._apply(round_, has_sent=False)
+
+    def _send(self, news: tuple[int, int]) -> None:
+        node, passes, round_ = self._node, self._passes, self._number
+        for chunk in node.layout.chunks:  # the wire carries one chunk while the next is encoded
+            part = passes.recursion.part(chunk, round_)
             message, note = self._own(round_, chunk)
-            if node.progress.holding:
-                passes.send_nothing(chunk, message)
-            elif not passes.compress(chunk, message):
+            if part.size and node.progress.holding:
+                passes.send_nothing(part, message)
+            elif part.size and not passes.compress(part, message):
                 raise non_finite(node.agent, round_)
             if note:
                 node.riders.pack(round_, note.payload)
-            channel.send(round_, chunk.index, news)
+            self._channel.send(round_, chunk.index, news)
+        if not node.progress.holding:
+            passes.after_sending()
 
+    def _apply(self, arriving: int | None, has_sent: bool) -> None:
+        node, round_, chunks = self._node, self._number, self._node.layout.chunks
         arrivals: Iterable[_Arrival] = (self._receive(arriving, chunk) for chunk in chunks)
-        if overlap:  # the wire is busy anyway, so check all before applying any
+        if node.options.lag:  # the wire is busy anyway, so check all before applying any
             arrivals = list(arrivals)
         for chunk, (messages, notes) in zip(chunks, arrivals, strict=True):
-            if arriving != round_:
-                messages.append(self._own(round_, chunk)[0]._replace(weight=0.0))
             if not node.progress.holding:
-                passes.combine(chunk, messages)
+                own = self._own(round_, chunk)[0] if has_sent else None
+                self._passes.apply(chunk, round_, arriving, messages, own)
             if arriving is not None:
                 if notes:
                     node.riders.mix(arriving, notes)
-                channel.release(arriving, chunk.index)
-        node.totals.sent += channel.bytes_per_round
+                self._channel.release(arriving, chunk.index)
 
     def _open(
         self, agent: int, round_: int, chunk: Chunk, payload: Tensor
     ) -> tuple[Message, Note | None]:
-        node = self._node
+        node, recursion = self._node, self._passes.recursion
         codec, share = node.codec(agent, chunk), node.wiring.shares[agent]
-        seed = message_seed(node.options.seed, agent, round_, chunk.index)
-        size = codec.nbytes(chunk.size)
-        message = Message(codec, seed, payload[:size], share * self._passes.recursion.rate(agent))
-        return message, Note(agent, share, payload[size:]) if len(payload) > size else None
+        drawer = 0 if recursion.shares_rotations and isinstance(codec, Eden) else agent
+        seed = message_seed(node.options.seed, drawer, round_, chunk.index)
+        entries = recursion.part(chunk, round_).size
+        weight = recursion.weight(agent, share, is_own=agent == node.agent)
+        message = Message(codec, seed, payload[: codec.nbytes(entries) if entries else 0], weight)
+        if chunk is node.layout.chunks[-1] and node.riders.nbytes:
+            return message, Note(agent, share, payload[-node.riders.nbytes :])
+        return message, None
 
     def _own(self, round_: int, chunk: Chunk) -> tuple[Message, Note | None]:
         """An agent applies its own message as decoded, exactly as its neighbours do."""
@@ -168,16 +210,16 @@ class _Round:
     def _receive(self, round_: int | None, chunk: Chunk) -> _Arrival:
         if round_ is None:
             return _Arrival([], [])
-        node, opened = self._node, []
+        node, part, opened = self._node, self._passes.recursion.part(chunk, round_), []
         for sender, (header, payload) in self._channel.receive(round_, chunk.index).items():
             message, note = self._open(sender, round_, chunk, payload)
-            if not message.is_well_formed(chunk) or (
+            if (part.size and not message.is_well_formed(part)) or (
                 note and not node.riders.is_well_formed(note.payload)
             ):
                 raise rejected(
                     sender, f"round {round_}", "has content that decodes to NaN or infinity"
                 )
-            node.progress.hear(header.first, header.second)
+            node.progress.hear(header.first, header.second, lambda: node.wiring.horizon)
             opened.append((message, note))
         opened.append(self._own(round_, chunk))
         return _Arrival([message for message, _ in opened], [note for _, note in opened if note])

@@ -3,11 +3,12 @@
 import time
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from .communicator import ACTCCommunicator
 
 _EVERY = 10  # steps
+_TUNED: Final = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
 _MAX_COST = 0.02  # of the training time; stats() reads the whole state
 
 
@@ -56,6 +57,8 @@ class Monitor:
             "network/agents": stats["agents"],
             "network/zeta": communicator.zeta,
         }
+        if communicator.options.overhead is not None:
+            scalars |= {f"tuning/{name}": stats[name] for name in _TUNED}
         if communicator.beta:
             scalars["network/beta"] = communicator.beta
         if stats["calibration"] != 1:

@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -13,14 +14,14 @@ from torch.optim import Optimizer
 
 from .averaging import Averaging
 from .binding import Binding
-from .communicator import Stats
+from .communicator import ACTCCommunicator, Stats
 from .engine.resuming import UNCHECKED
 from .engine.snapshot import Snapshot
 from .inner import dcp
 from .inner.copies import has_modes
 from .inner.step import never_compiled
 from .monitor import Monitor
-from .options import Options, check_names, takes_options
+from .options import DECLARATIONS, Options, check_names, free_knobs, takes_options
 from .parameters.kinds import is_shard
 from .parameters.selection import parameters_of
 from .topology import Topology
@@ -63,10 +64,13 @@ class ACTCOptimizer(Optimizer):
             for when in ("pre", "post"):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
-        self.options = chosen = Options(*args, **options)
-        self._binding = Binding(optimizer, chosen, model)
+        chosen = Options(*args, **options)
+        if chosen.overhead is not None and chosen.tuned is None:
+            given = dict(zip(DECLARATIONS, args, strict=False)) | options
+            chosen = replace(chosen, tuned=free_knobs(given))
+        self._binding: Binding = Binding(optimizer, chosen, model)
         self._averaging = Averaging(self._binding)
-        self.communicator = self._binding.communicator
+        self.communicator: ACTCCommunicator = self._binding.communicator
         self.monitor: Monitor | None = None
         if chosen.log_dir is not None:
             self.log_to(chosen.log_dir)
@@ -255,6 +259,11 @@ class ACTCOptimizer(Optimizer):
         return self.communicator.gather(value)
 
     # ---- local calls
+
+    @property
+    def options(self) -> Options:
+        """Those in force, with what the tuner has chosen."""
+        return self.communicator.options
 
     @property
     def rank(self) -> int:

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 Rate = float | Literal["auto"]
 
+KNOBS = ("compressor", "local_steps", "overlap", "parts", "delay")  # what a tuner may change
+
 
 class Kind(NamedTuple):
     """The values that an option takes."""
@@ -47,6 +49,10 @@ def _auto_or(wanted: str, accepts: Callable[[Any], bool]) -> Kind:
     return Kind(f'"auto" or {wanted}', auto_or_number, number, number)
 
 
+def _is_share(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+
+
 def _checked_when_used(parse: Callable[[str], Any] = str) -> Kind:
     return Kind("", lambda value: True, parse)
 
@@ -54,6 +60,7 @@ def _checked_when_used(parse: Callable[[str], Any] = str) -> Kind:
 _SWITCH = Kind("False or True", (False, True).__contains__)
 _WHOLE = Kind("a whole number", lambda v: isinstance(v, Integral), int, int)
 _COUNT = Kind("a whole number >= 1", lambda v: isinstance(v, Integral) and int(v) >= 1, int, int)
+_NATURAL = Kind("a whole number >= 0", lambda v: isinstance(v, Integral) and int(v) >= 0, int, int)
 _SECONDS = Kind(
     "a positive number of seconds", lambda v: isinstance(v, Real) and 0 < float(v) < math.inf, float
 )
@@ -191,6 +198,47 @@ class Options:
         added=True,
         needs_optimizer=True,
     )
+    parts: int = _option(
+        1,
+        _COUNT,
+        "Cut the model into so many parts, and send one in each step. For the complete graph.",
+        added=True,
+        metavar="S",
+    )
+    delay: int = _option(
+        0,
+        _NATURAL,
+        "Steps that a part may spend on the wire while we compute. For the complete graph.",
+        added=True,
+        metavar="STEPS",
+    )
+    overhead: float | None = _option(
+        None,
+        Kind(
+            "a share of the computing time, such as 0.25, or None",
+            lambda v: v is None or _is_share(v),
+            float,
+            lambda v: v if v is None else float(v),
+        ),
+        "Tune to the link, so that communication adds at most this share to the computing time.",
+        scope="run",
+        metavar="SHARE",
+        added=True,
+        needs_optimizer=True,
+    )
+    tuned: tuple[str, ...] | None = _option(
+        None,
+        Kind(
+            f"a list of names from {KNOBS}",
+            lambda v: v is None or (isinstance(v, list | tuple) and all(k in KNOBS for k in v)),
+            tidy=lambda v: v if v is None else tuple(name for name in KNOBS if name in v),
+        ),
+        "The options that the tuner may change. By default, those that were not given.",
+        scope="run",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
     node_group: ProcessGroup | None = _option(
         None,
         Kind("a process group", lambda v: v is None or isinstance(v, ProcessGroup)),
@@ -224,6 +272,35 @@ class Options:
             raise ValueError("mesh stands for group and node_group. Give either it or them.")
         if self.beta != "auto" and not self.drift_correction:
             raise ValueError("beta is the rate of drift correction. Turn on drift_correction too.")
+        if self.is_staggered and not self.can_stagger:
+            raise ValueError(
+                'parts and delay need error_feedback=True with feedback_form="residual", and stand '
+                "in for local_steps, overlap and drift_correction. Leave out one kind or the other."
+            )
+
+    @property
+    def is_staggered(self) -> bool:
+        return self.parts > 1 or self.delay > 0
+
+    @property
+    def can_stagger(self) -> bool:
+        """On a complete graph."""
+        others = self.local_steps > 1 or self.overlap or self.drift_correction
+        return self.feedback_form == "residual" and not others
+
+    @property
+    def guesses(self) -> bool:
+        """Whether staggered rounds guess the others' steps. It harms optimizers that normalise."""
+        return not (self.calibrate or self.mix_moments or self.track_gradients)
+
+    @property
+    def may_stagger(self) -> bool:
+        return self.is_staggered or (self.overhead is not None and self.can_stagger)
+
+    @property
+    def lag(self) -> int:
+        """The rounds from sending a message to applying it."""
+        return self.delay or int(self.overlap)
 
     @property
     def variant(self) -> Variant:
@@ -246,6 +323,16 @@ class Options:
 
 
 DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Options)}
+
+
+def free_knobs(given: Mapping[str, Any]) -> tuple[str, ...]:
+    """What a tuner may change without undoing one of these options."""
+    held = set(given)
+    for pair in ({"local_steps", "parts"}, {"overlap", "delay"}):  # each does the other's job
+        held |= pair if held & pair else set()
+    if any(given.get(rate, "auto") != "auto" for rate in ("zeta", "beta")):
+        held |= {"compressor", "overlap", "delay"}  # the rates' limits depend on these
+    return tuple(name for name in KNOBS if name not in held)
 
 
 def check_names(given: Mapping[str, Any], caller: str, has_optimizer: bool = True) -> None:

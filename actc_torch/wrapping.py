@@ -1,7 +1,5 @@
 """The front door: an `ACTCOptimizer` with the best settings that we know."""
 
-import logging
-import sys
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -10,6 +8,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
+from .announcing import announce
 from .corrections.inner import suited_options
 from .corrections.traits import Traits, UnknownOptimizerError, find_traits
 from .inner import checks
@@ -17,22 +16,22 @@ from .inner.copies import find_copies
 from .nodes.placement import Placement
 from .nodes.wrappers import ddp_group
 from .optimizer import ACTCOptimizer, check_inner
-from .options import DECLARATIONS, Options, check_names
+from .options import DECLARATIONS, Options, check_names, free_knobs
 from .parameters.selection import parameters_of
-
-logger = logging.getLogger(__name__)
 
 #: For a complete graph of up to so many agents. Each keeps an agent under 4 bits per parameter.
 _COMPRESSORS = {2: "eden:2", 4: "eden:1", 8: "eden:0.5"}
+OVERHEAD = 0.25
 
 
 def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -> ACTCOptimizer:
     """Train with `optimizer` on all agents, at the hyperparameters that you would give DDP.
 
     It picks the graph and the compressor from the agent count, turns on the corrections that suit
-    the optimizer, and logs its choice. Any option of `ACTCOptimizer` may be given, and stays as
-    given. With `model`, parameters are matched by name, and every agent starts from rank 0's whole
-    state, frozen weights and buffers included.
+    the optimizer, tunes itself to the link, and logs its choices. `overhead` is the share of the
+    computing time that communication may add. Any option of `ACTCOptimizer` may be given, and stays
+    as given. With `model`, parameters are matched by name, and every agent starts from rank 0's
+    whole state, frozen weights and buffers included.
 
     >>> import torch
     >>> model = torch.nn.Linear(2, 1)
@@ -50,7 +49,7 @@ def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -
     chosen = choose(agents, options, suited)
     wrapped = ACTCOptimizer(optimizer, model=model, **chosen)
     if wrapped.rank == wrapped.members[0] and not placement.index:
-        _announce(f"{_summary(wrapped)}{remark}")
+        announce(__name__, f"{_summary(wrapped)}{remark}")
     return wrapped
 
 
@@ -92,12 +91,13 @@ def choose(
     """All the options that `wrap` passes on. `suited` says what suits the inner optimizer."""
     graph, steps = given.get("topology", "complete"), given.get("local_steps", 1)
     is_complete = isinstance(graph, str) and graph == "complete"
-    is_affordable = agents <= max(_COMPRESSORS) or "topology" in given
+    is_staggered = given.get("parts", 1) != 1 or given.get("delay", 0) != 0
+    is_affordable = agents <= max(_COMPRESSORS) or "topology" in given or is_staggered
     # Where each step ends at the mean of all agents, nothing drifts.
     averages = is_complete and is_affordable and steps == 1 and not given.get("overlap")
     drifts = given.get("drift_correction") or given.get("beta", "auto") != "auto"
     # The residual form needs a small zeta, which mixes too slowly for anything else.
-    if averages and not drifts and given.get("zeta", "auto") == "auto":
+    if averages and not drifts and (given.get("zeta", "auto") == "auto" or is_staggered):
         compressor = next((c for n, c in _COMPRESSORS.items() if agents <= n), "eden:0.5")
         form, graph = "residual", "complete"
     else:
@@ -109,6 +109,8 @@ def choose(
         "error_feedback": True,
         "feedback_form": form if given.get("error_feedback", True) else Options.feedback_form,
         "objective": "uniform",
+        "overhead": OVERHEAD,
+        "tuned": free_knobs(given),
         **(suited or {}),
         **given,
     }
@@ -133,12 +135,3 @@ def _summary(wrapped: ACTCOptimizer) -> str:
     if agents == 1:
         return f"actc: one agent, so {kind} runs as it is."
     return f"actc: {kind} on {agents} agents, with {', '.join(shown)}."
-
-
-def _announce(line: str) -> None:
-    """Python hides INFO until logging is set up, and these choices should be seen."""
-    line = " ".join(line.split())
-    if logger.hasHandlers():
-        logger.info("%s", line)
-    else:
-        print(line, file=sys.stderr)

@@ -8,11 +8,11 @@ import torch
 import torch.utils.tensorboard
 
 from actc_torch import make_compressor
-from actc_torch.recursions.passes import compile_kernels
+from actc_torch.recursions.warm_up import compile_kernels
 
 torch.set_num_threads(1)
 # A child rebuilds torch's thread pool on first use, and aborts if two threads get there at once.
 os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 torch.optim.SGD([torch.zeros(1)]).step()  # the first step imports much of torch
-compile_kernels([make_compressor("qsgd:4")])
+compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
 gc.freeze()  # or a child would copy every page of these objects, just by looking at them

@@ -16,7 +16,7 @@ from ..extras import require
 from ..launching import supervisor
 from ..launching.supervisor import Job
 from ..options import DECLARATIONS, Options
-from ..recursions.passes import compile_kernels
+from ..recursions.warm_up import compile_kernels
 from ..topology import make_topology
 from ..training import gpt
 from ..training.config import DATASETS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig, path_for
@@ -169,7 +169,7 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
     del model
     if agents > 1:
-        compile_kernels(compressors)
+        compile_kernels(compressors, options.may_stagger)
     return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))
 
 

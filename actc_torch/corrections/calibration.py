@@ -39,6 +39,8 @@ def hops_to_agree(topology: Topology) -> int:
 
 
 class Calibration(Rider):
+    takes_turns = False
+
     def __init__(
         self,
         tensors: Sequence[Tensor],

@@ -24,6 +24,9 @@ class Drift:
         self.beta, self.local_steps, self._progress = beta, local_steps, progress
         self.push = layout.zeros()
 
+    def take_over(self, other: "Drift") -> None:
+        self.push = [push.mul_(self.local_steps / other.local_steps) for push in other.push]
+
     @staticmethod
     def is_spread(chunk: Chunk) -> bool:
         """Over the local steps. Half precision would round the parts away, so it waits."""

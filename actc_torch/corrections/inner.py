@@ -1,7 +1,6 @@
 """The corrections that reach into the inner optimizer: which tensors get them, and the step."""
 
 import contextlib
-import functools
 import math
 import statistics
 import warnings
@@ -99,8 +98,8 @@ class InnerCorrections:
         self._calibration = self._tracking = None
 
     def build(self, tensors: Sequence[Tensor], wiring: Wiring, progress: Progress) -> list[Rider]:
-        optimizer, options, agents = self._optimizer, self._options, wiring.topology.size
-        self._progress, moments = progress, None
+        optimizer, options, agents = self._optimizer, wiring.options, wiring.topology.size
+        self._options, self._progress, moments = options, progress, None
         if chosen := self._chosen("calibrate", tensors):
             decays = [_memory(self._traits[id(t)]) ** options.local_steps for t in chosen]
             # Noise alone gives a ratio of N. Skew gives more, and a longer step is safe only
@@ -110,7 +109,10 @@ class InnerCorrections:
             self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
         entries = sum(local(tensor).numel() for tensor in tensors)
         fixed = _ENVELOPE + (self._calibration.nbytes if self._calibration else 0)
-        turns = functools.partial(count_turns, entries, wiring.topology, other_bytes=fixed)
+
+        def turns(bits: float) -> int:
+            return options.parts * count_turns(entries, wiring.topology, bits, fixed)
+
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
             moments = SharedMoments(optimizer, chosen, sums, agents, turns(SharedMoments.bits))

@@ -18,6 +18,8 @@ class Note(NamedTuple):
 class Rider(ABC):
     #: The size of its payload, which is the same in every round and on every agent.
     nbytes: int
+    #: Whether it sends a state in turns, and takes more of them when the model does.
+    takes_turns = True
 
     @abstractmethod
     def pack(self, round_: int, payload: Tensor) -> None: ...

@@ -18,7 +18,7 @@ from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
-from ..recursions.passes import compile_kernels
+from ..recursions.warm_up import compile_kernels
 from ..transport.mesh import Mesh
 from . import resuming
 from .node import Node, Trainee
@@ -38,13 +38,13 @@ class Agent(Queries, ABC):
         frozen: Iterable[Tensor],
         trainee: Trainee | None = None,
     ) -> None:
-        self._options, self._corrections = options, trainee.corrections if trainee else None
+        self._corrections = trainee.corrections if trainee else None
         self.rank, self.world_size = placement.agent, placement.agent_count
         self._node = node = Node(options, placement, trainee)
         self._progress = node.progress
         if self.world_size > 1:
             node.track(tensors, frozen)
-            compile_kernels(node.compressors)
+            compile_kernels(node.compressors, options.may_stagger)
             if options.mix_moments:
                 moments.compile_codec()
             if options.track_gradients:

@@ -6,7 +6,8 @@ import secrets
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,19 +20,20 @@ from ..network import handshake, transfers
 from ..network.copying import copy_differing
 from ..network.handshake import Greeting, Settings
 from ..network.progress import Progress
-from ..network.wiring import Wiring, graph_among
+from ..network.wiring import Wiring, check_graph, graph_among
 from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters import naming
 from ..parameters.kinds import check_apart, has_plain_values, local, plain_parts
 from ..parameters.layout import Chunk, Layout
 from ..parameters.selection import Claim, Selection, is_wrapped
-from ..recursions import Recursion, make_recursion, specimen
+from ..recursions import Recursion, make_passes, make_recursion, specimen
 from ..recursions.passes import Passes
 from ..theory import Rates
 from ..topology import make_topology
 from ..transport.channel import Channel
 from ..transport.mesh import Mesh
+from .knobs import NODE_LAG, knobs
 from .statistics import Totals
 
 logger = logging.getLogger(__name__)
@@ -56,7 +58,9 @@ class Node:
         placement: Placement,
         trainee: Trainee | None,
     ) -> None:
-        self.options, self.agent = options, placement.agent
+        #: As they were given, and with what the tuner has chosen.
+        self.given = self.options = options
+        self.agent = placement.agent
         self.agents = agents = placement.agent_count
         self._part = f"{placement.index + 1} of {placement.size}" if placement.size > 1 else None
         self.selection = trainee.selection if trainee else None
@@ -65,7 +69,14 @@ class Node:
         self.riders = Riders()
         self.progress, self.totals = Progress(), Totals()
         self.compressors = per_agent(options.compressor, agents)
-        self.topology = self._full = make_topology(options.topology, agents, options.seed)
+        self.topology = self.full = make_topology(options.topology, agents, options.seed)
+        check_graph(options, self.full)
+        self.is_part = placement.size > 1
+        # A node's processes tune apart, and must still stop and restart after the same step.
+        self._least_lag = NODE_LAG if self.is_part and options.overhead is not None else 0
+        self.knobs = knobs(options, self.full, self.is_part)
+        #: "started" or "resumed", until the tuner has taken note.
+        self.has_just = ""
         self.passes: Passes | None = None
         self.channel: Channel | None = None
         self.split: GraphSplitError | None = None
@@ -90,8 +101,20 @@ class Node:
             self.selection.agree({agent: Claim(*claim) for agent, claim in claims.items()})
             self.track(*self.selection.split())
 
-    def _describe(self) -> Settings:
-        settings = handshake.describe(self.options, self._full, self.compressors, self.layout)
+    def adopt_choice(self) -> None:
+        """Of a saved choice, only what is still left to the tuner and suits these agents."""
+        given, progress = self.given, self.progress
+        choice = {name: value for name, value in progress.choice.items() if name in self.knobs}
+        if isinstance(specs := choice.get("compressor"), list) and len(specs) != self.agents:
+            del choice["compressor"]
+        if choice.get("delay", 0) > NODE_LAG and self.is_part:
+            del choice["delay"]
+        progress.choice, self.options = choice, replace(given, **choice)
+        self.compressors = per_agent(self.options.compressor, self.agents)
+
+    def _describe(self, options: Options) -> Settings:
+        compressors = per_agent(options.compressor, self.agents)
+        settings = handshake.describe(options, self.full, compressors, self.layout)
         if self._model is not None:
             names = naming.names_in(self._model)
             for k, tensor in enumerate(self.layout.tensors):
@@ -103,16 +126,17 @@ class Node:
 
     def settings(self) -> Settings:
         own = {"frozen parameters": self.frozen.size, "byte order": sys.byteorder}
-        return self._describe() | own | {handshake.DECODING: self._decoding}
+        return self._describe(self.given) | own | {handshake.DECODING: self._decoding}
 
     @functools.cached_property
     def _decoding(self) -> list[float]:
-        by_spec = {compressor.spec: compressor for compressor in self.compressors}
+        by_spec = {each.spec: each for each in per_agent(self.given.compressor, self.agents)}
         return [number for each in by_spec.values() for number in specimen.decoding(each)]
 
     def fingerprint(self, mesh: Mesh) -> str:
         """Equal exactly when saved buffers still mean what they meant."""
-        return handshake.fingerprint([handshake.of_the_state(self._describe()), mesh.members])
+        settings = handshake.of_the_state(self._describe(self.options))
+        return handshake.fingerprint([settings, mesh.members])
 
     def disconnect(self) -> None:
         self.channel = None
@@ -167,7 +191,8 @@ class Node:
         adopts: bool = True,
     ) -> dict[int, Greeting]:
         token, holding = secrets.token_hex(8), self.progress.holding
-        own = Greeting(self.settings(), self._digests(), token, position, obstacle, adopts, holding)
+        told = self.settings(), self._digests(), token, position, obstacle, adopts, holding
+        own = Greeting(*told, self.progress.choice)
         return handshake.greet(mesh, own, what)
 
     def start(self, mesh: Mesh, broadcast: bool, what: str) -> None:
@@ -229,6 +254,7 @@ class Node:
     ) -> None:
         self.let_go()
         self.progress.cancel_restart()
+        self.progress.choice = greetings[mesh.members[0]].choice
         digests = {agent: greeting.digests for agent, greeting in greetings.items()}
         if root is not None:
             adopters = _adopters(greetings)
@@ -248,18 +274,32 @@ class Node:
         recursion.start(None if identical else mix)
         self._start_digests = digests[self.agent] if identical else self._digests()
         self.open(mesh, recursion)
+        self.has_just = "started"
+
+    def switch(self, mesh: Mesh, choice: dict[str, Any]) -> None:
+        """Go on with other options. Every message that was sent must have been applied."""
+        assert self.passes is not None and self.channel is not None
+        old, old_riders = self.passes, self.riders.buffers()
+        old.hand_over()  # while the layout still follows its parts
+        self.progress.choice, self.progress.retunings = choice, self.progress.retunings + 1
+        recursion = self.wire(mesh)  # it gathers, so nobody is still sending
+        self.channel.retire()
+        recursion.take_over(old.recursion)
+        for buffer, values in zip(self.riders.buffers(), old_riders, strict=True):
+            buffer.copy_(values)
+        self.open(mesh, recursion)
 
     def wire(self, mesh: Mesh, saved: Rates | None = None) -> Recursion:
+        self.adopt_choice()
         try:
-            self.topology = graph_among(mesh.members, self._full, self.options)
+            self.topology = graph_among(mesh.members, self.full, self.options)
         except GraphSplitError as error:
             self.split = error
             raise
         entries = max(chunk.size for chunk in self.layout.chunks)
         first, self.split = not self._is_wired, None
-        wiring = Wiring(
-            self.agent, mesh.members, self.topology, self.compressors, entries, self.options
-        )
+        place = self.agent, mesh.members, self.topology
+        wiring = Wiring(*place, self.compressors, entries, self.options, self._least_lag)
         # Hosts may round differently, and the rates have to be the same to the last bit.
         wiring.rates = Rates(*mesh.gather(saved or wiring.rates, "choosing zeta")[mesh.members[0]])
         self.wiring, self._is_wired = wiring, True
@@ -275,14 +315,18 @@ class Node:
 
     def open(self, mesh: Mesh, recursion: Recursion) -> Channel:
         def sizes(agent: int) -> list[int]:
-            *first, last = (self.codec(agent, k).nbytes(k.size) for k in self.layout.chunks)
+            *first, last = (
+                max(map(self.codec(agent, chunk).nbytes, recursion.lengths(chunk)))
+                for chunk in self.layout.chunks
+            )
             return [*first, last + self.riders.nbytes]
 
         incoming = {sender: sizes(sender) for sender in self.wiring.senders}
-        depth = 2 if self.options.overlap else 1
+        # That a receive is posted takes as long to reach the sender as a message does.
+        depth = 2 * self.options.delay + 2 if self.options.is_staggered else self.options.lag + 1
         receivers = self.wiring.receivers
         self.channel = Channel(mesh, sizes(self.agent), incoming, receivers, depth)
-        self.passes = Passes(recursion)
+        self.passes = make_passes(recursion)
         return self.channel
 
 

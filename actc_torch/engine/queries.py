@@ -17,7 +17,6 @@ from .statistics import Stats
 class Queries:
     rank: int
     world_size: int
-    _options: Options
     _corrections: InnerCorrections | None
     _node: Node
     _network: Network
@@ -31,6 +30,11 @@ class Queries:
     def steps(self) -> int:
         """Local steps so far. A resumed or rejoined agent continues the count."""
         return self._progress.steps
+
+    @property
+    def options(self) -> Options:
+        """Those in force, with what the tuner has chosen."""
+        return self._node.options
 
     @property
     def should_stop(self) -> bool:
@@ -51,7 +55,7 @@ class Queries:
     def zeta(self) -> float:
         if self.world_size > 1:
             return self._node.wiring.rates.zeta
-        return 1.0 if self._options.zeta == "auto" else float(self._options.zeta)
+        return 1.0 if self.options.zeta == "auto" else float(self.options.zeta)
 
     @property
     def beta(self) -> float:
@@ -120,6 +124,7 @@ class Queries:
         if channel is not None and self._out_degree:
             bits = 8 * channel.bytes_per_round / self._out_degree / self._node.layout.size
         factors = self._corrections.factors() if self._corrections else []
+        options, entries = self.options, 2**20
         return Stats(
             steps=self._progress.steps,
             rounds=self._progress.rounds,
@@ -135,4 +140,10 @@ class Queries:
             omega=passes.omega if passes else 0.0,
             disagreement=passes.recursion.disagreement() if passes else 0.0,
             calibration=sum(factors) / len(factors) if factors else 1.0,
+            compressor_bits=8 * self._node.compressors[self.rank].nbytes(entries) / entries,
+            local_steps=options.local_steps,
+            overlap=bool(options.overlap),
+            parts=options.parts,
+            delay=options.delay,
+            retunings=self._progress.retunings,
         )

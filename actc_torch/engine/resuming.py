@@ -22,6 +22,7 @@ def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
     position = progress.steps, progress.rounds, progress.local
     totals = replace(node.totals, other=node.totals.other + mesh.meter.bytes)
     snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, totals)
+    snapshot.choice = dict(progress.choice) or None
     if node.selection and node.agents > 1:
         snapshot.trained = node.selection.to_remember()
     is_unsettled = progress.rounds < progress.resume_round or progress.awaits_restart
@@ -61,6 +62,9 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
     position = f"round {rounds} of run {saved.lineage}" if saved else f"no state (round {rounds})"
     if node.selection:
         node.selection.include(saved.trained or () if saved else ())
+    if saved:
+        node.progress.choice = saved.choice or {}
+        node.adopt_choice()
     node.agree_on_tensors(mesh, what)
     obstacle = _obstacle(node, mesh, saved)
     greetings = node.shake_hands(mesh, what, position=position, obstacle=obstacle)
@@ -107,11 +111,14 @@ def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
 
 def _resume(node: Node, mesh: Mesh, lineage: str, saved: Exact) -> None:
     node.let_go()
-    node.lineage, rounds = lineage, node.progress.rounds
+    node.lineage, node.has_just, rounds = lineage, "resumed", node.progress.rounds
     recursion = node.wire(mesh, Rates(saved.zeta, saved.beta))
     channel = node.open(mesh, recursion)
     for buffer, values in zip(node.buffers(), saved.buffers, strict=True):
         buffer.copy_(values)
-    for chunk, payload in enumerate(saved.in_flight):  # the neighbours still need it
-        channel.outbox(rounds, chunk).copy_(payload)
-        channel.send(rounds, chunk, (rounds, 0))
+    chunks = len(node.layout.chunks)
+    first = rounds + 1 - len(saved.in_flight) // chunks
+    for place, payload in enumerate(saved.in_flight):  # the neighbours still need it
+        later, chunk = divmod(place, chunks)
+        channel.outbox(first + later, chunk).copy_(payload)
+        channel.send(first + later, chunk, (rounds, 0))

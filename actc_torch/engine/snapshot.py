@@ -18,8 +18,8 @@ class Exact:
     """What an agent needs to go on as if it had never stopped."""
 
     buffers: list[Tensor]
-    #: Only this agent's own message is kept: it is sent again on resuming, so that saving never
-    #: has to wait for a neighbour.
+    #: Only this agent's own messages are kept: they are sent again on resuming, so that saving
+    #: never has to wait for a neighbour.
     in_flight: list[Tensor]
     zeta: float
     fingerprint: str  # of the settings and the members
@@ -40,13 +40,16 @@ class Snapshot:
     exact: Exact | None = None
     #: Which parameters are exchanged, if the loop has frozen or unfrozen any.
     trained: list[bool] | None = None
+    #: The options that the tuner has set, if any.
+    choice: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Tensors and primitives alone."""
         flat = {"version": STATE_VERSION, **vars(self), "totals": dict(vars(self.totals))}
         del flat["exact"]
-        if self.trained is None:
-            del flat["trained"]
+        for name in ("trained", "choice"):
+            if flat[name] is None:
+                del flat[name]
         return flat | (vars(self.exact) if self.exact else {"buffers": None})
 
     @classmethod

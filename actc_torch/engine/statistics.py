@@ -19,6 +19,13 @@ class Stats(TypedDict):
     omega: float  # measured on recent messages
     disagreement: float  # |sum_l A[l, k] q_l - q_k| / |w_k|
     calibration: float  # the factor on the step, as a mean over the calibrated tensors
+    # The setting in force, and how often the tuner has changed it.
+    compressor_bits: float  # for each entry that this agent sends
+    local_steps: int
+    overlap: bool
+    parts: int
+    delay: int
+    retunings: int
 
 
 @dataclass

@@ -271,11 +271,12 @@ class Network:
             if r.call in (STEP, JOIN)
         ):
             raise _out_of_step({k: f"{r.call} after round {r.rounds}" for k, r in current.items()})
+        progress.choice, progress.retunings = leader.choice, leader.retunings
         if not self._current:
             # This agent's current or next step() becomes the one that the leader is in.
             pending = 0 if call == STEP else 1
             progress.rounds, progress.steps = leader.rounds, leader.steps - pending
-            progress.local = self._options.local_steps - pending
+            progress.local = leader.choice.get("local_steps", self._options.local_steps) - pending
             self.late = True
         progress.resume_round = progress.last_active = leader.rounds + 1
         earliest = min(report.rounds for report in current.values())

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Greeting:
     obstacle: str | None  # why it cannot go on without a resync
     adopts: bool  # whether it takes the donor's values
     holding: str  # as in `Progress`
+    choice: dict[str, Any]  # likewise
 
 
 def greet(mesh: Mesh, own: Greeting, what: str) -> dict[int, Greeting]:

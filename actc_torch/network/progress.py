@@ -1,7 +1,8 @@
 """Where an agent is in the run, and the news that travels with its messages."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 _HALF = 2**32  # two round numbers share a field of the header
 
@@ -27,6 +28,12 @@ class Progress:
     holding: str = ""
     #: `rounds` as the network has them, while a loaded state has yet to be taken up.
     rounds_before_load: int | None = None
+    #: The options that the tuner has set, and how often it has changed them.
+    choice: dict[str, Any] = field(default_factory=dict)
+    retunings: int = 0
+    #: The round that ends with a meeting of the tuner, because some agent asked for one.
+    meeting_round: int = 0
+    meeting_requested: bool = False
 
     def news(self, active: bool, horizon: Callable[[], int]) -> tuple[int, int]:
         """What the next round's messages carry."""
@@ -36,16 +43,26 @@ class Progress:
             self.stop_round = self.rounds + 1 + horizon()
         if self.restart_requested and self.restart_round <= self.rounds:
             self.restart_round = self.rounds + horizon()  # the last to hear of it does so then
-        return self.last_active, self.restart_round * _HALF + self.stop_round
+        if self.meeting_requested and self.meeting_round < self.rounds:
+            self.meeting_round = self.rounds + 1 + horizon()
+        meeting = self.meeting_round if self.meeting_round > self.rounds else 0
+        return meeting * _HALF + self.last_active, self.restart_round * _HALF + self.stop_round
 
-    def hear(self, last_active: int, plans: int) -> None:
-        restart_round, stop_round = divmod(plans, _HALF)
+    def hear(self, first: int, second: int, horizon: Callable[[], int] = int) -> None:
+        meeting_round, last_active = divmod(first, _HALF)
+        restart_round, stop_round = divmod(second, _HALF)
         self.last_active = max(self.last_active, last_active)
-        self.stop_round = self._earliest(self.stop_round, stop_round)
-        self.restart_round = self._earliest(self.restart_round, restart_round)
+        self.stop_round = self._earliest(self.stop_round, stop_round, horizon)
+        self.meeting_round = self._earliest(self.meeting_round, meeting_round, horizon)
+        self.restart_round = self._earliest(self.restart_round, restart_round, int)
 
-    def _earliest(self, known: int, heard: int) -> int:
-        return min((r for r in (known, heard) if r > self.rounds), default=known)
+    def _earliest(self, known: int, heard: int, horizon: Callable[[], int]) -> int:
+        if heard <= self.rounds:
+            return known
+        if known > self.rounds:
+            return min(known, heard)
+        # A request from before the last such round has been served, though its news may come late.
+        return heard if not known or heard > known + horizon() else known
 
     @property
     def awaits_restart(self) -> bool:

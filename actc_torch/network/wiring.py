@@ -16,6 +16,19 @@ logger = logging.getLogger(__name__)
 _RISKY_GAIN = 0.9
 
 
+def is_uniform(topology: Topology) -> bool:
+    """Whether it is complete, with equal weights."""
+    return bool(abs(topology.matrix * topology.size - 1).max() < 1e-6)
+
+
+def check_graph(options: Options, topology: Topology) -> None:
+    if options.is_staggered and not is_uniform(topology):
+        raise ValueError(
+            'parts and delay need topology="complete". On another graph, use local_steps and '
+            "overlap."
+        )
+
+
 def graph_among(members: Sequence[int], full: Topology, options: Options) -> Topology:
     if len(members) == full.size:
         return full
@@ -43,8 +56,10 @@ class Wiring:
         compressors: Sequence[Compressor],
         entries: int,
         options: Options,
+        least_lag: int = 0,
     ) -> None:
-        self.agent, self.topology, self._options = agent, topology, options
+        self._lag = max(options.lag, least_lag)
+        self.agent, self.topology, self.options = agent, topology, options
         self._position = position = members.index(agent)
         self._omegas = [compressors[member].typical_omega(entries) for member in members]
         self.omegas = dict(zip(members, self._omegas, strict=True))
@@ -59,11 +74,11 @@ class Wiring:
 
     @property
     def averages_exactly(self) -> bool:
-        """Whether, but for noise, every step ends with all agents at one point."""
-        variant = self._options.variant
+        """Whether, but for noise, the agents take the mean of each step, now or when it arrives."""
+        variant = self.options.variant
         in_full = not variant.has_images or (variant.is_fresh and self.rates.zeta == 1)
-        at_once = not variant.overlap and self._options.local_steps == 1
-        return in_full and at_once and self.topology.spectral_gap > 1 - 1e-6
+        at_once = not variant.overlap and self.options.local_steps == 1
+        return in_full and at_once and is_uniform(self.topology)
 
     @property
     def perron_weight(self) -> float:
@@ -72,17 +87,17 @@ class Wiring:
     @property
     def step_scale(self) -> float:
         """What makes this agent's data count as much as any other's."""
-        if self._options.objective == "uniform" and not self.topology.is_doubly_stochastic:
+        if self.options.objective == "uniform" and not self.topology.is_doubly_stochastic:
             return 1 / (self.topology.size * self.perron_weight)
         return 1.0
 
     @property
     def horizon(self) -> int:
         """The rounds after which news from any agent has reached all."""
-        return self.topology.diameter * (2 if self._options.overlap else 1)
+        return self.topology.diameter * (1 + self._lag)
 
     def report_objective(self) -> None:
-        if self._options.objective == "perron" and not self.topology.is_doubly_stochastic:
+        if self.options.objective == "perron" and not self.topology.is_doubly_stochastic:
             logger.warning(
                 "This graph weighs the agents' data unequally: Perron weights run from %.3g to "
                 '%.3g. For the plain mean, as in DDP, use objective="uniform".',
@@ -95,14 +110,14 @@ class Wiring:
             return
         zeta, beta = self.rates
         if self._gain is None:
-            variant = self._options.variant._asdict()
+            variant = self.options.variant._asdict()
             self._gain = theory.loop_gain(self.topology, self._omegas, zeta, beta=beta, **variant)
         assumed = self._omegas[self._position]
         omega = assumed if measured_omega is None else measured_omega
         gain = self._gain * (omega / assumed if assumed and omega else 1)
         if gain >= _RISKY_GAIN:
             self._warned = True
-            automatic = "" if self._options.zeta == "auto" else ' (or use zeta="auto")'
+            automatic = "" if self.options.zeta == "auto" else ' (or use zeta="auto")'
             rates = f"zeta={zeta:g}, beta={beta:g}" if beta else f"zeta={zeta:g}"
             knobs = "beta or zeta" if beta else "zeta"
             warnings.warn(

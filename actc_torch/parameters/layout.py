@@ -1,5 +1,6 @@
 """A list of tensors seen as flat vectors, cut into chunks."""
 
+import itertools
 import math
 import zlib
 from collections.abc import Iterable, Iterator
@@ -31,6 +32,7 @@ class Chunk:
     rounded: list[tuple[int, int, torch.dtype]] = field(default_factory=list)
     #: Where the fused kernels find the pieces, or None if they have to be staged.
     addresses: np.ndarray | None = None
+    start: int = 0  # of a part, within its chunk
 
     def zeros(self, device: str | None = None) -> Tensor:
         return zeros(self.size, self.dtype, torch.device(device or self.device))
@@ -46,6 +48,23 @@ def chunk_sizes(entries: int, split: bool = True) -> list[int]:
     return [min(length, entries - start) for start in range(0, entries, length)]
 
 
+def part_edges(size: int, count: int) -> list[int]:
+    """The first part is as long as any, and the last ones may be empty."""
+    length = math.ceil(size / count)
+    return [min(k * length, size) for k in range(count + 1)]
+
+
+def _part(chunk: Chunk, start: int, stop: int) -> Chunk:
+    part = Chunk(chunk.index, chunk.dtype, chunk.device, stop - start, start=start)
+    for position, first, last, at in chunk.pieces:
+        if (low := max(at, start)) < (high := min(at + last - first, stop)):
+            part.pieces.append((position, first + low - at, first + high - at, low - start))
+    for first, last, dtype in chunk.rounded:
+        if (low := max(first, start)) < (high := min(last, stop)):
+            part.rounded.append((low - start, high - start, dtype))
+    return part
+
+
 class Layout:
     """Entries are in each tensor's logical order, so agents may differ in device and strides."""
 
@@ -55,6 +74,7 @@ class Layout:
         self._staging: dict[torch.dtype, Tensor] = {}
         self._attach()
         self.chunks: list[Chunk] = []
+        self._parts: list[Chunk] = []
         for dtype in (torch.float32, torch.float64):
             self._cut(dtype, split)
         self._locate()
@@ -72,7 +92,7 @@ class Layout:
         views = (local(tensor).detach() for tensor in self.tensors)
         self._views = [torch.view_as_real(v) if v.is_complex() else v for v in views]
         self._pointers = self._find_pointers()
-        self._copies: dict[int, tuple[list[Tensor], list[Tensor]]] = {}
+        self._copies: dict[Chunk, tuple[list[Tensor], list[Tensor]]] = {}
 
     def _cut(self, dtype: torch.dtype, split: bool) -> None:
         wide = dtype == torch.float64
@@ -98,8 +118,18 @@ class Layout:
                 if at == chunk.size:
                     chunks, at = chunks[1:], 0
 
+    def divide(self, count: int) -> list[list[Chunk]]:
+        """Each chunk in `count` parts, which have its index. Earlier parts are followed no more."""
+        divided = [
+            [_part(chunk, *run) for run in itertools.pairwise(part_edges(chunk.size, count))]
+            for chunk in self.chunks
+        ]
+        self._parts, self._copies = list(itertools.chain(*divided)), {}
+        self._locate()
+        return divided
+
     def _locate(self) -> None:
-        for chunk in self.chunks:
+        for chunk in (*self.chunks, *self._parts):
             views = [self._views[piece[0]] for piece in chunk.pieces]
             chunk.addresses = None
             if all(v.is_cpu and v.dtype == torch.float32 and v.is_contiguous() for v in views):
@@ -142,9 +172,9 @@ class Layout:
     def _pairs(self, chunk: Chunk, flat: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
         """Matching views of `flat`, or of the staging buffer, and of the tensors."""
         if flat is None:  # this is done in every round, so the views are kept
-            if chunk.index not in self._copies:
-                self._copies[chunk.index] = self._pairs(chunk, self.staging(chunk))
-            return self._copies[chunk.index]
+            if chunk not in self._copies:
+                self._copies[chunk] = self._pairs(chunk, self.staging(chunk))
+            return self._copies[chunk]
         stored = list(self._stored(chunk))
         parts = flat.split([box.numel() for box in stored])
         return [part.view(box.shape) for part, box in zip(parts, stored, strict=True)], stored

@@ -13,13 +13,18 @@ from .base import Recursion
 from .error_feedback import ErrorFeedback
 from .fresh_mixing import FreshMixing
 from .one_model import OneModel
+from .passes import Passes
 from .residual_feedback import ResidualFeedback
+from .staggered import Staggered
+from .staggered_passes import StaggeredPasses
 
 
 def make_recursion(
     options: Options, layout: Layout, wiring: Wiring, progress: Progress
 ) -> Recursion:
     zeta, beta = wiring.rates
+    if options.is_staggered:
+        return Staggered(layout, zeta, options.parts, options.delay, options.guesses)
     drift = Drift(layout, beta, options.local_steps, progress) if options.drift_correction else None
     shared, variant = (layout, zeta, wiring.step_scale, drift), options.variant
     if not variant.has_images:
@@ -29,3 +34,7 @@ def make_recursion(
         return (ResidualFeedback if variant.error_feedback else ACTC)(*shared)
     kind = FreshMixing if variant.is_fresh else ErrorFeedback
     return kind(*shared, wiring.agent, wiring.omegas)
+
+
+def make_passes(recursion: Recursion) -> Passes:
+    return (StaggeredPasses if isinstance(recursion, Staggered) else Passes)(recursion)

@@ -40,6 +40,15 @@ class ACTC(Recursion):
             for chunk in self.layout.chunks:
                 self.layout.write(chunk, self.combined[chunk.index].add_(self.gap[chunk.index]))
 
+    def take_over(self, other: Recursion) -> None:
+        self.combined = [other.base_and_gap(chunk)[0] for chunk in self.layout.chunks]
+        self.residual = other.residual
+        # Any other kind is for the complete graph, where a gap of 0 is as good as any.
+        if isinstance(other, ACTC) and type(other) is type(self):
+            self.gap = other.gap
+        if self.drift and other.drift:
+            self.drift.take_over(other.drift)
+
     def rate(self, sender: int) -> float:
         return self.zeta
 

@@ -25,8 +25,20 @@ class Coefficients(NamedTuple):
     fresh_pull: float = 0.0
 
 
+class Operands(NamedTuple):
+    """The buffers that the fused kernels take for one chunk. The last two may be empty."""
+
+    base: Tensor
+    gap: Tensor
+    push: Tensor
+    residual: Tensor
+
+
 class Recursion(ABC):
     """Its buffers hold one tensor per chunk. The methods are its plain torch form."""
+
+    #: Whether all agents rotate alike, so that a receiver undoes one rotation for all it gets.
+    shares_rotations = False
 
     def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
         self.layout, self.zeta, self.step_scale, self.drift = layout, zeta, step_scale, drift
@@ -41,16 +53,32 @@ class Recursion(ABC):
         """
 
     @abstractmethod
+    def take_over(self, other: "Recursion") -> None:
+        """In place of `start`: go on from one of the same form, which has nothing in flight."""
+
+    def part(self, chunk: Chunk, round_: int) -> Chunk:
+        """What a round sends of a chunk."""
+        return chunk
+
+    def lengths(self, chunk: Chunk) -> set[int]:
+        """Of all that `part` may be."""
+        return {chunk.size}
+
+    @abstractmethod
     def rate(self, sender: int) -> float:
         """What the decoded message of `sender` is multiplied by."""
+
+    def weight(self, sender: int, share: float, is_own: bool) -> float:
+        """Of a message in the sum that is applied. `share` is the sender's entry of C."""
+        return share * self.rate(sender)
 
     @abstractmethod
     def to_send(self, chunk: Chunk) -> Tensor:
         """The compressor's input, in the staging buffer."""
 
-    @abstractmethod
     def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
         """Apply `mixed`, which is (C (rate Q))_k, and the agent's `own` Q_k."""
+        raise NotImplementedError
 
     def finish(self, chunk: Chunk) -> None:  # noqa: B027
         """After `combine`, or after the kernels have stood in for it."""
@@ -61,6 +89,15 @@ class Recursion(ABC):
     @abstractmethod
     def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         """What the input is measured from, and what adds up `mixed`."""
+
+    def operands(self, chunk: Chunk) -> Operands:
+        base, gap = self.base_and_gap(chunk)
+        push = self.drift.push[chunk.index] if self.drift else gap[:0]
+        return Operands(base, gap, push, self.residual[chunk.index] if self.residual else gap[:0])
+
+    def owed(self, chunk: Chunk) -> float:
+        """The multiple of the push that this round has to deal with."""
+        return self.drift.owed(chunk) if self.drift else 0.0
 
     def read(self, chunk: Chunk) -> Tensor:
         """The parameters in full precision, in the staging buffer."""

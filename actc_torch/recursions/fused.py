@@ -33,32 +33,22 @@ class Fused:
         self._recursion = recursion
         self._memory: list[np.ndarray] = []
 
-    def _arrays(self, chunk: Chunk, reading: bool) -> tuple[np.ndarray | None, ...]:
+    def arrays(self, chunk: Chunk, reading: bool) -> tuple[np.ndarray | None, ...]:
+        """Where the parameters lie, and then the recursion's operands."""
         recursion, addresses = self._recursion, chunk.addresses
         if recursion.needs_staging(chunk):
             staged = recursion.read(chunk) if reading else recursion.layout.staging(chunk)
             addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
-        base, gap = recursion.base_and_gap(chunk)
-        push = recursion.drift.push[chunk.index] if recursion.drift else gap[:0]
-        residual = recursion.residual[chunk.index] if recursion.residual else gap[:0]
-        return addresses, base.numpy(), gap.numpy(), push.numpy(), residual.numpy()
-
-    def _owed_and_beta(self, chunk: Chunk) -> tuple[float, float]:
-        drift = self._recursion.drift
-        return (drift.owed(chunk), drift.beta) if drift else (0.0, 0.0)
+        return addresses, *(operand.numpy() for operand in recursion.operands(chunk))
 
     def compress(self, chunk: Chunk, message: Message) -> Encoding:
         from ..compression.kernels import rounds
 
         every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
         rule = self._recursion.coefficients()
-        weights = (
-            rule.gap_weight,
-            rule.step_weight,
-            rule.push_weight * self._owed_and_beta(chunk)[0],
-        )
-        arguments = *self._arrays(chunk, True), *weights, _rows([message])[0], every
-        finite, error, energy = zip(*self._spread(rounds.compress, chunk, arguments), strict=True)
+        weights = rule.gap_weight, rule.step_weight, rule.push_weight * self._recursion.owed(chunk)
+        arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0][0], every
+        finite, error, energy = zip(*self.spread(rounds.compress, chunk, arguments), strict=True)
         return Encoding(all(finite), sum(error), sum(energy))
 
     def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
@@ -66,22 +56,22 @@ class Fused:
 
         if len(messages) == 1:  # the kernel expects another message before the agent's own
             messages = [messages[0]._replace(weight=0.0), *messages]
-        weights = np.array([message.weight for message in messages], np.float32)
         rule = self._recursion.coefficients()
         reading = bool(rule.pull or self._recursion.residual)
-        arguments = *self._arrays(chunk, reading), _rows(messages), weights
-        owed, beta = self._owed_and_beta(chunk)
+        arguments = *self.arrays(chunk, reading), *as_rows(messages)
+        drift = self._recursion.drift
+        owed, beta = self._recursion.owed(chunk), drift.beta if drift else 0.0
         factors = rule.own_weight, rule.pull, rule.fresh_pull, owed, beta * rule.learning
-        self._spread(rounds.combine, chunk, (*arguments, *factors, self._recursion.step_scale))
+        self.spread(rounds.combine, chunk, (*arguments, *factors, self._recursion.step_scale))
         if self._recursion.needs_staging(chunk):
             self._recursion.write(chunk)
 
     def nudge(self, chunk: Chunk, push: Tensor, weight: float) -> None:
         from ..compression.kernels import rounds
 
-        self._spread(rounds.nudge, chunk, (chunk.addresses, push.numpy(), weight))
+        self.spread(rounds.nudge, chunk, (chunk.addresses, push.numpy(), weight))
 
-    def _spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
+    def spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
         """Share the chunk's tiles among torch's number of threads. The kernels release the GIL."""
         from ..compression.kernels import rounds, tiles
 
@@ -105,10 +95,11 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=256, thread_name_prefix="actc-kernel")
 
 
-def _rows(messages: Sequence[Message]) -> np.ndarray:
+def as_rows(messages: Sequence[Message]) -> tuple[np.ndarray, np.ndarray]:
+    """The messages as the kernels take them, and their weights."""
     rows = [
         (codec.kind, codec.bits, seed, payload.data_ptr())
         for codec, seed, payload, _ in messages
         if is_fused(codec)
     ]
-    return np.array(rows, np.int64)
+    return np.array(rows, np.int64), np.array([each.weight for each in messages], np.float32)

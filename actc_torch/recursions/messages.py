@@ -1,5 +1,6 @@
 """One chunk of one agent's message."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,15 @@ class Encoding(NamedTuple):
     finite: bool
     error: float = 0.0  # |Q(x) - x|^2
     energy: float = 0.0  # |x|^2
+
+
+def decode_and_sum(chunk: Chunk, messages: Sequence[Message]) -> tuple[Tensor, Tensor]:
+    """Their weighted sum, and the last one alone."""
+    total = torch.zeros(chunk.size, dtype=chunk.dtype, device=chunk.device)
+    for message in messages:
+        decoded = message.decode(chunk).to(chunk.dtype)
+        total.add_(decoded, alpha=message.weight)
+    return total, decoded
 
 
 def is_finite(values: Tensor) -> bool:

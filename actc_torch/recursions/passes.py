@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from ..compression import Compressor
-from ..parameters.layout import Chunk, Layout
-from .actc import ACTC
+from ..parameters.layout import Chunk
 from .base import Recursion
 from .fused import Fused, is_fused, suits
-from .messages import Encoding, Message, is_finite
+from .messages import Encoding, Message, decode_and_sum, is_finite
 
 
 class Passes:
@@ -55,17 +54,36 @@ class Passes:
         zeros = self.recursion.layout.staging(chunk).zero_().to(message.compressor.dtype)
         message.payload.copy_(message.compressor.encode(zeros, message.seed))
 
+    def after_sending(self) -> None:
+        """Once in a round, while the messages are on their way."""
+
+    def apply(
+        self,
+        chunk: Chunk,
+        now: int,
+        arriving: int | None,
+        messages: Sequence[Message],
+        own: Message | None,
+    ) -> None:
+        """`messages` are those of round `arriving`, with the agent's last. Its `own` is of round
+        `now`, or None if that round is over and this is to empty the wire."""
+        if own is not None and arriving == now:
+            return self.combine(chunk, messages)
+        if own is None:
+            own = messages[-1]._replace(payload=torch.empty_like(messages[-1].payload))
+            self.send_nothing(chunk, own)
+        self.combine(chunk, [*messages, own._replace(weight=0.0)])
+
     def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
         """Apply messages, the agent's own of this round last."""
-        if suits(chunk) and all(is_fused(message.compressor) for message in messages):
+        if can_fuse(chunk, messages):
             self._fused.combine(chunk, messages)
         else:
-            mixed = torch.zeros(chunk.size, dtype=chunk.dtype, device=chunk.device)
-            for message in messages:
-                own = message.decode(chunk).to(chunk.dtype)  # the last one stays
-                mixed.add_(own, alpha=message.weight)
-            self.recursion.combine(chunk, mixed, own)
+            self.recursion.combine(chunk, *decode_and_sum(chunk, messages))
         self.recursion.finish(chunk)
+
+    def hand_over(self) -> None:
+        """Before another recursion takes over from this one."""
 
     def nudge(self) -> None:
         """Add a step's share of drift correction's push, in a step that has no round."""
@@ -74,20 +92,17 @@ class Passes:
             return
         weight = 1 / (drift.local_steps * self.recursion.step_scale)  # the round scales it back
         for chunk in filter(drift.is_spread, layout.chunks):
-            if chunk.addresses is not None:
-                self._fused.nudge(chunk, drift.push[chunk.index], weight)
-            else:
-                layout.read(chunk).add_(drift.push[chunk.index], alpha=weight)
-                layout.write(chunk)
+            self._add(chunk, drift.push[chunk.index], weight)
         layout.note_change()
 
+    def _add(self, chunk: Chunk, values: Tensor, weight: float) -> None:
+        """To the parameters."""
+        if chunk.addresses is not None:
+            self._fused.nudge(chunk, values, weight)
+        else:
+            self.recursion.layout.read(chunk).add_(values, alpha=weight)
+            self.recursion.layout.write(chunk)
 
-def compile_kernels(compressors: Sequence[Compressor]) -> None:
-    """Compile or load the kernels now, while no neighbour is waiting for us."""
-    if fused := next(filter(is_fused, compressors), None):
-        layout = Layout([torch.zeros(8, dtype=torch.float32, device="cpu")])
-        passes = Passes(ACTC(layout, 1.0, 1.0, None))
-        message = Message(fused, 0, torch.zeros(fused.nbytes(8), dtype=torch.uint8, device="cpu"))
-        passes.compress(layout.chunks[0], message)
-        passes.combine(layout.chunks[0], [message])
-        Fused(passes.recursion).nudge(layout.chunks[0], layout.chunks[0].zeros(), 0.0)
+
+def can_fuse(chunk: Chunk, messages: Sequence[Message]) -> bool:
+    return suits(chunk) and all(is_fused(message.compressor) for message in messages)

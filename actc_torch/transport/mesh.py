@@ -37,6 +37,10 @@ class Parcel:
         self._frame.clear()
         self._transfer = mesh.irecv(self._frame.tensor, sender, tag)
 
+    @property
+    def has_arrived(self) -> bool:
+        return self._frame.has_arrived
+
     def take(self, what: str) -> tuple[Header, Tensor]:
         self._mesh.wait([self._transfer], what)
         return self._frame.open(self._sender, 0, 0, what), self._frame.payload

@@ -149,6 +149,37 @@ def quantize(
 
 
 @helper
+def add_levels(
+    codes: Array, scales: Array, rows: int, bits: int, weight: float, x: Array, work: Array
+) -> None:
+    """Add a message's tile to `x` as it is before `turn_back`."""
+    columns, factors, levels = len(scales), work, work[BAND:]
+    if columns < COLUMNS:
+        _spread(codes, columns)
+    for column in range(COLUMNS):
+        factors[column] = scales[column] * f32(weight / BLOCK) if column < columns else f32(0)
+    _repeat_columns(factors)
+    for code in range(1 << bits):
+        levels[code] = -LEVELS[bits, code >> 1] if code & 1 else LEVELS[bits, code >> 1]
+    for band in range(rows * COLUMNS // BAND):
+        out, part = x[band * BAND :], codes[band * BAND :]
+        if bits == 1:
+            for j in range(BAND):
+                out[j] += -factors[j] if part[j] else factors[j]
+        else:
+            for j in range(BAND):
+                out[j] += factors[j] * levels[part[j]]
+
+
+@helper
+def turn_back(x: Array, columns: int, key: Any, start: int, work: Array, ahead: Ahead) -> None:
+    _fill(work, 1.0)
+    rotate_back(x, work, key, start, work[BAND:], ahead)
+    if columns < COLUMNS:
+        _collect(x, columns)
+
+
+@helper
 def dequantize(
     codes: Array,
     scales: Array,

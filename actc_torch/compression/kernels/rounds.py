@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry import TILE
 from .primitives import Ahead, Array, borrow, f32, floats_at, helper, kernel
-from .tiles import copy, decode_tile, encode_tile
+from .tiles import copy, decode_sum, decode_tile, encode_tile, share_a_rotation
 
 SCRATCH_TILES = 2
 
@@ -82,6 +82,31 @@ def _owe(
 ) -> None:
     for j in range(len(residual)):
         residual[j] += f32(scale) * (p[j] - base[j]) + f32(zeta) * (gap[j] - own[j])
+
+
+@helper
+def _decode_all(
+    messages: Array, weights: Array, n: int, start: int, memory: Array, early: Ahead, late: Ahead
+) -> float:
+    """Put the last message in the first tile of `memory`, and the others' sum in the second.
+
+    Returns a weight that the sum still needs: applying it when it is next read saves a pass.
+    """
+    own, others, scratch = memory[:TILE], memory[TILE:], memory[SCRATCH_TILES * TILE :]
+    last, weight, done = len(messages) - 1, weights[0], 0
+    if share_a_rotation(messages[:last]):
+        decode_sum(messages[:last], weights, n, start, others, scratch, early)
+        weight, done = f32(1), last
+    for m in range(done, last + 1):
+        kind, bits, seed, payload = messages[m, 0], messages[m, 1], messages[m, 2], messages[m, 3]
+        ahead = late if m else early
+        decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch, ahead)
+        if 0 < m < last:
+            added = weights[m]
+            for j in range(min(TILE, n - start)):
+                others[j] = weight * others[j] + added * own[j]
+            weight = f32(1)
+    return weight
 
 
 @kernel
@@ -168,30 +193,13 @@ def combine(
                  p += move + owed * push;              push += learning * move
     """
     memory, base, gap, push = borrow(memory), borrow(base), borrow(gap), borrow(push)
-    own, others, scratch = memory[:TILE], memory[TILE:], memory[SCRATCH_TILES * TILE :]
     n, own_weight, residual = len(base), weights[-1], borrow(residual)
     for start in range(first, last, TILE):
         stop = min(start + TILE, n)
-        # The first message is weighted only when it is next read, which saves a pass.
-        weight = weights[0]
         p_at, base_at, gap_at = _addresses(pieces, base, gap, start)
-        third_at = _address(residual if len(residual) else push, start)
-        for m in range(len(messages)):
-            kind, bits, seed, payload = (
-                messages[m, 0],
-                messages[m, 1],
-                messages[m, 2],
-                messages[m, 3],
-            )
-            ahead = (gap_at, gap_at, gap_at) if m else (base_at, p_at, p_at)
-            if m == len(messages) - 1 and len(push) + len(residual):
-                ahead = (gap_at, third_at, third_at)
-            decode_tile(kind, bits, seed, payload, n, start, own if m else others, scratch, ahead)
-            if 0 < m < len(messages) - 1:
-                added = weights[m]
-                for j in range(stop - start):
-                    others[j] = weight * others[j] + added * own[j]
-                weight = f32(1)
+        third_at = _address(residual if len(residual) else push if len(push) else gap, start)
+        early, late = (base_at, p_at, p_at), (gap_at, third_at, third_at)
+        weight = _decode_all(messages, weights, n, start, memory, early, late)
         at, piece = start, _first_piece(pieces, start)
         while at < stop:
             p = _parameters(pieces, piece, at, stop)
@@ -231,3 +239,79 @@ def nudge(first: int, last: int, memory: Array, pieces: Array, push: Array, weig
         p = _parameters(pieces, piece, at, last)
         _add(p, push[at:], weight)
         at, piece = at + len(p), piece + 1
+
+
+@kernel
+def set_aside(
+    first: int,
+    last: int,
+    memory: Array,
+    pieces: Array,
+    base: Array,
+    guess: Array,
+    sent: Array,
+    lead: float,
+) -> None:
+    """sent = p - base - lead * guess;   base += sent. `recursions/staggered.py` has the names."""
+    base, guess, sent = borrow(base), borrow(guess), borrow(sent)
+    at, piece = first, _first_piece(pieces, first)
+    while at < last:
+        p = _parameters(pieces, piece, at, last)
+        w, u = base[at:], sent[at:]
+        if len(guess):
+            g = guess[at:]
+            for j in range(len(p)):
+                u[j] = p[j] - w[j] - f32(lead) * g[j]
+                w[j] += u[j]
+        else:
+            for j in range(len(p)):
+                u[j] = p[j] - w[j]
+                w[j] = p[j]
+        at, piece = at + len(p), piece + 1
+
+
+@kernel
+def replace_by_mean(
+    first: int,
+    last: int,
+    memory: Array,
+    pieces: Array,
+    base: Array,
+    guess: Array,
+    sent: Array,
+    residual: Array,
+    messages: Array,
+    weights: Array,
+    old_lead: float,
+    new_lead: float,
+    trust: float,
+) -> None:
+    """With the agent's own message last, and move the weighted sum of all, less `sent`:
+
+    residual += sent - own;   base += move
+    p += move + new_lead * trust * move - old_lead * guess;   guess = trust * move
+    """
+    memory, base, guess, sent = borrow(memory), borrow(base), borrow(guess), borrow(sent)
+    n, own_weight, residual = len(base), weights[-1], borrow(residual)
+    for start in range(first, last, TILE):
+        stop = min(start + TILE, n)
+        p_at, base_at, sent_at = _addresses(pieces, base, sent, start)
+        guess_at = _address(guess if len(guess) else base, start)
+        early, late = (sent_at, _address(residual, start), base_at), (p_at, guess_at, guess_at)
+        weight = _decode_all(messages, weights, n, start, memory, early, late)
+        u, e = sent[start:stop], residual[start:]
+        for j in range(len(u)):
+            e[j] += u[j] - memory[j]
+            memory[j] = weight * memory[TILE + j] + own_weight * memory[j] - u[j]
+        _add(base[start:stop], memory, 1.0)
+        if len(guess):
+            g = guess[start:stop]
+            for j in range(len(g)):
+                renewed = f32(trust) * memory[j]
+                memory[j] += f32(new_lead) * renewed - f32(old_lead) * g[j]
+                g[j] = renewed
+        at, piece = start, _first_piece(pieces, start)
+        while at < stop:
+            p = _parameters(pieces, piece, at, stop)
+            _add(p, memory[at - start :], 1.0)
+            at, piece = at + len(p), piece + 1

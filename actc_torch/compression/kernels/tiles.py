@@ -6,7 +6,7 @@ A payload holds all its scales, then the packed codes of each tile in turn.
 import numba
 import numpy as np
 
-from ..geometry import BLOCK, COLUMNS, HALF_EDEN, LARGEST_BFLOAT16, QSGD, RAW, TILE
+from ..geometry import BLOCK, COLUMNS, EDEN, HALF_EDEN, LARGEST_BFLOAT16, QSGD, RAW, TILE
 from . import eden, qsgd
 from .primitives import (
     INFINITY,
@@ -107,6 +107,19 @@ def encode_tile(
 
 
 @helper
+def _unpack(
+    kind: int, bits: int, payload: int, n: int, start: int, scratch: Array
+) -> tuple[Array, Array]:
+    """A tile's scales, and a byte for each code."""
+    scales, packed = _locate(kind, bits, payload, n, start, scratch)
+    codes = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE))
+    transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(False))
+    if kind == HALF_EDEN:
+        _transfer_short_scales(scales, payload, start, np.bool_(False))
+    return scales, codes
+
+
+@helper
 def decode_tile(
     kind: int,
     bits: int,
@@ -123,13 +136,34 @@ def decode_tile(
         count = min(TILE, n - start)
         copy(floats_at(payload + 4 * start, count), x, count)
         return
-    scales, packed = _locate(kind, bits, payload, n, start, scratch)
-    codes = bytes_at(np.int64(scratch.ctypes.data), np.int64(TILE))
-    transfer_planes(codes[: len(packed) * 8 // bits], packed, bits, np.bool_(False))
-    if kind == HALF_EDEN:
-        _transfer_short_scales(scales, payload, start, np.bool_(False))
+    scales, codes = _unpack(kind, bits, payload, n, start, scratch)
     if kind == QSGD:
         qsgd.dequantize(codes, scales, bits, x, ahead)
     else:
         key, work = scramble(u32(seed)), scratch[TILE // 4 :]
         eden.dequantize(codes, scales, _rows(kind), bits, key, start, x, work, ahead)
+
+
+@helper
+def share_a_rotation(messages: Array) -> bool:
+    """For several rows of (kind, bits, seed, payload)."""
+    for m in range(len(messages)):
+        if messages[m, 0] not in (EDEN, HALF_EDEN) or messages[m, 2] != messages[0, 2]:
+            return False
+    return len(messages) > 1
+
+
+@helper
+def decode_sum(
+    messages: Array, weights: Array, n: int, start: int, x: Array, scratch: Array, ahead: Ahead
+) -> None:
+    """The weighted sum of a tile of messages that share a rotation, which is undone just once."""
+    work = scratch[TILE // 4 :]
+    for j in range(TILE):
+        x[j] = 0
+    for m in range(len(messages)):
+        kind, bits = messages[m, 0], messages[m, 1]
+        scales, codes = _unpack(kind, bits, messages[m, 3], n, start, scratch)
+        eden.add_levels(codes, scales, _rows(kind), bits, weights[m], x, work)
+    key = scramble(u32(messages[0, 2]))
+    eden.turn_back(x, blocks_in(min(TILE, n - start)), key, start, work, ahead)

@@ -1,0 +1,28 @@
+"""Compiling or loading the kernels while no neighbour is waiting."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ..compression import Compressor
+from ..parameters.layout import Layout
+from .actc import ACTC
+from .fused import Fused, is_fused
+from .messages import Message
+from .passes import Passes
+from .staggered import Staggered
+from .staggered_passes import StaggeredPasses
+
+
+def compile_kernels(compressors: Sequence[Compressor], may_stagger: bool = False) -> None:
+    if not (fused := next(filter(is_fused, compressors), None)):
+        return
+    layout = Layout([torch.zeros(8, dtype=torch.float32, device="cpu")])
+    passes, (chunk,) = Passes(ACTC(layout, 1.0, 1.0, None)), layout.chunks
+    message = Message(fused, 0, torch.zeros(fused.nbytes(8), dtype=torch.uint8, device="cpu"))
+    passes.compress(chunk, message)
+    passes.combine(chunk, [message])
+    Fused(passes.recursion).nudge(chunk, chunk.zeros(), 0.0)
+    if may_stagger:
+        staggered = StaggeredPasses(Staggered(layout, 1.0, 1, 0, guesses=False))
+        staggered.apply(chunk, 1, 1, [message, message], message)

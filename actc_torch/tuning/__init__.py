@@ -1,0 +1,1 @@
+"""Fitting a job to its links and machines: the measurements, the cost model and the choice."""

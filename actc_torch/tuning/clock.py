@@ -1,0 +1,77 @@
+"""Where an agent's time goes, round by round."""
+
+import contextlib
+import statistics
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+_KEPT = 64  # rounds
+_BLOCKS, _BLOCK = 3, 4  # a wait is lasting if it shows in so many blocks of so many rounds
+
+
+class Timing(NamedTuple):
+    """Typical seconds in a round."""
+
+    compute: float = 0.0
+    passes: float = 0.0
+    wait: float = 0.0
+    share: float = 1.0  # of the entries that this process exchanges, over all its optimizers
+
+
+@dataclass
+class _Tally:
+    seconds: float = 0.0
+    entries: int = 0
+
+
+_in_rounds = _Tally()  # of every optimizer in this process: one's round is not another's computing
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._rounds: deque[Timing] = deque(maxlen=_KEPT)
+        self._mark: _Tally | None = None
+        self._compute, self._skipped = 0.0, 0
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def forget(self, and_next: int = 0) -> None:
+        self._rounds.clear()
+        self._skipped = and_next
+
+    @contextlib.contextmanager
+    def not_computing(self) -> Iterator[None]:
+        start = time.perf_counter()
+        if self._mark:
+            self._compute = start - _in_rounds.seconds - self._mark.seconds
+        yield
+        end = time.perf_counter()
+        _in_rounds.seconds += end - start
+        self._mark = _Tally(end - _in_rounds.seconds, _in_rounds.entries)
+
+    def note(self, seconds: float, waited: float, entries: int) -> None:
+        """A round, from inside `not_computing`."""
+        _in_rounds.entries += entries
+        if self._skipped or not self._mark:
+            self._skipped = max(self._skipped - 1, 0)
+        else:
+            share = entries / (_in_rounds.entries - self._mark.entries)
+            self._rounds.append(Timing(self._compute, seconds - waited, waited, share))
+
+    def typical(self) -> Timing:
+        return Timing(*map(_without_the_longest, zip(*self._rounds, strict=True)))
+
+    def has_waited_over(self, seconds: float) -> bool:
+        waits = [each.wait for each in self._rounds][-_BLOCKS * _BLOCK :]
+        blocks = [waits[at : at + _BLOCK] for at in range(0, len(waits), _BLOCK)]
+        return len(waits) == _BLOCKS * _BLOCK and min(map(statistics.fmean, blocks)) > seconds
+
+
+def _without_the_longest(values: Sequence[float]) -> float:
+    """Their mean, less the pauses for evaluating and saving. A median would miss waits that come
+    every few rounds."""
+    return statistics.fmean(sorted(values)[: max(len(values) - 1 - len(values) // 8, 1)])
