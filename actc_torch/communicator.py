@@ -31,6 +31,7 @@ from .tuning.tuner import Tuner
 __all__ = ["ACTCCommunicator", "Stats"]
 
 _ROUNDS_BEFORE_JUDGING_OMEGA = 8
+_seed = functools.lru_cache(1024)(message_seed)
 
 
 class ACTCCommunicator(Agent):
@@ -193,7 +194,7 @@ class _Round:
         node, recursion = self._node, self._passes.recursion
         codec, share = node.codec(agent, chunk), node.wiring.shares[agent]
         drawer = 0 if recursion.shares_rotations and isinstance(codec, Eden) else agent
-        seed = message_seed(node.options.seed, drawer, round_, chunk.index)
+        seed = _seed(node.options.seed, drawer, round_, chunk.index)
         entries = recursion.part(chunk, round_).size
         weight = recursion.weight(agent, share, is_own=agent == node.agent)
         message = Message(codec, seed, payload[: codec.nbytes(entries) if entries else 0], weight)

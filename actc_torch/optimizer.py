@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from .averaging import Averaging
 from .binding import Binding
-from .communicator import ACTCCommunicator, Stats
+from .communicator import Stats
 from .engine.resuming import UNCHECKED
 from .engine.snapshot import Snapshot
 from .inner import dcp
@@ -68,9 +68,9 @@ class ACTCOptimizer(Optimizer):
         if chosen.overhead is not None and chosen.tuned is None:
             given = dict(zip(DECLARATIONS, args, strict=False)) | options
             chosen = replace(chosen, tuned=free_knobs(given))
-        self._binding: Binding = Binding(optimizer, chosen, model)
+        self._binding = Binding(optimizer, chosen, model)
         self._averaging = Averaging(self._binding)
-        self.communicator: ACTCCommunicator = self._binding.communicator
+        self.communicator = self._binding.communicator
         self.monitor: Monitor | None = None
         if chosen.log_dir is not None:
             self.log_to(chosen.log_dir)

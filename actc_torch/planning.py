@@ -9,10 +9,12 @@ import numpy as np
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
+from .engine.knobs import knobs
 from .options import Options, Rate
 from .parameters.layout import chunk_sizes
 from .topology import Topology
 from .transport.frames import OVERHEAD
+from .tuning.costs import Conditions, CostModel, Load
 
 _TOLERATED_WAIT = 0.25  # of the step time
 _MAX_LOCAL_STEPS = 64
@@ -48,7 +50,17 @@ class Recommendation(TypedDict):
     ddp_is_enough: bool
 
 
+class Prediction(TypedDict):
+    """Of the tuner's choice."""
+
+    options: dict[str, Any]  # all that it may change
+    step_seconds: float
+    budget_seconds: float
+    bytes_per_step: int
+
+
 class _WithStepTime(TypedDict, total=False):
+    tuned: Prediction
     wait_seconds_per_step: float
     recommended: Recommendation
 
@@ -126,6 +138,23 @@ class Planner:
         tolerated = _TOLERATED_WAIT * step_seconds
         fitting = (s for s in mild + strong if self.wait_per_step(s, step_seconds) <= tolerated)
         return next(fitting, strong[-1])
+
+    def predict(self, options: Options, step_seconds: float) -> Prediction:
+        """What the tuner would choose, by its own cost model, for an optimizer like SGD."""
+        agents, free = self.topology.size, knobs(options, self.topology)
+        compressors = per_agent(options.compressor, agents)
+        load = Load(chunk_sizes(self.parameters, all(c.splittable for c in compressors)))
+        model = CostModel(options, compressors, free, self.topology, load)
+        uplinks = (self.link.bits_per_second / 8,) * agents
+        conditions = Conditions(step_seconds, uplinks, self.link.latency_seconds)
+        best = model.best(conditions)
+        given = {name: getattr(options, name) for name in free}
+        return Prediction(
+            options=given | model.as_options(best, range(agents), agents),
+            step_seconds=model.step_seconds(best, conditions),
+            budget_seconds=model.budget(conditions),
+            bytes_per_step=max(model.bytes_per_round(best)) // best.local_steps,
+        )
 
     def report(self, setting: Setting, step_seconds: float | None = None) -> Report:
         topology, compressors = self.topology, per_agent(setting.compressor, self.topology.size)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator, Sized
-from numbers import Integral
 
 import numpy as np
 from torch.utils.data import Sampler
@@ -42,7 +41,7 @@ class BalancedBatchSampler(Sampler[list[int]]):
     ) -> None:
         if not isinstance(optimizer, ACTCOptimizer):
             raise TypeError(f"Pass what actc.wrap returned, not {type(optimizer).__name__}.")
-        if not isinstance(batch_size, Integral) or batch_size < 1:
+        if not isinstance(batch_size, int | np.integer) or batch_size < 1:
             raise ValueError(f"batch_size must be a whole number >= 1, not {batch_size!r}.")
         if not isinstance(data, Sized) or not len(data):
             raise ValueError("The data needs a length above 0. Pass the DataLoader's dataset.")

@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agents", type=shared.positive_int, metavar="N", help="(default 4, or the file's)")
     shared.add_options(parser, "topology", "seed", *(field.name for field in fields(Setting)))
+    shared.add_options(parser, "overhead")
     add("--auto", action="store_true", help="plan for what actc.wrap chooses, with SGD")
     add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
     add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
@@ -54,6 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     given = shared.given_options(arguments)
+    if "overhead" in given and not (arguments.auto and arguments.step_ms):
+        raise ValueError("--overhead is the tuner's. Add --auto and --step-ms.")
     if arguments.auto:
         spec = given.get("topology", Options.topology)
         given = choose(
@@ -64,7 +67,10 @@ def run(arguments: argparse.Namespace) -> int:
     setting = Setting(**{field.name: getattr(options, field.name) for field in fields(Setting)})
     link = Link(arguments.link, arguments.latency_ms / 1e3)
     step_seconds = arguments.step_ms and arguments.step_ms / 1e3
-    report = Planner(topology, arguments.parameters, link).report(setting, step_seconds)
+    planner = Planner(topology, arguments.parameters, link)
+    report = planner.report(setting, step_seconds)
+    if arguments.auto and step_seconds and topology.size > 1:
+        report["tuned"] = planner.predict(options, step_seconds)
     if arguments.save:
         topology.save(arguments.save)
     if arguments.draw:
@@ -117,7 +123,16 @@ def _text(report: Report, topology: Topology) -> str:
         f"{_duration(report['ddp_seconds_per_step'])} per step)",
         "Extra memory": size(report["extra_memory_bytes"]),
     }
-    if best := report.get("recommended"):
+    if tuned := report.get("tuned"):
+        listed = ", ".join(f"{name}={value!r}" for name, value in tuned["options"].items())
+        rows["Tuner picks"] = listed or "nothing: all is given"
+        rows["Then per step"] = (
+            f"{_duration(tuned['step_seconds'])} (budget {_duration(tuned['budget_seconds'])}), "
+            f"{size(tuned['bytes_per_step'])} sent"
+        )
+        if report["recommended"]["ddp_is_enough"]:
+            rows["Then per step"] += "; on this link DDP would do as well"
+    elif best := report.get("recommended"):
         options = f'compressor="{best["compressor"]}", local_steps={best["local_steps"]}'
         options += ", overlap=True" * best["overlap"]
         rows["Waiting"] = f"{_duration(report['wait_seconds_per_step'])} per step"

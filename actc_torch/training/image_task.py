@@ -53,9 +53,13 @@ class ImageTask(Task):
     def schedule(self, step: int, total: int) -> float:
         return 1 - step / total
 
-    def backward(self, step: int) -> Tensor:
+    def backward(self, step: int, size: int) -> Tensor:
         config, examples = self.config, self.data.train
-        chosen = batch_at(step, self.shard, config.batch_size, config.seed, self.agent)
+        chosen = self.resized(
+            lambda seed: batch_at(step, self.shard, config.batch_size, seed, self.agent),
+            config.seed,
+            size,
+        )
         scores = self.model(examples.images(chosen).to(self.device))
         loss = F.cross_entropy(scores, examples.labels[chosen].to(self.device))
         loss.backward()

@@ -1,6 +1,7 @@
 """What the trainer needs to know about the thing that it trains."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 
 from ..optimizer import ACTCOptimizer
 from .config import TrainConfig
+
+_OTHER_SHUFFLE = 2**20
 
 
 class Task(ABC):
@@ -38,8 +41,15 @@ class Task(ABC):
         """The share of the peak rate."""
 
     @abstractmethod
-    def backward(self, step: int) -> Tensor:
-        """Leave this step's gradients in the model, and return its loss."""
+    def backward(self, step: int, size: int) -> Tensor:
+        """Leave the gradients of `size` examples in the model, and return their loss."""
+
+    def resized(self, batch: Callable[[int], Tensor], seed: int, size: int) -> Tensor:
+        """Fewer than the usual batch, or up to twice as many: the rest from another shuffle."""
+        usual = batch(seed)
+        if size <= len(usual):
+            return usual[:size]
+        return torch.cat([usual, batch(seed + _OTHER_SHUFFLE)])[:size]
 
     @abstractmethod
     def evaluate(self, optimizer: ACTCOptimizer) -> float:

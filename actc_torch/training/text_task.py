@@ -1,5 +1,6 @@
 """Training a language model."""
 
+import functools
 import math
 import textwrap
 from pathlib import Path
@@ -43,12 +44,12 @@ class TextTask(Task):
     def schedule(self, step: int, total: int) -> float:
         return gpt.warm_up_and_decay(step, total)
 
-    def backward(self, step: int) -> Tensor:
+    def backward(self, step: int, size: int) -> Tensor:
         config = self.config
         turn = step if config.has_own_data else step * self.agents + self.agent
         seed = config.seed + self.agent * config.has_own_data  # copies of one text then differ
-        windows = self.corpus.batch(turn * config.batch_size, config.batch_size, seed)
-        loss = self.model.loss(windows.to(self.device))
+        batch = functools.partial(self.corpus.batch, turn * config.batch_size, config.batch_size)
+        loss = self.model.loss(self.resized(batch, seed, size).to(self.device))
         loss.backward()
         nn.utils.clip_grad_norm_(self.model.parameters(), gpt.MAX_GRADIENT_NORM)
         return loss.detach()

@@ -59,6 +59,11 @@ class Trainer:
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
         self.optimizer = optimizer = self._wrap(task.make_optimizer())
+        # With nothing left to tune, a run has to be the same from one time to the next.
+        is_tuned = (
+            config.auto and optimizer.options.overhead is not None and optimizer.options.tuned
+        )
+        self._balance = optimizer.communicator.balance(config.batch_size) if is_tuned else None
         self.total = self._agree_on_steps()
         self.folder, resuming = choose_folder(config, optimizer)
         if resuming:
@@ -186,7 +191,10 @@ class Trainer:
         for group in optimizer.param_groups:
             group["lr"] = self.config.learning_rate * self.task.schedule(step, self.total)
         optimizer.zero_grad()
-        loss = self.task.backward(step)
+        size = self._balance.draw(step)[optimizer.rank] if self._balance else self.config.batch_size
+        loss = self.task.backward(step, size)
+        if self._balance and (step + 1) % _LOG_EVERY == 0:
+            self.charts.add_scalar("tuning/batch_size", size, step + 1)
         optimizer.step()
         return loss
 

@@ -26,8 +26,8 @@ _HEADROOM = 1.1  # a wire that is always full lets every hiccup through
 _SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
 
 # The processor's work in a round, in entries that pass through the kernels.
-_WORK_PER_MESSAGE, _WORK_OF_GUESSING = 30_000, 0.12
-_SECONDS_PER_ENTRY = 4e-9  # until it is measured
+_WORK_PER_MESSAGE, _WORK_OF_GUESSING, _WORK_OF_DECODING = 60_000, 0.06, 0.17
+_SECONDS_PER_ENTRY = 5e-9  # until it is measured
 
 # Harm counts in steps by which news is late; docs/tuning.md has the measurements.
 _HARM_OF_A_PART = 0.75
@@ -114,10 +114,12 @@ class CostModel:
         return max(size / rate for size, rate in pairs) * _HEADERS / conditions.share
 
     def work(self, setting: Setting) -> float:
-        chunks = self._load.chunks
-        guessing = _WORK_OF_GUESSING * (setting.is_staggered and self._given.guesses)
-        messages = len(chunks) * max(self._degrees)
-        return sum(chunks) * (1 / setting.parts + guessing) + _WORK_PER_MESSAGE * messages
+        chunks, degree = self._load.chunks, max(self._degrees)
+        if setting.is_staggered:  # all that arrives is decoded at once
+            share = 1 / setting.parts + _WORK_OF_GUESSING * self._given.guesses
+        else:
+            share = 1 + _WORK_OF_DECODING * (degree - 2)
+        return sum(chunks) * share + _WORK_PER_MESSAGE * len(chunks) * degree
 
     def step_seconds(self, setting: Setting, conditions: Conditions) -> float:
         passes = self.work(setting) * conditions.seconds_per_entry

@@ -13,14 +13,20 @@ from numba.core.caching import FunctionCache
 logger = logging.getLogger(__name__)
 
 
+def host_features() -> str:
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
 def _version() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     # Hosts that share a disk would otherwise race to write one file, each for its own processor.
     digest.update(str(binding.get_host_cpu_name()).encode())
-    with contextlib.suppress(RuntimeError):
-        digest.update(binding.get_host_cpu_features().flatten().encode())
+    digest.update(host_features().encode())
     return digest.hexdigest()[:8]
 
 

@@ -17,14 +17,17 @@ from numba.extending import intrinsic
 
 from ..base import FLOAT32_MAX
 from ..geometry import BLOCK, COLUMNS, TILE
+from .caching import host_features
 from .primitives import Ahead, Array, helper, prefetch, random_word, words_of
 
-_ROWS = _LANES = 16
+_ROWS = 16
+# A row of a patch is one register. Any wider, and the sixteen would not stay in registers.
+_LANES = 16 if "+avx512f" in host_features() else 8
 _FLOATS, _WORDS = (ir.VectorType(kind, _LANES) for kind in (ir.FloatType(), ir.IntType(32)))
 
 
 class _Patch:
-    """Emits the code for 16 rows of 16 columns, which stay in registers from load to store."""
+    """Emits the code for a patch of 16 rows, which stay in registers from load to store."""
 
     def __init__(self, builder: Any, apart: int, arguments: Any) -> None:
         self.builder = builder
@@ -93,7 +96,8 @@ def _pass(name: str, apart: int, *steps: Callable[[_Patch], None]) -> Callable[.
 
     def on_tile(x: Array, draws: Array, factors: Array, ahead: int) -> None:
         for patch in range(TILE // (_ROWS * _LANES)):
-            prefetch(ahead, patch)
+            if patch * _ROWS * _LANES % BLOCK == 0:
+                prefetch(ahead, patch * _ROWS * _LANES // BLOCK)
             group, column = divmod(patch * _LANES, COLUMNS)
             row = group * (_ROWS // apart)
             on_patch(x.ctypes.data, draws.ctypes.data, factors.ctypes.data, row, column)
