@@ -1,16 +1,18 @@
-"""torchft's DiLoCo, with every agent as a replica of one process, on loopback."""
+"""DiLoCo (Douillard et al., 2023): torchft's on loopback, and a plain one for any link."""
 
 import contextlib
 import logging
 
 import torch
 import torch.distributed as dist
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 PERIOD = 16  # steps: 3 bits per parameter per step on 4 agents, the nearest to ACTC's bytes
 
 
 @contextlib.contextmanager
 def diloco(model, inner, outer_lr, outer_momentum):
+    """torchft's, with every agent as a replica of one process."""
     import torchft
     from torchft.coordination import LighthouseServer
     from torchft.local_sgd import DiLoCo
@@ -34,3 +36,22 @@ def diloco(model, inner, outer_lr, outer_momentum):
         with DiLoCo(manager, [model], inner, outer, PERIOD, pin_memory=False):
             yield
         dist.barrier()
+
+
+class PlainDiLoCo:
+    """It sends half precision, and spends no round trips on a quorum as torchft's does."""
+
+    def __init__(self, model, period, outer_lr, outer_momentum):
+        self._parameters, self._period = list(model.parameters()), period
+        self._shared = parameters_to_vector(self._parameters).detach()
+        self._outer = torch.optim.SGD([self._shared], outer_lr, outer_momentum, nesterov=True)
+
+    @torch.no_grad()
+    def after_step(self, steps):
+        if steps % self._period:
+            return
+        change = (self._shared - parameters_to_vector(self._parameters)).half()
+        dist.all_reduce(change)
+        self._shared.grad = change.float() / dist.get_world_size()
+        self._outer.step()
+        vector_to_parameters(self._shared.clone(), self._parameters)

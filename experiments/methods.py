@@ -10,7 +10,7 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_
 
 import actc_torch as actc
 
-from .diloco import diloco
+from .diloco import PlainDiLoCo, diloco
 from .tasks import Workload, make_task
 
 # Its successor is missing from the older versions of torch that we support.
@@ -26,16 +26,10 @@ ACTC = {
     "ACTC, eden:1, 4 local steps": FAST,
     "ACTC, eden:1, 4 local steps, overlap": {**FAST, "overlap": True},
     "ACTC, eden:1, 4 local steps, error feedback": {**FAST, "error_feedback": True},
-    "ACTC, defaults, continue": {"on_failure": "continue"},
-    "ACTC, eden:1, 4 local steps, overlap, continue": {
-        **FAST,
-        "overlap": True,
-        "on_failure": "continue",
-    },
     "ACTC, complete graph": {"topology": "complete"},
     "ACTC, uncompressed": {"compressor": "none"},
 }
-WRAP = "ACTC, wrap"
+WRAP, PLAIN_DILOCO = "ACTC, wrap", "DiLoCo, plain"
 LOCAL_SGD = {"local SGD, every 16 steps": 16, "local SGD, every 64 steps": 64}
 
 
@@ -47,6 +41,7 @@ class Run:
         self.model = self.forward = self.task.model
         self.optimizers = self.task.optimizers()
         self.step_count, self._closing = 0, contextlib.ExitStack()
+        self._outer = PlainDiLoCo(self.model, **settings) if method == PLAIN_DILOCO else None
         if method in (*ACTC, WRAP):
             self.optimizers = [self._actc(inner, settings) for inner in self.optimizers]
         elif method.startswith("DDP"):
@@ -55,7 +50,7 @@ class Run:
             self._closing.enter_context(diloco(self.model, self.optimizer, **settings))
         elif method.startswith("decent-dp"):
             self.forward, self.optimizers = self._decent_dp(), []  # it steps inside backward()
-        elif method not in (*LOCAL_SGD, "no communication"):
+        elif method not in (*LOCAL_SGD, PLAIN_DILOCO, "no communication"):
             raise ValueError(f"Unknown method {method!r}.")
 
     @property
@@ -105,6 +100,8 @@ class Run:
                     group["lr"] = self.workload.lr * self.task.schedule(step)
                 optimizer.step()
                 optimizer.zero_grad()
+            if self._outer:
+                self._outer.after_step(step + 1)
             if self.method in LOCAL_SGD and (step + 1) % LOCAL_SGD[self.method] == 0:
                 self._average(list(self.model.parameters()))
         self.step_count += steps

@@ -146,7 +146,7 @@ def tuned_rate(name):
 
 def wrapped_loss(name, rate, seed, skewed, **options):
     job = Job(name, rate, seed, skewed)
-    job.optimizer = actc.wrap(job.optimizer, job.model, seed=seed, **options)
+    job.optimizer = actc.wrap(job.optimizer, job.model, seed=seed, overhead=None, **options)
     with contextlib.closing(job.optimizer):
         return job.run([dist.get_rank()]), job.optimizer.options
 

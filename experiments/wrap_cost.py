@@ -33,12 +33,12 @@ def prepared(kind, size):
 def measure(rank, kind, given, size, repeats):
     """Seconds in a round of the defaults and of wrap, and wrap's memory less its messages."""
     dist.init_process_group("gloo")
-    (warm := actc.wrap(prepared(kind, 1000), **given)).step()  # loads the kernels
+    (warm := actc.wrap(prepared(kind, 1000), overhead=None, **given)).step()  # loads the kernels
     warm.close()
     inner = prepared(kind, size)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = resident_bytes("VmRSS")
-    wrapped = actc.wrap(inner, **given)
+    wrapped = actc.wrap(inner, overhead=None, **given)
     for _ in range(2):
         wrapped.step()
     for buffer in wrapped.state_dict()["actc"]["buffers"]:

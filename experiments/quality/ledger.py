@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch.distributed as dist
 
-from ..methods import Run
+from ..methods import WRAP, Run
 from ..processes import bytes_written
 from ..tasks import make_task, total
 
@@ -47,7 +47,8 @@ class Ledger:
 def _train(method, workload, settings):
     make_task(workload)  # preparing the text writes a file
     written = bytes_written()
-    run = Run(method, workload, **settings)
+    untuned = {"overhead": None} if method == WRAP else {}  # or timing would have a say
+    run = Run(method, workload, **settings, **untuned)
     run.train(workload.steps)
     dist.barrier()
     sent = total(bytes_written() - written) / dist.get_world_size()

@@ -1,0 +1,107 @@
+"""The cost model's choices, and what `actc plan` says of them."""
+
+import json
+import random
+
+import pytest
+
+from actc_torch.cli import main
+from actc_torch.compression import per_agent
+from actc_torch.engine.knobs import knobs
+from actc_torch.options import Options
+from actc_torch.topology import make_topology
+from actc_torch.tuning.costs import Conditions, CostModel, Load
+from actc_torch.wrapping import choose
+
+MBIT = 125_000
+
+
+def model_for(agents=4, entries=10_000_000, **given):
+    options = Options(**choose(agents, given))
+    graph = make_topology(options.topology, agents)
+    compressors = per_agent(options.compressor, agents)
+    return CostModel(options, compressors, knobs(options, graph), graph, Load([entries]))
+
+
+def test_a_fast_link_costs_no_quality():
+    model = model_for()
+    assert model.best(Conditions(1.0, (10_000 * MBIT,) * 4)) == model.richest
+
+
+def test_a_few_milliseconds_are_not_worth_any():
+    model = model_for(entries=1000)
+    assert model.best(Conditions(1e-4, (10 * MBIT,) * 4, latency=0.001)) == model.richest
+
+
+@pytest.mark.parametrize("agents", [2, 4, 8, 16])
+def test_a_slower_link_gets_fewer_bytes_and_keeps_the_budget(agents):
+    model, sent = model_for(agents), []
+    for mbit in (1000, 100, 30, 10):
+        best = model.best(Conditions(0.5, (mbit * MBIT,) * agents))
+        sent.append(max(model.bytes_per_round(best)) / best.local_steps)
+        assert sent[-1] / (mbit * MBIT) <= 1.25 * 0.5
+    assert sent == sorted(sent, reverse=True) and sent[0] > 3 * sent[-1]
+
+
+def test_latency_is_met_with_delay_and_not_with_fewer_bits():
+    best = model_for(entries=50_000).best(Conditions(0.05, (1000 * MBIT,) * 4, latency=0.1))
+    assert best.delay == 2 and best.parts == 1 and best.compressors[0].spec == "eden:1"
+
+
+def test_only_the_slow_uplink_sends_fewer_bits():
+    model = model_for()
+    best = model.best(Conditions(0.5, (90 * MBIT, 35 * MBIT, 110 * MBIT, 100 * MBIT)))
+    assert [each.spec for each in best.compressors] == ["eden:1", "eden:0.5", "eden:1", "eden:1"]
+    listed = model.as_options(best, [0, 1, 2, 4], agents=5)["compressor"]
+    assert listed == ["eden:1", "eden:0.5", "eden:1", "eden:0.5", "eden:1"]
+
+
+def test_more_overhead_never_buys_less_quality():
+    draw = random.Random(0)
+    for _ in range(20):
+        links = tuple(10 ** draw.uniform(0, 3) * MBIT for _ in range(4))
+        conditions = Conditions(10 ** draw.uniform(-2, 0), links, draw.choice([0, 0.03]))
+        models = [model_for(overhead=share) for share in (0, 0.25, 2, 1e6)]
+        harms = [model.harm(model.best(conditions)) for model in models]
+        assert harms == sorted(harms, reverse=True) and harms[-1] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"compressor": "qsgd:8"},
+        {"parts": 1},
+        {"delay": 0},
+        {"local_steps": 2},
+        {"overlap": False},
+        {"zeta": 0.2},
+        {"topology": "ring", "compressor": "eden:2"},
+    ],
+)
+def test_what_is_given_stays(given):
+    model = model_for(**given)
+    chosen = model.as_options(model.best(Conditions(0.1, (MBIT,) * 4, 0.05)), range(4), 4)
+    assert chosen and not chosen.keys() & given.keys()
+    Options(**choose(4, given) | chosen)
+
+
+def test_plan_predicts_the_choice(capsys):
+    words = [
+        "plan",
+        "--auto",
+        "--parameters",
+        "10M",
+        "--link",
+        "20Mbit",
+        "--latency-ms",
+        "30",
+        "--step-ms",
+        "500",
+    ]
+    assert main([*words, "--json"]) == 0
+    tuned = json.loads(capsys.readouterr().out)["tuned"]
+    assert tuned["options"] == {"compressor": "eden:0.5", "parts": 2, "delay": 1}
+    assert tuned["bytes_per_step"] == pytest.approx(3 * 10e6 * 0.5625 / 8 / 2, rel=0.01)
+    assert 0.5 < tuned["step_seconds"] <= tuned["budget_seconds"] == 0.625
+    assert main([*words, "--overhead", "100"]) == 0
+    assert "compressor='eden:1', parts=1, delay=0" in capsys.readouterr().out
