@@ -34,7 +34,7 @@ def agent(rank, cases):
     dist.init_process_group("gloo")
     results = []
     for workload, method in cases:
-        run, looks = Run(method, Workload(**workload)), []
+        run, looks = Run(method, Workload(**workload), overhead=None), []
         for _ in range(LOOKS):
             run.train(run.workload.steps // LOOKS)
             looks.append([*look(run, None), *look(run, PRECISION)])

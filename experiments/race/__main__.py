@@ -3,15 +3,19 @@
 from .. import namespaces, reports
 from ..processes import run_agents
 from . import heats, report
-from .field import AGENTS, ALONE, JOBS, LINKS, TUNED, jobs_on
+from .field import AGENTS, ALONE, JOBS, LINKS, TUNED, jobs_on, timed_as
 
 
 def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    jobs, links, names, repeats, shrink = list(JOBS), list(LINKS), [], 3, 1
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB")
+    arguments = parser.parse_args()
+    jobs, links, names, repeats, shrink = arguments.jobs, list(LINKS), [], 3, 1
     if arguments.quick:
         jobs, links, names = ["MLP, IID"], ["100 Mbit/s"], [ALONE, TUNED, "DDP"]
         repeats, shrink = 1, 0.01
+    if missing := {timed_as(job) for job in jobs} - set(jobs):
+        parser.error(f"add {missing} to --jobs: the steps of a skewed job are timed on it")
     ddp, timings = run_agents(heats.score_ddp, AGENTS, jobs, shrink)[0], {}
     for link in links:
         heat = link, {job: ddp[job] for job in jobs_on(link) if job in ddp}, names, repeats, shrink

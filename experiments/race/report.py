@@ -62,8 +62,8 @@ def _step(windows, name):
 
 def chart(ddp, timings, counts):
     links = [link for link, jobs in timings.items() if len(jobs) == len(ddp)]
-    figure = Figure(figsize=(11, 3 * len(links)), layout="constrained")
-    grid = figure.subplots(len(links), len(ddp), squeeze=False)
+    figure = Figure(figsize=(3.6 * len(links), 2.8 * len(ddp) + 0.4), layout="constrained")
+    grid = figure.subplots(len(ddp), len(links), squeeze=False).T
     colours = {}
     for row, link in zip(grid, links, strict=True):
         for axes, job in zip(row, ddp, strict=True):

@@ -34,13 +34,13 @@ def test_a_few_milliseconds_are_not_worth_any():
 
 
 @pytest.mark.parametrize("agents", [2, 4, 8, 16])
-def test_a_slower_link_gets_fewer_bytes_and_keeps_the_budget(agents):
-    model, sent = model_for(agents), []
+def test_a_slower_link_costs_quality_and_not_time(agents):
+    model, harms = model_for(agents), []
     for mbit in (1000, 100, 30, 10):
         best = model.best(Conditions(0.5, (mbit * MBIT,) * agents))
-        sent.append(max(model.bytes_per_round(best)) / best.local_steps)
-        assert sent[-1] / (mbit * MBIT) <= 1.25 * 0.5
-    assert sent == sorted(sent, reverse=True) and sent[0] > 3 * sent[-1]
+        harms.append(model.harm(best))
+        assert max(model.bytes_per_round(best)) / best.local_steps / (mbit * MBIT) <= 1.25 * 0.5
+    assert harms == sorted(harms) and harms[0] < harms[-1]
 
 
 def test_latency_is_met_with_delay_and_not_with_fewer_bits():
@@ -79,7 +79,7 @@ def test_more_overhead_never_buys_less_quality():
     ],
 )
 def test_what_is_given_stays(given):
-    model = model_for(**given)
+    model = model_for(entries=100_000, **given)
     chosen = model.as_options(model.best(Conditions(0.1, (MBIT,) * 4, 0.05)), range(4), 4)
     assert chosen and not chosen.keys() & given.keys()
     Options(**choose(4, given) | chosen)
