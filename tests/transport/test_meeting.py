@@ -183,11 +183,11 @@ def test_a_first_start_without_everyone_is_an_error_for_all():
 
 def differ_in_one_way(rank):
     results = {}
-    rows, system = fused._rows, gloo.system
+    rows, system = fused.as_rows, gloo.system
     if rank == 1:  # as if old machine code drew other signs
-        fused._rows = lambda messages: rows(messages) + [0, 0, 1, 0]  # noqa: RUF005
+        fused.as_rows = lambda messages: rows(messages) + [0, 0, 1, 0]  # noqa: RUF005
     results["kernel"] = attempt(actc.ACTCCommunicator, [torch.zeros(9)], compressor="eden:1")
-    fused._rows = rows
+    fused.as_rows = rows
     gloo.system = lambda: "macOS" if rank else "Linux"
     results["system"] = attempt(actc.ACTCCommunicator, [torch.zeros(9)], timeout=2)
     gloo.system = system
