@@ -13,8 +13,7 @@ from .engine.knobs import knobs
 from .options import Options, Rate
 from .parameters.layout import chunk_sizes
 from .topology import Topology
-from .transport.frames import OVERHEAD
-from .tuning.costs import Conditions, CostModel, Load
+from .tuning.costs import Conditions, CostModel, Load, framed_bytes
 
 _TOLERATED_WAIT = 0.25  # of the step time
 _MAX_LOCAL_STEPS = 64
@@ -90,10 +89,7 @@ class Report(_WithStepTime):
 
 def message_bytes(compressor: Compressor, parameters: int, split: bool = True) -> int:
     """What one round sends on one edge."""
-    sizes, counts = np.unique(chunk_sizes(parameters, split), return_counts=True)
-    return sum(
-        int(n) * (compressor.nbytes(int(s)) + OVERHEAD) for s, n in zip(sizes, counts, strict=True)
-    )
+    return framed_bytes(compressor, chunk_sizes(parameters, split))
 
 
 class Planner:

@@ -48,13 +48,13 @@ class Progress:
         meeting = self.meeting_round if self.meeting_round > self.rounds else 0
         return meeting * _HALF + self.last_active, self.restart_round * _HALF + self.stop_round
 
-    def hear(self, first: int, second: int, horizon: Callable[[], int] = int) -> None:
+    def hear(self, first: int, second: int, horizon: Callable[[], int]) -> None:
         meeting_round, last_active = divmod(first, _HALF)
         restart_round, stop_round = divmod(second, _HALF)
         self.last_active = max(self.last_active, last_active)
         self.stop_round = self._earliest(self.stop_round, stop_round, horizon)
         self.meeting_round = self._earliest(self.meeting_round, meeting_round, horizon)
-        self.restart_round = self._earliest(self.restart_round, restart_round, int)
+        self.restart_round = self._earliest(self.restart_round, restart_round, lambda: 0)
 
     def _earliest(self, known: int, heard: int, horizon: Callable[[], int]) -> int:
         if heard <= self.rounds:

@@ -42,12 +42,10 @@ class ACTC(Recursion):
 
     def take_over(self, other: Recursion) -> None:
         self.combined = [other.base_and_gap(chunk)[0] for chunk in self.layout.chunks]
-        self.residual = other.residual
         # Any other kind is for the complete graph, where a gap of 0 is as good as any.
         if isinstance(other, ACTC) and type(other) is type(self):
             self.gap = other.gap
-        if self.drift and other.drift:
-            self.drift.take_over(other.drift)
+        super().take_over(other)
 
     def rate(self, sender: int) -> float:
         return self.zeta

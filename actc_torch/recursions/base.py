@@ -52,9 +52,11 @@ class Recursion(ABC):
         The parameters are written only at the end, so a failure leaves them as they were.
         """
 
-    @abstractmethod
     def take_over(self, other: "Recursion") -> None:
         """In place of `start`: go on from one of the same form, which has nothing in flight."""
+        self.residual = other.residual
+        if self.drift and other.drift:
+            self.drift.take_over(other.drift)
 
     def part(self, chunk: Chunk, round_: int) -> Chunk:
         """What a round sends of a chunk."""

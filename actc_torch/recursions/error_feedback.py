@@ -54,8 +54,7 @@ class ErrorFeedback(Recursion):
     def take_over(self, other: Recursion) -> None:
         assert isinstance(other, ErrorFeedback)
         self.image, self.image_gap, self.previous = other.image, other.image_gap, other.previous
-        if self.drift and other.drift:
-            self.drift.take_over(other.drift)
+        super().take_over(other)
 
     def rate(self, sender: int) -> float:
         return float(feedback_rate(self._omegas[sender]))

@@ -47,7 +47,7 @@ class Fused:
         every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
         rule = self._recursion.coefficients()
         weights = rule.gap_weight, rule.step_weight, rule.push_weight * self._recursion.owed(chunk)
-        arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0][0], every
+        arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0], every
         finite, error, energy = zip(*self.spread(rounds.compress, chunk, arguments), strict=True)
         return Encoding(all(finite), sum(error), sum(energy))
 
@@ -58,7 +58,7 @@ class Fused:
             messages = [messages[0]._replace(weight=0.0), *messages]
         rule = self._recursion.coefficients()
         reading = bool(rule.pull or self._recursion.residual)
-        arguments = *self.arrays(chunk, reading), *as_rows(messages)
+        arguments = *self.arrays(chunk, reading), as_rows(messages), weights_of(messages)
         drift = self._recursion.drift
         owed, beta = self._recursion.owed(chunk), drift.beta if drift else 0.0
         factors = rule.own_weight, rule.pull, rule.fresh_pull, owed, beta * rule.learning
@@ -95,11 +95,15 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=256, thread_name_prefix="actc-kernel")
 
 
-def as_rows(messages: Sequence[Message]) -> tuple[np.ndarray, np.ndarray]:
-    """The messages as the kernels take them, and their weights."""
+def as_rows(messages: Sequence[Message]) -> np.ndarray:
+    """The messages as the kernels take them."""
     rows = [
         (codec.kind, codec.bits, seed, payload.data_ptr())
         for codec, seed, payload, _ in messages
         if is_fused(codec)
     ]
-    return np.array(rows, np.int64), np.array([each.weight for each in messages], np.float32)
+    return np.array(rows, np.int64)
+
+
+def weights_of(messages: Sequence[Message]) -> np.ndarray:
+    return np.array([message.weight for message in messages], np.float32)

@@ -61,7 +61,7 @@ class Staggered(Recursion):
 
     def take_over(self, other: Recursion) -> None:
         self.combined = [other.base_and_gap(chunk)[0] for chunk in self.layout.chunks]
-        self.residual = other.residual
+        super().take_over(other)
 
     def part(self, chunk: Chunk, round_: int) -> Chunk:
         parts = self._parts[chunk.index]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..parameters.layout import Chunk
-from .fused import as_rows, suits
+from .fused import as_rows, suits, weights_of
 from .messages import Message, decode_and_sum
 from .passes import Passes, can_fuse
 from .staggered import Staggered
@@ -62,7 +62,8 @@ class StaggeredPasses(Passes):
         from ..compression.kernels import rounds
 
         pieces, base, residual, guess, _ = self._fused.arrays(part, reading=True)
-        arguments = pieces, base, guess, sent.numpy(), residual, *as_rows(messages), *shares
+        arrived = as_rows(messages), weights_of(messages)
+        arguments = pieces, base, guess, sent.numpy(), residual, *arrived, *shares
         self._fused.spread(rounds.replace_by_mean, part, arguments)
         if recursion.needs_staging(part):
             recursion.write(part)

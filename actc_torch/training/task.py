@@ -44,7 +44,8 @@ class Task(ABC):
     def backward(self, step: int, size: int) -> Tensor:
         """Leave the gradients of `size` examples in the model, and return their loss."""
 
-    def resized(self, batch: Callable[[int], Tensor], seed: int, size: int) -> Tensor:
+    @staticmethod
+    def resized(batch: Callable[[int], Tensor], seed: int, size: int) -> Tensor:
         """Fewer than the usual batch, or up to twice as many: the rest from another shuffle."""
         usual = batch(seed)
         if size <= len(usual):

@@ -7,7 +7,8 @@ which all processors round alike.
 import itertools
 import math
 import statistics
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..compression import Compressor, make_compressor
@@ -29,7 +30,7 @@ _SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow u
 _WORK_PER_MESSAGE, _WORK_OF_GUESSING, _WORK_OF_DECODING = 60_000, 0.06, 0.17
 _SECONDS_PER_ENTRY = 5e-9  # until it is measured
 
-# Harm counts in steps by which news is late; docs/tuning.md has the measurements.
+# Harm counts in steps by which news is late. The weights were fitted to simulated runs.
 _HARM_OF_A_PART = 0.75
 _HARM_OF_BITS = {"eden:2": 1.05, "eden:1": 1.1, "eden:0.5": 1.4}  # factors
 _MORE_STEPS = 0.1  # the share of a run that makes up for one unit of harm
@@ -79,6 +80,11 @@ class Load(NamedTuple):
     turning_bytes: int = 0  # of riders that shrink with the part
 
 
+def framed_bytes(compressor: Compressor, lengths: Iterable[int]) -> int:
+    """Of a message with chunks of these lengths."""
+    return sum(n * (compressor.nbytes(size) + OVERHEAD) for size, n in Counter(lengths).items())
+
+
 class CostModel:
     def __init__(
         self,
@@ -100,8 +106,8 @@ class CostModel:
     def message_bytes(self, compressor: Compressor, parts: int) -> int:
         if (key := (compressor, parts)) not in self._sizes:
             chunks, fixed, turning = self._load
-            framed = (compressor.nbytes(math.ceil(size / parts)) + OVERHEAD for size in chunks)
-            self._sizes[key] = sum(framed) + fixed + turning // parts
+            framed = framed_bytes(compressor, (math.ceil(size / parts) for size in chunks))
+            self._sizes[key] = framed + fixed + turning // parts
         return self._sizes[key]
 
     def bytes_per_round(self, setting: Setting) -> list[int]:

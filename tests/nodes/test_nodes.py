@@ -257,7 +257,8 @@ def test_shards_go_through_torchs_distributed_checkpoint(results):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_one_process_stops_all_at_one_step(results, way):
-    assert {each[way, "stop"].quiet_value for each in results} == {5}  # a message may be a round late
+    # The notice allows for a tuner that has made messages a round late.
+    assert {each[way, "stop"].quiet_value for each in results} == {5}
 
 
 @pytest.mark.parametrize("way", WAYS)
