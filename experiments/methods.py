@@ -21,8 +21,6 @@ FAST = {"compressor": "eden:1", "local_steps": 4}
 #: For each name, ACTCOptimizer's options.
 ACTC = {
     "ACTC, defaults": {},
-    "ACTC, overlap": {"overlap": True},
-    "ACTC, eden:1": {"compressor": "eden:1"},
     "ACTC, eden:1, 4 local steps": FAST,
     "ACTC, eden:1, 4 local steps, overlap": {**FAST, "overlap": True},
     "ACTC, eden:1, 4 local steps, error feedback": {**FAST, "error_feedback": True},
@@ -30,7 +28,7 @@ ACTC = {
     "ACTC, uncompressed": {"compressor": "none"},
 }
 WRAP, PLAIN_DILOCO = "ACTC, wrap", "DiLoCo, plain"
-LOCAL_SGD = {"local SGD, every 16 steps": 16, "local SGD, every 64 steps": 64}
+LOCAL_SGD = {"local SGD, every 16 steps": 16}
 
 
 class Run:

@@ -32,8 +32,9 @@ def test_training_outlives_random_faults():
 def test_the_race_reads_real_byte_counts(tmp_path):
     quick("race", tmp_path)
     rows = (tmp_path / "race-steps.md").read_text().splitlines()[2:]
-    alone, ours, ddp = (float(row.split("|")[-2].replace(",", "")) for row in rows)
+    alone, ours, ddp, defaults = (float(row.split("|")[-2].replace(",", "")) for row in rows)
     assert ddp == pytest.approx(1.5 * 4 * 1334, rel=0.1) and alone < 10 < ours < ddp / 10
+    assert ddp / defaults == pytest.approx(1.5 * 32 / 4.125, rel=0.1)
     assert "(DDP)" in (tmp_path / "race.md").read_text() and (tmp_path / "race.png").exists()
 
 

@@ -110,11 +110,22 @@ def leave_alone(rank, dtype=torch.float32, **options):
         return [float((b - a).norm() / a.norm()) for a, b in zip(before, still(), strict=True)]
 
 
+def count_tuning():
+    """With the probes of the link: the bytes that the kernel counts, and `bytes_total`."""
+    w = torch.zeros(10**6, requires_grad=True)
+    w.grad, optimizer = torch.randn_like(w), actc.wrap(torch.optim.SGD([w]))
+    written, counted = bytes_written(), optimizer.stats()["bytes_total"]
+    for _ in range(13):
+        optimizer.step()
+    optimizer.gather()  # what is on the wire has now been written
+    return bytes_written() - written, optimizer.stats()["bytes_total"] - counted
+
+
 def count_bits(rank, size, kind):
     """On the wire, as the kernel counts them, and by the optimizer's own count."""
     torch.manual_seed(0)
     model, steps = gpt.GPT(size), 12
-    optimizer = actc.wrap(kind(model.parameters()), model)
+    optimizer = actc.wrap(kind(model.parameters()), model, overhead=None)
     entries = sum(parameter.numel() for parameter in model.parameters())
     for parameter in model.parameters():
         parameter.grad = torch.randn_like(parameter)
@@ -129,6 +140,7 @@ def count_bits(rank, size, kind):
 def run_all(rank, has_many_steps):
     results = {"apart": start_apart(rank), "base": start_with_a_shared_base(rank)}
     sizes, kinds = (gpt.SIZES["tiny"], gpt.SIZES["small"]), (torch.optim.AdamW, Lion)
+    results["tuning"] = count_tuning()
     results["bits"] = [count_bits(rank, size, kind) for size in sizes for kind in kinds]
     results["still"] = leave_alone(rank)
     if has_many_steps:
@@ -161,6 +173,11 @@ def test_weights_that_nobody_changes_stay_where_they_are(results):
 def test_everything_counted_it_sends_at_most_8_bits_and_5_from_a_million_on(results):
     for entries, on_the_wire, counted in (case for agent in results for case in agent["bits"]):
         assert on_the_wire <= (8 if entries < 1e6 else 5) and entries < 1.1e6
+        assert counted == pytest.approx(on_the_wire, rel=0.05)
+
+
+def test_the_total_counts_what_tuning_sends(results):
+    for on_the_wire, counted in (agent["tuning"] for agent in results):
         assert counted == pytest.approx(on_the_wire, rel=0.05)
 
 

@@ -3,7 +3,7 @@
 from .. import namespaces, reports
 from ..processes import run_agents
 from . import heats, report
-from .field import AGENTS, ALONE, JOBS, LINKS, TUNED, jobs_on, timed_as
+from .field import AGENTS, ALONE, DEFAULTS, JOBS, LINKS, TUNED, jobs_on, timed_as
 
 
 def main():
@@ -12,7 +12,7 @@ def main():
     arguments = parser.parse_args()
     jobs, links, names, repeats, shrink = arguments.jobs, list(LINKS), [], 3, 1
     if arguments.quick:
-        jobs, links, names = ["MLP, IID"], ["100 Mbit/s"], [ALONE, TUNED, "DDP"]
+        jobs, links, names = ["MLP, IID"], ["100 Mbit/s"], [ALONE, TUNED, "DDP", DEFAULTS]
         repeats, shrink = 1, 0.01
     if missing := {timed_as(job) for job in jobs} - set(jobs):
         parser.error(f"add {missing} to --jobs: the steps of a skewed job are timed on it")

@@ -9,6 +9,7 @@ from ..tasks import Workload
 
 AGENTS = 4
 ALONE, PEER, BY_HAND, TUNED = "no communication", "peer", "by hand", "wrap"
+DEFAULTS = "ACTCOptimizer's defaults"
 #: How much longer than DDP's a schedule may be.
 STRETCHES = (1, 1.25, 1.5, 2, 3, 4)
 
@@ -75,6 +76,7 @@ def entrants(job):
         outer = (0.7, 0.8) if JOBS[job].dirichlet else (1.0, 0.6)
         pins = [("eden:1", 2, 1), ("eden:1", 4, 1), ("eden:1", 8, 1), ("eden:1", 16, 2)]
         pins += [("eden:0.5", 6, 2), ("eden:0.5", 12, 3)]
+        field[DEFAULTS] = Entrant(BY_HAND, "ACTC, defaults", {})
         local = "ACTC, eden:1, 4 local steps"
         field["ring, 4 local steps"] = Entrant(BY_HAND, local, {})
         if importlib.util.find_spec("decent_dp"):

@@ -5,6 +5,7 @@ import statistics
 import time
 from dataclasses import replace
 
+import torch
 import torch.distributed as dist
 
 from actc_torch import make_compressor
@@ -38,10 +39,9 @@ def _clocked(work):
     dist.barrier()
     start = time.perf_counter()
     result = work()
-    own = time.perf_counter() - start
-    everyone = [None] * AGENTS
-    dist.all_gather_object(everyone, own)
-    return max(everyone), result
+    seconds = torch.tensor(time.perf_counter() - start, dtype=torch.float64)
+    dist.all_reduce(seconds, dist.ReduceOp.MAX)
+    return seconds.item(), result
 
 
 def _schedules(job, shrink):
