@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import ACTCError, PeerError
 from . import notes
 from .door import Lookout
-from .frames import Header
+from .frames import Header, Kind
 from .link import FIRST_FREE_TAG, Transfer
 from .switchboard import CONNECT_HINT, Switchboard
 from .waiter import POLL_SECONDS, Waiter
@@ -41,7 +41,7 @@ class Links:
         self.agent, self.members = agent, list(members)
         self.peers = [member for member in members if member != agent]
         self.switchboard, self._patience = switchboard, patience
-        #: The peer that is being waited for.
+        #: The peer that is being waited for, or the one that was blamed for the last wait.
         self.awaited: int | None = None
         self._waiter = Waiter() if self.peers else None
         self._next_tag = FIRST_FREE_TAG
@@ -129,12 +129,24 @@ class Links:
 
     def last_in_line(self, peer: int) -> int:
         """From a peer that keeps us waiting, follow who waits for whom."""
-        seen = [self.agent, peer]
-        while (further := self._board.awaited_by(seen[-1])) is not None:
+        seen, ask = [self.agent, peer], self._board.awaited_by
+        while True:
+            further = ask(seen[-1])
+            if further is None and len(seen) > 2:
+                further = ask(seen[-2])  # the last may have just given up, and told this one why
+            if further is None or further == seen[-1]:
+                return seen[-1]
             if further in seen:
                 return peer
             seen.append(further)
-        return seen[-1]
+
+    def held_up_by(self) -> int | None:
+        """The peer that is being waited for, or whom that peer blamed when it gave up."""
+        if (peer := self.awaited) is not None and (link := self._board.links.get(peer)):
+            link.tend()
+            if link.note and link.note.kind == Kind.LOST:
+                return link.note.first
+        return peer
 
     def tend(self) -> None:
         for link in self.switchboard.links.values() if self.switchboard else ():
@@ -203,7 +215,8 @@ class _Vigil:
     def __enter__(self) -> "_Vigil":
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
         self._close()
-        self._links.awaited = None
+        # Those that wait for this agent time out at about the same moment, and will ask.
+        self._links.awaited = error.agent if isinstance(error, PeerError) else None
         self._patience.watch(None, self._what, 0.0)

@@ -75,7 +75,7 @@ class Membership(ABC):
         while not (board := self.mesh.switchboard) or board.contacts.epoch != request.get("epoch"):
             line.listen(0.01)
         if "link" not in request:
-            line.send(self.mesh.awaited)
+            line.send(self.mesh.held_up_by())
         elif board.is_open:
             board.take_call(request["link"], line)
 

@@ -13,6 +13,7 @@ import torch
 import actc_torch as actc
 from actc_torch.parameters import layout
 from actc_torch.transport.channel import Channel
+from actc_torch.transport.links import Links
 from actc_torch.transport.frames import Frame, Kind
 from tests.harness import Agents, flat, launch, outcomes, succeeded
 from tests.problems import small_model, train, wrapped
@@ -62,6 +63,11 @@ def test_a_death_in_mid_message_is_seen_long_before_the_timeout(rules):
 
 def stay_out_of_a_gather(rank):
     optimizer = wrapped(small_model(), timeout=2)
+    if rank == 1:  # it gives up first, and is slow to say why
+        close = Links.close
+        Links.close = lambda *arguments: (time.sleep(1), close(*arguments))
+    else:
+        time.sleep(0.3)
     return time.sleep(6) if rank == 2 else optimizer.gather(rank)
 
 
