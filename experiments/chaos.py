@@ -4,6 +4,7 @@ It fails on a hang, on a step count that goes back, on anything leaked, and on l
 """
 
 import json
+import os
 import random
 import sys
 import tempfile
@@ -66,7 +67,7 @@ class OwnStoreFleet(Fleet):
 class Storm:
     def __init__(self, fleet, board, seed):
         self.fleet, self.board, self.random = fleet, board, random.Random(seed)
-        self.faults, self.gave_up = Counter(), 0
+        self.faults, self.gave_up, self.semaphores = Counter(), 0, set()
 
     def strike(self):
         """Some faults are over before they are noticed."""
@@ -106,12 +107,15 @@ class Storm:
             return min(board.steps) >= goal and min(board.members) == AGENTS
 
         self.fleet.wait_until(is_whole)
+        self.semaphores.update(*map(self.fleet.semaphores, range(AGENTS)))
 
     def holdings(self):
         """The most threads, open files and connections of an agent, the store's keys, and the
-        machine's semaphores."""
+        semaphores that remain of those that any agent has had."""
         most = map(max, zip(*map(self.fleet.holdings, range(AGENTS)), strict=True))
-        return [*most, self.fleet.keys.value, len(list(Path("/dev/shm").glob("sem.*")))]
+        with os.scandir("/dev/shm") as entries:  # other programs have theirs here too
+            remaining = self.semaphores & {entry.inode() for entry in entries}
+        return [*most, self.fleet.keys.value, len(remaining)]
 
 
 def run(steps, faults, seed):

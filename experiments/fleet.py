@@ -100,6 +100,11 @@ class Fleet:
             time.sleep(0.02)
         return Holdings(*map(min, zip(*looks, strict=True)))
 
+    def semaphores(self, rank: int) -> set[int]:
+        """The inodes of the named ones that it has open. They would outlive a kill."""
+        rows = Path(f"/proc/{self.processes[rank].pid}/maps").read_text().splitlines()
+        return {int(row.split()[4]) for row in rows if "/dev/shm/sem." in row}
+
     def connections(self, rank: int) -> int:
         """All that are established on its host, as the kernel lists them."""
         tables = Path(f"/proc/{self.processes[rank].pid}/net").glob("tcp*")
