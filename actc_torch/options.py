@@ -275,7 +275,7 @@ class Options:
         if self.is_staggered and not self.can_stagger:
             raise ValueError(
                 'parts and delay need error_feedback=True with feedback_form="residual", and stand '
-                "in for local_steps, overlap and drift_correction. Leave out one kind or the other."
+                "in for overlap and drift_correction. Leave out one kind or the other."
             )
 
     @property
@@ -285,8 +285,7 @@ class Options:
     @property
     def can_stagger(self) -> bool:
         """On a complete graph."""
-        others = self.local_steps > 1 or self.overlap or self.drift_correction
-        return self.feedback_form == "residual" and not others
+        return self.feedback_form == "residual" and not (self.overlap or self.drift_correction)
 
     @property
     def guesses(self) -> bool:

@@ -94,7 +94,8 @@ def choose(
     is_staggered = given.get("parts", 1) != 1 or given.get("delay", 0) != 0
     is_affordable = agents <= max(_COMPRESSORS) or "topology" in given or is_staggered
     # Where each step ends at the mean of all agents, nothing drifts.
-    averages = is_complete and is_affordable and steps == 1 and not given.get("overlap")
+    is_prompt = (steps == 1 or is_staggered) and not given.get("overlap")
+    averages = is_complete and is_affordable and is_prompt
     drifts = given.get("drift_correction") or given.get("beta", "auto") != "auto"
     # The residual form needs a small zeta, which mixes too slowly for anything else.
     if averages and not drifts and (given.get("zeta", "auto") == "auto" or is_staggered):

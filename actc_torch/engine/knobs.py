@@ -22,8 +22,9 @@ def knobs(options: Options, topology: Topology, is_node: bool = False) -> tuple[
         return ()
     suited = {"compressor"} if compressor_ladder(options) else set()
     if options.can_stagger and is_uniform(topology):
-        suited |= {"parts", "delay"}
+        suited |= {"parts", "delay", "local_steps"}
     elif options.feedback_form != "residual":
-        # A node's processes tune apart, and must have their rounds in the same steps.
-        suited |= {"overlap"} if is_node else {"overlap", "local_steps"}
+        suited |= {"overlap", "local_steps"}
+    if is_node:  # its processes tune apart, and must have their rounds in the same steps
+        suited.discard("local_steps")
     return tuple(name for name in options.tuned or () if name in suited)

@@ -24,7 +24,7 @@ def make_recursion(
 ) -> Recursion:
     zeta, beta = wiring.rates
     if options.is_staggered:
-        return Staggered(layout, zeta, options.parts, options.delay, options.guesses)
+        return Staggered(layout, zeta, options)
     drift = Drift(layout, beta, options.local_steps, progress) if options.drift_correction else None
     shared, variant = (layout, zeta, wiring.step_scale, drift), options.variant
     if not variant.has_images:

@@ -12,6 +12,7 @@ mean takes the place of its own:
 On skewed data the move is much the same from turn to turn. So, for an optimizer that is linear, the
 last move is a guess at the next: each step adds a share of it to w_k, and the arrival takes all of
 those shares back. The mean of w + residual, less the guesses, moves by the mean step exactly.
+With local steps, only every so many steps end with a round, and all of them add their share.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..memory import zeros
+from ..options import Options
 from ..parameters.layout import Chunk, Layout
 from .base import Coefficients, MixExactly, Operands, Recursion
 
@@ -31,11 +33,13 @@ _NEAR, _FAR_TRUST = 3, 0.75
 class Staggered(Recursion):
     shares_rotations = True
 
-    def __init__(self, layout: Layout, zeta: float, parts: int, delay: int, guesses: bool) -> None:
+    def __init__(self, layout: Layout, zeta: float, options: Options) -> None:
+        parts, delay, guesses = options.parts, options.delay, options.guesses
         # A residual that is paid back again before the last payment shows would swing.
         super().__init__(layout, zeta / (1 + delay // parts), 1.0, None)
         self.delay, self._parts = delay, layout.divide(parts)
-        self._trust = 1.0 if parts + delay <= _NEAR else _FAR_TRUST
+        self._local_steps = options.local_steps
+        self._trust = 1.0 if (parts + delay) * self._local_steps <= _NEAR else _FAR_TRUST
         self.combined = layout.zeros()  # w without the guesses, and without the unsent steps
         self.residual = layout.zeros()
         #: Half precision would round the shares away, so its chunks have an empty guess.
@@ -114,9 +118,9 @@ class Staggered(Recursion):
     def count_step(self) -> None:
         self._leads += 1
 
-    def count_arrival(self, part: Chunk, age: int) -> tuple[float, float, float]:
+    def count_arrival(self, part: Chunk, rounds_late: int) -> tuple[float, float, float]:
         """The shares of the guess in w before and after, and the share of the move to guess."""
-        before = self.owed(part)
+        before, age = self.owed(part), rounds_late * self._local_steps
         self._leads[self._place(part)] = age
         return before, float(age), self._trust / max(before - age, 1)
 

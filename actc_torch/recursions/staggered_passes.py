@@ -19,6 +19,11 @@ class StaggeredPasses(Passes):
             if len(guess):
                 self._add(chunk, guess, 1.0)
 
+    def nudge(self) -> None:
+        if self.recursion.layout.follow():
+            self.after_sending()
+            self.recursion.layout.note_change()
+
     def apply(
         self,
         chunk: Chunk,

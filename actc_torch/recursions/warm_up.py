@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ..compression import Compressor
+from ..options import Options
 from ..parameters.layout import Layout
 from .actc import ACTC
 from .fused import Fused, is_fused
@@ -24,5 +25,5 @@ def compile_kernels(compressors: Sequence[Compressor], may_stagger: bool = False
     passes.combine(chunk, [message])
     Fused(passes.recursion).nudge(chunk, chunk.zeros(), 0.0)
     if may_stagger:
-        staggered = StaggeredPasses(Staggered(layout, 1.0, 1, 0, guesses=False))
+        staggered = StaggeredPasses(Staggered(layout, 1.0, Options()))
         staggered.apply(chunk, 1, 1, [message, message], message)

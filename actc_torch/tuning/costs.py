@@ -144,11 +144,11 @@ class CostModel:
     # ---- quality
 
     def harm(self, setting: Setting) -> float:
-        delay: float = setting.delay
+        steps = setting.local_steps
+        delay: float = setting.delay * steps
         if not self._given.guesses:  # Adam and its kin suffer more and more from late news
             delay *= 1 + (delay - 1) / 4
-        steps = setting.local_steps
-        age = _HARM_OF_A_PART * (setting.parts - 1) + delay + steps - 1 + steps * setting.overlap
+        age = steps * (1 + _HARM_OF_A_PART * (setting.parts - 1) + setting.overlap) - 1 + delay
         factors = [_HARM_OF_BITS.get(each.spec, 1.0) for each in setting.compressors]
         return (1 + age) * math.fsum(factors) / len(factors) - 1
 
@@ -169,8 +169,10 @@ class CostModel:
         return fastest[1] if unhurried[0] - fastest[0] >= NEGLIGIBLE else self.richest
 
     def _candidates(self, uplinks: Sequence[float]) -> Iterator[Setting]:
+        # Beside parts, local steps only spread the cost of having a round at all.
+        staggers = self._given.feedback_form == "residual"
         ranges: dict[str, Sequence[Any]] = {
-            "local_steps": _COUNTS,
+            "local_steps": _COUNTS[:4] if staggers else _COUNTS,
             "overlap": (False, True),
             "parts": _COUNTS,
             "delay": range(self._most_delay + 1),
@@ -178,7 +180,9 @@ class CostModel:
         values = [r if k in self._knobs else [getattr(self.richest, k)] for k, r in ranges.items()]
         for compressors, *rest in itertools.product(self._allotments(uplinks), *values):
             setting = Setting(compressors, *rest)
-            if setting.delay <= max(3 * setting.parts + 1, self.richest.delay):
+            is_rarer = setting.local_steps > self.richest.local_steps
+            drifts = staggers and is_rarer and not setting.is_staggered
+            if not drifts and setting.delay <= max(3 * setting.parts + 1, self.richest.delay):
                 yield setting
 
     def _allotments(self, uplinks: Sequence[float]) -> Iterator[tuple[Compressor, ...]]:

@@ -228,7 +228,8 @@ class Tuner:
 
 def _explanation(node: Node, conditions: Conditions, step: float | None) -> str:
     pins: dict[str, Any] = {name: getattr(node.options, name) for name in node.knobs}
-    if "local_steps" in pins or "overlap" in pins:  # wrap's choice of it depends on these
+    if not node.options.can_stagger and pins.keys() & {"local_steps", "overlap"}:
+        # wrap's choice of it depends on these.
         pins["drift_correction"] = node.options.drift_correction
     found = []
     if (rate := min(conditions.uplinks)) < math.inf:

@@ -70,12 +70,12 @@ def entrants(job):
     }
     if is_text(job):
         ranks, periods, lr, outer = (4, 16), (4, 16), 0.01, (0.7, 0.6)
-        pins = [("eden:1", 1, 0), ("eden:1", 1, 1), ("eden:1", 1, 2), ("eden:1", 2, 1)]
+        pins = [("eden:1", 1, 1, delay) for delay in range(3)] + [("eden:1", 1, 2, 1)]
     else:
         ranks, periods, lr = (1, 4), (16, 64), None
         outer = (0.7, 0.8) if JOBS[job].dirichlet else (1.0, 0.6)
-        pins = [("eden:1", 2, 1), ("eden:1", 4, 1), ("eden:1", 8, 1), ("eden:1", 16, 2)]
-        pins += [("eden:0.5", 6, 2), ("eden:0.5", 12, 3)]
+        pins = [("eden:1", 1, 2, 1), ("eden:1", 1, 4, 1), ("eden:1", 2, 3, 1), ("eden:1", 3, 3, 1)]
+        pins += [("eden:0.5", 1, 6, 2), ("eden:0.5", 3, 4, 1)]
         field[DEFAULTS] = Entrant(BY_HAND, "ACTC, defaults", {})
         local = "ACTC, eden:1, 4 local steps"
         field["ring, 4 local steps"] = Entrant(BY_HAND, local, {})
@@ -87,10 +87,11 @@ def entrants(job):
         settings = {"period": period, "outer_lr": outer[0], "outer_momentum": outer[1]}
         field[f"DiLoCo, every {period}"] = Entrant(PEER, PLAIN_DILOCO, settings, lr)
     for pin in pins:
-        settings = dict(zip(("compressor", "parts", "delay"), pin, strict=True))
+        settings = dict(zip(("compressor", "local_steps", "parts", "delay"), pin, strict=True))
         field[describe(settings)] = Entrant(BY_HAND, WRAP, settings)
     return field
 
 
 def describe(options):
-    return "{compressor}, parts {parts}, delay {delay}".format_map(options)
+    steps = f", {options['local_steps']} local steps" * (options["local_steps"] > 1)
+    return f"{options['compressor']}{steps}, parts {options['parts']}, delay {options['delay']}"

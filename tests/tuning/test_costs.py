@@ -48,6 +48,12 @@ def test_latency_is_met_with_delay_and_not_with_fewer_bits():
     assert best.delay == 2 and best.parts == 1 and best.compressors[0].spec == "eden:1"
 
 
+def test_rounds_that_cost_much_however_little_they_send_become_rarer():
+    busy = Conditions(0.01, (1000 * MBIT,) * 4, seconds_per_entry=4e-8)
+    best = model_for(entries=200_000).best(busy)
+    assert best.local_steps > 1 and best.is_staggered
+
+
 def test_only_the_slow_uplink_sends_fewer_bits():
     model = model_for()
     best = model.best(Conditions(0.5, (90 * MBIT, 35 * MBIT, 110 * MBIT, 100 * MBIT)))
@@ -100,8 +106,8 @@ def test_plan_predicts_the_choice(capsys):
     ]
     assert main([*words, "--json"]) == 0
     tuned = json.loads(capsys.readouterr().out)["tuned"]
-    assert tuned["options"] == {"compressor": "eden:0.5", "parts": 2, "delay": 1}
+    assert tuned["options"] == {"compressor": "eden:0.5", "local_steps": 1, "parts": 2, "delay": 1}
     assert tuned["bytes_per_step"] == pytest.approx(3 * 10e6 * 0.5625 / 8 / 2, rel=0.01)
     assert 0.5 < tuned["step_seconds"] <= tuned["budget_seconds"] == 0.625
     assert main([*words, "--overhead", "100"]) == 0
-    assert "compressor='eden:1', parts=1, delay=0" in capsys.readouterr().out
+    assert "compressor='eden:1', local_steps=1, parts=1, delay=0" in capsys.readouterr().out

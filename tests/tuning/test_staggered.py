@@ -18,37 +18,41 @@ SLOPES = np.random.default_rng(0).normal(size=(N, 20_000))
 TARGETS = SLOPES[:, :M]
 FORM = {"topology": "complete", "error_feedback": True, "feedback_form": "residual", "timeout": 60}
 CASES = [
-    {"compressor": compressor, "parts": parts, "delay": delay, "dtype": dtype}
+    {"compressor": compressor, "parts": parts, "delay": delay, "local_steps": steps, "dtype": dtype}
     for compressor in ("none", "qsgd:8", ["eden:0.5", "eden:1", "eden:2"])
-    for parts, delay in ((1, 1), (3, 0), (4, 1), (2, 5))
+    for parts, delay, steps in ((1, 1, 1), (3, 0, 1), (4, 1, 1), (2, 5, 1), (3, 1, 2))
     for dtype in (torch.float32, torch.float64)
 ]
 
 
-def oracle(compressor, parts, delay, dtype, zeta):
+def oracle(compressor, parts, delay, local_steps, dtype, zeta):
     specs = compressor if isinstance(compressor, list) else [compressor] * N
     codecs = [actc.make_compressor(spec, fused=False) for spec in specs]
     w, residual, guess, unsent = np.zeros((4, N, M))
     length, lead, wire, path = math.ceil(M / parts), np.zeros(M), {}, []
-    trust, zeta = 1 if parts + delay <= 3 else 0.75, zeta / (1 + delay // parts)
+    trust, zeta = 1 if (parts + delay) * local_steps <= 3 else 0.75, zeta / (1 + delay // parts)
 
-    def run_of(step):
-        return slice(step % parts * length, (step % parts + 1) * length)
+    def run_of(round_):
+        return slice(round_ % parts * length, (round_ % parts + 1) * length)
 
     for step in range(1, STEPS + 1):
         change = -LR * (w - TARGETS)
-        w, unsent, lead, part = w + change + guess, unsent + change, lead + 1, run_of(step)
+        w, unsent, lead = w + change + guess, unsent + change, lead + 1
+        if step % local_steps:
+            path.append(w.copy())
+            continue
+        part, late = run_of(round_ := step // local_steps), delay * local_steps
         inputs = torch.from_numpy(unsent[:, part] + zeta * residual[:, part])
-        seeds = [message_seed(SEED, k * ("eden" not in specs[k]), step) for k in range(N)]
+        seeds = [message_seed(SEED, k * ("eden" not in specs[k]), round_) for k in range(N)]
         coded = [codecs[k].roundtrip(inputs[k], seeds[k]).numpy() for k in range(N)]
-        wire[step], unsent[:, part] = (unsent[:, part].copy(), np.array(coded)), 0
-        if step > delay:
-            (sent, coded), part = wire.pop(step - delay), run_of(step - delay)
+        wire[round_], unsent[:, part] = (unsent[:, part].copy(), np.array(coded)), 0
+        if round_ > delay:
+            (sent, coded), part = wire.pop(round_ - delay), run_of(round_ - delay)
             move = coded.mean(0) - sent
-            renewed = trust * move / np.maximum(lead[part] - delay, 1)
-            w[:, part] += move - lead[part] * guess[:, part] + delay * renewed
+            renewed = trust * move / np.maximum(lead[part] - late, 1)
+            w[:, part] += move - lead[part] * guess[:, part] + late * renewed
             residual[:, part] += sent - coded
-            guess[:, part], lead[part] = renewed, delay
+            guess[:, part], lead[part] = renewed, late
         path.append(w.copy())
     return np.array(path)
 
@@ -85,11 +89,11 @@ def in_chunks(rank):
         layout.CHUNK = whole
 
 
-def resumed(rank, kind):
+def resumed(rank, kind, **options):
     def build():
         model = small_model()
         inner = kind(model.parameters(), lr=0.01)
-        return model, actc.wrap(inner, model, compressor="eden:1", parts=3, delay=2)
+        return model, actc.wrap(inner, model, compressor="eden:1", parts=3, delay=2, **options)
 
     model, optimizer = build()
     train(model, optimizer, rank, range(10))
@@ -127,10 +131,12 @@ def run_all(rank):
         "paths": [follow(rank, **case) for case in CASES],
         "float32": under_constant_gradients(rank, torch.float32, M, parts=4, delay=1),
         "bfloat16": under_constant_gradients(rank, torch.bfloat16, M, parts=4, delay=1),
+        "local steps": under_constant_gradients(rank, torch.float32, M, parts=2, local_steps=2),
         "empty parts": under_constant_gradients(rank, torch.float32, 5, parts=8, delay=1),
         "chunks": in_chunks(rank),
         "SGD": resumed(rank, torch.optim.SGD),
         "AdamW": resumed(rank, torch.optim.AdamW),
+        "within a round": resumed(rank, torch.optim.SGD, local_steps=3),
         "stop": stopped_and_joined(rank),
         "ring": attempt(on_a_ring, rank),
     }
@@ -151,7 +157,7 @@ def test_every_step_follows_the_equations(results, number):
         assert np.median(error[: STEPS // 2]) < 1e-5 and np.median(error) < 0.01
 
 
-@pytest.mark.parametrize("case", ["float32", "bfloat16", "empty parts", "chunks"])
+@pytest.mark.parametrize("case", ["float32", "bfloat16", "local steps", "empty parts", "chunks"])
 def test_the_mean_moves_by_the_mean_step(results, case):
     means, own = zip(*(each[case] for each in results), strict=True)
     expected = torch.tensor(-40 * 2**-7 * SLOPES.mean(0)[: len(means[0])])
@@ -160,7 +166,7 @@ def test_the_mean_moves_by_the_mean_step(results, case):
     assert spread(own) < alone / 4
 
 
-@pytest.mark.parametrize("kind", ["SGD", "AdamW"])
+@pytest.mark.parametrize("kind", ["SGD", "AdamW", "within a round"])
 def test_a_resume_with_messages_in_flight_is_exact(results, kind):
     assert all(torch.equal(*each[kind]) for each in results)
 
