@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test figures
+.PHONY: demo test test-gpu figures
 
 demo: .venv/.train
 	$(BIN)/actc train --agents 4 --auto
@@ -11,6 +11,10 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-gpu: .venv/.test
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA GPU'"
+	$(BIN)/pytest -m gpu
 
 figures: .venv/.plot
 	$(BIN)/python -m experiments.figures

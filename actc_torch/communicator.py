@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from collections import deque
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from .engine.agent import Agent
 from .engine.node import Node, Trainee
 from .engine.statistics import Stats
 from .errors import ACTCError
+from .gpu.staging import Pending
 from .network import transfers
 from .nodes.placement import Placement
 from .options import Options, check_names, takes_options
@@ -160,19 +162,28 @@ class _Round:
             self._apply(round_, has_sent=False)
 
     def _send(self, news: tuple[int, int]) -> None:
-        node, passes, round_ = self._node, self._passes, self._number
-        for chunk in node.layout.chunks:  # the wire carries one chunk while the next is encoded
-            part = passes.recursion.part(chunk, round_)
-            message, note = self._own(round_, chunk)
-            if part.size and node.progress.holding:
-                passes.send_nothing(part, message)
-            elif part.size and not passes.compress(part, message):
-                raise non_finite(node.agent, round_)
-            if note:
-                node.riders.pack(round_, note.payload)
-            self._channel.send(round_, chunk.index, news)
+        """The wire carries one chunk while the next is encoded."""
+        node, unsent = self._node, deque[tuple[Chunk, list[Pending]]]()
+        for chunk in node.layout.chunks:
+            unsent.append((chunk, self._encode(chunk)))
+            is_last = chunk is node.layout.chunks[-1]
+            while unsent and (is_last or all(each.is_ready() for each in unsent[0][1])):
+                oldest, contents = unsent.popleft()
+                if not all(each.finish() for each in contents):
+                    raise non_finite(node.agent, self._number)
+                self._channel.send(self._number, oldest.index, news)
         if not node.progress.holding:
-            passes.after_sending()
+            self._passes.after_sending()
+
+    def _encode(self, chunk: Chunk) -> list[Pending[bool]]:
+        node, passes, contents = self._node, self._passes, []
+        part = passes.recursion.part(chunk, self._number)
+        message, note = self._own(self._number, chunk)
+        if part.size and node.progress.holding:
+            passes.send_nothing(part, message)
+        elif part.size:
+            contents.append(passes.compress(part, message))
+        return contents + (node.riders.pack(self._number, note.payload) if note else [])
 
     def _apply(self, arriving: int | None, has_sent: bool) -> None:
         node, round_, chunks = self._node, self._number, self._node.layout.chunks

@@ -134,7 +134,7 @@ class Survey:
 def _sample(name: str, tensor: Tensor) -> Tensor:
     parts = [part.detach() for part in plain_parts(name, tensor).values() if part.numel()]
     nothing = torch.zeros(0, dtype=torch.float32, device="cpu")
-    return torch.cat([nothing, *(some_of(part).to(nothing) for part in parts)])
+    return torch.cat([nothing, *(some_of(part).cpu().to(nothing) for part in parts)])
 
 
 def _columns(reports: dict[int, _Report], own: _Report, field: str) -> list[tuple[Any, ...]]:

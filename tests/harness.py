@@ -1,6 +1,7 @@
 """Real agents in real processes, over gloo on loopback."""
 
 import faulthandler
+import multiprocessing
 import os
 import pickle
 import signal
@@ -51,9 +52,11 @@ def _agent_main(function, rank, arguments, environment, pipe):
 
 
 class Agents:
-    """Each agent runs `function(rank, *arguments)` in torchrun's environment."""
+    """Each agent runs `function(rank, *arguments)` in torchrun's environment. Those that are
+    `fresh` start slowly, with nothing imported."""
 
-    def __init__(self, function, count, *arguments, own_store=False, environment=None):
+    def __init__(self, function, count, *arguments, own_store=False, environment=None, fresh=()):
+        self.fresh = fresh
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.count, self.own_store, self.environment = count, own_store, environment or {}
         self.function, self.arguments = function, arguments
@@ -70,7 +73,8 @@ class Agents:
             environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
         ours, theirs = _context.Pipe(duplex=False)
         job = self.function, rank, arguments or self.arguments, environment | self.environment
-        process = _context.Process(target=_agent_main, args=(*job, theirs), daemon=True)
+        context = multiprocessing.get_context("spawn") if rank in self.fresh else _context
+        process = context.Process(target=_agent_main, args=(*job, theirs), daemon=True)
         process.start()
         theirs.close()
         self.processes[rank], self._pipes[rank] = process, ours

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..launching import checkup
+from ..launching import checkup, gpus
 from ..launching.checkup import Findings
 from . import hosts
 
@@ -15,6 +15,8 @@ def run(arguments: argparse.Namespace) -> int:
     facts, own = checkup.of_this_host(), checkup.with_itself()
     facts["gloo"] = f"FAILS on loopback. {own.problem}" if own.problem else "works on loopback"
     for name, fact in facts.items():
+        print(f"{name:<10} {fact}", flush=True)
+    for name, fact in gpus.findings():
         print(f"{name:<10} {fact}", flush=True)
     if own.problem:
         return 1

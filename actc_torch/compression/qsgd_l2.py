@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..devices import has_float64
 from .base import FLOAT32_MAX, Compressor
 from .packing import as_bytes, from_bytes, pack_stream, unpack_stream
 from .randomness import random_words
@@ -64,6 +65,8 @@ class QSGDL2(Compressor):
         return (random_words(seed, n, device).double() + 0.5) / 2**32
 
     def encode(self, x: Tensor, seed: int) -> Tensor:
+        if not has_float64(x.device):
+            return self.encode(x.cpu(), seed).to(x.device)
         x = x.detach().reshape(-1).float().double()
         # Capping is harmless: rounding is unbiased for any scale at least as large as each entry.
         norm = x.square().sum().sqrt().clamp(max=FLOAT32_MAX).float()
@@ -72,6 +75,8 @@ class QSGDL2(Compressor):
         return torch.cat([as_bytes(norm), pack_stream(index << 1 | (x < 0), self.bits)])
 
     def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
+        if not has_float64(payload.device):
+            return self.decode(payload.cpu(), n, seed).to(payload.device)
         norm = from_bytes(payload[:4], torch.float32).double()
         codes = unpack_stream(payload[4:], self.bits, n)
         return (((codes >> 1) * (1 - 2 * (codes & 1))).double() / self.levels * norm).float()

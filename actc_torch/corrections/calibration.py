@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..compression.packing import as_bytes, from_bytes
 from ..compression.randomness import message_seed, random_words
+from ..devices import moved
 from ..parameters.kinds import local
 from ..topology import Topology
 from .rider import Note, Rider
@@ -75,7 +76,7 @@ class Calibration(Rider):
             return
         words = random_words(message_seed(self._seed, _STREAM, round_), _TERMS + 1)
         draw, device = int(words[-1]), self.tensors[0].device
-        signs = (words[:-1] & 1).to(device, torch.float32) * 2 - 1
+        signs = ((words[:-1] & 1).float() * 2 - 1).to(device)
         rows = [self._sketch(tensor.grad, signs, draw) for tensor in self.tensors]
         sketches = torch.stack(rows).cpu()
         values = torch.cat([sketches, sketches.square().sum(1, keepdim=True)], dim=1)
@@ -89,10 +90,10 @@ class Calibration(Rider):
         flat = (torch.view_as_real(grad.resolve_conj()) if grad.is_complex() else grad).reshape(-1)
         rows, spare = divmod(len(flat), self._sums)
         if not rows:
-            return F.pad(flat.to(signs), (0, self._sums - spare))
+            return F.pad(moved(flat, signs.device, signs.dtype), (0, self._sums - spare))
         stride, skip = math.ceil(rows / _TERMS), (draw >> 16) % (spare + 1)
         terms = flat[skip : skip + rows * self._sums].view(rows, -1)[draw % stride :: stride]
-        return (terms.to(signs) * signs[: len(terms), None]).sum(0)
+        return (moved(terms, signs.device, signs.dtype) * signs[: len(terms), None]).sum(0)
 
     def pack(self, round_: int, payload: Tensor) -> None:
         payload.copy_(torch.cat([as_bytes(self._hops), as_bytes(self._travelling.bfloat16())]))

@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 
 from ..compression import logarithmic
 from ..compression.geometry import BLOCK
+from ..devices import copy
 from .rider import Note, Rider
 from .traits import Moment
 from .turns import Piece, Turns
@@ -37,12 +38,12 @@ class SharedMoments(Rider):
         turns: int,
     ) -> None:
         self._optimizer, self._tensors, self._moments = optimizer, tensors, moments
-        self._agents, self._device = agents, tensors[0].device
+        self._agents, self.device = agents, tensors[0].device
         self._turns = Turns(tensors, turns)
         self._sizes = [logarithmic.nbytes(size) for size in self._turns.sizes]
         self.nbytes = sum(self._sizes)
 
-    def _pieces(self, round_: int, part: int) -> list[tuple[Piece, Tensor, float]]:
+    def _pieces(self, round_: int, part: int) -> list[tuple[Piece, Tensor, float | Tensor]]:
         """Those that have a moment, with it and with the share of its memory that is filled.
 
         Agents' counts of steps differ after a rejoin, so what they share is corrected for it.
@@ -53,21 +54,20 @@ class SharedMoments(Rider):
             state = self._optimizer.state.get(tensor, {})
             value, steps = state.get(moment.key), state.get("step")
             if value is not None and value.shape == tensor.shape and value.is_floating_point():
-                is_known = steps is not None and steps > 0 and moment.decay < 1
-                found.append((piece, value, 1 - moment.decay ** float(steps) if is_known else 1.0))
+                found.append((piece, value, _filled(moment.decay, steps, self.device)))
         return found
 
     def pack(self, round_: int, payload: Tensor) -> None:
         for part, target in enumerate(payload.split(self._sizes)):
             size = self._turns.sizes[part]
-            values = torch.full((size,), -1.0, dtype=torch.float32, device=self._device)
+            values = torch.full((size,), -1.0, dtype=torch.float32, device=self.device)
             for piece, moment, filled in self._pieces(round_, part):
                 for stored, flat in piece.views(moment, values):
-                    flat.copy_(stored).mul_(1 / filled)
+                    copy(flat, stored).mul_(1 / filled)
             target.copy_(logarithmic.encode(values))
 
     def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        *others, own = (note.payload.to(self._device).split(self._sizes) for note in notes)
+        *others, own = (note.payload.to(self.device).split(self._sizes) for note in notes)
         for part, size in enumerate(self._turns.sizes):
             if not (pieces := self._pieces(round_, part)):
                 continue
@@ -77,4 +77,19 @@ class SharedMoments(Rider):
                 for stored, flat in piece.views(moment, change):
                     # The mean is never below this, but a note that is a round old could lead there.
                     floor = stored / self._agents
-                    stored.add_(flat.to(stored.device), alpha=filled).clamp_(min=floor)
+                    if isinstance(filled, Tensor):
+                        stored.addcmul_(flat.to(stored.device), filled)
+                    else:
+                        stored.add_(flat.to(stored.device), alpha=filled)
+                    stored.clamp_(min=floor)
+
+
+def _filled(
+    decay: float, steps: Tensor | float | None, device: torch.device | None
+) -> float | Tensor:
+    if steps is None or decay >= 1:
+        return 1.0
+    # Fused Adam counts on the GPU, and to read that would be to wait.
+    if isinstance(steps, Tensor) and steps.device == device and not steps.is_cpu:
+        return torch.where(steps > 0, 1 - decay**steps, 1.0)
+    return 1 - decay ** float(steps) if steps > 0 else 1.0

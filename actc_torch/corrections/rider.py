@@ -1,10 +1,15 @@
 """Corrections that send something along with a round's message."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from ..gpu.choice import is_staged
+from ..gpu.staging import Pending, staging_for
 
 
 class Note(NamedTuple):
@@ -20,6 +25,8 @@ class Rider(ABC):
     nbytes: int
     #: Whether it sends a state in turns, and takes more of them when the model does.
     takes_turns = True
+    #: Where it works. On a GPU it is given its payloads there, so that the host does not wait.
+    device: torch.device | None = None
 
     @abstractmethod
     def pack(self, round_: int, payload: Tensor) -> None: ...
@@ -46,9 +53,17 @@ class Riders:
     def _split(self, payload: Tensor) -> Iterator[tuple[Rider, Tensor]]:
         return zip(self.each, payload.split([rider.nbytes for rider in self.each]), strict=True)
 
-    def pack(self, round_: int, payload: Tensor) -> None:
+    def pack(self, round_: int, payload: Tensor) -> list[Pending[bool]]:
+        """Returns the parts that have yet to reach the payload."""
+        coming = []
         for rider, part in self._split(payload):
-            rider.pack(round_, part)
+            if rider.device and is_staged(rider.device):
+                rider.pack(round_, packed := torch.empty_like(part, device=rider.device))
+                download = staging_for(rider.device).download(packed)
+                coming.append(download.then(functools.partial(_fill, part)))
+            else:
+                rider.pack(round_, part)
+        return coming
 
     def is_well_formed(self, payload: Tensor) -> bool:
         return all(rider.is_well_formed(part) for rider, part in self._split(payload))
@@ -56,8 +71,16 @@ class Riders:
     def mix(self, round_: int, notes: Sequence[Note]) -> None:
         parts = [dict(self._split(note.payload)) for note in notes]
         for rider in self.each:
-            own = [n._replace(payload=part[rider]) for n, part in zip(notes, parts, strict=True)]
+            payloads = [part[rider] for part in parts]
+            if rider.device and is_staged(rider.device):
+                payloads = staging_for(rider.device).upload(payloads)
+            own = [n._replace(payload=each) for n, each in zip(notes, payloads, strict=True)]
             rider.mix(round_, own)
 
     def buffers(self) -> list[Tensor]:
         return [buffer for rider in self.each for buffer in rider.buffers()]
+
+
+def _fill(part: Tensor, values: Tensor) -> bool:
+    part.copy_(values)
+    return True

@@ -24,6 +24,7 @@ from torch.optim import Optimizer
 from ..compression.geometry import BLOCK
 from ..compression.qsgd import QSGD
 from ..compression.randomness import message_seed
+from ..devices import copy, moved
 from ..memory import zeros
 from ..network.wiring import Wiring
 from ..options import Options
@@ -83,6 +84,7 @@ class Tracking(Rider):
         held = list(map(local, tensors))
         counts = [tensor.numel() for tensor in held]
         self._flat = zeros(sum(counts), torch.float32, tensors[0].device)
+        self.device = self._flat.device
         parts = zip(self._flat.split(counts), held, strict=True)
         self._offsets = [part.view(tensor.shape) for part, tensor in parts]
         self._means = {
@@ -102,7 +104,7 @@ class Tracking(Rider):
         for position, grad in dense.items():
             grad.detach().add_(self._offsets[position].to(grad.device))
             if (mean := self._means.get(position)) is not None:
-                mean.lerp_(grad.detach().to(mean), 1 - _OWN_MEAN.decay)
+                mean.lerp_(moved(grad.detach(), mean.device, mean.dtype), 1 - _OWN_MEAN.decay)
         try:
             yield
         finally:
@@ -131,7 +133,7 @@ class Tracking(Rider):
                 if source is None:
                     source, gain = self._offsets[piece.position], 1.0
                 for stored, flat in piece.views(source, values):
-                    flat.copy_(stored).div_(gain)
+                    copy(flat, stored).div_(gain)
             seed = self._message_seed(self._agent, round_, part)
             target.copy_(_CODEC.encode(values.nan_to_num_(0.0, 0.0, 0.0), seed))
         self._stepped = set()

@@ -253,7 +253,7 @@ def _only_divides(plain: _Trial, turned: list[_Trial], moment: Moment | None) ->
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return first.shape == second.shape and _close(first.double(), second.double())
+    return first.shape == second.shape and _close(first.cpu().double(), second.cpu().double())
 
 
 def _copies(plain: _Trial, moved: _Trial, pushed: _Trial) -> tuple[str, ...]:
@@ -274,7 +274,7 @@ def _moment(trial: _Trial, source: Tensor) -> Moment | None:
         if value.shape != source.shape or not value.is_floating_point():
             continue
         ratios = [state[key] / source for state in trial.states[:3]]
-        first, second, third = (float(ratio.double().mean()) for ratio in ratios)
+        first, second, third = (float(ratio.cpu().double().mean()) for ratio in ratios)
         if 0 < first < second <= third and _close(ratios[2], torch.full_like(source, third)):
             decay = round((third - second) / (second - first), 5)
             if 0 < decay <= 1:

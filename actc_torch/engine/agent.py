@@ -18,6 +18,7 @@ from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
+from ..recursions.self_check import triton_device
 from ..recursions.warm_up import compile_kernels
 from ..transport.mesh import Mesh
 from . import resuming
@@ -45,6 +46,7 @@ class Agent(Queries, ABC):
         if self.world_size > 1:
             node.track(tensors, frozen)
             compile_kernels(node.compressors, options.may_stagger)
+            triton_device(node.layout, node.compressors)  # it compiles, so before anyone waits
             if options.mix_moments:
                 moments.compile_codec()
             if options.track_gradients:

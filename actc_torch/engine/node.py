@@ -326,7 +326,7 @@ class Node:
         depth = 2 * self.options.delay + 2 if self.options.is_staggered else self.options.lag + 1
         receivers = self.wiring.receivers
         self.channel = Channel(mesh, sizes(self.agent), incoming, receivers, depth)
-        self.passes = make_passes(recursion)
+        self.passes = make_passes(recursion, self.compressors)
         return self.channel
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..corrections.inner import InnerCorrections
+from ..devices import has_float64
 from ..options import Options
 from ..parameters.selection import parameters_of
 from . import dcp
@@ -79,7 +80,7 @@ class InnerStep:
             vars(inner)["_opt_called"] = True  # or its scheduler would warn of a missing step
             return None
         if scale is not None:
-            inverse = scale.double().reciprocal().float()
+            inverse = (scale.double() if has_float64(scale.device) else scale).reciprocal().float()
             with torch.no_grad():
                 for grad in {p.grad for p in parameters_of(inner)}:
                     if grad is not None:

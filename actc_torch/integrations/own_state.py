@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import nn
 
 from ..checkpoint.contents import Contents
+from ..devices import copy
 from ..errors import CheckpointError
 from ..optimizer import ACTCOptimizer, own_values
 from ..parameters.naming import names_in
@@ -55,7 +56,7 @@ def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     with torch.no_grad():
         for name, values in contents.model.items():
             if name in tensors and tensors[name].shape == values.shape:
-                tensors[name].copy_(values)
+                copy(tensors[name], values)
     for agent, state in zip(agents, contents.optimizers, strict=True):
         agent.load_state_dict(state)
     contents.restore_generators()

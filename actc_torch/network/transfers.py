@@ -48,7 +48,7 @@ def average(
     for part in extra:
         for index, mean in enumerate(unmet):
             count = min(len(part), len(mean)) if mean.dtype == part.dtype else 0
-            mean[:count] += part[:count].to(mean)
+            mean[:count] += part[:count].cpu()
             part, unmet[index] = part[count:], mean[count:]
     for chunk, mean in zip(layout.chunks, means, strict=True):
         if precision and mesh.peers:

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from ..devices import moved
+
 
 def is_shard(tensor: Tensor) -> bool:
     """Whether it is a DTensor, as FSDP2 makes. Importing that class takes a second."""
@@ -49,7 +51,7 @@ def is_clone(value: object, tensor: Tensor) -> bool:
     if not isinstance(value, Tensor) or value.shape != tensor.shape:
         return False
     held = local(tensor)
-    return bool(held.any()) and torch.equal(local(value).to(held), held)
+    return bool(held.any()) and torch.equal(moved(local(value), held.device, held.dtype), held)
 
 
 def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:

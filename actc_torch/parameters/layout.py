@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..compression.geometry import TILE
 from ..compression.packing import round_up
+from ..devices import Copies, moved
 from ..memory import zeros
 from .kinds import distinct, local
 
@@ -72,6 +73,7 @@ class Layout:
         self.tensors = distinct(tensors)
         self.description = self._describe()
         self._staging: dict[torch.dtype, Tensor] = {}
+        self.times_located = 0
         self._attach()
         self.chunks: list[Chunk] = []
         self._parts: list[Chunk] = []
@@ -92,7 +94,7 @@ class Layout:
         views = (local(tensor).detach() for tensor in self.tensors)
         self._views = [torch.view_as_real(v) if v.is_complex() else v for v in views]
         self._pointers = self._find_pointers()
-        self._copies: dict[Chunk, tuple[list[Tensor], list[Tensor]]] = {}
+        self._copies: dict[Chunk, tuple[Copies, Copies]] = {}
 
     def _cut(self, dtype: torch.dtype, split: bool) -> None:
         wide = dtype == torch.float64
@@ -128,7 +130,16 @@ class Layout:
         self._locate()
         return divided
 
+    def in_place(self, chunk: Chunk, dtypes: Container[torch.dtype]) -> list[Tensor] | None:
+        """The chunk's pieces as flat views, if all are of these types, dense and on its device.
+        They hold until `times_located` changes."""
+        views = [self._views[piece[0]] for piece in chunk.pieces]
+        if all(v.device == chunk.device and v.dtype in dtypes and v.is_contiguous() for v in views):
+            return list(self._stored(chunk))
+        return None
+
     def _locate(self) -> None:
+        self.times_located += 1
         for chunk in (*self.chunks, *self._parts):
             views = [self._views[piece[0]] for piece in chunk.pieces]
             chunk.addresses = None
@@ -169,19 +180,20 @@ class Layout:
         for position, start, stop, _ in chunk.pieces:
             yield from boxes(self._views[position], start, stop)
 
-    def _pairs(self, chunk: Chunk, flat: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
-        """Matching views of `flat`, or of the staging buffer, and of the tensors."""
+    def _to_and_from(self, chunk: Chunk, flat: Tensor | None) -> tuple[Copies, Copies]:
+        """Between `flat`, or the staging buffer, and the tensors."""
         if flat is None:  # this is done in every round, so the views are kept
             if chunk not in self._copies:
-                self._copies[chunk] = self._pairs(chunk, self.staging(chunk))
+                self._copies[chunk] = self._to_and_from(chunk, self.staging(chunk))
             return self._copies[chunk]
         stored = list(self._stored(chunk))
         parts = flat.split([box.numel() for box in stored])
-        return [part.view(box.shape) for part, box in zip(parts, stored, strict=True)], stored
+        shaped = [part.view(box.shape) for part, box in zip(parts, stored, strict=True)]
+        return Copies(shaped, stored), Copies(stored, shaped)
 
     def read(self, chunk: Chunk, into: Tensor | None = None) -> Tensor:
         """The chunk's values, in `into` or in the staging buffer."""
-        torch._foreach_copy_(*self._pairs(chunk, into))
+        self._to_and_from(chunk, into)[0].run()
         return self.staging(chunk) if into is None else into
 
     def read_precisely(self, chunk: Chunk, written: Tensor) -> Tensor:
@@ -193,15 +205,14 @@ class Layout:
 
     def write(self, chunk: Chunk, values: Tensor | None = None) -> None:
         """Set the tensors from `values` or from the staging buffer."""
-        flat, stored = self._pairs(chunk, values)
-        torch._foreach_copy_(stored, flat)
+        self._to_and_from(chunk, values)[1].run()
 
     def digest(self) -> int | None:
         """A checksum of the values, or None if one of them is not finite."""
         checksum = 0
         for chunk in self.chunks:
             for box in self._stored(chunk):
-                values = box.to("cpu", chunk.dtype).contiguous().numpy()
+                values = moved(box, "cpu", chunk.dtype).contiguous().numpy()
                 if not (math.isfinite(values.min()) and math.isfinite(values.max())):
                     return None
                 checksum = zlib.crc32(values.data, checksum)

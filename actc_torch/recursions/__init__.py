@@ -3,6 +3,9 @@
 `A[l, k]` is the weight that agent k gives to l, and C = A.T - I.
 """
 
+from collections.abc import Iterable
+
+from ..compression import Compressor
 from ..corrections.drift import Drift
 from ..network.progress import Progress
 from ..network.wiring import Wiring
@@ -15,6 +18,7 @@ from .fresh_mixing import FreshMixing
 from .one_model import OneModel
 from .passes import Passes
 from .residual_feedback import ResidualFeedback
+from .self_check import triton_device
 from .staggered import Staggered
 from .staggered_passes import StaggeredPasses
 
@@ -36,5 +40,6 @@ def make_recursion(
     return kind(*shared, wiring.agent, wiring.omegas)
 
 
-def make_passes(recursion: Recursion) -> Passes:
-    return (StaggeredPasses if isinstance(recursion, Staggered) else Passes)(recursion)
+def make_passes(recursion: Recursion, compressors: Iterable[Compressor]) -> Passes:
+    kind = StaggeredPasses if isinstance(recursion, Staggered) else Passes
+    return kind(recursion, triton_device(recursion.layout, compressors))

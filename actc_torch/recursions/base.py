@@ -44,6 +44,8 @@ class Recursion(ABC):
         self.layout, self.zeta, self.step_scale, self.drift = layout, zeta, step_scale, drift
         #: What the parameters have yet to take in. Only residual feedback has any.
         self.residual: list[Tensor] = []
+        #: By chunk, the parameters after the last round, where neither they nor the base hold that.
+        self.previous: dict[int, Tensor] = {}
 
     @abstractmethod
     def start(self, mix: MixExactly | None) -> None:
@@ -100,6 +102,11 @@ class Recursion(ABC):
     def owed(self, chunk: Chunk) -> float:
         """The multiple of the push that this round has to deal with."""
         return self.drift.owed(chunk) if self.drift else 0.0
+
+    def combining(self, chunk: Chunk) -> tuple[float, ...]:
+        """The factors of the kernel that combines."""
+        rule, beta = self.coefficients(), self.drift.beta if self.drift else 0.0
+        return rule.own_weight, rule.pull, rule.fresh_pull, self.owed(chunk), beta * rule.learning
 
     def read(self, chunk: Chunk) -> Tensor:
         """The parameters in full precision, in the staging buffer."""

@@ -1,7 +1,7 @@
-"""Running a recursion in the fused kernels."""
+"""Running a recursion in the CPU's fused kernels."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeGuard
 
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..compression import Compressor
-from ..compression.geometry import TILE
+from ..compression.geometry import RAW, TILE
 from ..compression.tiled import TiledCompressor
+from ..gpu.staging import Pending
 from ..parameters.layout import Chunk
 from .base import Recursion
 from .messages import Encoding, Message
@@ -24,14 +25,18 @@ def is_fused(compressor: Compressor) -> TypeGuard[TiledCompressor]:
     return isinstance(compressor, TiledCompressor) and compressor.fused
 
 
-def suits(chunk: Chunk) -> bool:
-    return chunk.device.type == "cpu" and chunk.dtype == torch.float32
+def has_gpu_kernels(compressor: Compressor) -> bool:
+    return is_fused(compressor) and compressor.kind != RAW
 
 
 class Fused:
     def __init__(self, recursion: Recursion) -> None:
         self._recursion = recursion
         self._memory: list[np.ndarray] = []
+
+    def takes(self, chunk: Chunk, compressors: Iterable[Compressor] = ()) -> bool:
+        is_here = chunk.device.type == "cpu" and chunk.dtype == torch.float32
+        return is_here and all(map(is_fused, compressors))
 
     def arrays(self, chunk: Chunk, reading: bool) -> tuple[np.ndarray | None, ...]:
         """Where the parameters lie, and then the recursion's operands."""
@@ -41,7 +46,7 @@ class Fused:
             addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
         return addresses, *(operand.numpy() for operand in recursion.operands(chunk))
 
-    def compress(self, chunk: Chunk, message: Message) -> Encoding:
+    def compress(self, chunk: Chunk, message: Message) -> Pending[Encoding]:
         from ..compression.kernels import rounds
 
         every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
@@ -49,7 +54,7 @@ class Fused:
         weights = rule.gap_weight, rule.step_weight, rule.push_weight * self._recursion.owed(chunk)
         arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0], every
         finite, error, energy = zip(*self.spread(rounds.compress, chunk, arguments), strict=True)
-        return Encoding(all(finite), sum(error), sum(energy))
+        return Pending(lambda: Encoding(all(finite), sum(error), sum(energy)))
 
     def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
         from ..compression.kernels import rounds
@@ -59,17 +64,39 @@ class Fused:
         rule = self._recursion.coefficients()
         reading = bool(rule.pull or self._recursion.residual)
         arguments = *self.arrays(chunk, reading), as_rows(messages), weights_of(messages)
-        drift = self._recursion.drift
-        owed, beta = self._recursion.owed(chunk), drift.beta if drift else 0.0
-        factors = rule.own_weight, rule.pull, rule.fresh_pull, owed, beta * rule.learning
+        factors = self._recursion.combining(chunk)
         self.spread(rounds.combine, chunk, (*arguments, *factors, self._recursion.step_scale))
         if self._recursion.needs_staging(chunk):
             self._recursion.write(chunk)
+
+    def can_nudge(self, chunk: Chunk) -> bool:
+        return chunk.addresses is not None
 
     def nudge(self, chunk: Chunk, push: Tensor, weight: float) -> None:
         from ..compression.kernels import rounds
 
         self.spread(rounds.nudge, chunk, (chunk.addresses, push.numpy(), weight))
+
+    def set_aside(self, part: Chunk, sent: Tensor) -> None:
+        from ..compression.kernels import rounds
+
+        pieces, base, _, guess, _ = self.arrays(part, reading=True)
+        arguments = pieces, base, guess, sent.numpy(), self._recursion.owed(part)
+        self.spread(rounds.set_aside, part, arguments)
+        if part.rounded:
+            self._recursion.write(part)
+
+    def replace_by_mean(
+        self, part: Chunk, sent: Tensor, messages: Sequence[Message], shares: Sequence[float]
+    ) -> None:
+        from ..compression.kernels import rounds
+
+        pieces, base, residual, guess, _ = self.arrays(part, reading=True)
+        arrived = as_rows(messages), weights_of(messages)
+        arguments = pieces, base, guess, sent.numpy(), residual, *arrived, *shares
+        self.spread(rounds.replace_by_mean, part, arguments)
+        if self._recursion.needs_staging(part):
+            self._recursion.write(part)
 
     def spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
         """Share the chunk's tiles among torch's number of threads. The kernels release the GIL."""

@@ -1,30 +1,51 @@
 """The two passes that a round makes over a chunk: in the fused kernels, or else in plain torch."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..gpu.staging import Pending
 from ..parameters.layout import Chunk
 from .base import Recursion
-from .fused import Fused, is_fused, suits
+from .fused import Fused, is_fused
 from .messages import Encoding, Message, decode_and_sum, is_finite
+
+if TYPE_CHECKING:
+    from .on_gpu import OnGPU
 
 
 class Passes:
-    def __init__(self, recursion: Recursion) -> None:
-        self.recursion, self._fused = recursion, Fused(recursion)
+    def __init__(self, recursion: Recursion, triton_on: torch.device | None = None) -> None:
+        self.recursion = recursion
+        self._kernels: list[Fused | OnGPU] = [Fused(recursion)]
+        if triton_on is not None:
+            from . import on_gpu  # Triton is slow to import, and may be missing
+
+            self._kernels.insert(0, on_gpu.OnGPU(recursion, triton_on))
         self._error = self._energy = 0.0
+
+    def _kernels_for(
+        self, chunk: Chunk, messages: Sequence[Message] = ()
+    ) -> "Fused | OnGPU | None":
+        compressors = [message.compressor for message in messages]
+        return next((each for each in self._kernels if each.takes(chunk, compressors)), None)
 
     @property
     def omega(self) -> float:
         """|Q(x) - x|^2 / |x|^2 over recent messages."""
         return self._error / self._energy if self._energy else 0.0
 
-    def compress(self, chunk: Chunk, message: Message) -> bool:
+    def compress(self, chunk: Chunk, message: Message) -> Pending[bool]:
         """Write the message's payload. False if what it should hold is not finite."""
-        fused = suits(chunk) and is_fused(message.compressor)
-        finite, error, energy = (self._fused.compress if fused else self._encode)(chunk, message)
+        if kernels := self._kernels_for(chunk, [message]):
+            return kernels.compress(chunk, message).then(self._note)
+        encoding = self._encode(chunk, message)
+        return Pending(lambda: self._note(encoding))
+
+    def _note(self, encoding: Encoding) -> bool:
+        finite, error, energy = encoding
         if energy:
             keep = 0.95 ** (1 / len(self.recursion.layout.chunks))
             self._error, self._energy = keep * self._error + error, keep * self._energy + energy
@@ -76,8 +97,8 @@ class Passes:
 
     def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
         """Apply messages, the agent's own of this round last."""
-        if can_fuse(chunk, messages):
-            self._fused.combine(chunk, messages)
+        if kernels := self._kernels_for(chunk, messages):
+            kernels.combine(chunk, messages)
         else:
             self.recursion.combine(chunk, *decode_and_sum(chunk, messages))
         self.recursion.finish(chunk)
@@ -97,12 +118,8 @@ class Passes:
 
     def _add(self, chunk: Chunk, values: Tensor, weight: float) -> None:
         """To the parameters."""
-        if chunk.addresses is not None:
-            self._fused.nudge(chunk, values, weight)
+        if (kernels := self._kernels_for(chunk)) and kernels.can_nudge(chunk):
+            kernels.nudge(chunk, values, weight)
         else:
             self.recursion.layout.read(chunk).add_(values, alpha=weight)
             self.recursion.layout.write(chunk)
-
-
-def can_fuse(chunk: Chunk, messages: Sequence[Message]) -> bool:
-    return suits(chunk) and all(is_fused(message.compressor) for message in messages)

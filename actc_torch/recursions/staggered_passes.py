@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 from ..parameters.layout import Chunk
-from .fused import as_rows, suits, weights_of
 from .messages import Message, decode_and_sum
-from .passes import Passes, can_fuse
+from .passes import Passes
 from .staggered import Staggered
 
 
@@ -45,15 +44,7 @@ class StaggeredPasses(Passes):
         if not (part := recursion.part(chunk, round_)).size:
             return
         sent = recursion.sent(part, round_)
-        if not suits(part):
-            return recursion.set_aside(part, sent)
-        from ..compression.kernels import rounds
-
-        pieces, base, _, guess, _ = self._fused.arrays(part, reading=True)
-        arguments = pieces, base, guess, sent.numpy(), recursion.owed(part)
-        self._fused.spread(rounds.set_aside, part, arguments)
-        if part.rounded:
-            recursion.write(part)
+        (self._kernels_for(part) or recursion).set_aside(part, sent)
 
     def _replace_by_mean(
         self, chunk: Chunk, round_: int, age: int, messages: Sequence[Message]
@@ -62,16 +53,10 @@ class StaggeredPasses(Passes):
         if not (part := recursion.part(chunk, round_)).size:
             return
         sent, shares = recursion.sent(part, round_), recursion.count_arrival(part, age)
-        if not can_fuse(part, messages):
-            return recursion.replace_by_mean(part, sent, *decode_and_sum(part, messages), *shares)
-        from ..compression.kernels import rounds
-
-        pieces, base, residual, guess, _ = self._fused.arrays(part, reading=True)
-        arrived = as_rows(messages), weights_of(messages)
-        arguments = pieces, base, guess, sent.numpy(), residual, *arrived, *shares
-        self._fused.spread(rounds.replace_by_mean, part, arguments)
-        if recursion.needs_staging(part):
-            recursion.write(part)
+        if kernels := self._kernels_for(part, messages):
+            kernels.replace_by_mean(part, sent, messages, shares)
+        else:
+            recursion.replace_by_mean(part, sent, *decode_and_sum(part, messages), *shares)
 
     def hand_over(self) -> None:
         for part, guess, shares in self.recursion.guesses_in_use():

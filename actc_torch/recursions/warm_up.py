@@ -21,7 +21,7 @@ def compile_kernels(compressors: Sequence[Compressor], may_stagger: bool = False
     layout = Layout([torch.zeros(8, dtype=torch.float32, device="cpu")])
     passes, (chunk,) = Passes(ACTC(layout, 1.0, 1.0, None)), layout.chunks
     message = Message(fused, 0, torch.zeros(fused.nbytes(8), dtype=torch.uint8, device="cpu"))
-    passes.compress(chunk, message)
+    passes.compress(chunk, message).finish()
     passes.combine(chunk, [message])
     Fused(passes.recursion).nudge(chunk, chunk.zeros(), 0.0)
     if may_stagger:

@@ -1,0 +1,44 @@
+"""Compiling needs no GPU. A kernel's arguments have fixed types, so this is the code that runs."""
+
+import re
+import subprocess
+
+import pytest
+
+from tests.gpu.devices import needs_triton
+from tests.harness import launch
+
+pytestmark = needs_triton
+
+
+def compile_all(rank, folder):
+    import triton
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    from actc_torch.gpu.kernels import rounds
+
+    usage, binary = {}, folder / "kernel.cubin"
+    for name, kernel in vars(rounds).items():
+        if isinstance(kernel, triton.JITFunction) and kernel.do_not_specialize:
+            source = ASTSource(kernel, {each.name: each.annotation for each in kernel.params})
+            for arch in (80, 90):
+                compiled = triton.compile(source, GPUTarget("cuda", arch, 32), rounds.OPTIONS)
+                binary.write_bytes(compiled.asm["cubin"])
+                command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary]
+                usage[name, arch] = subprocess.check_output(command, text=True)
+    return usage
+
+
+@pytest.fixture(scope="module")
+def usage(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("triton")
+    return launch(compile_all, 1, folder, environment={"TRITON_CACHE_DIR": str(folder)})[0]
+
+
+@pytest.mark.parametrize("arch", [80, 90])
+def test_every_kernel_compiles_and_spills_no_register(usage, arch):
+    reports = {name: text for (name, target), text in usage.items() if target == arch}
+    assert len(reports) == 6
+    for name, text in reports.items():
+        assert re.findall(r"(?:STACK|LOCAL):(\d+)", text) == ["0", "0"], (name, text)
