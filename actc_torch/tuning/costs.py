@@ -22,6 +22,7 @@ NEGLIGIBLE = 0.004
 MOST_DELAY = 8
 
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
+_FEWEST_TO_SKIP_ROUNDS = 2**16  # entries: a smaller model's round is slow only on a busy machine
 _HEADERS = 1.06  # TCP's and Ethernet's
 _HEADROOM = 1.1  # a wire that is always full lets every hiccup through
 _SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
@@ -171,8 +172,9 @@ class CostModel:
     def _candidates(self, uplinks: Sequence[float]) -> Iterator[Setting]:
         # Beside parts, local steps only spread the cost of having a round at all.
         staggers = self._given.feedback_form == "residual"
+        beside_parts = _COUNTS[: 4 if sum(self._load.chunks) >= _FEWEST_TO_SKIP_ROUNDS else 1]
         ranges: dict[str, Sequence[Any]] = {
-            "local_steps": _COUNTS[:4] if staggers else _COUNTS,
+            "local_steps": beside_parts if staggers else _COUNTS,
             "overlap": (False, True),
             "parts": _COUNTS,
             "delay": range(self._most_delay + 1),

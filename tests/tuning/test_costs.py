@@ -52,6 +52,7 @@ def test_rounds_that_cost_much_however_little_they_send_become_rarer():
     busy = Conditions(0.01, (1000 * MBIT,) * 4, seconds_per_entry=4e-8)
     best = model_for(entries=200_000).best(busy)
     assert best.local_steps > 1 and best.is_staggered
+    assert model_for(entries=500).best(busy).local_steps == 1
 
 
 def test_only_the_slow_uplink_sends_fewer_bits():
