@@ -7,6 +7,8 @@ import math
 from typing import Any
 
 from ..options import DECLARATIONS, Kind, Options
+from ..topology import Topology
+from ..topology.spec import is_family
 
 
 def positive_int(text: str) -> int:
@@ -56,6 +58,10 @@ def add_options(group: argparse._ActionsContainer, *names: str, **defaults: str)
                 flag, type=functools.partial(_parse, kind), choices=kind.choices, help=text,
                 metavar=declaration.metavar,
             )  # fmt: skip
+        if name == "topology":
+            group.add_argument(
+                "--undirected", action="store_true", help="each edge in that file is two-way"
+            )
 
 
 def _parse(kind: Kind, text: str) -> Any:
@@ -68,6 +74,10 @@ def _parse(kind: Kind, text: str) -> Any:
 
 def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
     values = {name: getattr(arguments, name, None) for name in DECLARATIONS}
+    if getattr(arguments, "undirected", False):
+        if values["topology"] is None or is_family(values["topology"]):
+            raise ValueError("--undirected is for a graph file. Add --topology FILE, or drop it.")
+        values["topology"] = Topology.from_file(values["topology"], undirected=True)
     return {name: value for name, value in values.items() if value is not None}
 
 

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import NamedTuple
 
 _MARKS = {
@@ -14,10 +15,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = "\ufeff\u200b\x1a"
 # A comment (but not a spreadsheet's #N/A), Excel's delimiter hint, or a Markdown fence.
 _NO_DATA = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\W*$|```)')
-_NETWORKX_DATA = re.compile(r"\{(?:'weight': *([^,}]+))?\}\s*$")  # from nx.write_edgelist
 
 
 class Row(NamedTuple):
@@ -35,14 +35,15 @@ def decode_text(data: bytes) -> str:
         # Some legacy code page. Which one can change how a name is spelled, but not the graph.
         text = data.decode("cp1252", errors="backslashreplace")
     if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
-        raise ValueError("It is not a text file. Save the graph as CSV, TSV, JSON or .npy.")
-    return unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+        raise ValueError("It is not a text file. Unpack it, or save it as CSV, JSON or .npy.")
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return unicodedata.normalize("NFKC", text)
 
 
-def split_rows(text: str) -> list[Row]:
+def split_rows(text: str, tidy: Callable[[list[str]], list[str]]) -> list[Row]:
     """The rows that hold anything. Comments start with #."""
-    lines = ["" if _NO_DATA.match(line) else line for line in _lines(text)]
-    lines = [_NETWORKX_DATA.sub(lambda match: match[1] or "", line) for line in lines]
+    lines = ["" if _NO_DATA.match(line) else line for line in tidy(_lines(text))]
     sample = [line for line in lines if line.strip()][-200:]
     delimiter = next((d for d in "\t;|," if 2 * sum(d in x for x in sample) > len(sample)), " ")
     if delimiter == "," and all(re.fullmatch(r"\s*\S*[^\s,](\s+\S*[^\s,])+\s*", x) for x in sample):

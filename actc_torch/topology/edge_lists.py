@@ -23,14 +23,26 @@ class Edge(NamedTuple):
     where: str  # such as "line 7", for messages
 
 
+class TooLargeError(ValueError):
+    pass
+
+
 def check_size(agents: int) -> None:
     if agents > MAX_AGENTS:
-        raise ValueError(f"It has {agents} agents or more, and the limit is {MAX_AGENTS}.")
+        raise TooLargeError(f"It has {agents} agents or more, and the limit is {MAX_AGENTS}.")
 
 
-def from_edges(edges: Sequence[Edge], agents: Sequence[str] = (), directed: bool = True) -> Graph:
-    """Unweighted edges get the uniform rule. Ranks follow the natural order of the names."""
+def from_edges(
+    edges: Sequence[Edge],
+    agents: Sequence[str] = (),
+    directed: bool = True,
+    is_ordered: bool = False,
+) -> Graph:
+    """Unweighted edges get the uniform rule. Ranks follow the agents' numbers, or else `agents` if
+    that `is_ordered`, and then the natural order of the names."""
     names = _ranked({*agents, *(e.source for e in edges), *(e.target for e in edges)}, edges)
+    if is_ordered and not _are_numbers(names):
+        names = list(dict.fromkeys([*agents, *names]))
     rank = {name: index for index, name in enumerate(names)}
     weighted = any(edge.weight is not None for edge in edges)
     matrix = np.zeros((len(names), len(names)))
@@ -46,7 +58,7 @@ def from_edges(edges: Sequence[Edge], agents: Sequence[str] = (), directed: bool
                 )
             matrix[pair] = weight
     left = 1 - matrix.sum(0)
-    if weighted and not matrix.diagonal().any() and left.min() > -TOLERANCE and left.max() > 0.05:
+    if weighted and not matrix.diagonal().any() and left.min() > -TOLERANCE:
         np.fill_diagonal(matrix, left * (left > TOLERANCE))  # each agent keeps what is left
     return from_matrix(matrix, names)
 
@@ -76,7 +88,7 @@ def _ranked(names: set[str], edges: Sequence[Edge]) -> list[str]:
         raise ValueError("It lists no agents.")
     check_size(len(names))
     ranked = sorted(names, key=natural_order)
-    if all(re.fullmatch(r"-?\d+", name) for name in names):
+    if _are_numbers(ranked):
         ranked.sort(key=int)
         first = 0 if int(ranked[0]) <= 0 else 1
         for expected, name in enumerate(ranked, first):
@@ -87,6 +99,10 @@ def _ranked(names: set[str], edges: Sequence[Edge]) -> list[str]:
                     "agents from 0 or 1 with no gaps, or give them names."
                 )
     return ranked
+
+
+def _are_numbers(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"-?\d+", name) for name in names)
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:

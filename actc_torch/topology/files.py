@@ -5,20 +5,29 @@ import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .cells import Row, decode_text, split_rows, to_name, to_number
-from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
+from . import arrays, limits, networks
+from .cells import decode_text, split_rows
+from .comments import plain_lines
+from .documents import FORMAT_VERSION, read_json
+from .edge_lists import Graph
+from .limits import MAX_BYTES
 from .tables import read_table
-from .validation import square_matrix
-
-FORMAT_VERSION = 1
-MAX_BYTES = 64 * 2**20
 
 
-def read_graph(path: Path) -> Graph:
+def read_graph(path: Path, undirected: bool = False) -> Graph:
+    matrix, names = _read(path, not undirected)
+    if undirected and ((matrix > 0) != (matrix.T > 0)).any():
+        raise ValueError(
+            "It is a matrix with one-way links. Fill in both ways, or drop undirected."
+        )
+    return matrix, names
+
+
+def _read(path: Path, directed: bool) -> Graph:
+    """The content tells the format, whatever the file is called."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -27,11 +36,21 @@ def read_graph(path: Path) -> Graph:
     if len(data) > MAX_BYTES:
         raise ValueError(f"It is larger than the limit of {MAX_BYTES >> 20} MiB for a graph file.")
     if data.startswith(np.lib.format.MAGIC_PREFIX):
-        return _read_npy(path)
+        return arrays.read_npy(path, directed)
+    if arrays.is_sparse_npz(data):
+        return arrays.read_npz(data)
     text = decode_text(data)
-    if path.suffix.lower() == ".json" or text.lstrip().startswith(("{", "[")):
-        return _read_json(text)
-    return read_table(split_rows(text))
+    opening = text[:4096].lstrip()
+    if opening.lower().startswith("%%matrixmarket"):
+        return arrays.read_matrix_market(text)
+    is_json = opening.startswith(("{", "["))
+    if not is_json and (name := networks.format_of(text)):
+        return networks.read_network(text, name, directed)
+    if is_json or path.suffix.lower() == ".json":
+        limits.glance_at_json(text)
+        return read_json(text, directed)
+    limits.glance_at_table(text)
+    return read_table(split_rows(text, plain_lines), directed)
 
 
 def write_graph(path: Path, matrix: np.ndarray, names: Sequence[str]) -> None:
@@ -57,92 +76,3 @@ def write_graph(path: Path, matrix: np.ndarray, names: Sequence[str]) -> None:
         raise ValueError(f"This graph is too dense to be read back from {suffix}. Use .npy.")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(data)
-
-
-def _read_npy(path: Path) -> Graph:
-    try:  # mapped, so that a header which claims a huge shape allocates nothing
-        array = np.load(path, allow_pickle=False, mmap_mode="r")
-    except (ValueError, EOFError, SyntaxError) as error:
-        raise ValueError(f"It is not a whole .npy array of numbers ({error}).") from None
-    if array.ndim == 2 and array.shape[1] in (2, 3):
-        return _read_lists(array.tolist())
-    check_size(max(array.shape, default=0))
-    return from_matrix(square_matrix(array))
-
-
-def _read_lists(rows: list[Any]) -> Graph:
-    """Edges or matrix rows, told apart as in a CSV file."""
-    if not all(isinstance(row, list) for row in rows):
-        raise ValueError("A list must hold either edges or the rows of a matrix.")
-    cells = [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
-    return read_table([Row(line, row) for line, row in enumerate(cells, 1) if any(row)])
-
-
-def _read_json(text: str) -> Graph:
-    try:
-        document = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}.") from None
-    except RecursionError:
-        raise ValueError("It nests too deeply to be a graph.") from None
-    if isinstance(document, list):
-        if not (document and isinstance(document[0], dict)):
-            return _read_lists(document)
-        document = {"edges": document}
-    if not isinstance(document, dict):
-        document = {}
-    if str(document.get("version", FORMAT_VERSION)) not in ("1", "1.0"):
-        raise ValueError(
-            f"It has format version {document['version']}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade actc_torch."
-        )
-    names = [str(name) for name in _list_at(document, "names")] or None
-    if "matrix" in document:
-        rows = [[_weight(cell) for cell in row] for row in _rows_at(document, "matrix")]
-        return from_matrix(square_matrix(rows), names)
-    if not {"edges", "links"} & document.keys():
-        raise ValueError('It has neither "edges" nor "matrix". Add one of them.')
-    items = _list_at(document, "edges" if "edges" in document else "links")
-    edges = [_edge(item, f"edge {index}") for index, item in enumerate(items, 1)]
-    nodes = [n.get("id") if isinstance(n, dict) else n for n in _list_at(document, "nodes")]
-    directed = str(document.get("directed", True)).lower()
-    if directed not in ("true", "false"):
-        raise ValueError(f'"directed" must be true or false, not {directed}.')
-    matrix, found = from_edges(edges, [to_name(str(n)) for n in nodes], directed == "true")
-    if names and found and all(to_number(name) is not None for name in found):
-        return matrix, names
-    return matrix, found
-
-
-def _list_at(document: dict[str, Any], key: str) -> list[Any]:
-    if not isinstance(value := document.get(key) or [], list):
-        raise ValueError(f'"{key}" must be a list.')
-    return value
-
-
-def _rows_at(document: dict[str, Any], key: str) -> list[list[Any]]:
-    rows = _list_at(document, key)
-    for number, row in enumerate(rows, 1):
-        if not isinstance(row, list) or len(row) != len(rows):
-            raise ValueError(f'Row {number} of "{key}" must be a list of {len(rows)} weights.')
-    return rows
-
-
-def _weight(value: Any) -> Any:
-    if isinstance(value, str) and (number := to_number(value.strip())) is not None:
-        return number
-    return value
-
-
-def _edge(item: Any, where: str) -> Edge:
-    if isinstance(item, dict):
-        item = {key.strip().lower(): value for key, value in item.items()}
-        item = [
-            item.get("source", item.get("from")),
-            item.get("target", item.get("to")),
-            item.get("weight"),
-        ]
-    if not isinstance(item, list) or len(item) not in (2, 3) or None in item[:2]:
-        raise ValueError(f"{where} needs a source, a target and perhaps a weight.")
-    source, target = (to_name(str(end).strip()) for end in item[:2])
-    return Edge(source, target, _weight(item[2]) if len(item) == 3 else None, where)

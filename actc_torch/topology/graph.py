@@ -15,6 +15,11 @@ from .families import DIRECTED, family_edges, resolve_family
 from .validation import check_graph, check_weights, square_matrix
 from .weights import assign_weights
 
+_IF_UNDIRECTED = (
+    " If all its links are two-way, add --undirected, or read it with "
+    "Topology.from_file(path, undirected=True)."
+)
+
 
 class Topology:
     """Who sends to whom, and with what weight.
@@ -73,12 +78,13 @@ class Topology:
         return cls(assign_weights(square_matrix(adjacency) != 0, rule, perron))
 
     @classmethod
-    def from_file(cls, path: str | PathLike[str]) -> "Topology":
-        """Read an edge list or a weight matrix from CSV, TSV, JSON or .npy."""
+    def from_file(cls, path: str | PathLike[str], *, undirected: bool = False) -> "Topology":
+        """Read a graph in any format of docs/graphs.md. `undirected` makes each edge two-way."""
         try:
-            return cls(*files.read_graph(Path(path)))
+            return cls(*files.read_graph(Path(path), undirected))
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            lacks_a_way = "strongly connected" in str(error) and not undirected
+            raise ValueError(f"{path}: {error}{_IF_UNDIRECTED * lacks_a_way}") from None
 
     @classmethod
     def from_networkx(cls, graph: Any, *, weight: str | None = "weight") -> "Topology":

@@ -6,26 +6,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .attributes import HEADINGS
 from .cells import Row, to_name, to_number
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix, natural_order
 from .families import MAX_AGENTS
 from .validation import check_graph, check_weights
 
-_HEADINGS = {
-    "source": ("source", "src", "from", "sender"),
-    "target": ("target", "dst", "dest", "destination", "to", "receiver"),
-    "weight": ("weight", "weights", "w", "share", "value"),
-}
 _MAX_PREAMBLE = 20
 
 
-def read_table(rows: list[Row]) -> Graph:
+def read_table(rows: list[Row], directed: bool) -> Graph:
     if not rows:
         raise ValueError("It is empty. List one edge a line, such as 0,1, or a weight matrix.")
+    if _has_pandas_margins(rows):
+        return _read_edges([Row(row.line, row.cells[1:]) for row in rows[1:]], directed)
     for index, row in enumerate(rows[:_MAX_PREAMBLE]):
         columns = _named_columns(row)
         if "source" in columns and "target" in columns:
-            return _read_with_header(row, rows[index + 1 :], columns)
+            return _read_with_header(row, rows[index + 1 :], columns, directed)
         if matrix := _read_by_labels(row, rows[index + 1 :]):
             return matrix
 
@@ -36,22 +34,31 @@ def read_table(rows: list[Row]) -> Graph:
         return _read_matrix(body, heading)
     if width == 4 and not any(row.cells[3:] for row in body[1:]):
         raise ValueError(f"line {body[0].line} has 4 cells, where an edge has 2 or 3.")
-    if len(body) > width + 1:
-        return _read_edges(body)
-    return _read_either(body, heading)
+    if len(body) > width + 1 or len(body) == 1:
+        return _read_edges(body, directed)
+    return _read_either(body, heading, directed)
+
+
+def _has_pandas_margins(rows: list[Row]) -> bool:
+    """Of a frame of edges whose columns have no names. A square one is taken for a matrix."""
+    is_numbered = rows[0].cells in (["", "0", "1"], ["", "0", "1", "2"])
+    is_indexed = all(row.cells[0] == str(k) for k, row in enumerate(rows[1:]))
+    return is_numbered and is_indexed and len(rows) not in (1, len(rows[0].cells))
 
 
 def _named_columns(row: Row) -> dict[str, int]:
     columns: dict[str, int] = {}
     for index, cell in enumerate(row.cells):
         words = re.findall(r"[a-z]+", cell.lower())
-        for role, spellings in _HEADINGS.items():
+        for role, spellings in HEADINGS.items():
             if words and words[0] in spellings and not any(map(str.isdigit, cell)):
                 columns.setdefault(role, index)
     return columns
 
 
-def _read_with_header(header: Row, rows: list[Row], columns: dict[str, int]) -> Graph:
+def _read_with_header(
+    header: Row, rows: list[Row], columns: dict[str, int], directed: bool
+) -> Graph:
     rows = [row for row in rows if row.cells != header.cells]
     for row in rows:
         if any(row.cells[len(header.cells) :]):
@@ -67,8 +74,9 @@ def _read_with_header(header: Row, rows: list[Row], columns: dict[str, int]) -> 
                     f"line {header.line}: the column {title!r} may hold weights. Call it "
                     '"weight" if it does, and remove it if not.'
                 )
-    order = [columns[role] for role in _HEADINGS if role in columns]
-    return _read_edges([Row(row.line, [_cell(row, index) for index in order]) for row in rows])
+    order = [columns[role] for role in HEADINGS if role in columns]
+    chosen = [Row(row.line, [_cell(row, index) for index in order]) for row in rows]
+    return _read_edges(chosen, directed)
 
 
 def _read_by_labels(header: Row, rows: list[Row]) -> Graph | None:
@@ -125,7 +133,7 @@ def _number(cell: str, line: int) -> float:
     return number
 
 
-def _read_edges(rows: list[Row]) -> Graph:
+def _read_edges(rows: list[Row], directed: bool) -> Graph:
     edges = []
     for row in rows:
         source, target, weight = (_cell(row, index) for index in range(3))
@@ -136,8 +144,9 @@ def _read_edges(rows: list[Row]) -> Graph:
             )
         number = _number(weight, row.line) if weight else None
         edges.append(Edge(to_name(source), to_name(target), number, f"line {row.line}"))
-    _check_agents_recur(edges)
-    return from_edges(edges)
+    if directed:
+        _check_agents_recur(edges)
+    return from_edges(edges, directed=directed)
 
 
 def _check_agents_recur(edges: list[Edge]) -> None:
@@ -183,7 +192,8 @@ def _read_matrix(rows: list[Row], heading: list[str]) -> Graph:
 
 def _rank_order(rows: list[str], columns: list[str]) -> list[str]:
     """If one of the two was sorted apart from the other, neither gives the ranks."""
-    return rows if rows == columns else sorted(rows, key=natural_order)
+    is_numbered = all(name.isdecimal() for name in rows)
+    return rows if rows == columns and not is_numbered else sorted(rows, key=natural_order)
 
 
 def _counts_up(names: list[str]) -> bool:
@@ -198,13 +208,15 @@ def _is_label_row(rows: list[Row]) -> bool:
     has_corner = len(rows[0].cells) > size
     if has_corner and to_number(rows[0].cells[0]) is not None:
         return False
+    if has_corner:  # then numbers can only be labels, in whatever order
+        labels = sorted(labels, key=natural_order)
     return all(labels) and (_counts_up(labels) or all(to_number(x) is None for x in labels))
 
 
-def _read_either(rows: list[Row], heading: list[str]) -> Graph:
+def _read_either(rows: list[Row], heading: list[str], directed: bool) -> Graph:
     """A table this small could be either kind: take the reading that gives a valid graph."""
     readers: list[Callable[[], Graph]] = [
-        lambda: _read_edges(rows),
+        lambda: _read_edges(rows, directed),
         lambda: _read_matrix(rows, heading),
     ]
     if any((to_number(cell) or 0) % 1 for row in rows for cell in row.cells[:2]):
@@ -221,6 +233,8 @@ def _read_either(rows: list[Row], heading: list[str]) -> Graph:
             errors.append(error)
     if not graphs:
         raise errors[0]
+    if len(graphs) == 2 and any(to_number(_cell(row, 2)) == 0 for row in rows):
+        return graphs[1]  # nobody lists an edge of weight 0
     if not np.array_equal(graphs[0][0], graphs[-1][0]):
         raise ValueError(
             f"line {rows[0].line} starts a table that could be an edge list or a matrix. Put the "

@@ -1,0 +1,43 @@
+"""What NetworkX, NumPy and people put on a line beside its cells."""
+
+import ast
+import re
+from typing import Any
+
+from .attributes import HEADINGS, weights_among
+
+_ATTRIBUTES = re.compile(r"\{('.*)?\}\s*$")  # from nx.write_edgelist
+_NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
+# A name may hold a #, as in "node #1", and so may a spreadsheet's errors.
+_REMARK = re.compile(r"\s+#(\s.*)?$|(?<=[\s,;|]\d)\s*#[a-z ].*$|(?<=[\d}])\s+#[A-Za-z].*$")
+
+
+def plain_lines(lines: list[str]) -> list[str]:
+    """Without remarks at their ends, and with a weight in place of a dictionary."""
+    lines = [_without_remark(line) if "#" in line else line for line in lines]
+    found = {k: match for k, line in enumerate(lines) if (match := _ATTRIBUTES.search(line))}
+    found = {k: match for k, match in found.items() if not lines[k].lstrip().startswith("#")}
+    weights = weights_among([_dictionary(match[0], k + 1) for k, match in found.items()])
+    for (k, match), weight in zip(found.items(), weights, strict=True):
+        lines[k] = lines[k][: match.start()] + ("" if weight is None else str(weight))
+    return lines
+
+
+def _without_remark(line: str) -> str:
+    if line.lstrip().startswith("#"):  # np.savetxt's header, which matters if its order is unusual
+        words = re.split(r"[\s,;]+", line.lower().strip("# \t"))
+        roles = [next((role for role in HEADINGS if word in HEADINGS[role]), "") for word in words]
+        is_header = all(roles) and {"source", "target"} <= set(roles)
+        return line.lstrip("# \t") if is_header and roles[:2] != ["source", "target"] else line
+    match = _REMARK.search(line)
+    before = line[: match.start()] if match else line
+    return line if before.count('"') % 2 or before.count("{") > before.count("}") else before
+
+
+def _dictionary(text: str, line: int) -> dict[Any, Any]:
+    try:
+        if isinstance(value := ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text.strip())), dict):
+            return value
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        pass
+    raise ValueError(f"line {line} has attributes that cannot be read. Keep only the weight.")

@@ -1,0 +1,108 @@
+"""The formats that NetworkX reads for us: GML, GraphML, GEXF, Pajek and its adjacency lists."""
+
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from .attributes import weights_among
+from .cells import to_name
+from .edge_lists import Edge, Graph, check_size, from_edges
+from .limits import check_matches
+
+_OPENINGS = {
+    "GraphML": r"\A\s*<(?s:.*?)<?graphml\b",
+    "GEXF": r"\A\s*<(?s:.*?)<?gexf\b",
+    "GML": r"(?m)^\s*graph\s*\[",
+    "Pajek": r"(?mi)^\*vertices\s+\d",
+    "an adjacency list": r"\A#.*\s+# GMT ",
+    "DOT": r'(?mi)^\s*(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{(?!\}|\x27)',
+}
+_NODES = r"<node\b|\bnode\s*\["
+_ENDS = r"""\b(?:source|target)\s*=?\s*("[^"]*"|'[^']*'|\d+)"""
+
+
+def format_of(text: str) -> str | None:
+    return next((name for name, mark in _OPENINGS.items() if re.search(mark, text[:4096])), None)
+
+
+def read_network(text: str, name: str, directed: bool) -> Graph:
+    import networkx as nx
+
+    if name == "DOT":
+        raise ValueError(
+            "It is Graphviz's DOT, which is not read. Convert it with `gv2gml FILE > graph.gml`, "
+            "or list one edge a line."
+        )
+    readers: dict[str, Callable[[Any, str], Any]] = {
+        "GraphML": lambda nx, text: nx.read_graphml(_xml(text)),
+        "GEXF": lambda nx, text: nx.read_gexf(_xml(text)),
+        "GML": _read_gml,
+        "Pajek": _read_pajek,
+        "an adjacency list": _read_adjacency_list,
+    }
+    check_matches(_NODES, text, distinct=False)
+    check_matches(_ENDS, text)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            graph = readers[name](nx, text)
+    except Exception as error:  # a parser can raise anything on a damaged file
+        cause = str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
+        raise ValueError(f"It cannot be read as {name}: {cause}.") from None
+    labels = {node: str(data.get("label", node)).strip() for node, data in graph.nodes(data=True)}
+    uses = Counter(labels.values())
+    names = {n: to_name(a) if a and uses[a] == 1 else f"{a} ({n})" for n, a in labels.items()}
+    listed, defaults = list(graph.edges(data=True)), graph.graph.get("edge_default")
+    defaults = defaults if isinstance(defaults, dict) else {}
+    weights = weights_among([defaults | data for *_, data in listed])
+    edges = [
+        Edge(names[a], names[b], weight, f"edge {names[a]}-{names[b]}")
+        for (a, b, _), weight in zip(listed, weights, strict=True)
+    ]
+    return from_edges(
+        edges, list(names.values()), directed and graph.is_directed(), is_ordered=True
+    )
+
+
+def _xml(text: str) -> io.BytesIO:
+    if "<!ENTITY" in text:
+        raise ValueError("it defines entities. Save it without them")
+    # The text is decoded already, so the encoding that it declares no longer holds.
+    return io.BytesIO(re.sub(r"\A\s*<\?xml[^>]*>", "", text).encode())
+
+
+def _read_gml(nx: Any, text: str) -> Any:
+    """The Internet Topology Zoo repeats labels, and has parallel links without saying so."""
+    if not re.search(r"\bmultigraph\s+1", text):
+        text = re.sub(r"\bmultigraph\s+0", "", text)
+        text = re.sub(_OPENINGS["GML"], "graph [ multigraph 1 ", text, count=1)
+    return nx.parse_gml(text.splitlines(), label=None)
+
+
+def _read_pajek(nx: Any, text: str) -> Any:
+    """NetworkX takes all that follows the first list of links for more of the same."""
+    count = int(re.findall(r"(?mi)^\*vertices\s+(\d+)", text)[0])
+    check_size(count)
+    lines = [line.strip() for line in text.splitlines() if line.strip() and line[0] != "%"]
+    pairs = zip(lines, [*lines[1:], "*"], strict=True)
+    lines = [line for line, after in pairs if line[0] != "*" or after[0] != "*"]
+    sections = [line.split()[0].lower() for line in lines if line[0] == "*"]
+    if sections[1:] not in ([], ["*arcs"], ["*edges"]):
+        raise ValueError(f"it has {' and '.join(sections[1:])}. Use one of *Arcs and *Edges")
+    graph = nx.parse_pajek(lines)
+    if len(graph) != count or graph.number_of_edges() != len(lines) - len(sections) - count:
+        raise ValueError(f"it needs a line and a name for each of {count} vertices, then the links")
+    return graph
+
+
+def _read_adjacency_list(nx: Any, text: str) -> Any:
+    """It does not say whether its links are two-way."""
+    check_matches(r"(?m)^([^#\s]+)", text)
+    lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
+    if "{" not in text:
+        return nx.parse_adjlist(lines, create_using=nx.DiGraph)
+    plain = (re.sub(r"\bnp\.\w+\(([^()]*)\)", r"\1", line) for line in lines)
+    return nx.parse_multiline_adjlist(plain, create_using=nx.DiGraph)
