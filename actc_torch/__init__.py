@@ -1,5 +1,8 @@
 """Decentralized PyTorch training for slow links: adapt, compress, then combine."""
 
+from . import interrupts  # noqa: F401  (before torch)
+
+# isort: split
 from . import signals, theory
 from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .communicator import ACTCCommunicator
@@ -17,6 +20,7 @@ from .errors import (
 from .optimizer import ACTCOptimizer, averaged
 from .sampler import BalancedBatchSampler
 from .topology import Topology
+from .training.loading import load_run
 from .transport import addresses
 from .wrapping import wrap
 
@@ -44,6 +48,7 @@ __all__ = [
     "Topology",
     "averaged",
     "load_checkpoint",
+    "load_run",
     "make_compressor",
     "save_checkpoint",
     "theory",

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -152,7 +153,13 @@ class Planner:
             bytes_per_step=max(model.bytes_per_round(best)) // best.local_steps,
         )
 
-    def report(self, setting: Setting, step_seconds: float | None = None) -> Report:
+    def report(
+        self,
+        setting: Setting,
+        step_seconds: float | None = None,
+        tell: Callable[[str], None] = lambda stage: None,
+    ) -> Report:
+        """`tell` hears of each stage, since they take minutes on a large irregular graph."""
         topology, compressors = self.topology, per_agent(setting.compressor, self.topology.size)
         entries = chunk_sizes(self.parameters, all(c.splittable for c in compressors))[0]
         omega_of = {
@@ -161,9 +168,13 @@ class Planner:
         omega = [omega_of[compressor] for compressor in compressors]
         options = Options(**vars(setting))
         variant = options.variant._asdict()
+        tell("1 of 4, zeta's limit")
         limit = theory.max_zeta(topology, omega, **variant)
+        tell("2 of 4, choosing zeta")
         zeta = options.rates(topology, omega).zeta
+        tell("3 of 4, choosing beta")
         beta = theory.auto_rates(topology, omega, zeta, setting.beta, **variant).beta
+        tell("4 of 4, beta's limit")
         beta_limit = theory.max_beta(topology, omega, zeta, **variant)
         is_stable = zeta < limit or limit == 1
         message, sent, received = self._traffic(setting)

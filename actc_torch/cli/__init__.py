@@ -6,10 +6,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .. import __version__
+from .. import __version__, interrupts
 from ..errors import ACTCError
 from ..extras import MissingExtraError
-from . import doctor, launch, plan, sample, simulate, store, train
+from . import doctor, launch, plan, predict, sample, simulate, store, train
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"actc_torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (train, launch, doctor, sample, plan, simulate, store):
+    for module in (train, launch, doctor, predict, sample, plan, simulate, store):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
@@ -31,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("actc_torch.wrapping").setLevel(logging.INFO)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
+        interrupts.raise_as_usual()
         return int(arguments.run(arguments))
     except BrokenPipeError:  # as in `actc plan | head`: the reader has what it wanted
         return 141

@@ -14,6 +14,7 @@ from ..topology.spec import is_family
 from ..topology.weights import RULES
 from ..wrapping import choose
 from . import shared
+from .progress import showing_progress
 from .shared import size
 
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}
@@ -68,7 +69,8 @@ def run(arguments: argparse.Namespace) -> int:
     link = Link(arguments.link, arguments.latency_ms / 1e3)
     step_seconds = arguments.step_ms and arguments.step_ms / 1e3
     planner = Planner(topology, arguments.parameters, link)
-    report = planner.report(setting, step_seconds)
+    with showing_progress() as tell:
+        report = planner.report(setting, step_seconds, tell)
     if arguments.auto and step_seconds and topology.size > 1:
         report["tuned"] = planner.predict(options, step_seconds)
     if arguments.save:

@@ -6,11 +6,14 @@ import os
 import shlex
 import shutil
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 from torch import nn
 
+from .. import interrupts
 from ..compression import per_agent
 from ..extras import require
 from ..launching import supervisor
@@ -18,6 +21,7 @@ from ..launching.supervisor import Job
 from ..options import DECLARATIONS, Options
 from ..recursions.warm_up import compile_kernels
 from ..topology import make_topology
+from ..topology.spec import is_family
 from ..training import gpt
 from ..training.config import DATASETS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig, path_for
 from ..training.corpus import check_text
@@ -34,7 +38,12 @@ from .shared import natural, non_negative, positive, positive_int
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("agents").add_argument
-    add("--agents", type=positive_int, metavar="N", help="how many (default 4, or torchrun's)")
+    add(
+        "--agents",
+        type=positive_int,
+        metavar="N",
+        help="how many (default 4, or the graph's)",
+    )
     add("--max-restarts", type=natural, metavar="N", help="(default 0, or 10 with continue)")
     add(
         "--store", metavar="HOST:PORT", help="with --agent: run one agent, which meets others there"
@@ -54,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dataset", choices=DATASETS, help="(default digits, or what --data-dir holds)")
     add("--data-dir", metavar="DIR", help="IDX files, CIFAR-10 or images; {agent} is the rank")
     add("--local-data", action="store_true", help="each agent uses all of its own data")
-    add("--image-size", type=positive_int, default=32, metavar="PIXELS", help="(default 32)")
+    add("--image-size", type=positive_int, metavar="PIXELS", help="(default 32)")
     add("--dirichlet", type=positive, metavar="ALPHA", help="skew the labels; 0.1 is severe")
 
     add = parser.add_argument_group("training").add_argument
@@ -66,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--optimizer", choices=OPTIMIZERS, help="(default sgd; adamw for text)")
     add("--lr", type=positive, help="peak (default 0.05; Adam: 0.001, or 0.4 / width for text)")
-    add("--momentum", type=non_negative, default=0.9, help="of SGD (default 0.9)")
+    add("--momentum", type=non_negative, help="of SGD (default 0.9)")
     add("--share-moments", type=positive_int, metavar="STEPS", help="average Adam's this often")
     add("--weight-decay", type=non_negative, help="(default 0; 0.1 for text)")
     add("--batch-size", type=positive_int, metavar="N", help="per agent (default 64; 16 for text)")
@@ -96,7 +105,24 @@ def run(arguments: argparse.Namespace) -> int:
         return _launch(arguments, config)
     if arguments.agents not in (None, agents := identity()[1]):
         raise ValueError(f"The launcher started {agents} agents, not --agents {arguments.agents}.")
-    return _report(Trainer(config).run())
+    if identity()[0] == 0:
+        for flag, reason in _idle_flags(arguments, config):
+            warnings.warn(f"{flag} has no effect {reason}.", RuntimeWarning, stacklevel=1)
+    with interrupts.leaving_at_once():
+        trainer = Trainer(config)
+    return _report(trainer.run())
+
+
+def _idle_flags(arguments: argparse.Namespace, config: TrainConfig) -> Iterator[tuple[str, str]]:
+    is_sgd = config.optimizer == "sgd"
+    if config.share_moments and is_sgd:
+        yield "--share-moments", "with SGD, which has no second moment"
+    if arguments.momentum is not None and not is_sgd:
+        yield "--momentum", f"with {config.optimizer}: it is SGD's"
+    if arguments.image_size and (not config.data_dir or config.dataset not in (None, "folder")):
+        yield "--image-size", "on this data: it is for a folder of images"
+    if arguments.feedback_form and not (config.auto or arguments.error_feedback):
+        yield "--feedback-form", "without --error-feedback"
 
 
 def _config(arguments: argparse.Namespace) -> TrainConfig:
@@ -150,7 +176,8 @@ def _examine(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
 
 
 def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
-    agents, forwarded = arguments.agents or 4, list(arguments.argv)
+    graph, forwarded = config.actc.get("topology", Options.topology), list(arguments.argv)
+    agents = arguments.agents or (4 if is_family(graph) else len(make_topology(graph)))
     if arguments.store:
         return supervisor.run_here(_job(forwarded, 1, arguments.max_restarts))
 
@@ -162,14 +189,16 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
         require(module, "train")
     if config.out is None:
         forwarded += ["--out", str(numbered_run(config, config.resume))]
-    elif not config.resume:
-        check_unused(config.out)
-    name, model = _examine(config, agents)
+    else:
+        check_unused(config.out, config.resume)
+    with interrupts.leaving_at_once():
+        name, model = _examine(config, agents)
     size = sum(parameter.numel() for parameter in model.parameters())
     print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
     del model
     if agents > 1:
-        compile_kernels(compressors, options.may_stagger)
+        with interrupts.leaving_at_once():
+            compile_kernels(compressors, options.may_stagger)
     return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))
 
 
@@ -213,6 +242,8 @@ def _report(outcome: Outcome) -> int:
         print(f"Averaged model  {folder / 'model.pt'}")
         if outcome.loss is not None:
             print(f"Sample from it  {_command('actc')} sample {shlex.quote(str(folder))}")
+        else:
+            print(f"Predict with it {_command('actc')} predict {shlex.quote(str(folder))} IMAGE")
         charts = shlex.quote(str(folder / "tensorboard"))
         print(f"Charts          {_command('tensorboard')} --logdir {charts}")
     return 0

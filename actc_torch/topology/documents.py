@@ -87,13 +87,13 @@ def _with_edges(document: Document) -> Document:
             return {"edges": _records(columns)}
         if document and all(isinstance(each, list | dict) for each in document.values()):
             check_size(len(document))
-            edges = [
+            listed: list[list[Any]] = [
                 [a, b, row[b] if isinstance(row, dict) else {}]
                 for a, row in document.items()
                 for b in row
             ]
-            if all(isinstance(edge[2], dict) and edge[1] is not None for edge in edges):
-                return {"nodes": list(document), "edges": edges}
+            if all(isinstance(edge[2], dict) and edge[1] is not None for edge in listed):
+                return {"nodes": list(document), "edges": listed}
     except (KeyError, TypeError):
         pass
     raise ValueError('It has neither "edges" nor "matrix". Add one of them.')

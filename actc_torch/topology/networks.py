@@ -9,7 +9,7 @@ from typing import Any
 
 from .attributes import weights_among
 from .cells import to_name
-from .edge_lists import Edge, Graph, check_size, from_edges
+from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges
 from .limits import check_matches
 
 _OPENINGS = {
@@ -20,7 +20,7 @@ _OPENINGS = {
     "an adjacency list": r"\A#.*\s+# GMT ",
     "DOT": r'(?mi)^\s*(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{(?!\}|\x27)',
 }
-_NODES = r"<node\b|\bnode\s*\["
+_NODES = r"node(?:(?<=<node)\b|\s*\[)"
 _ENDS = r"""\b(?:source|target)\s*=?\s*("[^"]*"|'[^']*'|\d+)"""
 
 
@@ -43,12 +43,15 @@ def read_network(text: str, name: str, directed: bool) -> Graph:
         "Pajek": _read_pajek,
         "an adjacency list": _read_adjacency_list,
     }
-    check_matches(_NODES, text, distinct=False)
-    check_matches(_ENDS, text)
+    if name in ("GraphML", "GEXF", "GML"):
+        check_matches(_NODES, text, distinct=False)
+        check_matches(_ENDS, text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             graph = readers[name](nx, text)
+    except TooLargeError:
+        raise
     except Exception as error:  # a parser can raise anything on a damaged file
         cause = str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
         raise ValueError(f"It cannot be read as {name}: {cause}.") from None

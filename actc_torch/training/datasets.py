@@ -48,7 +48,7 @@ def _digits() -> Dataset:
     pixels, labels = torch.from_numpy(digits.images)[:, None], torch.from_numpy(digits.target)
     examples = in_memory(pixels, labels, white=16.0)
     train, test = (examples.subset(part) for part in hold_out(labels))
-    return Dataset("digits", train, test, [str(k) for k in range(10)], (1, 8, 8))
+    return Dataset("digits", train, test, [str(k) for k in range(10)], (1, 8, 8), white=16.0)
 
 
 def _torchvision(name: str, root: Path, download: bool) -> Dataset:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+MEAN, SPREAD = 0.3, 0.35
+_LISTED = 100  # classes
+
 
 @dataclass
 class Examples:
@@ -26,11 +29,22 @@ class Dataset:
     test: Examples
     classes: list[str]
     shape: tuple[int, int, int]
+    white: float = 255.0  # the brightest pixel
+    source: str = ""  # for a folder of images, what was taken from where
+
+    def summary(self) -> str:
+        sizes = (
+            part.labels.bincount(minlength=len(self.classes)) for part in (self.train, self.test)
+        )
+        counts = [f"{name} {a} + {b}" for name, a, b in zip(self.classes, *sizes, strict=True)]
+        more = f", and {len(counts) - _LISTED} more" * (len(counts) > _LISTED)
+        listed = ", ".join(counts[:_LISTED])
+        return f"{self.source}\n{len(counts)} classes (training + test images): {listed}{more}"
 
 
 def normalise(pixels: Tensor, white: float = 255.0) -> Tensor:
     """Fixed constants, so that agents with different data, and later inference, all agree."""
-    return (pixels.float() / white - 0.3) / 0.35
+    return (pixels.float() / white - MEAN) / SPREAD
 
 
 def in_memory(pixels: Tensor, labels: Tensor, white: float = 255.0) -> Examples:

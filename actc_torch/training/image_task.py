@@ -1,12 +1,14 @@
 """Training an image classifier."""
 
 import math
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..optimizer import ACTCOptimizer
+from . import classifier
 from .config import TrainConfig, path_for
 from .datasets import load_dataset
 from .examples import Dataset, Examples
@@ -64,6 +66,12 @@ class ImageTask(Task):
         loss = F.cross_entropy(scores, examples.labels[chosen].to(self.device))
         loss.backward()
         return loss.detach()
+
+    def export(self, folder: Path) -> None:
+        super().export(folder)
+        data = self.data
+        described = self.config.model, data.classes, data.shape, data.white
+        classifier.save(folder, classifier.Classifier(self.model, *described), self.agent)
 
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
         indices = self.own_part(torch.arange(len(self.data.test)), optimizer)

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from ..checkpoint import has_checkpoints
 from ..optimizer import ACTCOptimizer
+from . import classifier, gpt_file
 from .config import TrainConfig
 
 RUNS = Path("runs")
+_EXPORTS = ("model.pt", gpt_file.NAME, classifier.DESCRIPTION, classifier.WEIGHTS)
 _UNFINISHED, _FINISHED = "unfinished", "finished"
 
 
@@ -29,9 +31,15 @@ def numbered_run(config: TrainConfig, latest: bool) -> Path:
     return RUNS / f"{stem}-{max(newest, 1) if latest else newest + 1}"
 
 
-def check_unused(folder: Path) -> None:
+def check_unused(folder: Path, resuming: bool = False) -> None:
+    """A run saves a checkpoint before its model, so a model without one is someone else's."""
     if has_checkpoints(folder / "checkpoints"):
-        raise ValueError(f"{folder} already holds a run. Add --resume, or pick another --out.")
+        if not resuming:
+            raise ValueError(f"{folder} already holds a run. Add --resume, or pick another --out.")
+    elif taken := [name for name in _EXPORTS if os.path.lexists(folder / name)]:
+        raise ValueError(
+            f"{folder / taken[0]} would be overwritten. Move it, or pick another --out."
+        )
 
 
 def _mark(config: TrainConfig, folder: Path) -> Path | None:
@@ -73,8 +81,7 @@ def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, 
     is_known, _, name, _ = max(reports.values())
     resuming = is_known or rejoined or any(report[3] for report in reports.values())
     folder = config.out or Path(name)
-    if not resuming:
-        check_unused(folder)
+    check_unused(folder, resuming)
     folder.mkdir(parents=True, exist_ok=True)
     _write_mark(config, folder, _UNFINISHED)
     return folder, resuming

@@ -65,6 +65,12 @@ class Trainer:
         )
         self._balance = optimizer.communicator.balance(config.batch_size) if is_tuned else None
         self.total = self._agree_on_steps()
+        if (
+            isinstance(task, ImageTask)
+            and task.data.source
+            and (self.is_lead or config.has_own_data)
+        ):
+            print(task.data.summary(), flush=True)
         self.folder, resuming = choose_folder(config, optimizer)
         if resuming:
             found = load_checkpoint(self.folder / "checkpoints", self.model, optimizer)

@@ -1,0 +1,57 @@
+"""One image file, as it looks."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..extras import require
+
+SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".ppm", ".pgm", ".tif", ".tiff", ".webp"}
+
+
+def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
+    """Upright, cropped about the centre to [channels, height, width], and from 0 to 255."""
+    pillow, operations = require("PIL.Image", "train"), require("PIL.ImageOps", "train")
+    channels, height, width = shape
+    try:
+        with pillow.open(path) as image:
+            image.draft("RGB", (2 * width, 2 * height))  # JPEGs decode much faster when reduced
+            upright = operations.exif_transpose(image)
+            if upright.mode[0] in "IF":  # convert() would clip these
+                is_16_bits = upright.mode.startswith("I;16") or image.format in ("PNG", "PPM")
+                upright = pillow.fromarray(_to_bytes(np.array(upright), is_16_bits))
+            opaque = _flattened(pillow, upright.convert("RGBA"))
+            fitted = operations.fit(
+                opaque.convert("L" if channels == 1 else "RGB"), (width, height)
+            )
+    except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError) as error:
+        raise ValueError(
+            f"{path} is not a readable image ({error}). Replace or remove it."
+        ) from None
+    return torch.from_numpy(np.atleast_3d(np.array(fitted))).permute(2, 0, 1)
+
+
+def _to_bytes(values: np.ndarray, is_16_bits: bool) -> np.ndarray:
+    """Floats and 32-bit integers do not say what white is: it is the usual value that fits."""
+    is_float = values.dtype.kind == "f"
+    if is_16_bits and not is_float:
+        return (values >> 8).astype(np.uint8)
+    values = np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0)
+    whites = (1, 255, 2**16 - 1, 2**31 - 1)[not is_float :]
+    peak = abs(values).max()
+    white = next((white for white in whites if peak <= 1.5 * white), peak)  # filters overshoot
+    black = -white if values.min() < -0.25 * white else 0
+    return ((values - black) / (white - black) * 255).round().clip(0, 255).astype(np.uint8)
+
+
+def _flattened(pillow: Any, image: Any) -> Any:
+    """On white, unless all that shows is white too."""
+    if image.getextrema()[3][0] == 255:
+        return image
+    on_white = pillow.alpha_composite(pillow.new("RGBA", image.size, "white"), image)
+    if min(low for low, _ in on_white.getextrema()) < 240:
+        return on_white
+    return pillow.alpha_composite(pillow.new("RGBA", image.size, "black"), image)
