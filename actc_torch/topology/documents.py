@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+import numpy as np
+
 from .attributes import HEADINGS, as_weight, lowered, weights_among
 from .cells import Row, to_name, to_number
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
@@ -59,9 +61,20 @@ def read_json(text: str, directed: bool) -> Graph:
     if not {"edges", "links"} & document.keys():
         if _is_square(document) and ": " not in text:  # pandas: no spaces, and columns outermost
             rows = [[a, *(column[a] for column in document.values())] for a in document]
-            return read_lists([["", *document], *rows], directed)
+            return _if_unambiguous(read_lists([["", *document], *rows], directed), rows)
         document = _with_edges(document)
     return _read_edges(document, directed)
+
+
+def _if_unambiguous(graph: Graph, rows: list[list[Any]]) -> Graph:
+    """With orient="index" pandas writes the transpose, which must not be another valid graph."""
+    cells = square_matrix([[as_weight(cell) or 0 for cell in row[1:]] for row in rows])
+    could_be_turned = np.isin(cells, (0, 1)).all() or np.allclose(cells.sum(1), 1, atol=0.02)
+    if could_be_turned and not np.allclose(cells, cells.T):
+        raise ValueError(
+            'It does not say whether its outer keys send or receive. Save it with orient="split".'
+        )
+    return graph
 
 
 def _is_square(document: Document) -> bool:

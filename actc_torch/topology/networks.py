@@ -1,4 +1,4 @@
-"""The formats that NetworkX reads for us: GML, GraphML, GEXF, Pajek and its adjacency lists."""
+"""The formats that NetworkX reads for us: GML, GraphML, GEXF, Pajek, graph6 and its own lists."""
 
 import io
 import re
@@ -18,6 +18,7 @@ _OPENINGS = {
     "GML": r"(?m)^\s*graph\s*\[",
     "Pajek": r"(?mi)^\*vertices\s+\d",
     "an adjacency list": r"\A#.*\s+# GMT ",
+    "graph6": r"\A>>(graph|sparse)6<<",
     "DOT": r'(?mi)^\s*(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{(?!\}|\x27)',
 }
 _NODES = r"node(?:(?<=<node)\b|\s*\[)"
@@ -39,6 +40,7 @@ def read_network(text: str, name: str, directed: bool) -> Graph:
     readers: dict[str, Callable[[Any, str], Any]] = {
         "GraphML": lambda nx, text: nx.read_graphml(_xml(text)),
         "GEXF": lambda nx, text: nx.read_gexf(_xml(text)),
+        "graph6": _read_graph6,
         "GML": _read_gml,
         "Pajek": _read_pajek,
         "an adjacency list": _read_adjacency_list,
@@ -75,6 +77,14 @@ def _xml(text: str) -> io.BytesIO:
         raise ValueError("it defines entities. Save it without them")
     # The text is decoded already, so the encoding that it declares no longer holds.
     return io.BytesIO(re.sub(r"\A\s*<\?xml[^>]*>", "", text).encode())
+
+
+def _read_graph6(nx: Any, text: str) -> Any:
+    data = text.strip().encode()
+    is_sparse = data.startswith(b">>sparse6")
+    size = data.partition(b"<<")[2][is_sparse:][:8]
+    check_size(nx.readwrite.graph6.data_to_n([byte - 63 for byte in size])[0])
+    return (nx.from_sparse6_bytes if is_sparse else nx.from_graph6_bytes)(data)
 
 
 def _read_gml(nx: Any, text: str) -> Any:

@@ -100,6 +100,9 @@ def test_what_a_library_writes_is_read_back(tmp_path, writer):
         try:
             found = Topology.from_file(path, undirected=undirected)
         except ValueError as error:  # so small a table may be edges or a matrix
+            if writer == "frame, json" and 'orient="split"' in str(error):
+                assert graph.is_directed()
+                continue
             assert len(graph) <= 3, error
             refusals.append(error)
             continue
@@ -162,6 +165,12 @@ def test_what_a_file_states_is_honoured(tmp_path, text, names, matrix):
     np.testing.assert_allclose(found.matrix, matrix)
 
 
+@pytest.mark.parametrize("write", [nx.write_graph6, nx.write_sparse6])
+def test_graph6_is_read(tmp_path, write):
+    write(nx.cycle_graph(5), path := tmp_path / "graph")
+    assert np.allclose(Topology.from_file(path).matrix, Topology.from_family("ring", 5).matrix)
+
+
 def test_a_boolean_array_is_a_matrix(tmp_path):
     np.save(tmp_path / "graph.npy", ~np.eye(3, dtype=bool))
     np.testing.assert_allclose(Topology.from_file(tmp_path / "graph.npy").matrix, 1 / 3)
@@ -172,6 +181,10 @@ def test_a_boolean_array_is_a_matrix(tmp_path):
     [
         ("0,1\n", "not strongly connected"),
         (json.dumps(LINKS).replace("value", "trust"), "'trust' may hold weights"),
+        (
+            nx.to_pandas_adjacency(nx.cycle_graph(4, nx.DiGraph)).to_json(orient="index"),
+            "outer keys",
+        ),
         ("digraph G {\n a -> b\n b -> a\n}\n", "DOT.*gv2gml"),
         ("*Vertices 2\n1 a\n2 b\n*Arcs\n1 2\n*Edges\n1 2\n", r"\*arcs and \*edges"),
         ("graph [ node [ id 0 ", "cannot be read as GML"),
