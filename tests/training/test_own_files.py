@@ -128,7 +128,11 @@ def test_a_classifier_of_format_1_opens():
 
 def test_ctrl_c_while_torch_is_imported_prints_no_traceback(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "actc_torch", "train"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    # The children of a job in the background would inherit that it ignores Ctrl-C.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, previous)
+    with process:
         next(line for line in process.stderr if " torch." in line)
         os.kill(process.pid, signal.SIGINT)
         assert "Traceback" not in process.stderr.read() and process.wait() == 130
