@@ -103,6 +103,11 @@ class Recursion(ABC):
         """The multiple of the push that this round has to deal with."""
         return self.drift.owed(chunk) if self.drift else 0.0
 
+    def compressing(self, chunk: Chunk) -> tuple[float, ...]:
+        """The factors of the kernel that compresses."""
+        rule = self.coefficients()
+        return rule.gap_weight, rule.step_weight, rule.push_weight * self.owed(chunk)
+
     def combining(self, chunk: Chunk) -> tuple[float, ...]:
         """The factors of the kernel that combines."""
         rule, beta = self.coefficients(), self.drift.beta if self.drift else 0.0

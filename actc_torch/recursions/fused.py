@@ -50,8 +50,7 @@ class Fused:
         from ..compression.kernels import rounds
 
         every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
-        rule = self._recursion.coefficients()
-        weights = rule.gap_weight, rule.step_weight, rule.push_weight * self._recursion.owed(chunk)
+        weights = self._recursion.compressing(chunk)
         arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0], every
         finite, error, energy = zip(*self.spread(rounds.compress, chunk, arguments), strict=True)
         return Pending(lambda: Encoding(all(finite), sum(error), sum(energy)))

@@ -80,12 +80,12 @@ class OnGPU:
     def compress(self, chunk: Chunk, message: Message) -> Pending[Encoding]:
         codec, seed, payload, _ = message
         assert is_fused(codec)
-        is_qsgd, rule = codec.kind == geometry.QSGD, self._recursion.coefficients()
+        is_qsgd = codec.kind == geometry.QSGD
         kernel = rounds.compress_qsgd if is_qsgd else rounds.compress_eden
         _, sums_at, size = offsets([len(payload), sums_size := 8 * _programs(kernel, chunk.size)])
         out = torch.empty(size, dtype=torch.uint8, device=self._device)
         scratch = out.new_empty(math.ceil(chunk.size / TILE) * TILE)
-        weights = rule.gap_weight, rule.step_weight, rule.push_weight * self._recursion.owed(chunk)
+        weights = self._recursion.compressing(chunk)
         arguments = *map(float, weights), out, out[sums_at:], scratch, codec.bits, seed
         more = () if is_qsgd else (codec.kind, self._levels)
         self._launch(kernel, chunk, *self._state(chunk), *arguments, *more)

@@ -23,6 +23,11 @@ def plain_lines(lines: list[str]) -> list[str]:
     return lines
 
 
+def plain_numbers(text: str) -> str:
+    """0.25 for np.float64(0.25), which NumPy 2 prints."""
+    return _NUMPY_SCALAR.sub(r"\1", text)
+
+
 def _without_remark(line: str) -> str:
     if line.lstrip().startswith("#"):  # np.savetxt's header, which matters if its order is unusual
         words = re.split(r"[\s,;]+", line.lower().strip("# \t"))
@@ -36,7 +41,7 @@ def _without_remark(line: str) -> str:
 
 def _dictionary(text: str, line: int) -> dict[Any, Any]:
     try:
-        if isinstance(value := ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text.strip())), dict):
+        if isinstance(value := ast.literal_eval(plain_numbers(text.strip())), dict):
             return value
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         pass

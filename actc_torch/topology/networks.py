@@ -9,6 +9,7 @@ from typing import Any
 
 from .attributes import weights_among
 from .cells import to_name
+from .comments import plain_numbers
 from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges
 from .limits import check_matches
 
@@ -117,5 +118,4 @@ def _read_adjacency_list(nx: Any, text: str) -> Any:
     lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
     if "{" not in text:
         return nx.parse_adjlist(lines, create_using=nx.DiGraph)
-    plain = (re.sub(r"\bnp\.\w+\(([^()]*)\)", r"\1", line) for line in lines)
-    return nx.parse_multiline_adjlist(plain, create_using=nx.DiGraph)
+    return nx.parse_multiline_adjlist(map(plain_numbers, lines), create_using=nx.DiGraph)
