@@ -1,12 +1,12 @@
 """Decentralized PyTorch training for slow links: adapt, compress, then combine."""
 
-from . import interrupts  # noqa: F401  (before torch)
+from ._utils import interrupts  # noqa: F401  (before torch)
 
 # isort: split
-from . import signals, theory
-from .checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from .communicator import ACTCCommunicator
+from . import theory
+from ._utils import signals
 from .compression import Compressor, make_compressor
+from .engine.communicator import ACTCCommunicator
 from .errors import (
     ACTCError,
     CheckpointError,
@@ -17,12 +17,13 @@ from .errors import (
     NonFiniteError,
     PeerError,
 )
-from .optimizer import ACTCOptimizer, averaged
-from .sampler import BalancedBatchSampler
+from .optim.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from .optim.optimizer import ACTCOptimizer, averaged
+from .optim.sampler import BalancedBatchSampler
+from .optim.wrapping import wrap
 from .topology import Topology
 from .training.loading import load_run
 from .transport import addresses
-from .wrapping import wrap
 
 __version__ = "0.1.0"
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
-from .engine.knobs import knobs
+from .engine.tunable import knobs
+from .engine.tuning.costs import Conditions, CostModel, Load, framed_bytes
 from .options import Options, Rate
 from .parameters.layout import chunk_sizes
 from .topology import Topology
-from .tuning.costs import Conditions, CostModel, Load, framed_bytes
 
 _TOLERATED_WAIT = 0.25  # of the step time
 _MAX_LOCAL_STEPS = 64

@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import actc_torch as actc
+from actc_torch.backends.staging import Staging
 from actc_torch.compression.geometry import TILE
-from actc_torch.gpu.staging import Staging
 
 from . import reports
 from .processes import run_agents
@@ -50,9 +50,9 @@ class Tally(TorchDispatchMode):
     def install(self):
         from triton.runtime.interpreter import InterpreterBuilder
 
-        from actc_torch.recursions import on_gpu
+        from actc_torch.backends.triton import backend
 
-        tally, programs, launch = self, on_gpu._programs, on_gpu.OnGPU._launch
+        tally, programs, launch = self, backend._programs, backend.OnGPU._launch
 
         def count_access(name, mask_at):
             real = getattr(InterpreterBuilder, name)
@@ -79,9 +79,9 @@ class Tally(TorchDispatchMode):
                 arguments[10].zero_()
             if kernel not in tally.per_entry:
                 tally.touched = 0
-                on_gpu._programs = lambda kernel, size: programs(kernel, min(size, TILE))
+                backend._programs = lambda kernel, size: programs(kernel, min(size, TILE))
                 launch(runner, kernel, chunk, *arguments)
-                on_gpu._programs = programs
+                backend._programs = programs
                 tally.per_entry[kernel] = tally.touched / min(chunk.size, TILE)
             tally.counts.update(kernels=1, bytes=tally.per_entry[kernel] * chunk.size)
 
@@ -104,7 +104,7 @@ class Tally(TorchDispatchMode):
         count_access("create_masked_store", 1)
         count_copy("download", len)
         count_copy("upload", lambda parts: sum(map(len, parts)))
-        on_gpu.OnGPU._launch, torch.cpu.Event = launch_on_one_tile, LateEvent
+        backend.OnGPU._launch, torch.cpu.Event = launch_on_one_tile, LateEvent
 
 
 def agent(rank, entries, names):

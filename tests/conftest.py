@@ -7,7 +7,7 @@ def pytest_sessionstart(session):
         return
     from actc_torch import make_compressor
     from actc_torch.corrections import moments, tracking
-    from actc_torch.recursions.warm_up import compile_kernels
+    from actc_torch.engine.warm_up import compile_kernels
 
     compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
     moments.compile_codec()

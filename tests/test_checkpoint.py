@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
-from actc_torch import archive
+from actc_torch._utils import archive
 from tests.harness import Agents, flat, launch, outcomes, spread, wait_until
 from tests.problems import Lion, idle
 

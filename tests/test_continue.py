@@ -9,8 +9,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
-from actc_torch.engine.node import Node
-from actc_torch.transport.mesh import Mesh
+from actc_torch.cluster.process_group import ProcessGroup
+from actc_torch.engine.state import AgentState
 from tests.harness import Agents, flat, spread, succeeded, wait_until
 from tests.problems import DIRECTED, idle, loss_at, small_model, train, wrapped
 from tests.transport import libuv
@@ -76,8 +76,8 @@ def die_inside(rank, gathers):
     optimizer = wrapped(model, **OPTIONS)
     train(model, optimizer, rank, range(3))
     if rank == 1:
-        sends, isend = iter(range(2 * gathers + 1)), Mesh.isend
-        Mesh.isend = lambda *a: (
+        sends, isend = iter(range(2 * gathers + 1)), ProcessGroup.isend
+        ProcessGroup.isend = lambda *a: (
             isend(*a) if next(sends, None) is not None else (time.sleep(0.5), die())
         )
     with optimizer.averaged(model):
@@ -220,15 +220,15 @@ def test_without_the_store_training_goes_on_until_an_agent_fails(tmp_path):
 def stumble_on_entry(rank, folder, stumbling):
     """A newcomer fails just after the others have taken it in, as they go on to gather()."""
     if stumbling:
-        restart = Node.restart
+        restart = AgentState.restart
 
         def once(*arguments):
-            Node.restart = restart
+            AgentState.restart = restart
             restart(*arguments)
             time.sleep(1)
             raise actc.PeerError("injected")
 
-        Node.restart = once
+        AgentState.restart = once
     model = small_model()
     optimizer = wrapped(model, **OPTIONS)
     while not any(optimizer.gather((folder / "stop").exists()).values()):

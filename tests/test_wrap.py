@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 import actc_torch as actc
+from actc_torch.optim.wrapping import choose
 from actc_torch.parameters import layout
 from actc_torch.training import gpt
-from actc_torch.wrapping import choose
 from experiments.quality.ledger import bytes_written
 from tests.harness import Agents, flat, launch, outcomes, spread, succeeded
 from tests.problems import Lion, loss_at, small_model, train

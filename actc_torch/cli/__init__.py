@@ -6,9 +6,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .. import __version__, interrupts
+from .. import __version__
+from .._utils import interrupts
+from .._utils.extras import MissingExtraError
 from ..errors import ACTCError
-from ..extras import MissingExtraError
 from . import doctor, launch, plan, predict, sample, simulate, store, train
 
 
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run, argv=argv[1:])
     arguments = parser.parse_args(argv)
     logging.basicConfig(format="%(message)s")
-    logging.getLogger("actc_torch.wrapping").setLevel(logging.INFO)
+    logging.getLogger("actc_torch.optim.wrapping").setLevel(logging.INFO)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         interrupts.raise_as_usual()

@@ -6,10 +6,10 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
-from ..launching.lobby import Lobby
-from ..launching.plans import DEFAULT_PORT
+from ..launching.client import LaunchClient
+from ..launching.messages import DEFAULT_PORT
+from ..launching.server import LaunchServer
 from ..launching.supervisor import say
-from ..launching.visitor import Visitor
 from ..transport import addresses, secret
 from .shared import natural, port, positive, positive_int
 
@@ -35,20 +35,20 @@ def add_arguments(parser: argparse.ArgumentParser, patience: int) -> None:
 
 def meet(
     arguments: argparse.Namespace, rest: Sequence[str], restarts: int = 0, makes_do: bool = False
-) -> Lobby | Visitor:
+) -> LaunchServer | LaunchClient:
     """`rest` ends the line that the first host prints for the others."""
     addresses.override()  # a wrong one should fail before anyone is waited for
     first = addresses.parse_address(arguments.join, DEFAULT_PORT) if arguments.join else None
     if first and arguments.host != 0:
         if arguments.hosts and arguments.host is None:
             raise ValueError("Give --hosts on the first host and --join on the others, not both.")
-        return Visitor(first, arguments.wait, say)
+        return LaunchClient(first, arguments.wait, say)
     if arguments.host:
         raise ValueError(f"--host {arguments.host} needs --join, with the first host's address.")
     if first and not arguments.hosts:
         raise ValueError("--host 0 is the first host, and needs --hosts, their number.")
     chosen = arguments.port if arguments.port is not None else first[1] if first else DEFAULT_PORT
-    lobby = Lobby(arguments.hosts or 1, chosen, restarts, arguments.wait, say, makes_do)
+    lobby = LaunchServer(arguments.hosts or 1, chosen, restarts, arguments.wait, say, makes_do)
     if lobby.port and not first:
         _invite(arguments, lobby.port, rest)
     return lobby

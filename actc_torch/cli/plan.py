@@ -6,13 +6,13 @@ import re
 from dataclasses import fields
 from pathlib import Path
 
+from ..optim.wrapping import choose
 from ..options import Options
 from ..planning import Link, Planner, Report, Setting
 from ..topology import Topology, make_topology
 from ..topology.drawing import draw
 from ..topology.spec import is_family
 from ..topology.weights import RULES
-from ..wrapping import choose
 from . import shared
 from .progress import showing_progress
 from .shared import size

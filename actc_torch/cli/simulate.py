@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from .. import simulation, theory
+from .._utils.extras import require
 from ..compression import per_agent
-from ..extras import require
 from ..options import Options
 from ..simulation import Regression, decibels
 from ..topology import make_topology

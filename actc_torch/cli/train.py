@@ -13,13 +13,15 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from .. import interrupts
+from .._utils import interrupts
+from .._utils.extras import require
+from ..cluster.rendezvous import identity
 from ..compression import per_agent
-from ..extras import require
+from ..engine.warm_up import compile_kernels
 from ..launching import supervisor
 from ..launching.supervisor import Job
+from ..optim.wrapping import choose
 from ..options import DECLARATIONS, Options
-from ..recursions.warm_up import compile_kernels
 from ..topology import make_topology
 from ..topology.spec import is_family
 from ..training import gpt
@@ -30,8 +32,6 @@ from ..training.models import make_model
 from ..training.run_folder import check_unused, numbered_run
 from ..training.trainer import Outcome, Trainer
 from ..transport.addresses import parse_address
-from ..transport.sites import identity
-from ..wrapping import choose
 from . import shared
 from .shared import natural, non_negative, positive, positive_int
 

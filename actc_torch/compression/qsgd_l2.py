@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..devices import has_float64
+from .._utils.devices import has_float64
 from .base import FLOAT32_MAX, Compressor
 from .packing import as_bytes, from_bytes, pack_stream, unpack_stream
 from .randomness import random_words

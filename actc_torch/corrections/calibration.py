@@ -20,12 +20,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._utils.devices import moved
 from ..compression.packing import as_bytes, from_bytes
 from ..compression.randomness import message_seed, random_words
-from ..devices import moved
 from ..parameters.kinds import local
 from ..topology import Topology
-from .rider import Note, Rider
+from .side_payload import Note, Rider
 
 _MAX_SUMS, _MIN_SUMS = 32, 4  # in a sketch
 _TERMS = 256  # in a sum, at most; a larger tensor is sampled

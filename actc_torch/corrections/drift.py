@@ -11,7 +11,7 @@ push is in units of steps, not of gradients: that sum stays 0 whatever each agen
 
 from torch import Tensor
 
-from ..network.progress import Progress
+from ..engine.progress import Progress
 from ..parameters.layout import Chunk, Layout
 
 # Rounding lets the sums of the gaps and of the pushes wander from 0, and each is added up again:

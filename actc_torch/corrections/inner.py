@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..network.handshake import Settings, fingerprint
-from ..network.progress import Progress
-from ..network.wiring import Wiring
+from ..engine.handshake import Settings, fingerprint
+from ..engine.neighbours import Neighbours
+from ..engine.progress import Progress
 from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.selection import parameters_of
 from .calibration import Calibration
 from .groups import scaled_rates
 from .moments import SharedMoments
-from .rider import Rider
+from .side_payload import Rider
+from .slices import count_turns
 from .tracking import Tracking
 from .traits import Traits, UnknownOptimizerError, find_traits
-from .turns import count_turns
 
 #: For each option, the tensors that it suits, and the optimizers that have them.
 SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
@@ -97,7 +97,9 @@ class InnerCorrections:
     def release(self) -> None:
         self._calibration = self._tracking = None
 
-    def build(self, tensors: Sequence[Tensor], wiring: Wiring, progress: Progress) -> list[Rider]:
+    def build(
+        self, tensors: Sequence[Tensor], wiring: Neighbours, progress: Progress
+    ) -> list[Rider]:
         optimizer, options, agents = self._optimizer, wiring.options, wiring.topology.size
         self._options, self._progress, moments = options, progress, None
         if chosen := self._chosen("calibrate", tensors):

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._utils.devices import copy
 from ..compression import logarithmic
 from ..compression.geometry import BLOCK
-from ..devices import copy
-from .rider import Note, Rider
+from .side_payload import Note, Rider
+from .slices import Piece, Turns
 from .traits import Moment
-from .turns import Piece, Turns
 
 
 def compile_codec() -> None:

@@ -21,17 +21,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._utils.devices import copy, moved
+from .._utils.memory import zeros
 from ..compression.geometry import BLOCK
 from ..compression.qsgd import QSGD
 from ..compression.randomness import message_seed
-from ..devices import copy, moved
-from ..memory import zeros
-from ..network.wiring import Wiring
+from ..engine.neighbours import Neighbours
 from ..options import Options
 from ..parameters.kinds import local
-from .rider import Note, Rider
+from .side_payload import Note, Rider
+from .slices import Turns
 from .traits import Moment
-from .turns import Turns
 
 # Noise in the momentum costs Muon more than noise in the step. This codec also keeps a 0 at 0, so
 # an entry that has no gradient on any agent gets no offset.
@@ -67,7 +67,7 @@ class Tracking(Rider):
         optimizer: Optimizer,
         tensors: Sequence[Tensor],
         momenta: Sequence[Moment | None],
-        wiring: Wiring,
+        wiring: Neighbours,
         options: Options,
         turns: int,
     ) -> None:

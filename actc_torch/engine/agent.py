@@ -9,23 +9,22 @@ from typing import Any
 
 from torch import Tensor
 
+from ..cluster.node.placement import Placement
+from ..cluster.process_group import ProcessGroup
+from ..cluster.quantized_mean import check_precision
 from ..corrections import moments, tracking
 from ..errors import ACTCError
-from ..network import handshake, transfers
-from ..network.calls import JOIN, Network
-from ..network.near_sums import check_precision
-from ..nodes.placement import Placement
 from ..options import Options
 from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
-from ..recursions.self_check import triton_device
-from ..recursions.warm_up import compile_kernels
-from ..transport.mesh import Mesh
-from . import resuming
-from .node import Node, Trainee
+from ..recursions import triton_device
+from . import handshake, resuming, transfers
+from .calls import JOIN, Network
 from .queries import Queries
 from .snapshot import NOBODY, Snapshot
+from .state import AgentState, Trainee
 from .statistics import Totals
+from .warm_up import compile_kernels
 
 
 class Agent(Queries, ABC):
@@ -41,7 +40,7 @@ class Agent(Queries, ABC):
     ) -> None:
         self._corrections = trainee.corrections if trainee else None
         self.rank, self.world_size = placement.agent, placement.agent_count
-        self._node = node = Node(options, placement, trainee)
+        self._node = node = AgentState(options, placement, trainee)
         self._progress = node.progress
         if self.world_size > 1:
             node.track(tensors, frozen)
@@ -66,7 +65,7 @@ class Agent(Queries, ABC):
     # ---- collective calls
 
     def _start(self, broadcast: bool, what: str, *tracked: list[Tensor]) -> None:
-        def start(mesh: Mesh) -> None:
+        def start(mesh: ProcessGroup) -> None:
             if tracked:
                 self._node.track(*tracked)
             self._node.start(mesh, broadcast, what)
@@ -96,7 +95,7 @@ class Agent(Queries, ABC):
         elif self.world_size > 1:
             tracked = self._tracked(tensors, frozen)
 
-            def begin(mesh: Mesh) -> None:
+            def begin(mesh: ProcessGroup) -> None:
                 node.track(*tracked)
                 resuming.begin(node, mesh, saved)
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..corrections.inner import InnerCorrections
-from ..network.calls import Network
-from ..network.progress import Progress
 from ..options import Options
 from ..topology import Topology
-from .node import Node
+from .calls import Network
+from .progress import Progress
 from .snapshot import Snapshot
+from .state import AgentState
 from .statistics import Stats
 
 
@@ -18,7 +18,7 @@ class Queries:
     rank: int
     world_size: int
     _corrections: InnerCorrections | None
-    _node: Node
+    _node: AgentState
     _network: Network
     _progress: Progress
     #: A loaded state that has yet to be taken up.

@@ -4,12 +4,12 @@ import logging
 import warnings
 from dataclasses import replace
 
+from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
-from ..network import handshake
 from ..theory import Rates
-from ..transport.mesh import Mesh
-from .node import Node
+from . import handshake
 from .snapshot import NOBODY, Exact, Snapshot
+from .state import AgentState
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ UNCHECKED = "unchecked"  # in place of a digest
 _OTHER_PARAMETERS = "the parameters are not the saved ones"
 
 
-def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
+def take(node: AgentState, mesh: ProcessGroup, exact: bool) -> Snapshot:
     progress, passes, channel = node.progress, node.passes, node.channel
     position = progress.steps, progress.rounds, progress.local
     totals = replace(node.totals, other=node.totals.other + mesh.meter.bytes)
@@ -39,14 +39,14 @@ def take(node: Node, mesh: Mesh, exact: bool) -> Snapshot:
     return snapshot
 
 
-def is_current(saved: Snapshot, node: Node) -> bool:
+def is_current(saved: Snapshot, node: AgentState) -> bool:
     """Whether it was taken at this very point, as when a framework round-trips the state."""
     now = node.progress
     same = (saved.steps, saved.rounds, saved.local) == (now.steps, now.rounds, now.local)
     return same and saved.lineage == node.lineage
 
 
-def move_to(saved: Snapshot, node: Node) -> None:
+def move_to(saved: Snapshot, node: AgentState) -> None:
     progress = node.progress
     if progress.rounds_before_load is None:
         progress.rounds_before_load = progress.rounds
@@ -56,7 +56,7 @@ def move_to(saved: Snapshot, node: Node) -> None:
     node.totals = saved.totals
 
 
-def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
+def begin(node: AgentState, mesh: ProcessGroup, saved: Snapshot | None) -> None:
     """Go on as the agents are, or from `saved` exactly, or else through a resync."""
     what, rounds = "the first step()", node.progress.rounds
     position = f"round {rounds} of run {saved.lineage}" if saved else f"no state (round {rounds})"
@@ -95,7 +95,7 @@ def begin(node: Node, mesh: Mesh, saved: Snapshot | None) -> None:
     node.start_from(mesh, greetings, mesh.members[0] if broadcast else None, what)
 
 
-def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
+def _obstacle(node: AgentState, mesh: ProcessGroup, saved: Snapshot | None) -> str | None:
     if saved is None:
         return None if node.keep_start() else "the parameters have changed"
     if saved.agent not in (node.agent, NOBODY):
@@ -109,7 +109,7 @@ def _obstacle(node: Node, mesh: Mesh, saved: Snapshot | None) -> str | None:
     return None
 
 
-def _resume(node: Node, mesh: Mesh, lineage: str, saved: Exact) -> None:
+def _resume(node: AgentState, mesh: ProcessGroup, lineage: str, saved: Exact) -> None:
     node.let_go()
     node.lineage, node.has_just, rounds = lineage, "resumed", node.progress.rounds
     recursion = node.wire(mesh, Rates(saved.zeta, saved.beta))

@@ -8,10 +8,10 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from ..extras import require
-from ..optimizer import ACTCOptimizer, averaged
+from .._utils.extras import require
+from ..cluster.rendezvous import identity
+from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.selection import is_wrapped, parameters_of
-from ..transport.sites import identity
 from . import own_state
 from .wrapping import Settings, agents_in
 

@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..extras import require
-from ..optimizer import ACTCOptimizer, averaged
+from .._utils.extras import require
+from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.selection import is_wrapped
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
@@ -79,7 +79,7 @@ class ACTCStrategy(DDPStrategy):
 
     def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
         for agent in self.agents:
-            if agent._binding.selection.has_additions():  # as a fine-tuning callback makes on all
+            if agent._tracker.selection.has_additions():  # as a fine-tuning callback makes on all
                 agent.resync()
         trainer = self._module.trainer
         every, step = trainer.log_every_n_steps, trainer.fit_loop.epoch_loop._batches_that_stepped

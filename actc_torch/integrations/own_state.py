@@ -13,10 +13,10 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from ..checkpoint.contents import Contents
-from ..devices import copy
+from .._utils.devices import copy
 from ..errors import CheckpointError
-from ..optimizer import ACTCOptimizer, own_values
+from ..optim.checkpoint.contents import Contents
+from ..optim.optimizer import ACTCOptimizer, own_values
 from ..parameters.naming import names_in
 from ..parameters.selection import is_training
 
@@ -27,7 +27,7 @@ def file_name() -> str:
 
 def _changing(model: nn.Module, agents: Sequence[ACTCOptimizer]) -> dict[str, torch.Tensor]:
     """A frozen base is the same on every agent, and may be far larger than the rest."""
-    trained = {id(p) for agent in agents for p in agent._binding.selection.trained()}
+    trained = {id(p) for agent in agents for p in agent._tracker.selection.trained()}
     kept = set(map(id, model.state_dict(keep_vars=True).values()))
     return {
         name: tensor
@@ -40,7 +40,7 @@ def _changing(model: nn.Module, agents: Sequence[ACTCOptimizer]) -> dict[str, to
 def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     if agents and agents[0].world_size > 1:
         with own_values(agents):
-            weights, token = _changing(model, agents), agents[0]._binding.node_token
+            weights, token = _changing(model, agents), agents[0]._tracker.node_token
             Contents.capture(agents[0].steps, weights, agents, extra=token).write(path)
 
 
@@ -49,7 +49,7 @@ def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     if not agents or agents[0].world_size == 1:
         return
     contents = _read(path, agents)
-    tokens = agents[0]._binding.placement.gather(contents.extra if contents else False)
+    tokens = agents[0]._tracker.placement.gather(contents.extra if contents else False)
     if contents is None or contents.extra != tokens[0]:
         return
     tensors = dict(names_in(model).values())
@@ -80,5 +80,5 @@ def _belongs(agent: ACTCOptimizer, state: dict[str, Any]) -> bool:
     if (own["agent"], own["agents"]) != (agent.rank, agent.world_size):
         return False
     # The other processes of a node have lineages of their own. Their first one vouches for them.
-    is_same_run = own["lineage"] == lineage or agent._binding.placement.index > 0
+    is_same_run = own["lineage"] == lineage or agent._tracker.placement.index > 0
     return is_same_run and (own["steps"], own["rounds"], own["local"]) == (steps, rounds, local)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..extras import MissingExtraError, require
-from ..optimizer import ACTCOptimizer, averaged
+from .._utils.extras import MissingExtraError, require
+from ..optim.optimizer import ACTCOptimizer, averaged
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
 

@@ -7,9 +7,9 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from ..optimizer import ACTCOptimizer
+from ..optim.optimizer import ACTCOptimizer
+from ..optim.wrapping import wrap
 from ..options import check_names
-from ..wrapping import wrap
 
 _LOGGED = (
     "bytes_sent",
@@ -60,7 +60,7 @@ def agents_in(optimizers: Iterable[Any]) -> list[ACTCOptimizer]:
     """Ours, from under whatever a framework has put around them."""
     found = []
     for optimizer in optimizers:
-        while isinstance(optimizer, Optimizer) and "_binding" not in vars(optimizer):
+        while isinstance(optimizer, Optimizer) and "_tracker" not in vars(optimizer):
             optimizer = getattr(optimizer, "optimizer", None)
         if isinstance(optimizer, ACTCOptimizer):
             found.append(optimizer)

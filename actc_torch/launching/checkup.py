@@ -13,17 +13,18 @@ import torch
 import torch.distributed as dist
 
 from .. import __version__
+from ..cluster.rendezvous import tcp_store
+from ..cluster.store import StoreClient
 from ..errors import ACTCError
-from ..transport import addresses, gloo, secret
+from ..transport import addresses, secret
 from ..transport.addresses import Address
-from ..transport.board import Board
-from ..transport.door import Door
-from ..transport.sites import tcp_store
+from ..transport.gloo import groups
+from ..transport.listener import Listener
 from . import trials
-from .lobby import Lobby
-from .plans import Plan, Report
+from .client import LaunchClient
+from .messages import Plan, Report
+from .server import LaunchServer
 from .trials import Outcome
-from .visitor import Visitor
 
 _TURN_SECONDS = trials.CONNECT_SECONDS + trials.TRIAL_SECONDS  # for each host that is tried
 
@@ -43,12 +44,12 @@ def versions() -> str:
 def of_this_host() -> dict[str, str]:
     """Raises OSError if GLOO_SOCKET_IFNAME names nothing."""
     named, chosen = addresses.of_the_hostname(), addresses.override()
-    transport = "TCP" if gloo.has_tcp_transport() else "libuv"
+    transport = "TCP" if groups.has_tcp_transport() else "libuv"
     outward = ", ".join(f"{ip} ({name})" for name, ip in addresses.outward().items())
     harmless = ", which does no harm" * addresses.is_loopback(named)
     return {
         "host": f"{socket.gethostname()}, whose name resolves to {named}{harmless}",
-        "system": f"{gloo.system()} on {platform.machine()}, with gloo over {transport}",
+        "system": f"{groups.system()} on {platform.machine()}, with gloo over {transport}",
         "versions": f"{versions()}, Python {platform.python_version()}",
         "addresses": outward or "none that another host could reach",
         "binds to": f"{chosen}, by GLOO_SOCKET_IFNAME"
@@ -66,18 +67,22 @@ def _try(door: Address, source: str | None) -> Outcome:
 
 
 def with_itself() -> Outcome:
-    with contextlib.closing(Door(addresses.LOOPBACK, 0, secret.own_key(), trials.answer)) as door:
+    with contextlib.closing(
+        Listener(addresses.LOOPBACK, 0, secret.own_key(), trials.answer)
+    ) as door:
         return _try((addresses.LOOPBACK, door.port), None)
 
 
-def between_hosts(desk: Lobby | Visitor, host: int | None) -> tuple[list[Findings], int]:
+def between_hosts(
+    desk: LaunchServer | LaunchClient, host: int | None
+) -> tuple[list[Findings], int]:
     """What each host found, and how many hosts there should have been. They take turns, so that
     each has the network to itself."""
     with contextlib.closing(desk):
         plan = _await_start(desk, Report(1, host, command="doctor"))
         chosen = addresses.override(desk.own_address)
         own = chosen or ("" if addresses.is_loopback(desk.own_address) else desk.own_address)
-        with contextlib.closing(Door(own, 0, secret.own_key(), trials.answer)) as door:
+        with contextlib.closing(Listener(own, 0, secret.own_key(), trials.answer)) as door:
             try:
                 return _take_turns(desk, plan, (own, door.port), chosen), plan.hosts
             except ACTCError:
@@ -89,7 +94,7 @@ def between_hosts(desk: Lobby | Visitor, host: int | None) -> tuple[list[Finding
                 ) from error
 
 
-def _await_start(desk: Lobby | Visitor, report: Report) -> Plan:
+def _await_start(desk: LaunchServer | LaunchClient, report: Report) -> Plan:
     while not ((plan := desk.exchange(report)) and plan.port):
         if plan and plan.verdict:
             raise ACTCError(plan.verdict)
@@ -98,11 +103,11 @@ def _await_start(desk: Lobby | Visitor, report: Report) -> Plan:
 
 
 def _take_turns(
-    desk: Lobby | Visitor, plan: Plan, door: Address, source: str | None
+    desk: LaunchServer | LaunchClient, plan: Plan, door: Address, source: str | None
 ) -> list[Findings]:
     address, hosts = (desk.store_host, plan.port), range(len(plan.names))
     store: dist.Store = tcp_store(address, timeout=timedelta(seconds=trials.CONNECT_SECONDS))
-    board = Board(store, secret.own_key())
+    board = StoreClient(store, secret.own_key())
 
     def told(subject: str, host: int, seconds: float) -> Any:
         deadline = time.monotonic() + seconds

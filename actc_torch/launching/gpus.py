@@ -4,16 +4,15 @@ from collections.abc import Iterator
 
 import torch
 
+from ..backends.timing import round_and_copy
+from ..backends.triton import availability, self_check
 from ..compression.geometry import TILE
-from ..gpu import choice
-from ..recursions import self_check
-from ..recursions.timing import round_and_copy
 
 _ENTRIES = 2**24
 
 
 def _devices() -> dict[torch.device, str]:
-    if choice.is_staged(cpu := torch.device("cpu")):
+    if availability.is_staged(cpu := torch.device("cpu")):
         return {cpu: "Triton's interpreter"}
     if torch.backends.mps.is_available():
         return {torch.device("mps", 0): "Apple's GPU"}
@@ -37,7 +36,7 @@ def findings() -> Iterator[tuple[str, str]]:
 
 
 def _verdict(device: torch.device) -> str:
-    if reason := choice.obstacle(device):
+    if reason := availability.obstacle(device):
         return f"rounds run in plain torch, because {reason}"
     if cause := self_check.fault(device):
         return f"the Triton kernels FAIL their check ({cause}), so rounds run in plain torch"

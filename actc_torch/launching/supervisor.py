@@ -14,14 +14,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from .._utils.signals import STOPS
+from ..cluster.rendezvous import connect_lazily
 from ..errors import ACTCError
-from ..signals import STOPS
 from ..transport import addresses
-from ..transport.sites import connect_lazily
 from . import workers
-from .lobby import Lobby
-from .plans import ENDED, Plan, Report, State
-from .visitor import Visitor
+from .client import LaunchClient
+from .messages import ENDED, Plan, Report, State
+from .server import LaunchServer
 from .workers import Worker
 
 _RESTARTS_WITH_CONTINUE = 10
@@ -45,11 +45,11 @@ def say(text: str) -> None:
 
 
 def run_here(job: Job) -> int:
-    return Supervisor(job, Lobby(1, 0, job.max_restarts or 0, 0.0, say)).run()
+    return Supervisor(job, LaunchServer(1, 0, job.max_restarts or 0, 0.0, say)).run()
 
 
 class Supervisor:
-    def __init__(self, job: Job, desk: Lobby | Visitor) -> None:
+    def __init__(self, job: Job, desk: LaunchServer | LaunchClient) -> None:
         self._job, self._desk = job, desk
         self._report, self._plan = Report(job.agents, job.host), Plan()
         self._workers: list[Worker] = []

@@ -9,11 +9,11 @@ from datetime import timedelta
 
 import torch
 
-from ..transport import gloo
 from ..transport.addresses import Address, show
-from ..transport.line import Line, reach
-from ..transport.link import FIRST_FREE_TAG, Link
-from .visitor import remedy
+from ..transport.control import ControlConnection, reach
+from ..transport.gloo import groups
+from ..transport.gloo.connection import FIRST_FREE_TAG, Link
+from .client import remedy
 
 CONNECT_SECONDS, TRIAL_SECONDS = 8.0, 30.0
 _PINGS = 7
@@ -30,7 +30,7 @@ class Outcome:
 
 def try_towards(door: Address, key: str, source: str | None) -> Outcome:
     try:
-        with Line(reach(door, CONNECT_SECONDS, source=source), TRIAL_SECONDS) as line:
+        with ControlConnection(reach(door, CONNECT_SECONDS, source=source), TRIAL_SECONDS) as line:
             line.ask(key, {})
             with _linked(line) as link:
                 return _measure(line, link)
@@ -44,7 +44,7 @@ def try_towards(door: Address, key: str, source: str | None) -> Outcome:
         )
 
 
-def answer(line: Line, request: object) -> None:
+def answer(line: ControlConnection, request: object) -> None:
     line.allow(TRIAL_SECONDS)
     line.send(None)
     try:
@@ -60,15 +60,15 @@ def answer(line: Line, request: object) -> None:
 
 
 @contextmanager
-def _linked(line: Line) -> Iterator[Link]:
-    link = Link(int(line.is_caller), int(not line.is_caller), gloo.Devices(), line)
+def _linked(line: ControlConnection) -> Iterator[Link]:
+    link = Link(int(line.is_caller), int(not line.is_caller), groups.Devices(), line)
     try:
         yield link
     finally:
         link.abandon()
 
 
-def _measure(line: Line, link: Link) -> Outcome:
+def _measure(line: ControlConnection, link: Link) -> Outcome:
     def there_and_back(size: int) -> float:
         data = torch.randint(256, (size,), dtype=torch.uint8)  # a VPN may compress
         receipt = link.receive(torch.zeros(1, dtype=torch.uint8), FIRST_FREE_TAG)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..transport.elastic import JOINED_VARIABLE
+from ..cluster.membership.elastic import JOINED_VARIABLE
 
 
 class Worker:

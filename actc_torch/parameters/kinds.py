@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from ..devices import moved
+from .._utils.devices import moved
 
 
 def is_shard(tensor: Tensor) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.devices import Copies, moved
+from .._utils.memory import zeros
 from ..compression.geometry import TILE
 from ..compression.packing import round_up
-from ..devices import Copies, moved
-from ..memory import zeros
 from .kinds import distinct, local
 
 # Entries in a message. Each message has a fixed cost, so they are large; a model of several

@@ -5,10 +5,11 @@
 
 from collections.abc import Iterable
 
+from ..backends.triton.self_check import triton_device
 from ..compression import Compressor
 from ..corrections.drift import Drift
-from ..network.progress import Progress
-from ..network.wiring import Wiring
+from ..engine.neighbours import Neighbours
+from ..engine.progress import Progress
 from ..options import Options
 from ..parameters.layout import Layout
 from .actc import ACTC
@@ -18,13 +19,12 @@ from .fresh_mixing import FreshMixing
 from .one_model import OneModel
 from .passes import Passes
 from .residual_feedback import ResidualFeedback
-from .self_check import triton_device
 from .staggered import Staggered
 from .staggered_passes import StaggeredPasses
 
 
 def make_recursion(
-    options: Options, layout: Layout, wiring: Wiring, progress: Progress
+    options: Options, layout: Layout, wiring: Neighbours, progress: Progress
 ) -> Recursion:
     zeta, beta = wiring.rates
     if options.is_staggered:

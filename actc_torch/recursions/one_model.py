@@ -10,7 +10,7 @@ leaves no such part, and on a complete graph nothing else needs the gap, so it i
 
 from torch import Tensor
 
-from ..memory import zeros
+from .._utils.memory import zeros
 from ..parameters.layout import Chunk, Layout
 from .base import MixExactly
 from .residual_feedback import ResidualFeedback

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..gpu.staging import Pending
+from ..backends.messages import Encoding, Message, decode_and_sum, is_finite
+from ..backends.numba.backend import Fused, is_fused
+from ..backends.staging import Pending
 from ..parameters.layout import Chunk
 from .base import Recursion
-from .fused import Fused, is_fused
-from .messages import Encoding, Message, decode_and_sum, is_finite
 
 if TYPE_CHECKING:
-    from .on_gpu import OnGPU
+    from ..backends.triton.backend import OnGPU
 
 
 class Passes:
@@ -21,9 +21,9 @@ class Passes:
         self.recursion = recursion
         self._kernels: list[Fused | OnGPU] = [Fused(recursion)]
         if triton_on is not None:
-            from . import on_gpu  # Triton is slow to import, and may be missing
+            from ..backends.triton import backend  # Triton is slow to import, and may be missing
 
-            self._kernels.insert(0, on_gpu.OnGPU(recursion, triton_on))
+            self._kernels.insert(0, backend.OnGPU(recursion, triton_on))
         self._error = self._energy = 0.0
 
     def _kernels_for(

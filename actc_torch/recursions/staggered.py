@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import zeros
+from .._utils.memory import zeros
 from ..options import Options
 from ..parameters.layout import Chunk, Layout
 from .base import Coefficients, MixExactly, Operands, Recursion

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from ..backends.messages import Message, decode_and_sum
 from ..parameters.layout import Chunk
-from .messages import Message, decode_and_sum
 from .passes import Passes
 from .staggered import Staggered
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..extras import require
+from .._utils.extras import require
 
 _TENSORBOARD_POINTS = 500
 

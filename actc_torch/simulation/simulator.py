@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ..extras import require
+from .._utils.extras import require
 from ..topology import Topology, TopologySpec, make_topology
 from .network import Diverged, Network
 from .problems import Problem, Sample

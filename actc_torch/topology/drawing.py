@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
+from .._utils.extras import require
 from .graph import Topology
 
 _DETAIL_LIMIT = 32  # agents; above it, arrows and names would be a blur

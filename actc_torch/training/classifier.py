@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from .. import archive
+from .._utils import archive
 from ..errors import CheckpointError
 from .examples import MEAN, SPREAD, normalise
 from .images import read_image

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..extras import require
+from .._utils.extras import require
 from .examples import Dataset, in_memory
 from .image_folder import load_image_folder
 from .splits import hold_out

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from .. import archive
+from .._utils import archive
 from ..errors import CheckpointError
 from .gpt import GPT, GPTSize
 

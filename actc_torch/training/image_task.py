@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..optimizer import ACTCOptimizer
+from ..optim.optimizer import ACTCOptimizer
 from . import classifier
 from .config import TrainConfig, path_for
 from .datasets import load_dataset

@@ -5,7 +5,7 @@ import math
 
 from torch import Tensor, nn
 
-from ..extras import require
+from .._utils.extras import require
 
 
 def make_model(name: str, shape: tuple[int, int, int], classes: int) -> nn.Module:

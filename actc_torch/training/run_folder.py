@@ -6,8 +6,8 @@ import os
 import re
 from pathlib import Path
 
-from ..checkpoint import has_checkpoints
-from ..optimizer import ACTCOptimizer
+from ..optim.checkpoint import has_checkpoints
+from ..optim.optimizer import ACTCOptimizer
 from . import classifier, gpt_file
 from .config import TrainConfig
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..optimizer import ACTCOptimizer
+from ..optim.optimizer import ACTCOptimizer
 from .config import TrainConfig
 
 _OTHER_SHUFFLE = 2**20

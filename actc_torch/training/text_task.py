@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..optimizer import ACTCOptimizer
+from ..optim.optimizer import ACTCOptimizer
 from . import gpt, gpt_file
 from .config import TrainConfig, path_for
 from .corpus import Corpus

@@ -12,15 +12,15 @@ from pathlib import Path
 
 import torch
 
-from ..checkpoint import load_checkpoint, save_checkpoint
-from ..communicator import Stats
+from .._utils.extras import require
+from .._utils.signals import STOPS
+from ..cluster.rendezvous import identity
+from ..engine.communicator import Stats
 from ..errors import GraphSplitError, MismatchError
-from ..extras import require
-from ..optimizer import ACTCOptimizer
-from ..signals import STOPS
+from ..optim.checkpoint import load_checkpoint, save_checkpoint
+from ..optim.optimizer import ACTCOptimizer
+from ..optim.wrapping import wrap
 from ..topology.drawing import draw
-from ..transport.sites import identity
-from ..wrapping import wrap
 from .config import TrainConfig
 from .image_task import ImageTask, count_correct, load_agent_data
 from .run_folder import choose_folder, mark_finished

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._utils.memory import zeros
 from ..errors import MessageError
-from ..memory import zeros
 
 WIRE_VERSION = 1
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from actc_torch import make_compressor
 from actc_torch.corrections import moments
-from actc_torch.recursions.warm_up import compile_kernels
+from actc_torch.engine.warm_up import compile_kernels
 
 from .. import namespaces
 from ..methods import Run

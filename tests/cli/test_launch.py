@@ -13,10 +13,10 @@ import time
 import pytest
 
 from actc_torch.cli import main
-from actc_torch.launching import lobby
-from actc_torch.launching.lobby import Lobby
-from actc_torch.launching.plans import Report
-from actc_torch.launching.visitor import Visitor
+from actc_torch.launching import server
+from actc_torch.launching.client import LaunchClient
+from actc_torch.launching.messages import Report
+from actc_torch.launching.server import LaunchServer
 from experiments import namespaces
 from tests.cli.test_train import await_checkpoint, descendants, output_of, started
 from tests.harness import ROOT, wait_until
@@ -178,13 +178,13 @@ def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp
 
 
 def test_the_lobby_seats_hosts_by_name_or_number_and_says_whom_it_lacks(monkeypatch):
-    monkeypatch.setattr("actc_torch.launching.visitor._FULL_SECONDS", 0)
-    monkeypatch.setattr(lobby.Door, "__init__", on_loopback(lobby.Door.__init__))
+    monkeypatch.setattr("actc_torch.launching.client._FULL_SECONDS", 0)
+    monkeypatch.setattr(server.Listener, "__init__", on_loopback(server.Listener.__init__))
     said, own = [], Report(1, name="first")
-    with contextlib.closing(Lobby(4, 0, 0, 60, said.append)) as desk:
+    with contextlib.closing(LaunchServer(4, 0, 0, 60, said.append)) as desk:
 
         def visit(report):
-            plan = Visitor(("127.0.0.1", desk.port), 5, said.append).exchange(report)
+            plan = LaunchClient(("127.0.0.1", desk.port), 5, said.append).exchange(report)
             desk.exchange(own)
             return plan
 
@@ -208,7 +208,7 @@ def on_loopback(initialise):
 def test_a_host_that_never_comes_or_cannot_be_reached_ends_in_advice(capsys):
     assert main(["launch", "--hosts", "2", "--port", "0", "--wait", "0.2", "train"]) == 1
     assert "1 of 2 hosts did not come" in capsys.readouterr().err
-    with contextlib.closing(lobby.socket.socket()) as unused:
+    with contextlib.closing(server.socket.socket()) as unused:
         unused.bind(("127.0.0.1", 0))
         join = f"127.0.0.1:{unused.getsockname()[1]}"
         assert main(["launch", "--join", join, "--wait", "0.2", "train"]) == 1

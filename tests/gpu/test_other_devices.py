@@ -5,10 +5,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from actc_torch import devices, make_compressor, survey
+from actc_torch import make_compressor
+from actc_torch._utils import devices
 from actc_torch.corrections import moments
 from actc_torch.corrections.inner import InnerCorrections
-from actc_torch.inner.step import InnerStep
+from actc_torch.optim import consistency
+from actc_torch.optim.inner.step import InnerStep
 from actc_torch.options import Options
 from actc_torch.parameters.layout import Layout
 from tests.compression.test_contract import SPECS, gaussian
@@ -93,7 +95,7 @@ def test_a_model_of_mixed_types_is_read_and_written_whole(home, buffer):
 
 
 def test_a_sample_of_the_weights_is_the_same_from_any_device():
-    assert torch.equal(*(survey._sample("w", mixed_model(each)[0]) for each in ("cpu", AWAY)))
+    assert torch.equal(*(consistency._sample("w", mixed_model(each)[0]) for each in ("cpu", AWAY)))
 
 
 @pytest.mark.parametrize("spec", [spec for spec in SPECS if not spec.startswith("eden")])

@@ -16,7 +16,7 @@ def compile_all(rank, folder):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from actc_torch.gpu.kernels import rounds
+    from actc_torch.backends.triton.kernels import rounds
 
     usage, binary = {}, folder / "kernel.cubin"
     for name, kernel in vars(rounds).items():

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.backends.triton import self_check
 from actc_torch.cli import main
 from actc_torch.parameters import layout
-from actc_torch.recursions import self_check
 from experiments import gpu_count
 from tests.gpu.devices import DEVICES, needs_triton, use_triton_on
 from tests.harness import attempt, flat, launch
@@ -89,7 +89,7 @@ def test_whole_rounds_match_the_plain_recursion(results, label):
 
 def with_faults(rank, name):
     device = use_triton_on(name)
-    from actc_torch.recursions.on_gpu import OnGPU
+    from actc_torch.backends.triton.backend import OnGPU
 
     def fail(*arguments):
         raise RuntimeError("ptxas is too old")

@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
-from actc_torch import archive
+from actc_torch._utils import archive
 from actc_torch.cli import main
 from actc_torch.training import gpt, gpt_file
 from actc_torch.training.config import TEXT_DEFAULTS, TrainConfig

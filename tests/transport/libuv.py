@@ -25,7 +25,7 @@ from collections import Counter, defaultdict, deque
 
 import torch.distributed as dist
 
-from actc_torch.transport import gloo
+from actc_torch.transport.gloo import groups
 
 RULES = {"ACTC_TEST_LIBUV": "1"}
 PREAMBLE = struct.Struct("<?QQ")  # whether data follows, the tag, the size
@@ -165,5 +165,5 @@ class Group:
 
 
 def install():
-    gloo.dist = types.SimpleNamespace(ProcessGroupGloo=Group, Store=dist.Store)
-    gloo.has_tcp_transport = lambda: False
+    groups.dist = types.SimpleNamespace(ProcessGroupGloo=Group, Store=dist.Store)
+    groups.has_tcp_transport = lambda: False

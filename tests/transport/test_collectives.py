@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.transport import link
 from actc_torch.transport.frames import Frame
+from actc_torch.transport.gloo import connection
 from tests.harness import attempt, flat, launch, outcomes
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
@@ -105,7 +105,7 @@ def test_damage_outside_a_round_is_found_and_named():
 
 
 def idle_for_a_while(rank):
-    link.PING_SECONDS = 0.1
+    connection.PING_SECONDS = 0.1
     model = small_model()
     optimizer = wrapped(model)
     links, seen = mesh_of(optimizer).switchboard.links, {}

@@ -11,10 +11,10 @@ import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.cluster.channel import Channel
+from actc_torch.cluster.peers import Links
 from actc_torch.parameters import layout
-from actc_torch.transport.channel import Channel
 from actc_torch.transport.frames import Frame, Kind
-from actc_torch.transport.links import Links
 from tests.harness import Agents, flat, launch, outcomes, succeeded
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv

@@ -12,12 +12,13 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.recursions import fused
-from actc_torch.transport import gloo, secret
+from actc_torch.backends.numba import backend
+from actc_torch.transport import secret
 from actc_torch.transport.addresses import parse_address
-from actc_torch.transport.door import Door
-from actc_torch.transport.line import Line, SecretError, reach
-from actc_torch.transport.switchboard import Switchboard
+from actc_torch.transport.control import ControlConnection, SecretError, reach
+from actc_torch.transport.gloo import groups
+from actc_torch.transport.gloo.pool import ConnectionPool
+from actc_torch.transport.listener import Listener
 from tests.harness import Agents, attempt, flat, launch, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped
 from tests.test_continue import await_members, finish, run_until_told
@@ -108,13 +109,13 @@ def test_an_empty_place_goes_only_to_one_with_the_secret(tmp_path):
 
 def test_a_door_answers_only_with_the_secret_and_never_to_a_replay():
     requests = []
-    door = Door("127.0.0.1", 0, "key", lambda line, it: (requests.append(it), line.send("in")))
+    door = Listener("127.0.0.1", 0, "key", lambda line, it: (requests.append(it), line.send("in")))
     address = "127.0.0.1", door.port
     try:
-        with Line(reach(address, 5), 5) as line, pytest.raises(SecretError):
+        with ControlConnection(reach(address, 5), 5) as line, pytest.raises(SecretError):
             line.ask("other", {"from": "a stranger"})
         written = []
-        with Line(reach(address, 5), 5) as line:
+        with ControlConnection(reach(address, 5), 5) as line:
             write = line._write
             line._write = lambda data: (written.append(data + b"\n"), write(data))
             assert line.ask("key", {"from": "a member"}) == "in"
@@ -139,8 +140,8 @@ def test_a_signature_holds_for_one_key_one_place_and_one_value():
 def take_the_gloo_connection(rank):
     """Agent 1 passes the door, but what then connects to gloo's port knows another key."""
     if rank == 1:
-        pair = gloo.Devices.pair
-        gloo.Devices.pair = lambda self, line: (pair(self, line), setattr(line, "key", "?"))[0]
+        pair = groups.Devices.pair
+        groups.Devices.pair = lambda self, line: (pair(self, line), setattr(line, "key", "?"))[0]
     wrapped(small_model(), timeout=2)
 
 
@@ -151,8 +152,8 @@ def test_the_gloo_connection_itself_has_to_show_the_secret():
 
 
 def connect_slowly(rank, seconds, timeout):
-    take_call = Switchboard.take_call
-    Switchboard.take_call = lambda *arguments: (time.sleep(seconds), take_call(*arguments))
+    take_call = ConnectionPool.take_call
+    ConnectionPool.take_call = lambda *arguments: (time.sleep(seconds), take_call(*arguments))
     outcome = attempt(lambda: train_briefly(rank, "continue", timeout=timeout))
     time.sleep(max(seconds - timeout, 0) + 0.5)
     names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
@@ -172,7 +173,7 @@ def test_connecting_may_take_all_of_the_timeout_and_no_more():
 
 def fail_during_the_start(rank):
     if rank == 2:
-        actc.engine.node.Node.open = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        actc.engine.state.AgentState.open = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     train_briefly(rank, "continue", timeout=2)
 
 
@@ -183,14 +184,14 @@ def test_a_first_start_without_everyone_is_an_error_for_all():
 
 def differ_in_one_way(rank):
     results = {}
-    rows, system = fused.as_rows, gloo.system
+    rows, system = backend.as_rows, groups.system
     if rank == 1:  # as if old machine code drew other signs
-        fused.as_rows = lambda messages: rows(messages) + [0, 0, 1, 0]  # noqa: RUF005
+        backend.as_rows = lambda messages: rows(messages) + [0, 0, 1, 0]  # noqa: RUF005
     results["kernel"] = attempt(actc.ACTCCommunicator, [torch.zeros(9)], compressor="eden:1")
-    fused.as_rows = rows
-    gloo.system = lambda: "macOS" if rank else "Linux"
+    backend.as_rows = rows
+    groups.system = lambda: "macOS" if rank else "Linux"
     results["system"] = attempt(actc.ACTCCommunicator, [torch.zeros(9)], timeout=2)
-    gloo.system = system
+    groups.system = system
     return results
 
 

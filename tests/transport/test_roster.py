@@ -1,4 +1,4 @@
-from actc_torch.transport.roster import Beat, Roster, next_roster
+from actc_torch.cluster.membership.roster import Beat, Roster, next_roster
 
 RUNNING = Roster("now", [0, 1, 2], ["a", "b", "c"])
 

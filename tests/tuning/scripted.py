@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from actc_torch.tuning import probe
-from actc_torch.tuning.clock import Clock, Timing
+from actc_torch.engine.tuning import probe
+from actc_torch.engine.tuning.clock import Clock, Timing
 
 
 @dataclass

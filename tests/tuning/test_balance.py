@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import actc_torch as actc
-from actc_torch.tuning.balance import apportion
+from actc_torch.engine.tuning.balance import apportion
 from tests.harness import attempt, launch
 from tests.tuning.scripted import World
 

@@ -7,11 +7,11 @@ import pytest
 
 from actc_torch.cli import main
 from actc_torch.compression import per_agent
-from actc_torch.engine.knobs import knobs
+from actc_torch.engine.tunable import knobs
+from actc_torch.engine.tuning.costs import Conditions, CostModel, Load
+from actc_torch.optim.wrapping import choose
 from actc_torch.options import Options
 from actc_torch.topology import make_topology
-from actc_torch.tuning.costs import Conditions, CostModel, Load
-from actc_torch.wrapping import choose
 
 MBIT = 125_000
 

@@ -12,7 +12,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
-from actc_torch.tuning import probe
+from actc_torch.engine.tuning import probe
 from experiments import namespaces
 from experiments.processes import run_agents
 from tests.harness import Agents, flat, launch, spread, succeeded

@@ -1,6 +1,7 @@
 """Keeping compiled kernels on disk. A cache that is stale, damaged or full only costs time."""
 
 import contextlib
+import functools
 import hashlib
 import logging
 from collections.abc import Callable
@@ -20,17 +21,17 @@ def host_features() -> str:
         return ""
 
 
-def _version() -> str:
+@functools.cache
+def _version(source: Path) -> str:
+    """A hash of all the code that a function in `source` can reach: that file and the codecs."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+    for path in [source, *sorted(Path(__file__).parents[1].rglob("*.py"))]:
+        with contextlib.suppress(FileNotFoundError):  # a build that ships no sources
+            digest.update(path.read_bytes())
     # Hosts that share a disk would otherwise race to write one file, each for its own processor.
     digest.update(str(binding.get_host_cpu_name()).encode())
     digest.update(host_features().encode())
     return digest.hexdigest()[:8]
-
-
-_VERSION = _version()
 
 
 def name_by_source(function: Callable[..., Any]) -> None:
@@ -41,7 +42,7 @@ def name_by_source(function: Callable[..., Any]) -> None:
     """
     if "<locals>" in function.__qualname__:
         raise ValueError(f"Give each {function.__qualname__} a __qualname__ of its own.")
-    function.__qualname__ += f"_{_VERSION}"
+    function.__qualname__ += f"_{_version(Path(function.__code__.co_filename))}"
 
 
 class _ForgivingCache(FunctionCache):

@@ -1,0 +1,1 @@
+"""Which agents are members of the job, now and after a failure."""

@@ -1,0 +1,105 @@
+"""Giving agents the values of one of them: digests first, then only the tensors that differ."""
+
+import itertools
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..cluster.process_group import ProcessGroup
+from ..compression.packing import as_bytes, from_bytes
+from ..errors import MismatchError
+from ..parameters.layout import boxes, describe
+from . import handshake
+
+_BATCH = 2**18
+
+Listing = dict[str, list]  # for each name, the type and shape, and a checksum
+
+
+def copy_differing(
+    mesh: ProcessGroup,
+    tensors: Mapping[str, Tensor],
+    root: int,
+    adopters: Sequence[int],
+    what: str,
+    strict: bool = False,
+    by_position: bool = False,
+) -> None:
+    """Other agents than `adopters` only pass the values on.
+
+    A tensor whose name, type or shape differs between agents is an error if `strict`. Otherwise
+    it is left alone: once a model has run, a buffer may be a cache that grows as it likes.
+    """
+    own = {name: [describe(tensor), digest(tensor)] for name, tensor in tensors.items()}
+    listings = mesh.gather(own, what)
+    kinds = {
+        agent: {f"parameter or buffer {name}": entry[0] for name, entry in listing.items()}
+        for agent, listing in listings.items()
+    }
+    if strict and (problem := handshake.differences(kinds)):
+        raise MismatchError(problem)
+    for agent in listings if by_position else ():
+        _check_order(listings[root], listings[agent], root, agent)
+    differing = [
+        tensors[name]
+        for name, (kind, checksum) in listings[root].items()
+        if all(name in listing and listing[name][0] == kind for listing in listings.values())
+        and any(listings[agent][name][1] != checksum for agent in adopters)
+    ]
+    for batch in _batches(differing):
+        data = torch.cat([_bytes_of(box) for box in batch])
+        mesh.broadcast(data, root, what)
+        if mesh.agent in adopters and mesh.agent != root:
+            for box, part in zip(batch, data.split([box.nbytes for box in batch]), strict=True):
+                box.copy_(from_bytes(part, box.dtype).view(box.shape))
+
+
+def _check_order(first: Listing, other: Listing, root: int, agent: int) -> None:
+    """Agents that began with equal values show whether they list them alike."""
+    if sorted(first.values()) != sorted(other.values()):  # a few may be equal by chance
+        return
+    places, their_places = _places_of_unique(first), _places_of_unique(other)
+    moved = [
+        (at, their_places[key]) for key, at in places.items() if their_places.get(key, at) != at
+    ]
+    if len(moved) > 1:
+        raise MismatchError(
+            f"The agents seem to list their parameters in different orders: number {moved[0][0]} "
+            f"on rank {root} is number {moved[0][1]} on rank {agent}. Pass the model, as in "
+            "actc.wrap(optimizer, model), and they are matched by name."
+        )
+
+
+def _places_of_unique(listing: Listing) -> dict[tuple, str]:
+    counts = Counter(map(tuple, listing.values()))
+    return {tuple(entry): name for name, entry in listing.items() if counts[tuple(entry)] == 1}
+
+
+def _batches(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """Views of `_BATCH` entries in all: a broadcast costs a trip, so small tensors share one."""
+    batch: list[Tensor] = []
+    room = _BATCH
+    for tensor in tensors:
+        start = 0
+        while count := min(room, tensor.numel() - start):
+            batch += boxes(tensor.detach(), start, start + count)
+            start, room = start + count, room - count
+            if not room:
+                yield batch
+                batch, room = [], _BATCH
+    if batch:
+        yield batch
+
+
+def _bytes_of(box: Tensor) -> Tensor:
+    return as_bytes(box.cpu().resolve_conj())
+
+
+def digest(tensor: Tensor) -> int:
+    checksum = 0
+    for box in itertools.chain.from_iterable(_batches([tensor])):
+        checksum = zlib.crc32(_bytes_of(box).numpy().data, checksum)
+    return checksum

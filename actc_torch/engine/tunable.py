@@ -1,0 +1,30 @@
+"""Which options a tuner may change in a given job."""
+
+from ..options import Options
+from ..topology import Topology
+from .neighbours import is_uniform
+
+#: The most rounds that a message may take where an agent is a node of several processes.
+NODE_LAG = 1
+_LADDER = ("qsgd:4", "eden:2", "eden:1", "eden:0.5")
+
+
+def compressor_ladder(options: Options) -> tuple[str, ...]:
+    """From the one in `options` down. Only the residual form does well with half a bit."""
+    if not isinstance(options.compressor, str) or options.compressor not in _LADDER:
+        return ()
+    rungs = _LADDER[_LADDER.index(options.compressor) :]
+    return rungs if options.feedback_form == "residual" else rungs[:-1]
+
+
+def knobs(options: Options, topology: Topology, is_node: bool = False) -> tuple[str, ...]:
+    if options.overhead is None:
+        return ()
+    suited = {"compressor"} if compressor_ladder(options) else set()
+    if options.can_stagger and is_uniform(topology):
+        suited |= {"parts", "delay", "local_steps"}
+    elif options.feedback_form != "residual":
+        suited |= {"overlap", "local_steps"}
+    if is_node:  # its processes tune apart, and must have their rounds in the same steps
+        suited.discard("local_steps")
+    return tuple(name for name in options.tuned or () if name in suited)

@@ -1,0 +1,214 @@
+"""What a setting costs in time and in quality, and which is best, for the tuner and `actc plan`.
+
+Every agent works out the same choice from the same numbers, so there is only plain arithmetic here,
+which all processors round alike.
+"""
+
+import itertools
+import math
+import statistics
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ...compression import Compressor, make_compressor
+from ...options import Options
+from ...topology import Topology
+from ...transport.frames import OVERHEAD
+from ..tunable import compressor_ladder
+
+#: Seconds in a step that are never worth a loss of quality.
+NEGLIGIBLE = 0.004
+MOST_DELAY = 8
+
+_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
+_FEWEST_TO_SKIP_ROUNDS = 2**16  # entries: a smaller model's round is slow only on a busy machine
+_HEADERS = 1.06  # TCP's and Ethernet's
+_HEADROOM = 1.1  # a wire that is always full lets every hiccup through
+_SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
+
+# The processor's work in a round, in entries that pass through the kernels.
+_WORK_PER_MESSAGE, _WORK_OF_GUESSING, _WORK_OF_DECODING = 60_000, 0.06, 0.17
+_SECONDS_PER_ENTRY = 5e-9  # until it is measured
+
+# Harm counts in steps by which news is late. The weights were fitted to simulated runs.
+_HARM_OF_A_PART = 0.75
+_HARM_OF_BITS = {"eden:2": 1.05, "eden:1": 1.1, "eden:0.5": 1.4}  # factors
+_MORE_STEPS = 0.1  # the share of a run that makes up for one unit of harm
+_TOLERATED_LOSS = 1.1  # in the time to a given quality, for the sake of the budget
+
+
+class Setting(NamedTuple):
+    compressors: tuple[Compressor, ...]  # in the graph's order
+    local_steps: int = 1
+    overlap: bool = False
+    parts: int = 1
+    delay: int = 0
+
+    @classmethod
+    def of(cls, options: Options, compressors: Sequence[Compressor]) -> "Setting":
+        return cls(tuple(compressors), *(getattr(options, name) for name in cls._fields[1:]))
+
+    @property
+    def lag(self) -> int:
+        return self.delay or int(self.overlap)
+
+    @property
+    def is_staggered(self) -> bool:
+        return self.parts > 1 or self.delay > 0
+
+
+class Conditions(NamedTuple):
+    compute: float  # seconds in a step of the slowest agent
+    uplinks: tuple[float, ...]  # bytes per second, in the graph's order
+    latency: float = 0.0  # seconds, one way
+    seconds_per_entry: float = _SECONDS_PER_ENTRY
+    share: float = 1.0  # of the link and of the budget, where a model has several optimizers
+
+    def slowed(self, factor: float, processor: float = 1.0) -> "Conditions":
+        return self._replace(
+            uplinks=tuple(rate / factor for rate in self.uplinks),
+            latency=self.latency * factor,
+            seconds_per_entry=self.seconds_per_entry * processor,
+        )
+
+
+class Load(NamedTuple):
+    """What a round carries when it takes the whole model."""
+
+    chunks: Sequence[int]  # entries
+    fixed_bytes: int = 0  # of riders
+    turning_bytes: int = 0  # of riders that shrink with the part
+
+
+def framed_bytes(compressor: Compressor, lengths: Iterable[int]) -> int:
+    """Of a message with chunks of these lengths."""
+    return sum(n * (compressor.nbytes(size) + OVERHEAD) for size, n in Counter(lengths).items())
+
+
+class CostModel:
+    def __init__(
+        self,
+        given: Options,
+        compressors: Sequence[Compressor],
+        knobs: Collection[str],
+        topology: Topology,
+        load: Load,
+        most_delay: int = MOST_DELAY,
+    ) -> None:
+        self._given, self._knobs, self._load, self._most_delay = given, knobs, load, most_delay
+        self.richest = Setting.of(given, compressors)
+        self._degrees = [len(topology.out_neighbours(k)) for k in range(topology.size)]
+        self._ladder = [make_compressor(spec) for spec in compressor_ladder(given)]
+        self._sizes: dict[tuple[Compressor, int], int] = {}
+
+    # ---- time
+
+    def message_bytes(self, compressor: Compressor, parts: int) -> int:
+        if (key := (compressor, parts)) not in self._sizes:
+            chunks, fixed, turning = self._load
+            framed = framed_bytes(compressor, (math.ceil(size / parts) for size in chunks))
+            self._sizes[key] = framed + fixed + turning // parts
+        return self._sizes[key]
+
+    def bytes_per_round(self, setting: Setting) -> list[int]:
+        pairs = zip(setting.compressors, self._degrees, strict=True)
+        return [degree * self.message_bytes(each, setting.parts) for each, degree in pairs]
+
+    def wire_seconds(self, setting: Setting, conditions: Conditions) -> float:
+        """Of a round, on the busiest uplink."""
+        pairs = zip(self.bytes_per_round(setting), conditions.uplinks, strict=True)
+        return max(size / rate for size, rate in pairs) * _HEADERS / conditions.share
+
+    def work(self, setting: Setting) -> float:
+        chunks, degree = self._load.chunks, max(self._degrees)
+        if setting.is_staggered:  # all that arrives is decoded at once
+            share = 1 / setting.parts + _WORK_OF_GUESSING * self._given.guesses
+        else:
+            share = 1 + _WORK_OF_DECODING * (degree - 2)
+        return sum(chunks) * share + _WORK_PER_MESSAGE * len(chunks) * degree
+
+    def step_seconds(self, setting: Setting, conditions: Conditions) -> float:
+        passes = self.work(setting) * conditions.seconds_per_entry
+        busy = setting.local_steps * conditions.compute + passes
+        wire, latency = self.wire_seconds(setting, conditions), conditions.latency
+        if not setting.is_staggered:  # a sender also waits to hear that the receiver is ready
+            latency += max(latency - busy, 0)
+        trip = (busy + wire + latency) / (setting.lag + 1)
+        return max(busy, wire * _HEADROOM, trip) / setting.local_steps
+
+    def budget(self, conditions: Conditions) -> float:
+        """The longest that a step should take."""
+        allowed = (self._given.overhead or 0) * conditions.compute * conditions.share
+        return conditions.compute + max(allowed, NEGLIGIBLE)
+
+    # ---- quality
+
+    def harm(self, setting: Setting) -> float:
+        steps = setting.local_steps
+        delay: float = setting.delay * steps
+        if not self._given.guesses:  # Adam and its kin suffer more and more from late news
+            delay *= 1 + (delay - 1) / 4
+        age = steps * (1 + _HARM_OF_A_PART * (setting.parts - 1) + setting.overlap) - 1 + delay
+        factors = [_HARM_OF_BITS.get(each.spec, 1.0) for each in setting.compressors]
+        return (1 + age) * math.fsum(factors) / len(factors) - 1
+
+    # ---- the choice
+
+    def best(self, conditions: Conditions) -> Setting:
+        """The least harmful setting within the budget, or else the fastest worth its harm."""
+        budget, least_run = self.budget(conditions), math.inf
+        fastest = unhurried = (self.step_seconds(self.richest, conditions), self.richest)
+        for setting in sorted(self._candidates(conditions.uplinks), key=self.harm):
+            step = self.step_seconds(setting, conditions)
+            run = step * (1 + _MORE_STEPS * self.harm(setting))
+            least_run = min(least_run, run)
+            if run <= _TOLERATED_LOSS * least_run and step < fastest[0]:
+                fastest = step, setting
+            if fastest[0] <= budget:
+                break
+        return fastest[1] if unhurried[0] - fastest[0] >= NEGLIGIBLE else self.richest
+
+    def _candidates(self, uplinks: Sequence[float]) -> Iterator[Setting]:
+        # Beside parts, local steps only spread the cost of having a round at all.
+        staggers = self._given.feedback_form == "residual"
+        beside_parts = _COUNTS[: 4 if sum(self._load.chunks) >= _FEWEST_TO_SKIP_ROUNDS else 1]
+        ranges: dict[str, Sequence[Any]] = {
+            "local_steps": beside_parts if staggers else _COUNTS,
+            "overlap": (False, True),
+            "parts": _COUNTS,
+            "delay": range(self._most_delay + 1),
+        }
+        values = [r if k in self._knobs else [getattr(self.richest, k)] for k, r in ranges.items()]
+        for compressors, *rest in itertools.product(self._allotments(uplinks), *values):
+            setting = Setting(compressors, *rest)
+            is_rarer = setting.local_steps > self.richest.local_steps
+            drifts = staggers and is_rarer and not setting.is_staggered
+            if not drifts and setting.delay <= max(3 * setting.parts + 1, self.richest.delay):
+                yield setting
+
+    def _allotments(self, uplinks: Sequence[float]) -> Iterator[tuple[Compressor, ...]]:
+        """For each compressor of the slowest uplink, the best that the others send in that time."""
+        if "compressor" not in self._knobs:
+            yield self.richest.compressors
+            return
+        usual = statistics.median(uplinks)
+        paces = [
+            degree / (usual if rate >= _SAME_RATE * usual else rate)
+            for degree, rate in zip(self._degrees, uplinks, strict=True)
+        ]
+        sizes = [(each, self.message_bytes(each, 1)) for each in self._ladder]
+        for top, (_, size) in enumerate(sizes):
+            limit = size * max(paces)
+            yield tuple(next(c for c, n in sizes if n * pace <= limit) for pace in paces)
+            if min(paces) < max(paces):
+                yield (self._ladder[top],) * len(paces)
+
+    def as_options(self, setting: Setting, members: Sequence[int], agents: int) -> dict[str, Any]:
+        """Those that differ from the given ones. An absent agent gets the fewest bits in use."""
+        chosen = {name: getattr(setting, name) for name in Setting._fields[1:]}
+        specs = {k: each.spec for k, each in zip(members, setting.compressors, strict=True)}
+        fewest = min(setting.compressors, key=lambda each: self.message_bytes(each, 1)).spec
+        listed = [specs.get(agent, fewest) for agent in range(agents)]
+        chosen["compressor"] = listed if len(set(listed)) > 1 else fewest
+        return {k: chosen[k] for k in self._knobs if chosen[k] != getattr(self._given, k)}

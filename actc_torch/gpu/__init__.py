@@ -1,1 +1,0 @@
-"""What a round needs on a GPU: Triton kernels, and copies that do not hold up the host."""

@@ -1,1 +1,0 @@
-"""Who is present, and what the agents do together outside rounds."""

@@ -1,0 +1,133 @@
+"""What one agent's file holds.
+
+Format 1 has an "optimizer" and a "scheduler". Format 2 has lists of them, and the number of
+"shards" that the model was cut into. Format 1 is written wherever it will do.
+"""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from ..._utils import archive
+from ...errors import CheckpointError
+from ...parameters.kinds import is_shard
+from ...parameters.selection import parameters_of
+from ..optimizer import ACTCOptimizer
+from . import shards
+
+FORMAT_VERSION = 2
+_FORMAT = "actc-checkpoint"
+
+
+class NewerFormatError(CheckpointError):
+    pass
+
+
+@dataclass
+class Contents:
+    step: int
+    agent: int
+    members: list[int]
+    model: dict[str, Any]
+    optimizers: list[dict[str, Any]]
+    schedulers: list[dict[str, Any]]
+    random: dict[str, Any]
+    extra: Any
+    kinds: list[str] | None = None  # the optimizers' classes
+    shards: int = 1
+
+    @classmethod
+    def capture(
+        cls,
+        step: int,
+        weights: dict[str, Any],
+        optimizers: Sequence[ACTCOptimizer],
+        schedulers: Sequence[Any] = (),
+        extra: Any = None,
+    ) -> "Contents":
+        first, states = optimizers[0], [optimizer.state_dict() for optimizer in optimizers]
+        if (count := _count_shards(optimizers)) > 1 or any(map(is_shard, weights.values())):
+            weights, states = shards.unwrap(weights), shards.unwrap(states)
+        scheduled = [scheduler.state_dict() for scheduler in schedulers]
+        position = step, first.rank, first.members
+        return cls(
+            *position, weights, states, scheduled, _random(), extra, _kinds(optimizers), count
+        )
+
+    @property
+    def lineage(self) -> str:
+        return str(self.optimizers[0]["actc"]["lineage"])
+
+    def write(self, path: Path) -> None:
+        fields: dict[str, Any] = dict(vars(self), version=FORMAT_VERSION)
+        if len(self.optimizers) == self.shards == 1 and len(self.schedulers) <= 1:
+            del fields["kinds"], fields["shards"]
+            optimizer, scheduler = fields.pop("optimizers")[0], [*fields.pop("schedulers"), None][0]
+            fields.update(version=1, optimizer=optimizer, scheduler=scheduler)
+        archive.write(path, {"format": _FORMAT, **fields})
+
+    @classmethod
+    def read(cls, source: Path | IO[bytes]) -> "Contents":
+        fields = archive.read(source)
+        if not isinstance(fields, dict) or fields.pop("format", None) != _FORMAT:
+            raise CheckpointError(f"{source} is not a checkpoint")
+        if (version := fields.pop("version", None)) not in range(1, FORMAT_VERSION + 1):
+            raise NewerFormatError(
+                f"{source} has format {version}, and this release reads formats up to "
+                f"{FORMAT_VERSION}. Upgrade actc_torch."
+            )
+        try:
+            if version == 1:
+                fields["optimizers"], scheduler = [fields.pop("optimizer")], fields.pop("scheduler")
+                fields["schedulers"] = [] if scheduler is None else [scheduler]
+            return cls(**fields)
+        except (KeyError, TypeError) as error:
+            raise CheckpointError(f"{source} is not a whole checkpoint ({error})") from error
+
+    def fit_to(self, optimizers: Sequence[ACTCOptimizer]) -> None:
+        """Check that it was saved from their like, and give its shards their mesh."""
+        if len(self.optimizers) != len(optimizers) or self.kinds not in (None, _kinds(optimizers)):
+            raise CheckpointError(
+                f"The checkpoint holds {', '.join(self.kinds or ['one optimizer'])}, and was given "
+                f"{', '.join(_kinds(optimizers))}. Pass the same optimizers, in the same order."
+            )
+        if self.shards != (count := _count_shards(optimizers)):
+            raise CheckpointError(
+                f"The checkpoint's model is in {self.shards} shards, and this one in {count}. "
+                "Resume with as many devices in a node. torch.distributed.checkpoint can reshard."
+            )
+        sharded = (p for optimizer in optimizers for p in parameters_of(optimizer) if is_shard(p))
+        if (like := next(sharded, None)) is not None:
+            mesh = like.device_mesh  # type: ignore[attr-defined]
+            self.model, self.optimizers = shards.rewrap([self.model, self.optimizers], mesh)
+
+    def restore_generators(self) -> None:
+        random.setstate(self.random["python"])
+        np.random.set_state(self.random["numpy"])
+        torch.set_rng_state(self.random["torch"])
+        if self.random["cuda"] is not None and torch.cuda.is_available():
+            torch.cuda.set_rng_state(self.random["cuda"])
+
+
+def _kinds(optimizers: Sequence[ACTCOptimizer]) -> list[str]:
+    return [type(optimizer._tracker.optimizer).__name__ for optimizer in optimizers]
+
+
+def _count_shards(optimizers: Sequence[ACTCOptimizer]) -> int:
+    placements = [optimizer._tracker.placement for optimizer in optimizers]
+    return max(placement.size if placement.is_sharded else 1 for placement in placements)
+
+
+def _random() -> dict[str, Any]:
+    kind, key, *rest = np.random.get_state(legacy=True)
+    return {
+        "python": random.getstate(),
+        "numpy": (kind, np.asarray(key).tolist(), *rest),
+        "torch": torch.get_rng_state(),
+        "cuda": torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None,
+    }

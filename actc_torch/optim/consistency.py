@@ -1,0 +1,163 @@
+"""Before agents average a model: which of its tensors, and do the agents hold the same model?"""
+
+import warnings
+import zlib
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..engine.copying import digest
+from ..engine.handshake import by_value, differ
+from ..errors import MismatchError
+from ..parameters import naming
+from ..parameters.kinds import has_plain_values, plain_parts
+from ..parameters.selection import is_training, is_wrapped, parameters_of
+from .load_detector import some_of
+from .parameter_tracker import ParameterTracker
+
+_UNRELATED = 0.5  # a distance between two agents' weights, as a share of their length
+
+
+@dataclass
+class _Report:
+    trained: list[bool]  # of the optimizer's parameters, and then of the model's others
+    strays: list[int]  # checksums of the parameters that no wrapped optimizer has
+    copies: list[bool]  # which of them exist
+    order: list[str]  # the optimizer's parameters by name, if it matches them by position
+
+
+@dataclass
+class Plan:
+    own: list[Tensor]  # the optimizer's
+    copies: list[tuple[Tensor, Tensor]]  # of those, each behind its parameter
+    others: list[Tensor]
+
+
+class Survey:
+    def __init__(self, tracker: ParameterTracker) -> None:
+        self._tracker = tracker
+        self._digests: dict[str, tuple[object, int]] = {}
+        self._warned: set[str] = set()
+
+    def plan(self, model: nn.Module | None, skipped: Collection[int] = ()) -> Plan:
+        """Collective. Tensors whose `id` is in `skipped` are left to another optimizer."""
+        tracker, selection = self._tracker, self._tracker.selection
+        own = list(
+            {id(p): p for p in [*selection.by_name(), *parameters_of(tracker.optimizer)]}.values()
+        )
+        names = naming.names_in(model) if model is not None else {}
+        taken = {*map(id, own), *skipped}
+        rest = sorted((each for key, each in names.items() if key not in taken), key=lambda e: e[0])
+        others = [tensor for _, tensor in rest if isinstance(tensor, nn.Parameter)]
+        strays = {n: t for n, t in rest if isinstance(t, nn.Parameter) and not is_wrapped(t)}
+        exchanged, copies = set(map(id, selection.trained())), tracker.copies.of(own)
+        report = _Report(
+            [id(p) in exchanged or is_training(p) for p in [*own, *others]],
+            [self._checksum(name, tensor, model) for name, tensor in strays.items()],
+            [copy is not None for _, copy in copies],
+            [] if selection.is_named else [names[id(p)][0] for p in own if id(p) in names],
+        )
+        gathered = tracker.communicator.gather(asdict(report), "averaged()")
+        reports = {agent: _Report(**each) for agent, each in gathered.items()}
+        _check_order({agent: each.order for agent, each in reports.items()})
+
+        flags = _columns(reports, report, "trained")
+        trained = {id(p) for p, each in zip([*own, *others], flags, strict=True) if any(each)}
+        sums = zip(strays.items(), _columns(reports, report, "strays"), strict=True)
+        differing = {name: tensor for (name, tensor), each in sums if len(set(each)) > 1}
+        trained |= self._judge(differing, trained, model)
+        present = zip(copies, _columns(reports, report, "copies"), strict=True)
+        buffers = [t for _, t in rest if not isinstance(t, nn.Parameter) and t.is_floating_point()]
+        return Plan(
+            [p for p in own if id(p) in trained],
+            [(p, copy) for (p, copy), each in present if copy is not None and all(each)],
+            [*(p for p in others if id(p) in trained), *filter(has_plain_values, buffers)],
+        )
+
+    def _checksum(self, name: str, tensor: Tensor, model: nn.Module | None) -> int:
+        """Of a sample. A frozen tensor that no start has compared is read in full, once."""
+        parts = plain_parts(name, tensor).values()
+        sampled = zlib.crc32(_sample(name, tensor).numpy().tobytes())
+        if model is self._tracker.model or is_training(tensor):
+            return sampled
+        stamp = sampled, id(tensor), [part.data_ptr() for part in parts]
+        if self._digests.get(name, (None,))[0] != stamp:
+            self._digests[name] = stamp, sum(map(digest, parts))
+        return self._digests[name][1]
+
+    def _judge(
+        self, differing: Mapping[str, Tensor], trained: set[int], model: nn.Module | None
+    ) -> set[int]:
+        """Complain of parameters that differ and that no round mixes. Returns those to average."""
+        frozen = {name: t for name, t in differing.items() if id(t) not in trained}
+        if learning := [name for name in differing if name not in frozen]:
+            self._warn_once(
+                f"{_some(learning)} differ between the agents, and no wrapped optimizer trains "
+                "them, so they never mix. Wrap every optimizer of the model."
+            )
+        if not frozen or self._tracker.options.init == "local":
+            return set()
+        advice = (
+            "Load them on every agent, or pass the model when you wrap the optimizer, as in "
+            "actc.wrap(optimizer, model): all agents then start from rank 0's."
+        )
+        if unrelated := self._unrelated(frozen):
+            late = "They changed after the first step: load them on every agent."
+            raise MismatchError(
+                f"The agents do not hold the same model: the frozen {_some(unrelated)} have other "
+                f"values on each. {late if model is self._tracker.model else advice}"
+            )
+        if model is self._tracker.model:  # equal at the start, as a moving average of weights is
+            return {id(t) for t in frozen.values() if t.is_floating_point() and has_plain_values(t)}
+        self._warn_once(f"The frozen {_some(list(frozen))} differ between the agents. {advice}")
+        return set()
+
+    def _unrelated(self, frozen: dict[str, Tensor]) -> list[str]:
+        """Collective. Small tensors near 0 can differ by much of their length, so all count."""
+        own = [_sample(name, tensor).nan_to_num(0.0, 0.0, 0.0) for name, tensor in frozen.items()]
+        gathered = self._tracker.communicator.gather(torch.cat(own).tolist(), "averaged()")
+        if len(set(map(len, gathered.values()))) > 1:
+            return list(frozen)
+        samples = torch.tensor(list(gathered.values()), dtype=torch.float64, device="cpu")
+        distance, length = (samples - samples[0]).norm(dim=1).max(), samples.norm(dim=1).max()
+        return list(frozen) if distance > _UNRELATED * length else []
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _sample(name: str, tensor: Tensor) -> Tensor:
+    parts = [part.detach() for part in plain_parts(name, tensor).values() if part.numel()]
+    nothing = torch.zeros(0, dtype=torch.float32, device="cpu")
+    return torch.cat([nothing, *(some_of(part).cpu().to(nothing) for part in parts)])
+
+
+def _columns(reports: dict[int, _Report], own: _Report, field: str) -> list[tuple[Any, ...]]:
+    """For each entry, what each agent has. If the lists do not line up, only this agent's."""
+    rows = [getattr(report, field) for report in reports.values()]
+    return list(
+        zip(*(rows if len(set(map(len, rows))) == 1 else [getattr(own, field)]), strict=True)
+    )
+
+
+def _check_order(orders: dict[int, list[str]]) -> None:
+    if differ(orders) and not differ({agent: sorted(names) for agent, names in orders.items()}):
+        place = next(
+            k for k, names in enumerate(zip(*orders.values(), strict=True)) if len(set(names)) > 1
+        )
+        found = by_value({agent: names[place] for agent, names in orders.items()})
+        raise MismatchError(
+            f"The agents list their parameters in different orders, so training has mixed up "
+            f"layers: parameter {place} is {found}. Start again with actc.wrap(optimizer, model), "
+            "which matches them by name."
+        )
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return f"parameters {', '.join(names[:3])}{more}"

@@ -1,0 +1,81 @@
+"""Optimizers whose steps cannot be averaged."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch.distributed as dist
+from torch.optim import Optimizer
+
+from ...cluster.node.placement import Placement
+from ...cluster.node.wrappers import ranks_of
+from ...corrections.traits import Traits
+
+_USE_A_PLAIN_ONE = (
+    "Such an optimizer counts on all ranks having the same gradient, and here they do not. Wrap "
+    "its form for a single device, or limit its process group to one node."
+)
+
+
+def check_averageable(optimizer: Optimizer, placement: Placement) -> None:
+    kind = type(optimizer).__name__
+    if hasattr(optimizer, "fused_backward"):
+        raise ValueError(f"{kind} updates in backward(), and never in step(). Use another.")
+    if not dist.is_available():
+        return
+    groups = [value for value in vars(optimizer).values() if isinstance(value, dist.ProcessGroup)]
+    if any(placement.spans_agents(ranks_of(group)) for group in groups):
+        raise ValueError(f"{kind} divides its work among the agents. {_USE_A_PLAIN_ONE}")
+
+
+def why_it_follows_its_own_data(optimizer: Optimizer, traits: Iterable[Traits] = ()) -> str | None:
+    """For one that is right only if the agents' data is alike, and that nothing can correct."""
+    kind = type(optimizer).__name__
+    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+    if closure is not None and closure.default is closure.empty:
+        return (
+            f"{kind} searches the agent's own loss, so the agents would settle at the mean of "
+            "their own minima, which is the common one only if their data is alike. Use an "
+            "optimizer that steps along one gradient, such as AdamW or SGD."
+        )
+    is_d_adapted = {"d", "growth_rate"} <= optimizer.param_groups[0].keys()  # Prodigy is too
+    if is_d_adapted or any(each.finds_its_rate for each in traits):
+        return (
+            f"{kind} works out its rate from the gradients, so each agent would find another, and "
+            "on skewed data they diverge. Use an optimizer with a rate that you set, such as AdamW."
+        )
+    return None
+
+
+class Eavesdropper:
+    """Finds an optimizer that communicates between agents without saying so, as Muon's
+    distributed form does. A closure's own collective calls do not count."""
+
+    def __init__(self, optimizer: Optimizer, group: dist.ProcessGroup | None) -> None:
+        self._kind, self._excused = type(optimizer).__name__, 0
+        is_started = dist.is_available() and dist.is_initialized()
+        self._groups = [dist.group.WORLD, *([group] if group else [])] if is_started else []
+
+    def _count(self) -> int:
+        try:
+            return sum(group._get_sequence_number_for_group() for group in self._groups)  # type: ignore[union-attr]
+        except RuntimeError:  # a backend that does not count
+            return 0
+
+    def excused(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        def run() -> Any:
+            before = self._count()
+            try:
+                return closure()
+            finally:
+                self._excused += self._count() - before
+
+        return run
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        before = self._count() - self._excused
+        yield
+        if self._count() - self._excused > before:
+            raise ValueError(f"{self._kind} communicates in its step. {_USE_A_PLAIN_ONE}")

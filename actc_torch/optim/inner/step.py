@@ -1,0 +1,129 @@
+"""One step of the inner optimizer, under a GradScaler and the corrections."""
+
+import contextlib
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..._utils.devices import has_float64
+from ...corrections.inner import InnerCorrections
+from ...options import Options
+from ...parameters.selection import parameters_of
+from . import dcp
+from .checks import Eavesdropper
+
+# torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
+never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+
+_being_stepped: set[int] = set()  # by `id`: one optimizer may have had several wrappers
+
+
+class InnerStep:
+    def __init__(self, optimizer: Optimizer, options: Options, corrections: InnerCorrections):
+        self._optimizer, self._group, self._corrections = optimizer, options.group, corrections
+        self._is_untried = False
+        self._hook: Any = None
+
+    def keep_watch(self) -> None:
+        """With other agents, a step that goes past the wrapper or talks to them is a fault."""
+        self._is_untried = True
+        if hasattr(self._optimizer, "_optimizer_step_post_hooks"):
+            self._hook = self._optimizer.register_step_post_hook(_warn_if_direct)
+            weakref.finalize(self, self._hook.remove)
+
+    def close(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+
+    @contextlib.contextmanager
+    def _ours(self) -> Iterator[None]:
+        _being_stepped.add(id(self._optimizer))
+        try:
+            yield
+        finally:
+            _being_stepped.discard(id(self._optimizer))
+
+    def __call__(
+        self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kw: Any
+    ) -> Any:
+        """`scale` is None after `GradScaler.unscale_`."""
+        with self._ours():
+            if self._is_untried:
+                return self._first(found_inf, scale, *args, **kw)
+            return self._unscaled(found_inf, scale, *args, **kw)
+
+    @never_compiled
+    def _first(self, found_inf: Tensor | None, scale: Tensor | None, closure: Any = None) -> Any:
+        self._is_untried = found_inf is not None and bool(found_inf.item())
+        eavesdropper = Eavesdropper(self._optimizer, self._group)
+        closures = () if closure is None else (eavesdropper.excused(closure),)
+        with eavesdropper.listening():
+            return self._unscaled(found_inf, scale, *closures)
+
+    def _unscaled(
+        self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kwargs: Any
+    ) -> Any:
+        inner, corrected = self._optimizer, self._corrections.read_gradients
+        unscales_itself = getattr(inner, "_step_supports_amp_scaling", False) and not corrected
+        if found_inf is not None and unscales_itself:
+            vars(inner).update(grad_scale=scale, found_inf=found_inf)
+            try:
+                return inner.step(*args, **kwargs)
+            finally:
+                del vars(inner)["grad_scale"], vars(inner)["found_inf"]
+        if found_inf is not None and found_inf.item():
+            vars(inner)["_opt_called"] = True  # or its scheduler would warn of a missing step
+            return None
+        if scale is not None:
+            inverse = (scale.double() if has_float64(scale.device) else scale).reciprocal().float()
+            with torch.no_grad():
+                for grad in {p.grad for p in parameters_of(inner)}:
+                    if grad is not None:
+                        grad.mul_(inverse.to(grad.device))
+        return self._corrected(*args, **kwargs) if corrected else inner.step(*args, **kwargs)
+
+    @never_compiled
+    def _corrected(self, closure: Callable[[], Any] | None = None) -> Any:
+        inner = self._optimizer
+        if closure is None:
+            with self._corrections.around_step():
+                return inner.step()
+        if hasattr(inner, "second_step"):  # sharpness-aware: its closure gives a second gradient
+            return self._corrected_after(closure)
+        # The corrections need the gradients first. Optimizers that evaluate a closure more than
+        # once cannot step without one, and so get no corrections.
+        with torch.enable_grad():
+            loss = closure()
+        with self._corrections.around_step():
+            return inner.step(lambda: loss)
+
+    def _corrected_after(self, closure: Callable[[], Any]) -> Any:
+        with contextlib.ExitStack() as stack:
+
+            def evaluate() -> Any:
+                stack.close()
+                loss = closure()
+                stack.enter_context(self._corrections.around_step())
+                return loss
+
+            return self._optimizer.step(evaluate)
+
+    def through(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """A step by another name."""
+        with self._ours(), self._corrections.around_step():
+            return method(*args, **kwargs)
+
+
+def _warn_if_direct(optimizer: Optimizer, *_: Any) -> None:
+    if id(optimizer) not in _being_stepped and not dcp.is_calling():
+        warnings.warn(
+            f"{type(optimizer).__name__}.step() was called directly, and such a step sends "
+            "nothing. Step the optimizer that actc.wrap returned.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

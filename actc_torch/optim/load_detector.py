@@ -1,0 +1,84 @@
+"""Telling weights that were loaded between two steps from a clamp or another small edit."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..parameters.kinds import local
+
+_SAMPLES = 16  # of each tensor
+_STEPS = 8  # a change of fewer steps' length loses no more to compression than they do
+_REWRITTEN = 0.75  # of a tensor's entries: a clamp leaves most alone
+_UNRELATED = 0.5  # of the weights' length
+
+#: "replaced" if the weights have nothing to do with those before, and "" if they have not jumped.
+Jump = Literal["", "jumped", "replaced"]
+
+
+class Jumps:
+    """It watches a few entries of each tensor. Hooks would stay in every copy of the model."""
+
+    def __init__(self) -> None:
+        self._tensors: Sequence[Tensor] = ()
+        self._pointers: list[int] = []
+        self._views: list[Tensor] = []
+        self._before: Tensor | None = None
+        self._after: Tensor | None = None
+        self._last_edit = 0.0  # a loop that edits as much in every step is not loading
+
+    def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
+        pointers = [local(tensor).data_ptr() for tensor in tensors]
+        if tensors is not self._tensors:
+            self._before = self._after = None
+        if tensors is not self._tensors or pointers != self._pointers:
+            self._tensors, self._pointers = tensors, pointers
+            self._views = [some_of(local(tensor).detach()) for tensor in tensors]
+        device = self._views[0].device
+        return torch.cat([v if v.device == device else v.to(device) for v in self._views])
+
+    def mark(self, tensors: Sequence[Tensor]) -> None:
+        """A step, or anything else of ours that moves the tensors, has ended."""
+        self._after = self._sample(tensors)
+
+    def since_mark(self, tensors: Sequence[Tensor]) -> Jump:
+        return self._judge(self._sample(tensors))[0]
+
+    def begin_step(self, tensors: Sequence[Tensor]) -> Jump:
+        """`since_mark`, at the start of a step."""
+        now = self._sample(tensors)
+        jumped, self._last_edit = self._judge(now)
+        self._before = now
+        return jumped
+
+    def begin_again(self) -> None:
+        """The step begins from the mark after all."""
+        self._before = self._after
+
+    def _judge(self, now: Tensor) -> tuple[Jump, float]:
+        """What the edit since `mark` is, and its length."""
+        before, after = self._before, self._after
+        if after is None or now.shape != after.shape or torch.equal(now, after):
+            return "", 0.0
+        parts = (now != after).cpu().split([len(view) for view in self._views])
+        rewritten = torch.cat([(p.float().mean() > _REWRITTEN).expand(len(p)) for p in parts])
+
+        def length(values: Tensor) -> float:
+            return float(values.cpu()[rewritten].double().norm())
+
+        step = length(after - before) if before is not None and before.shape == now.shape else 0.0
+        rounding, edit = torch.finfo(now.dtype).eps * length(now), length(now - after)
+        usual = max(step, rounding, self._last_edit)
+        if not length((now.sign() != after.sign()) * now):  # normalising turns no sign
+            return "", edit
+        if edit > max(_UNRELATED * length(now), 2 * usual):
+            return "replaced", edit
+        return "jumped" if edit > _STEPS * usual else "", edit
+
+
+def some_of(tensor: Tensor) -> Tensor:
+    """A view of a few entries, far apart."""
+    tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    flat = tensor.view(-1) if tensor.is_contiguous() else tensor[(0,) * (tensor.dim() - 1)]
+    return flat[:: len(flat) // _SAMPLES | 1][:_SAMPLES]

@@ -1,0 +1,82 @@
+"""TensorBoard charts of one agent. Everything in them is known locally."""
+
+import time
+from os import PathLike
+from pathlib import Path
+from typing import Any, Final
+
+from ..engine.communicator import ACTCCommunicator
+
+_EVERY = 10  # steps
+_TUNED: Final = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
+_MAX_COST = 0.02  # of the training time; stats() reads the whole state
+
+
+class Monitor:
+    def __init__(
+        self, log_dir: str | PathLike[str], communicator: ACTCCommunicator, part: int = 0
+    ) -> None:
+        self.folder = Path(log_dir) / f"agent-{communicator.rank}{f'-part-{part}' if part else ''}"
+        self.folder.mkdir(parents=True, exist_ok=True)  # a bad path fails now, not in mid-run
+        self._communicator = communicator
+        self._writer: Any = None
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Go on from the current step, and hide what an earlier attempt logged after it."""
+        self.close()
+        self._first_step = self._communicator.steps + 1
+        self._last = self._communicator.stats()
+        self._last_time, self._cost = time.perf_counter(), 0.0
+
+    @property
+    def writer(self) -> Any:
+        """This agent's SummaryWriter, for charts of your own."""
+        if self._writer is None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(self.folder, purge_step=self._first_step, flush_secs=10)
+        return self._writer
+
+    def after_step(self) -> None:
+        communicator, last = self._communicator, self._last
+        steps, now = communicator.steps - last["steps"], time.perf_counter()
+        regrouped = communicator.regroupings != last["regroupings"]
+        due = communicator.steps % _EVERY == 0 and self._cost < _MAX_COST * (now - self._last_time)
+        if not (regrouped or due or communicator.steps == self._first_step) or steps <= 0:
+            return
+        stats = communicator.stats()
+        self._cost = time.perf_counter() - now
+        waiting = stats["wait_seconds"] - last["wait_seconds"]
+        scalars = {
+            "traffic/bytes_sent": stats["bytes_sent"],
+            "traffic/bytes_total": stats["bytes_total"],
+            "traffic/compression_ratio": stats["compression_ratio"],
+            "agreement/omega": stats["omega"],
+            "agreement/disagreement": stats["disagreement"],
+            "network/agents": stats["agents"],
+            "network/zeta": communicator.zeta,
+        }
+        if communicator.options.overhead is not None:
+            scalars |= {f"tuning/{name}": stats[name] for name in _TUNED}
+        if communicator.beta:
+            scalars["network/beta"] = communicator.beta
+        if stats["calibration"] != 1:
+            scalars["agreement/calibration"] = stats["calibration"]
+        if communicator.steps != self._first_step:  # the first step includes starting up
+            codec = stats["codec_seconds"] - last["codec_seconds"]
+            scalars["ms_per_step/waiting"] = 1e3 * waiting / steps
+            scalars["ms_per_step/computing"] = 1e3 * (now - self._last_time - waiting) / steps
+            scalars["ms_per_step/compressing"] = 1e3 * codec / steps
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, communicator.steps)
+        if regrouped:
+            members = f"Agents {communicator.members}"
+            self.writer.add_text("network/membership", members, communicator.steps)
+            self.writer.flush()
+        self._last, self._last_time = stats, time.perf_counter()
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None

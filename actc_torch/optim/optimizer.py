@@ -1,0 +1,369 @@
+"""The one-line change to a training loop."""
+
+import contextlib
+import warnings
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+from torch import nn
+from torch.optim import Optimizer
+
+from ..engine.communicator import Stats
+from ..engine.resuming import UNCHECKED
+from ..engine.snapshot import Snapshot
+from ..options import DECLARATIONS, Options, check_names, free_knobs, takes_options
+from ..parameters.kinds import is_shard
+from ..parameters.selection import parameters_of
+from ..topology import Topology
+from .averaging import Averaging
+from .inner import dcp
+from .inner.step import never_compiled
+from .inner.weight_copies import has_modes
+from .monitor import Monitor
+from .parameter_tracker import ParameterTracker
+
+# Centred RMSprop subtracts the last from its second moment, so the two go together.
+_SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "grad_avg")
+_SCALER_NAMES = ("found_inf", "grad_scale")  # what GradScaler sets during a step
+
+
+class ACTCOptimizer(Optimizer):
+    """Wraps any optimizer: after its step, the change is compressed, sent and combined.
+
+    With no options it runs the paper's recursion; `wrap` picks better ones. With `model`,
+    parameters are matched by name, and all of rank 0's model is copied at the start.
+
+    `recursions/` has the equations. The learning rate keeps its meaning: it is the paper's
+    mu * zeta. Building the optimizer is collective, and starts `torch.distributed` from torchrun's
+    environment if need be. With no such environment it behaves exactly as the inner optimizer.
+
+    >>> import torch
+    >>> model = torch.nn.Linear(2, 1)
+    >>> optimizer = ACTCOptimizer(torch.optim.SGD(model.parameters(), lr=0.05))
+    >>> model(torch.ones(2)).backward()
+    >>> optimizer.step()
+    >>> optimizer.steps
+    1
+    """
+
+    # GradScaler then calls step() even after an overflow, so that this agent still exchanges.
+    _step_supports_amp_scaling = True
+
+    @takes_options(has_optimizer=True)
+    def __init__(
+        self, optimizer: Optimizer, *args: Any, model: nn.Module | None = None, **options: Any
+    ) -> None:
+        check_inner(optimizer, model)
+        # Optimizer.__init__ would make groups and state of its own; only its hooks are wanted.
+        self.optimizer = optimizer
+        for event in ("step", "state_dict", "load_state_dict"):
+            for when in ("pre", "post"):
+                setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
+        check_names(options, "ACTCOptimizer")
+        chosen = Options(*args, **options)
+        if chosen.overhead is not None and chosen.tuned is None:
+            given = dict(zip(DECLARATIONS, args, strict=False)) | options
+            chosen = replace(chosen, tuned=free_knobs(given))
+        self._tracker = ParameterTracker(optimizer, chosen, model)
+        self._averaging = Averaging(self._tracker)
+        self.communicator = self._tracker.communicator
+        self.monitor: Monitor | None = None
+        if chosen.log_dir is not None:
+            self.log_to(chosen.log_dir)
+
+    # ---- the inner optimizer's interface. Loading a state replaces these, so they are looked up.
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        return self.optimizer.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self.optimizer.param_groups = groups
+
+    @property
+    def state(self) -> Any:  # type: ignore[override]
+        return self.optimizer.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.optimizer.state = state
+
+    @property
+    def defaults(self) -> dict[str, Any]:  # type: ignore[override]
+        return self.optimizer.defaults
+
+    @defaults.setter
+    def defaults(self, defaults: dict[str, Any]) -> None:
+        self.optimizer.defaults = defaults
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.optimizer.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """After the first step, follow it with `resync()` on every agent."""
+        self.optimizer.add_param_group(param_group)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """The inner step, then a round if one is due. Returns what the inner step returned."""
+        if self._is_filling_state():
+            return self.optimizer.step()
+        args: tuple[Any, ...] = (self,) if closure is None else (self, closure)
+        kwargs: dict[str, Any] = {}
+        for before in self._optimizer_step_pre_hooks.values():
+            args, kwargs = before(self, args, kwargs) or (args, kwargs)
+        self._tracker.before_step()
+        scaling = (vars(self).get(name) for name in _SCALER_NAMES)
+        loss = self._tracker.inner_step(*scaling, *args[1:], **kwargs)
+        self._communicate()
+        for after in self._optimizer_step_post_hooks.values():
+            after(self, args, kwargs)
+        return loss
+
+    @never_compiled
+    def _is_filling_state(self) -> bool:
+        return dcp.is_filling_state(self.optimizer)
+
+    @never_compiled
+    def _communicate(self) -> None:
+        self._tracker.after_step()
+        if self.monitor is not None:
+            self.monitor.after_step()
+
+    def __getattr__(self, name: str) -> Any:
+        """The inner optimizer's own methods and attributes."""
+        if name.startswith("_") or name in _SCALER_NAMES or "_tracker" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        found = getattr(self.optimizer, name)
+        special = {
+            "eval": self._eval,
+            "first_step": self._first_half,
+            "second_step": self._second_half,
+        }
+        return special.get(name, found)
+
+    def _eval(self, *args: Any, **kwargs: Any) -> Any:
+        is_alone = self.world_size == 1 or self.communicator.is_at_the_mean
+        if not is_alone and self.state and has_modes(self.optimizer):
+            warnings.warn(
+                "Outside averaged(), eval() gives this agent's own weights, which lean towards its "
+                "own data. For the common ones, call it inside `with optimizer.averaged(model):`.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self.optimizer.eval(*args, **kwargs)  # type: ignore[attr-defined]
+
+    # Sharpness-aware optimizers step in two halves.
+
+    def _first_half(self, *args: Any, **kwargs: Any) -> Any:
+        self._tracker.before_step()
+        return self.optimizer.first_step(*args, **kwargs)  # type: ignore[attr-defined]
+
+    def _second_half(self, *args: Any, **kwargs: Any) -> Any:
+        result = self._tracker.inner_step.through(self.optimizer.second_step, *args, **kwargs)  # type: ignore[attr-defined]
+        self._communicate()
+        return result
+
+    def state_dict(self) -> dict[str, Any]:
+        """The inner state dict, plus this agent's own under "actc". It does not communicate."""
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        if dcp.is_calling():
+            dcp.mark(self.optimizer, self.communicator.position)
+            state = self.optimizer.state_dict()
+        else:
+            self._tracker.notice_loading()
+            state = {**self.optimizer.state_dict(), "actc": self.communicator.state_dict()}
+            dcp.take_position(state)
+            if self._tracker.is_evaluating and "digest" in state["actc"]:
+                state["actc"]["digest"] = UNCHECKED  # train() will change the weights
+        for after in self._optimizer_state_dict_post_hooks.values():
+            state = after(self, state) or state
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load what this rank saved, for an exact resume. Rank 0's state, or a plain optimizer's,
+        leads to a resync. It does not communicate."""
+        state = dict(state_dict)
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state = before(self, state) or state
+        own, position = state.pop("actc", None), dcp.take_position(state)
+        if own is not None:
+            Snapshot.from_dict(own, self.rank, self.world_size)  # before anything is changed
+        self.optimizer.load_state_dict(state)
+        if own is not None:
+            self.communicator.load_state_dict(own)
+        elif position is not None:
+            self.communicator.load_position(position)
+        elif self.steps and not self.communicator.awaits_prepare:  # weights come with it
+            self.communicator.restart_soon("loaded")
+        if self.monitor is not None and self.communicator.awaits_prepare:
+            self.monitor.rewind()
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise TypeError(
+            "An ACTCOptimizer holds connections and cannot be copied. Use state_dict()."
+        )
+
+    def __repr__(self) -> str:
+        return f"ACTCOptimizer({self.topology!r}, zeta={self.zeta:g}) around {self.optimizer!r}"
+
+    # ---- collective calls: every agent makes them, after the same step
+
+    @contextlib.contextmanager
+    def averaged(
+        self, model: nn.Module | None = None, *, keep: bool = False, precision: float | None = None
+    ) -> Iterator[None]:
+        """Inside, the model is the mean over the agents, float buffers included.
+
+        With `keep` it stays the mean afterwards, and any further steps begin with a resync. With a
+        `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.
+        """
+        model = self._tracker.model if model is None else model
+        with self._averaging.block(model, keep, precision=precision):
+            yield
+
+    def resync(self) -> None:
+        """Start again from the current parameters, which are shared once, uncompressed."""
+        self._tracker.resync()
+
+    def join(self) -> None:
+        """This agent has no more data: relay for the others until every agent has joined."""
+        self._tracker.join()
+
+    def share_moments(self) -> None:
+        """Average the second moments of Adam and its kin. It costs as much as a DDP step.
+
+        `mix_moments=True` does the same all the time, along the graph and compressed.
+        """
+        every = self._tracker.selection.by_name()
+        states = [self.state.get(p, {}) for p in every]
+        moments = {
+            f"{position}/{name}": state[name]
+            for position, state in enumerate(states)
+            for name in _SECOND_MOMENTS
+            if name in state
+        }
+        # A parameter that has had no gradient on some agent has no state there.
+        common = set(moments).intersection(*self.gather(list(moments)).values())
+        self.communicator.average(moments[key] for key in sorted(common))
+
+    def gather(self, value: Any = None) -> dict[int, Any]:
+        """A JSON value from each agent that is present, by rank."""
+        return self.communicator.gather(value)
+
+    # ---- local calls
+
+    @property
+    def options(self) -> Options:
+        """Those in force, with what the tuner has chosen."""
+        return self.communicator.options
+
+    @property
+    def rank(self) -> int:
+        return self.communicator.rank
+
+    @property
+    def world_size(self) -> int:
+        """The number of agents that the run was started with."""
+        return self.communicator.world_size
+
+    @property
+    def members(self) -> list[int]:
+        """The ranks that are present now."""
+        return self.communicator.members
+
+    @property
+    def steps(self) -> int:
+        """Steps so far. A resumed or rejoined agent continues the count, so drive loops by it."""
+        return self.communicator.steps
+
+    @property
+    def zeta(self) -> float:
+        return self.communicator.zeta
+
+    @property
+    def beta(self) -> float:
+        """0 without drift correction."""
+        return self.communicator.beta
+
+    @property
+    def topology(self) -> Topology:
+        return self.communicator.topology
+
+    @property
+    def should_stop(self) -> bool:
+        """True on every agent after the one step that a `request_stop()` settled on."""
+        return self.communicator.should_stop
+
+    def request_stop(self) -> None:
+        """Ask all agents to pause at a common step a few rounds on. Safe in a signal handler."""
+        self.communicator.request_stop()
+
+    def stats(self) -> Stats:
+        return self.communicator.stats()
+
+    def log_to(self, log_dir: str | PathLike[str]) -> Monitor:
+        """Write TensorBoard charts from now on, as `log_dir` does."""
+        if self.monitor is not None:
+            self.monitor.close()
+        self.monitor = Monitor(log_dir, self.communicator, self._tracker.placement.index)
+        weakref.finalize(self, self.monitor.close)
+        return self.monitor
+
+    def close(self) -> None:
+        """Flush the charts and leave the network. It happens by itself when the process ends."""
+        if self.monitor is not None:
+            self.monitor.close()
+        self._tracker.close()
+
+
+@contextlib.contextmanager
+def averaged(
+    optimizers: Sequence[ACTCOptimizer],
+    model: nn.Module,
+    *,
+    keep: bool = False,
+    precision: float | None = None,
+) -> Iterator[None]:
+    """Collective: `optimizer.averaged(model)` for several optimizers, sending each tensor once."""
+    taken = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
+    with contextlib.ExitStack() as stack:
+        for index, optimizer in enumerate(optimizers):
+            own = None if index else model
+            stack.enter_context(optimizer._averaging.block(own, keep, taken, precision))
+        yield
+
+
+@contextlib.contextmanager
+def own_values(optimizers: Sequence[ACTCOptimizer]) -> Iterator[None]:
+    """Inside `averaged`, the agent's own weights again. Nothing crosses the link."""
+    with contextlib.ExitStack() as stack:
+        for optimizer in reversed(optimizers):
+            stack.enter_context(optimizer._averaging.own_values())
+        yield
+
+
+def check_inner(optimizer: Any, model: Any) -> None:
+    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ACTCOptimizer):
+        raise TypeError(
+            f"ACTCOptimizer wraps a plain optimizer, not {type(optimizer).__name__}. Write "
+            "actc.wrap(torch.optim.AdamW(model.parameters(), lr=3e-4), model)."
+        )
+    if model is None:
+        return
+    if not isinstance(model, nn.Module):
+        raise TypeError(
+            f"The model must be an nn.Module, not {type(model).__name__}. Options go by keyword."
+        )
+    held = set(map(id, model.parameters()))
+    if not any(id(p) in held or is_shard(p) for p in parameters_of(optimizer)):
+        raise ValueError(
+            "The model holds none of the optimizer's parameters. Pass the one that it trains."
+        )

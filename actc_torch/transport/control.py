@@ -1,0 +1,179 @@
+"""A short conversation over a plain socket, between processes that hold the same secret.
+
+Each side sends a random word. Every message after that is JSON, signed with a key made from the
+secret and both words, so that none can be forged or replayed. No call blocks for long.
+"""
+
+import errno
+import os
+import secrets
+import selectors
+import socket
+import time
+from collections.abc import Callable
+from typing import Any
+
+from . import addresses, secret
+from .addresses import Address
+
+_GREETING = b"actc 1 "
+_SLICE_SECONDS = 0.1
+_LONGEST = 2**20  # bytes in a message
+_UNDER_WAY = (0, errno.EINPROGRESS, errno.EWOULDBLOCK)
+
+
+class SecretError(OSError):
+    """The other side has another secret, or none."""
+
+
+class Knock:
+    """An attempt to connect that does not block."""
+
+    def __init__(self, address: Address, source: str | None = None) -> None:
+        self.socket = socket.socket(addresses.family_of(address[0]))
+        self.socket.setblocking(False)
+        try:
+            if source:
+                self.socket.bind((source, 0))
+            self._error = self.socket.connect_ex(address)
+        except OSError as error:
+            self._error = error.errno or errno.EINVAL
+
+    def is_answered(self, seconds: float = 0.0) -> bool:
+        """Raises OSError if it has failed."""
+        if self._error in _UNDER_WAY:
+            with selectors.DefaultSelector() as selector:
+                selector.register(self.socket, selectors.EVENT_WRITE)
+                if not selector.select(seconds):
+                    return False
+            self._error = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if self._error:
+            raise OSError(self._error, os.strerror(self._error))
+        return True
+
+    def close(self) -> None:
+        self.socket.close()
+
+
+def reach(
+    address: Address,
+    seconds: float,
+    is_wanted: Callable[[], bool] = lambda: True,
+    source: str | None = None,
+) -> socket.socket:
+    """A connection to the first of the host's addresses that answers."""
+    deadline = time.monotonic() + seconds
+    knocks = [Knock((ip, address[1]), source) for ip in addresses.resolve(address[0])]
+    failures: list[OSError] = []
+    try:
+        while knocks and is_wanted() and time.monotonic() < deadline:
+            for knock in list(knocks):
+                try:
+                    if knock.is_answered(_SLICE_SECONDS):
+                        knocks.remove(knock)
+                        return knock.socket
+                except OSError as error:
+                    failures.append(error)
+                    knocks.remove(knock)
+                    knock.close()
+        raise TimeoutError(f"no answer in {seconds:.3g} s") if knocks else failures[0]
+    finally:
+        for knock in knocks:
+            knock.close()
+
+
+class ControlConnection:
+    """Every fault is an OSError."""
+
+    def __init__(
+        self,
+        connection: socket.socket,
+        seconds: float,
+        is_wanted: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self._socket, self._unread = connection, b""
+        self.is_wanted, self.key, self.is_caller = is_wanted, "", False
+        self._sent = self._received = 0
+        self.allow(seconds)
+
+    def allow(self, seconds: float) -> None:
+        """For the rest of the conversation."""
+        self._deadline = time.monotonic() + seconds
+
+    @property
+    def seconds_left(self) -> float:
+        return min(max(self._deadline - time.monotonic(), 0.01), 1e6)  # more would overflow
+
+    @property
+    def own_end(self) -> str:
+        """An address of this host that the other side is known to reach."""
+        return addresses.own_end(self._socket)
+
+    @property
+    def far_end(self) -> str:
+        return str(self._socket.getpeername()[0]).removeprefix("::ffff:")
+
+    def ask(self, key: str, request: dict[str, Any]) -> Any:
+        """Begin as the caller, and return the reply."""
+        self._greet(key, True)
+        self.send(request)
+        return self.receive()
+
+    def answer(self, key: str) -> Any:
+        """Begin as the one called, and return the request."""
+        self._greet(key, False)
+        try:
+            return self.receive()
+        except SecretError:
+            self._write(b"refused")
+            raise
+
+    def _greet(self, key: str, is_caller: bool) -> None:
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        own = secrets.token_hex(16)
+        self._write(_GREETING + own.encode())
+        if not (theirs := self._read()).startswith(_GREETING):
+            raise ConnectionError("what answers there is not this version of actc")
+        words = [own, theirs.removeprefix(_GREETING).decode("latin-1")]
+        self.key = secret.signature(key, "line", *(words if is_caller else reversed(words)))
+        self.is_caller = is_caller
+
+    def send(self, value: object) -> None:
+        self._sent += 1
+        self._write(secret.seal(self.key, f"{self.is_caller} {self._sent}", value))
+
+    def receive(self) -> Any:
+        self._received += 1
+        try:
+            return secret.unseal(self.key, f"{not self.is_caller} {self._received}", self._read())
+        except ValueError:
+            raise SecretError("it has another ACTC_SECRET, or only one side has one") from None
+
+    def _write(self, data: bytes) -> None:
+        self._socket.settimeout(self.seconds_left)
+        self._socket.sendall(data + b"\n")
+
+    def _read(self) -> bytes:
+        while b"\n" not in self._unread:
+            self.listen(_SLICE_SECONDS)
+        data, _, self._unread = self._unread.partition(b"\n")
+        return data
+
+    def listen(self, seconds: float) -> None:
+        """Wait a moment for more, and raise if the conversation is over."""
+        if time.monotonic() > self._deadline or not self.is_wanted():
+            raise TimeoutError("no answer in time")
+        self._socket.settimeout(seconds)
+        try:
+            data = self._socket.recv(2**16)
+        except TimeoutError:
+            return
+        self._unread += data
+        if not data or len(self._unread) > _LONGEST:
+            raise ConnectionError("it hung up")
+
+    def __enter__(self) -> "ControlConnection":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._socket.close()

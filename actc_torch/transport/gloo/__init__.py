@@ -1,0 +1,1 @@
+"""The network engine on gloo."""

@@ -1,0 +1,94 @@
+"""Making a gloo group for two processes, and what its two transports allow.
+
+Linux has the TCP transport; macOS and Windows have libuv. Under libuv a receive ends only when its
+buffer is full, no wait ends when the peer dies, a timeout closes nothing, and the process aborts if
+a message meets a transfer that has been dropped. Everything here holds to those rules.
+"""
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+
+from ..control import ControlConnection
+
+
+def has_tcp_transport() -> bool:
+    return sys.platform == "linux" and os.environ.get("GLOO_DEVICE_TRANSPORT") != "UV"
+
+
+def system() -> str:
+    """The transports differ on the wire, and the systems in how they write an address."""
+    return {"darwin": "macOS", "win32": "Windows"}.get(sys.platform, sys.platform.capitalize())
+
+
+def mixed_systems(one: str, other: str) -> str:
+    return (
+        f"One host runs {one} and another {other}, and gloo cannot connect different "
+        "systems. Use one system, such as Linux in a virtual machine or in WSL."
+    )
+
+
+class _LineStore(dist.Store):
+    """gloo's two ends tell each other their addresses through this."""
+
+    def __init__(self, line: ControlConnection) -> None:
+        super().__init__()
+        self._line, self._values = line, dict[str, bytes]()
+
+    def set(self, key: str, value: bytes) -> None:  # type: ignore[override]
+        self._values[key] = value
+        self._line.send([key, value.hex()])
+
+    def get(self, key: str) -> bytes:
+        while key not in self._values:
+            their_key, value = self._line.receive()
+            self._values[their_key] = bytes.fromhex(value)
+        return self._values[key]
+
+    def wait(self, keys: Sequence[str], timeout: timedelta | None = None) -> None:
+        for key in keys:
+            self.get(key)
+
+
+class Devices:
+    """A device is a port and a thread. All groups on one address share one."""
+
+    def __init__(self) -> None:
+        self._devices: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def pair(self, line: ControlConnection) -> Any:
+        """A group with the line's other end, in which the caller has rank 0. torch's registry does
+        not know it, so it can be dropped at any time.
+
+        Call it in a thread of its own, whose scheduling it changes for gloo's to inherit.
+        """
+        options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
+        options._devices = [self._device(line.own_end)]
+        options._threads = 0  # they serve collectives alone
+        options._timeout = timedelta(seconds=line.seconds_left)
+        store = _LineStore(line)
+        return dist.ProcessGroupGloo(store, int(not line.is_caller), 2, options)
+
+    def _device(self, ip: str) -> Any:
+        with self._lock:
+            if ip not in self._devices:
+                _yield_to_other_threads()
+                create: Any = dist.ProcessGroupGloo.create_device
+                eager = {"lazy_init": False} if "lazy_init" in (create.__doc__ or "") else {}
+                self._devices[ip] = create(hostname=ip, **eager)
+            return self._devices[ip]
+
+
+def _yield_to_other_threads() -> None:
+    # gloo's network thread spins while another thread holds a connection's lock. With no core to
+    # spare it would preempt that very thread, and a batch thread does not preempt on waking.
+    with contextlib.suppress(AttributeError, OSError):  # Linux only, and a sandbox may refuse
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
