@@ -1,4 +1,4 @@
-"""What a run will cost, worked out before any machine is booked."""
+"""Estimates of a run's traffic, time, memory and stability, made without running it."""
 
 import itertools
 import math
@@ -22,7 +22,7 @@ _MAX_LOCAL_STEPS = 64
 
 @dataclass(frozen=True)
 class Link:
-    """Every agent's connection, at the same rate in both directions."""
+    """The bandwidth and latency of every agent's network link, the same in both directions."""
 
     bits_per_second: float
     latency_seconds: float = 0.0  # one way
@@ -30,7 +30,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Setting:
-    """The options that a plan depends on."""
+    """The optimizer options on which a plan's estimates depend."""
 
     compressor: CompressorSpec = Options.compressor
     local_steps: int = Options.local_steps
@@ -43,6 +43,8 @@ class Setting:
 
 
 class Recommendation(TypedDict):
+    """The mildest compression and schedule that keep communication from dominating a step."""
+
     compressor: CompressorSpec
     local_steps: int
     overlap: bool
@@ -51,22 +53,24 @@ class Recommendation(TypedDict):
 
 
 class Prediction(TypedDict):
-    """Of the tuner's choice."""
+    """The options that the tuner would choose on a link, with their step time and traffic."""
 
-    options: dict[str, Any]  # all that it may change
+    options: dict[str, Any]  # every tunable option
     step_seconds: float
     budget_seconds: float
     bytes_per_step: int
 
 
 class _WithStepTime(TypedDict, total=False):
+    """The keys that a `Report` has only when the compute time of a step is given."""
+
     tuned: Prediction
     wait_seconds_per_step: float
     recommended: Recommendation
 
 
 class Report(_WithStepTime):
-    """What `actc plan --json` prints."""
+    """All the estimates for one graph, model size and link, as `actc plan --json` prints them."""
 
     agents: int
     topology: str
@@ -89,12 +93,15 @@ class Report(_WithStepTime):
 
 
 def message_bytes(compressor: Compressor, parameters: int, split: bool = True) -> int:
-    """What one round sends on one edge."""
+    """The number of bytes that one round sends on one edge."""
     return framed_bytes(compressor, chunk_sizes(parameters, split))
 
 
 class Planner:
-    """Times are for the wire alone, at its full rate. TCP's headers add about 5%."""
+    """A calculator of communication costs for a given graph, parameter count and link.
+
+    Times cover only the transfer, at the link's full rate. TCP's headers add about 5%.
+    """
 
     def __init__(self, topology: Topology, parameters: int, link: Link) -> None:
         if parameters < 1 or link.bits_per_second <= 0:
@@ -103,7 +110,7 @@ class Planner:
         self._edges = (topology.matrix > 0) & ~np.eye(topology.size, dtype=bool)
 
     def _traffic(self, setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each agent: the bytes of its message, and all that it sends and receives."""
+        """Return each agent's message size, bytes sent and bytes received in one round."""
         compressors = per_agent(setting.compressor, self.topology.size)
         split = all(compressor.splittable for compressor in compressors)
         sizes = {c: message_bytes(c, self.parameters, split) for c in set(compressors)}
@@ -111,7 +118,7 @@ class Planner:
         return message, message * self._edges.sum(1), message @ self._edges
 
     def wire_seconds(self, setting: Setting) -> float:
-        """Of a round, on the busiest link."""
+        """The time that one round's transfer takes on the busiest link."""
         _, sent, received = self._traffic(setting)
         busiest = max(sent.max(), received.max())
         return 8 * busiest / self.link.bits_per_second + self.link.latency_seconds * bool(busiest)
@@ -122,7 +129,7 @@ class Planner:
 
     @property
     def ddp_seconds(self) -> float:
-        """Of a ring all-reduce of float32 gradients."""
+        """The time that DDP's ring all-reduce of float32 gradients takes on this link."""
         hops = 2 * (self.topology.size - 1)
         each = 32 * self.parameters / self.topology.size / self.link.bits_per_second
         return hops * (each + self.link.latency_seconds)
@@ -159,7 +166,11 @@ class Planner:
         step_seconds: float | None = None,
         tell: Callable[[str], None] = lambda stage: None,
     ) -> Report:
-        """`tell` hears of each stage, since they take minutes on a large irregular graph."""
+        """Compute every estimate for `setting`.
+
+        `tell` is called with the name of each stage, because the stages take minutes on a large
+        irregular graph.
+        """
         topology, compressors = self.topology, per_agent(setting.compressor, self.topology.size)
         entries = chunk_sizes(self.parameters, all(c.splittable for c in compressors))[0]
         omega_of = {

@@ -1,4 +1,9 @@
-"""Many agents and Monte Carlo runs in one process."""
+"""A NumPy simulator that runs many agents, and many Monte Carlo runs, in one process.
+
+`problems.py` defines what the agents learn, and `strategies.py` the algorithms that they run.
+`network.py` gives an algorithm its gradients, compression and averaging. `simulator.py` has the
+loop, and `results.py` holds and exports the learning curves.
+"""
 
 from .problems import CustomProblem, Problem, Regression
 from .results import Result, Results, decibels

@@ -1,4 +1,4 @@
-"""What a strategy works with."""
+"""The simulated network, which gives an algorithm its gradients, compression and averaging."""
 
 from collections.abc import Callable
 
@@ -13,11 +13,14 @@ StepSize = ArrayLike | Callable[[int], ArrayLike]
 
 
 class Diverged(Exception):
-    """The iterates have left the range that can be sent."""
+    """A simulated run has diverged: its iterates are too large to send or to be of use."""
 
 
 class Network:
-    """Run r draws what real agents would with `seed + r`."""
+    """The graph, compressors, step sizes and current gradient of all simulated agents and runs.
+
+    The compressors of run r make the same random draws as real agents would with `seed + r`.
+    """
 
     gradient: Callable[[np.ndarray], np.ndarray]
 
@@ -46,7 +49,7 @@ class Network:
         return np.array([c.omega(self.dimension) for c in self.compressors])
 
     def combine(self, values: np.ndarray) -> np.ndarray:
-        """A.T values."""
+        """Return A.T @ values: each agent's weighted average of its own and its neighbours'."""
         return self.topology.matrix.T @ values
 
     def compress(self, values: np.ndarray) -> np.ndarray:

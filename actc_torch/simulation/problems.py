@@ -1,4 +1,7 @@
-"""What simulated agents learn. Iterates are float64 arrays of shape [run, agent, coordinate]."""
+"""The optimization problems that simulated agents solve.
+
+Iterates are float64 arrays of shape [run, agent, coordinate].
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -11,23 +14,25 @@ from ..theory import RegressionStatistics
 
 
 class Sample(NamedTuple):
-    """One iteration's data."""
+    """One iteration's data: the stochastic gradient function, and the true minimiser if known."""
 
     gradient: Callable[[np.ndarray], np.ndarray]
     minimiser: np.ndarray | None
 
 
 class Problem(Protocol):
+    """The interface of a simulated problem: a starting point, and one `Sample` per iteration."""
+
     @property
     def start(self) -> np.ndarray:
-        """[agent, coordinate]."""
+        """The agents' initial iterates, as [agent, coordinate]."""
 
     def stream(self, runs: int, seed: int) -> Iterator[Sample]: ...
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The paper's problem: agent k sees d = u.w + v, and descends on (d - u.w)^2.
+    """The paper's linear regression: agent k sees d = u.w + v, and descends on (d - u.w)^2.
 
     >>> problem = Regression.random(agents=10, dimension=50)
     >>> next(problem.stream(runs=3, seed=0)).gradient(np.zeros((3, 10, 50))).shape
@@ -62,7 +67,7 @@ class Regression:
 
     @classmethod
     def random(cls, agents: int = 10, dimension: int = 50, seed: int = 0) -> "Regression":
-        """The paper's ranges: regressor variances in (1, 4), noise variances in (0.25, 1)."""
+        """Draw regressor variances in (1, 4) and noise variances in (0.25, 1), as in the paper."""
         generator = np.random.default_rng(seed)
         return cls(
             variances=generator.uniform(1, 4, (agents, dimension)),
@@ -73,7 +78,7 @@ class Regression:
 
     @classmethod
     def unidentifiable(cls, agents: int = 10, dimension: int = 10, seed: int = 0) -> "Regression":
-        """All agents have the same variances, and only agent 0 is farsighted."""
+        """Make a problem with equal variances, in which only agent 0 could solve it alone."""
         problem = cls.random(agents, dimension, seed)
         return replace(
             problem,
@@ -84,7 +89,7 @@ class Regression:
 
     @classmethod
     def skewed(cls, agents: int = 10, dimension: int = 50, seed: int = 0) -> "Regression":
-        """The agents' optima differ. `minimiser` is that of their plain mean."""
+        """Make a problem whose agents have different optima. `minimiser` is their mean loss's."""
         skew = 40 * np.random.default_rng([seed, 1]).normal(size=(agents, dimension))
         return replace(cls.random(agents, dimension, seed), skew=skew - skew.mean(0))
 
@@ -93,7 +98,7 @@ class Regression:
 
     @property
     def statistics(self) -> RegressionStatistics:
-        """What `actc_torch.theory` predicts from. It leaves out any drift and skew."""
+        """The statistics from which `actc_torch.theory` predicts. They omit drift and skew."""
         variances, error = np.array(self.variances, np.float64), self.start - self.minimiser
         if self.singular:  # the sum and the difference of the two features are uncorrelated
             error = np.column_stack([error[:, :2] @ [[1, 1], [1, -1]] / 2**0.5, error[:, 2:]])
@@ -125,7 +130,7 @@ class Regression:
 
 @dataclass(frozen=True)
 class CustomProblem:
-    """Your own `gradient(w, generator)`, which returns an array of the shape of `w`.
+    """A problem defined by your own `gradient(w, generator)`, which returns an array like `w`.
 
     Strategies that are compared get generators in the same state. With no `minimiser`, results
     show the distance from the agents' mean instead.

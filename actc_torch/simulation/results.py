@@ -1,4 +1,4 @@
-"""What a simulation returns, and its CSV, plot and TensorBoard forms."""
+"""The learning curves that a simulation returns, and their export to CSV, plots and TensorBoard."""
 
 import csv
 from dataclasses import dataclass
@@ -21,11 +21,13 @@ def decibels(value: ArrayLike) -> Any:
 
 @dataclass
 class Result:
+    """The outcome of simulating one strategy: its learning curve, last iterates and bits sent."""
+
     #: The mean-square deviation as [iteration, agent], averaged over the runs, from iteration 0.
     msd: np.ndarray
     #: The last iterates, as [run, agent, coordinate].
     final: np.ndarray
-    #: What each agent has sent on one edge.
+    #: The number of bits that each agent has sent on one edge.
     bits: np.ndarray
     #: The first run as [iteration, agent, coordinate], if it was asked for.
     path: np.ndarray | None = None
@@ -50,7 +52,7 @@ class Result:
 
 
 class Results(dict[str, Result]):
-    """Results by name."""
+    """A dict from each strategy's name to its `Result`, which can be plotted or exported."""
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """One row per iteration, with the network's deviation under each strategy."""

@@ -1,4 +1,4 @@
-"""Running strategies on a problem."""
+"""The simulation loop, which runs one or several strategies on the same stream of data."""
 
 from collections.abc import Iterable, Mapping
 
@@ -57,8 +57,8 @@ def compare(
     if iterations < 1 or runs < 1:
         raise ValueError(f"iterations and runs must be at least 1, not {iterations} and {runs}.")
     graph, starts = make_topology(topology, len(start), seed), np.tile(start, (runs, 1, 1))
-    contenders = {
-        name: _Contender(strategy, graph, starts, seed, iterations, keep_path)
+    simulations = {
+        name: _Simulation(strategy, graph, starts, seed, iterations, keep_path)
         for name, strategy in strategies.items()
     }
     counter: Iterable[int] = range(1, iterations + 1)
@@ -66,15 +66,17 @@ def compare(
         counter = require("tqdm", "plot").tqdm(counter, unit="iteration", disable=None)
     with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported in the result
         for iteration, sample in zip(counter, problem.stream(runs, seed), strict=False):
-            running = [each for each in contenders.values() if not each.result.diverged]
+            running = [each for each in simulations.values() if not each.result.diverged]
             if not running:
                 break
-            for contender in running:
-                contender.advance(iteration, sample)
-    return Results({name: contender.result for name, contender in contenders.items()})
+            for simulation in running:
+                simulation.advance(iteration, sample)
+    return Results({name: simulation.result for name, simulation in simulations.items()})
 
 
-class _Contender:
+class _Simulation:
+    """One strategy's simulation in progress, which records its error after each iteration."""
+
     def __init__(
         self,
         strategy: Strategy,

@@ -1,4 +1,4 @@
-"""Strategies, as generators of their iterates.
+"""The decentralized algorithms that the simulator runs, each as a generator of its iterates.
 
 `mu` is one step size, one per agent, or a function of the iteration. ACTC converges like the others
 with their step size at its `mu * zeta`.
@@ -21,6 +21,8 @@ Iterates = Iterator[np.ndarray]
 
 @dataclass
 class Strategy(ABC):
+    """The base class of a simulated algorithm, with its step size `mu` and its compressor."""
+
     mu: StepSize
     compressor: CompressorSpec = "none"
 
@@ -28,12 +30,14 @@ class Strategy(ABC):
 
     @abstractmethod
     def run(self, net: Network) -> Iterates:
-        """The iterates at time 0, then after each iteration."""
+        """Yield the iterates at time 0, and then after each iteration."""
 
 
 @dataclass
 class ACTC(Strategy):
-    """psi = w - mu g(w) + push / zeta;   q += zeta Q(psi - q);   w = A.T q
+    """Adapt, Compress, Then Combine: agents step, send compressed differences, and average.
+
+        psi = w - mu g(w) + push / zeta;   q += zeta Q(psi - q);   w = A.T q
 
     A `beta` other than 0 turns on drift correction:   push += beta zeta (w - q)
     """
@@ -42,7 +46,7 @@ class ACTC(Strategy):
     beta: Rate = 0.0
 
     def run(self, net: Network) -> Iterates:
-        zeta, beta = _chosen(self.zeta, self.beta, net, Variant())
+        zeta, beta = _resolve_rates(self.zeta, self.beta, net, Variant())
         q, w, push = net.start, net.combine(net.start), np.zeros_like(net.start)
         while True:
             yield w
@@ -55,7 +59,10 @@ class ACTC(Strategy):
 
 @dataclass
 class ATC(Strategy):
-    """w = A.T (w - mu g(w))"""
+    """Adapt Then Combine, the uncompressed baseline: agents step, then average with neighbours.
+
+    w = A.T (w - mu g(w))
+    """
 
     compresses = False
 
@@ -68,7 +75,10 @@ class ATC(Strategy):
 
 @dataclass
 class NonCooperative(Strategy):
-    """w -= mu g(w)"""
+    """The baseline with no communication: each agent runs SGD on its own data.
+
+    w -= mu g(w)
+    """
 
     communicates = compresses = False
 
@@ -81,7 +91,9 @@ class NonCooperative(Strategy):
 
 @dataclass
 class ChocoSGD(Strategy):
-    """y = x - mu g(x);   h += alpha Q(y - h);   x = y + gamma (A.T h - h)
+    """CHOCO-SGD: agents gossip on compressed copies h of their exact parameters x.
+
+        y = x - mu g(x);   h += alpha Q(y - h);   x = y + gamma (A.T h - h)
 
     Koloskova, Stich and Jaggi, ICML 2019. `alpha` defaults to 1 / (1 + omega's bound).
     """
@@ -101,7 +113,7 @@ class ChocoSGD(Strategy):
 
 @dataclass
 class ErrorFeedback(Strategy):
-    """What ACTCOptimizer(error_feedback=True) runs: CHOCO-SGD with nothing left to tune.
+    """The recursion of ACTCOptimizer(error_feedback=True): CHOCO-SGD with its rates set for you.
 
     `beta` is as in `ACTC`. The other forms have their equations in `recursions/`.
     """
@@ -112,7 +124,7 @@ class ErrorFeedback(Strategy):
 
     def run(self, net: Network) -> Iterates:
         variant = Variant(error_feedback=True, feedback_form=self.feedback_form)
-        rates = _chosen(self.zeta, self.beta, net, variant)
+        rates = _resolve_rates(self.zeta, self.beta, net, variant)
         return _with_images(net, variant, *rates) if variant.has_images else _residual(net, *rates)
 
 
@@ -143,7 +155,9 @@ def _residual(net: Network, zeta: float, beta: float) -> Iterates:
 
 @dataclass
 class DualSGD(Strategy):
-    """x -= mu (g(x) - z);   c = Q(x - h);   e = h + c;   h += alpha c;   z -= theta (e - A.T e)
+    """A primal-dual method with compression, whose dual variable z pulls the agents together.
+
+        x -= mu (g(x) - z);   c = Q(x - h);   e = h + c;   h += alpha c;   z -= theta (e - A.T e)
 
     After Kovalev et al., AISTATS 2021. This form has not been checked against their text.
     """
@@ -166,7 +180,7 @@ def _alpha(alpha: float | np.ndarray | None, net: Network) -> np.ndarray:
     return np.reshape(feedback_rate(net.worst_omega()) if alpha is None else alpha, (-1, 1))
 
 
-def _chosen(zeta: Rate, beta: Rate, net: Network, variant: Variant) -> Rates:
+def _resolve_rates(zeta: Rate, beta: Rate, net: Network, variant: Variant) -> Rates:
     options = Options(
         zeta=zeta, drift_correction=bool(beta), beta=beta or "auto", **variant._asdict()
     )

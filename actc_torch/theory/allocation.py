@@ -1,4 +1,4 @@
-"""Spending Perron weight and bits where they lower the predicted error most.
+"""Choosing the graph's weights, or each agent's bit rate, to minimise the predicted error.
 
 Both searches call `steady_state` many times, so they suit tens of agents.
 """
@@ -17,6 +17,8 @@ _UNSTABLE = 1e3  # stands in for log(infinity), which a line search cannot use
 
 
 class PerronPlan(NamedTuple):
+    """The result of `optimal_perron`: a reweighted graph, its step size and its predicted error."""
+
     topology: Topology  # with Hastings weights; `.perron` is the best vector
     mu: float  # the step size that gives the requested rate
     error: float
@@ -48,8 +50,8 @@ def optimal_perron(
         noise = (perron**2 * (statistics.noise + 1e-12)) @ statistics.variances
         return float(np.log((noise / curvature).sum() / curvature.min()))
 
-    # The full prediction is flat where one agent has nearly all the weight, and a search from afar
-    # can strand there. So solve the simple problem first, and refine its answer nearby.
+    # The full prediction is flat where one agent has nearly all the weight, and a search that
+    # starts far off can stall there. So solve the simple problem first, then refine its answer.
     size = topology.size
     simplex = {
         "bounds": [(0.01 / size, 1)] * size,
@@ -74,9 +76,9 @@ def split_bits(
     total: int,
     quantizer: str = "qsgd-l2",
 ) -> list[str]:
-    """One spec per agent, with bits per entry (sign included) that add up to `total`.
+    """Return a compressor spec per agent, whose bits per entry (sign included) sum to `total`.
 
-    It starts from an equal split, and moves one bit at a time while that lowers the error.
+    The search starts from an equal split, and moves one bit at a time while that lowers the error.
     """
     agents = topology.size
     if quantizer not in _BIT_RANGES:
@@ -101,7 +103,8 @@ def split_bits(
     if (best := error(bits)) == np.inf:
         raise ValueError("An equal split is unstable at this zeta. Lower zeta or mu, or add bits.")
     while True:
-        # Agents' noises nearly add up, so the best move pairs a top gainer with a cheap loser.
+        # The agents' noises are nearly additive. So the best move gives a bit to an agent that
+        # gains most from it, and takes the bit from one that loses least.
         gainers = np.argsort([error(bits + row) for row in one])[:2]
         losers = np.argsort([error(bits - row) for row in one])[:2]
         moves = [bits + one[g] - one[k] for g, k in itertools.product(gainers, losers) if g != k]

@@ -1,4 +1,4 @@
-"""The covariance that a linear recursion settles at."""
+"""A solver for the discrete Lyapunov equation: the steady-state covariance of a linear system."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ _MAX_DOUBLINGS = 48
 
 
 def doublings(transition: np.ndarray, tolerance: float = 1e-7) -> list[np.ndarray] | None:
-    """F, F^2, F^4, ... until they vanish, or None if they never do. F may be a batch."""
+    """Return F, F^2, F^4, ... until they vanish, or None if they never do. F may be a batch."""
     powers = [transition]
     for _ in range(_MAX_DOUBLINGS):
         largest = abs(powers[-1]).sum(-1).max()
@@ -20,10 +20,10 @@ def doublings(transition: np.ndarray, tolerance: float = 1e-7) -> list[np.ndarra
     return None
 
 
-def settle(powers: list[np.ndarray], noise: np.ndarray) -> np.ndarray:
-    """X = F X F^H + noise, by Smith's doubling.
+def solve_lyapunov(powers: list[np.ndarray], noise: np.ndarray) -> np.ndarray:
+    """Solve X = F X F^H + noise by Smith's doubling, given `powers = doublings(F)`.
 
-    It needs no eigenvectors, which the matrices of directed graphs often lack.
+    The method needs no basis of eigenvectors, which the matrices of directed graphs often lack.
     """
     for power in powers:
         noise = noise + power @ noise @ power.conj().swapaxes(-1, -2)

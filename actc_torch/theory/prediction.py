@@ -21,14 +21,17 @@ from numpy.typing import ArrayLike
 
 from ..compression import Compressor, CompressorSpec, per_agent
 from ..topology import Topology
-from .lyapunov import doublings, settle
+from .lyapunov import doublings, solve_lyapunov
 
 _gaussian_omegas: dict[tuple[str, int], float] = {}
 
 
 @dataclass(frozen=True)
 class RegressionStatistics:
-    """A regression problem, in a basis in which every agent's covariance is diagonal."""
+    """The second-order statistics of a regression problem, from which its error is predicted.
+
+    They are given in a basis in which every agent's covariance is diagonal.
+    """
 
     variances: np.ndarray  # [agent, coordinate]
     noise: np.ndarray  # [agent]
@@ -48,7 +51,7 @@ def gaussian_omega(compressor: Compressor, dimension: int) -> float:
 def convergence_rate(
     topology: Topology, statistics: RegressionStatistics, mu: ArrayLike, zeta: float
 ) -> float:
-    """(1 - mu zeta nu)^2, by which an iteration shrinks the slowest part of the error."""
+    """The factor (1 - mu zeta nu)^2 by which an iteration shrinks the error's slowest mode."""
     curvature = 2 * (topology.perron * np.asarray(mu)) @ statistics.variances
     return float((1 - zeta * curvature.min()) ** 2)
 
@@ -93,7 +96,7 @@ def steady_state(
         return unstable
 
     def settled(added: np.ndarray) -> np.ndarray:
-        return settle(powers, added.reshape(*shape, 1) * np.eye(topology.size))
+        return solve_lyapunov(powers, added.reshape(*shape, 1) * np.eye(topology.size))
 
     def balance(added: np.ndarray) -> np.ndarray:
         return added - model.injected(settled(added), 0.0).ravel()
@@ -113,6 +116,8 @@ def steady_state(
 
 
 class _Moments:
+    """The recursion for the second moments S of the agents' errors, as given atop this module."""
+
     def __init__(
         self,
         topology: Topology,
@@ -134,11 +139,11 @@ class _Moments:
         self.transition = np.eye(agents) + zeta * self._change
 
     def deviation(self, moments: np.ndarray) -> np.ndarray:
-        """W."""
+        """W[m, k]: the mean-square deviation of agent k in coordinate m."""
         return ((self._mix @ moments) * self._mix).sum(-1)
 
     def _variances(self, moments: np.ndarray, noise_share: float) -> tuple[np.ndarray, np.ndarray]:
-        """g and d."""
+        """g and d: the variances of the gradient noise and of the compressor's input."""
         weighted = self._u * self.deviation(moments)
         power = noise_share * self._noise + weighted.sum(0) + weighted
         gradient = 4 * self._mu**2 * self._u * power

@@ -1,4 +1,8 @@
-"""zeta and beta, chosen together: both draw on the one loop gain."""
+"""Choosing the compression step zeta and the drift-correction rate beta for a stable run.
+
+They are chosen together, because both raise the loop gain of `stability.py`, which must stay below
+1.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +12,13 @@ from ..topology import Topology
 from .stability import Loop, three_digits
 from .systems import Variant
 
-_MAX_BETA = 0.5  # above it, the push learns more of the gradient's noise than of the drift
+_MAX_BETA = 0.5  # above this, drift correction learns more gradient noise than drift
 _FRESH_GAIN = 0.7  # leaves room for beta
 
 
 class Rates(NamedTuple):
+    """The factor zeta on each compressed message, and the rate beta of drift correction."""
+
     zeta: float
     beta: float = 0.0  # 0 without drift correction
 
@@ -36,7 +42,7 @@ def auto_rates(
     beta: float | str = "auto",
     **variant: Any,
 ) -> Rates:
-    """Fill in what is "auto". A `beta` of 0 stands for no drift correction.
+    """Choose whichever of `zeta` and `beta` is "auto". A `beta` of 0 means no drift correction.
 
     beta is half its limit. zeta starts from its value without drift correction, and is lowered
     until zeta * beta, the pace at which drift is learnt, is at least half of what it could be.

@@ -1,4 +1,4 @@
-"""How large zeta may be.
+"""The stability limit on zeta, the factor by which an agent scales each compressed message.
 
 Compression noise makes agents disagree, and disagreement is what gets compressed next. With
 C = A.T - I, B = I + zeta C - outer(1, pi), and v the variance of each agent's compressor input,
@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..topology import Topology
-from .lyapunov import doublings, settle
+from .lyapunov import doublings, solve_lyapunov
 from .systems import System, Variant, linear_system
 
 _SINGLE_PRECISION_ABOVE = 128  # agents; twice as fast, and good to the three digits that we keep
@@ -29,7 +29,9 @@ _FRESH_GAIN = 0.8
 def loop_gain(
     topology: Topology, omega: ArrayLike, zeta: float, *, beta: float = 0.0, **variant: Any
 ) -> float:
-    """The gain at `zeta`, for one omega or one per agent. Infinite if unstable without noise.
+    """The loop gain at `zeta`, for one omega or one per agent. A run is stable if it is below 1.
+
+    The gain is infinite if the recursion is unstable even without compression noise.
 
     Here and below, `variant` is any of overlap=, error_feedback= and feedback_form=.
     """
@@ -59,12 +61,17 @@ def auto_zeta(topology: Topology, omega: ArrayLike, **variant: Any) -> float:
 
 
 def three_digits(value: float) -> float:
-    """Rounded down."""
+    """Round `value` down to three significant digits."""
     scale = 10 ** (2 - math.floor(math.log10(value or 1)))
     return math.floor(value * scale + 1e-6) / scale
 
 
 class Loop:
+    """The feedback loop between compression noise and disagreement, on one graph and recursion.
+
+    It computes the loop's gain, and searches for the zeta or beta that gives a wanted gain.
+    """
+
     def __init__(self, topology: Topology, omega: ArrayLike, variant: Variant) -> None:
         if not isinstance(topology, Topology):
             raise TypeError("Expected a Topology; wrap a matrix in Topology(matrix).")
@@ -112,11 +119,11 @@ class Loop:
         return _bisect(stable, 2.0, 1e-6) if self.variant.overlap else 2.0
 
     def _modal_gain(self, zeta: float, beta: float = 0.0) -> float:
-        """Exact when all agents are alike, and a close guide otherwise."""
+        """The gain by the graph's eigenvalues: exact if all agents are alike, else an estimate."""
         transition, inputs, outputs = self._modes(zeta, beta)
         if (powers := doublings(transition, 1e-12)) is None:
             return math.inf
-        covariance = settle(powers, inputs @ inputs.conj().swapaxes(1, 2))
+        covariance = solve_lyapunov(powers, inputs @ inputs.conj().swapaxes(1, 2))
         variance = outputs @ covariance @ outputs.conj().swapaxes(-1, -2)
         return float(self.omega.mean() * variance.real.mean())
 
@@ -136,7 +143,7 @@ class Loop:
 
         def trip(variance: np.ndarray) -> np.ndarray:
             noise = (inputs * (self.omega * variance).astype(dtype)) @ inputs.T
-            return ((outputs @ settle(powers, noise)) * outputs).sum(1)
+            return ((outputs @ solve_lyapunov(powers, noise)) * outputs).sum(1)
 
         gain, self._profile = _dominant(trip, self._profile, 2e-3 if coarse else 1e-7)
         return gain
@@ -150,7 +157,8 @@ class Loop:
         if self.topology.size > _SINGLE_PRECISION_ABOVE:
             tolerance = max(tolerance, 2e-3)
         # An exact gain costs O(N^3). Its ratio to the modal gain changes slowly with zeta, so each
-        # one calibrates the cheap guide, and few are needed. The bracket keeps that honest.
+        # exact gain calibrates the cheap estimate, and few are needed. The bracket [low, high]
+        # falls back on bisection if the estimate misleads.
         low, high, goal = 0.0, ceiling * (1 + 1e-9), target
         modal_floor = self._floor(self.omega.mean(), self._modal_rate)
         room = (target - self.floor) * (1 - tolerance)
@@ -174,7 +182,7 @@ class Loop:
 
 
 def _bisect(holds: Callable[[float], bool], ceiling: float, tolerance: float) -> float:
-    """The largest value up to `ceiling` that `holds`, which small enough values all do."""
+    """The largest value up to `ceiling` that satisfies `holds`. Small enough values all must."""
     if holds(ceiling):
         return ceiling
     low, high = 0.0, ceiling

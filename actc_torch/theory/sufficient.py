@@ -1,4 +1,4 @@
-"""The sufficient condition on zeta in the paper's Theorem 2."""
+"""The paper's sufficient condition on zeta for stability (its Theorem 2)."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,7 +13,10 @@ _MAX_GENERAL_SIZE = 512
 
 
 class PaperBound(NamedTuple):
-    """`zeta` and `gamma` are None where they cannot be computed, and `note` says why."""
+    """The paper's upper bound on zeta, and the graph constant gamma(A) that it depends on.
+
+    `zeta` and `gamma` are None where they cannot be computed, and `note` says why.
+    """
 
     zeta: float | None
     gamma: float | None

@@ -1,9 +1,9 @@
-"""Each recursion with no gradient, as a linear system:
+"""Each training recursion, with its gradients set to zero, written as a linear system.
 
     state' = F state + G noise,   compressor's input = H state
 
-A quantity is held as its row of coefficients on (state, noise), so a recursion reads as its
-equations. Those are in `recursions/`.
+A quantity is held as its row of coefficients on (state, noise), so the code of a recursion reads as
+its equations. The equations themselves are in `recursions/`.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,8 @@ FEEDBACK_FORMS = ("choco", "fresh", "residual")
 
 
 class Variant(NamedTuple):
+    """The options that select a recursion: overlap, error feedback, and the feedback's form."""
+
     overlap: bool = False
     error_feedback: bool = False
     feedback_form: str = "choco"
@@ -42,6 +44,8 @@ class Variant(NamedTuple):
 
 
 class System(NamedTuple):
+    """The matrices of state' = F state + G noise, with the compressor's input H state."""
+
     transition: np.ndarray  # F
     inputs: np.ndarray  # G
     outputs: np.ndarray  # H
@@ -53,16 +57,20 @@ def feedback_rate(omega: ArrayLike) -> np.ndarray:
 
 
 def fresh_rate(omega: ArrayLike) -> float:
-    """The same with fresh mixing, for all agents. A slower image leaves zeta room to be near 1."""
+    """The share of a message that fresh mixing adds to its sender's image, equal for all agents.
+
+    It is smaller than `feedback_rate`, because a slower image lets zeta be near 1.
+    """
     return 1 / (1 + 4 * float(np.max(omega)))
 
 
 def linear_system(
     variant: Variant, mix: np.ndarray, drop: np.ndarray, rate: np.ndarray, zeta: float, beta: float
 ) -> System:
-    """`mix` is C, or a batch of its eigenvalues as 1 x 1 matrices.
+    """Build the linear system of the recursion that `variant` selects.
 
-    `drop` takes out the agents' common value, which never settles and is no disagreement.
+    `mix` is C = A.T - I, or a batch of its eigenvalues as 1 x 1 matrices. `drop` projects onto the
+    agents' common value. That value is subtracted, because it never decays and is not disagreement.
     """
     size, overlap, fresh = mix.shape[-1], variant.overlap, variant.is_fresh
     delayed = overlap and (fresh or not variant.has_images)

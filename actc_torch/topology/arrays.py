@@ -1,4 +1,4 @@
-"""The formats that NumPy and SciPy read for us: .npy, sparse .npz and MatrixMarket."""
+"""Readers for graphs saved as NumPy .npy, SciPy sparse .npz or MatrixMarket files."""
 
 import io
 import zipfile
@@ -37,7 +37,7 @@ def read_npz(data: bytes) -> Graph:
             if sum(member.file_size for member in archive.infolist()) > 2 * MAX_BYTES:
                 raise ValueError("it unpacks to more than any graph needs")
         sparse = load_npz(io.BytesIO(data))
-        if hasattr(sparse, "check_format"):  # or indices out of range would be followed
+        if hasattr(sparse, "check_format"):  # toarray() does not check that indices are in range
             sparse.check_format()
         matrix = sparse.toarray()
     except TooLargeError:

@@ -1,4 +1,4 @@
-"""From the bytes that editors and spreadsheets save to rows of cells."""
+"""Decoding a text table, as editors and spreadsheets save it, and splitting it into cells."""
 
 import codecs
 import csv
@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -21,18 +21,22 @@ _NO_DATA = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\W*$|```)')
 
 
 class Row(NamedTuple):
+    """One row of a table: its line number in the file, and the text of its cells."""
+
     line: int
     cells: list[str]
 
 
 def decode_text(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8"
+    )
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Some legacy code page. Which one can change how a name is spelled, but not the graph.
+        # The file uses a legacy code page. A wrong guess may misspell a name, but keeps the graph.
         text = data.decode("cp1252", errors="backslashreplace")
     if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
         raise ValueError("It is not a text file. Unpack it, or save it as CSV, JSON or .npy.")
@@ -42,7 +46,10 @@ def decode_text(data: bytes) -> str:
 
 
 def split_rows(text: str, tidy: Callable[[list[str]], list[str]]) -> list[Row]:
-    """The rows that hold anything. Comments start with #."""
+    """Detect the delimiter, and return the rows that are neither empty nor # comments.
+
+    `tidy` rewrites the lines before they are split.
+    """
     lines = ["" if _NO_DATA.match(line) else line for line in tidy(_lines(text))]
     sample = [line for line in lines if line.strip()][-200:]
     delimiter = next((d for d in "\t;|," if 2 * sum(d in x for x in sample) > len(sample)), " ")
@@ -60,7 +67,7 @@ def split_rows(text: str, tidy: Callable[[list[str]], list[str]]) -> list[Row]:
 
 
 def to_number(cell: str) -> float | None:
-    """0.5, 0,5, 5e-1, 50% or 1/2."""
+    """Parse a number written as 0.5, 0,5, 5e-1, 50% or 1/2. Return None for any other text."""
     if cell.isdecimal():
         return float(cell)
     cell = cell.replace("\u2212", "-").replace("\u2044", "/").removeprefix("'")
@@ -73,7 +80,7 @@ def to_number(cell: str) -> float | None:
 
 
 def to_name(cell: str) -> str:
-    """Spreadsheets may turn agent 3 into 3.0 or 03."""
+    """Normalise an agent's name, because spreadsheets may turn agent 3 into 3.0 or 03."""
     number = to_number(cell)
     return str(int(number)) if number is not None and number.is_integer() else cell
 

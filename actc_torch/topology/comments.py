@@ -1,4 +1,4 @@
-"""What NetworkX, NumPy and people put on a line beside its cells."""
+"""Removing comments, NetworkX attribute dicts and NumPy reprs from the lines of a text table."""
 
 import ast
 import re
@@ -13,7 +13,7 @@ _REMARK = re.compile(r"\s+#(\s.*)?$|(?<=[\s,;|]\d)\s*#[a-z ].*$|(?<=[\d}])\s+#[A
 
 
 def plain_lines(lines: list[str]) -> list[str]:
-    """Without remarks at their ends, and with a weight in place of a dictionary."""
+    """Strip each line's trailing comment, and replace its attribute dict by the edge's weight."""
     lines = [_without_remark(line) if "#" in line else line for line in lines]
     found = {k: match for k, line in enumerate(lines) if (match := _ATTRIBUTES.search(line))}
     found = {k: match for k, match in found.items() if not lines[k].lstrip().startswith("#")}
@@ -24,7 +24,7 @@ def plain_lines(lines: list[str]) -> list[str]:
 
 
 def plain_numbers(text: str) -> str:
-    """0.25 for np.float64(0.25), which NumPy 2 prints."""
+    """Replace np.float64(0.25), as NumPy 2 prints a scalar, by 0.25."""
     return _NUMPY_SCALAR.sub(r"\1", text)
 
 

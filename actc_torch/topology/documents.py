@@ -1,4 +1,4 @@
-"""Graphs in JSON: our own format, and what NetworkX, pandas and people write."""
+"""Readers for graphs in JSON: this package's format, and those of NetworkX, pandas and others."""
 
 import json
 from typing import Any
@@ -17,7 +17,7 @@ Document = dict[str, Any]
 
 
 def read_lists(rows: list[Any], directed: bool) -> Graph:
-    """Edges or matrix rows, told apart as in a CSV file."""
+    """Read a list of lists as edges or as matrix rows, by the same rules as a CSV file."""
     if not all(isinstance(row, list) for row in rows):
         raise ValueError("A list must hold either edges or the rows of a matrix.")
     if any(isinstance(cell, dict) for row in rows for cell in row):
@@ -67,10 +67,13 @@ def read_json(text: str, directed: bool) -> Graph:
 
 
 def _if_unambiguous(graph: Graph, rows: list[list[Any]]) -> Graph:
-    """With orient="index" pandas writes the transpose, which must not be another valid graph."""
+    """Return `graph`, or raise ValueError if its transpose is a different graph and also valid.
+
+    With orient="index" pandas writes the transpose, and the file does not say which was used.
+    """
     cells = square_matrix([[as_weight(cell) or 0 for cell in row[1:]] for row in rows])
-    could_be_turned = np.isin(cells, (0, 1)).all() or np.allclose(cells.sum(1), 1, atol=0.02)
-    if could_be_turned and not np.allclose(cells, cells.T):
+    transpose_is_valid = np.isin(cells, (0, 1)).all() or np.allclose(cells.sum(1), 1, atol=0.02)
+    if transpose_is_valid and not np.allclose(cells, cells.T):
         raise ValueError(
             'It does not say whether its outer keys send or receive. Save it with orient="split".'
         )
@@ -87,7 +90,7 @@ def _is_square(document: Document) -> bool:
 
 
 def _with_edges(document: Document) -> Document:
-    """The forms that have no list of edges, as one that has."""
+    """Convert a document that has no "edges" list, such as an adjacency dict, to one that has."""
     try:
         if "adjacency" in document and "nodes" in document:
             pairs = zip(document["nodes"], document["adjacency"], strict=True)
@@ -113,7 +116,7 @@ def _with_edges(document: Document) -> Document:
 
 
 def _records(columns: Document) -> list[Document]:
-    """From a list or a dictionary for each column."""
+    """Convert a table stored by column, each a list or a dict, to one dict per edge."""
     for role in ("source", "target"):
         ends = _end(columns, role)
         check_size(len(set(ends.values() if isinstance(ends, dict) else ends)))
@@ -137,7 +140,7 @@ def _read_edges(document: Document, directed: bool) -> Graph:
     names, nodes = _names(document, "names"), _nodes(document)
     ends = {end for edge in edges for end in edge[:2]}
     are_numbers = all(to_number(end) is not None for end in ends)
-    if are_numbers and all(to_number(node) is None for node in nodes):  # places in that list
+    if are_numbers and all(to_number(node) is None for node in nodes):  # edges index `nodes`
         names, nodes = names or nodes, []
     agents = nodes if are_numbers else [to_name(name) for name in names] or nodes
     matrix, found = from_edges(edges, agents, directed and stated == "true", is_ordered=True)

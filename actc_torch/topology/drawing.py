@@ -1,4 +1,4 @@
-"""A picture of a graph."""
+"""Drawing a communication graph with Matplotlib."""
 
 from typing import Any
 

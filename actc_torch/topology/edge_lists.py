@@ -1,4 +1,4 @@
-"""From edges and loosely written weights to a combination matrix."""
+"""Building a combination matrix from the edges, or the rounded weights, that a file lists."""
 
 import logging
 import re
@@ -17,6 +17,8 @@ Graph = tuple[np.ndarray, Sequence[str] | None]  # the arguments of Topology
 
 
 class Edge(NamedTuple):
+    """One edge as a file gives it: sender, receiver, optional weight, and place in the file."""
+
     source: str
     target: str
     weight: float | None
@@ -24,7 +26,7 @@ class Edge(NamedTuple):
 
 
 class TooLargeError(ValueError):
-    pass
+    """A graph file has more agents or entries than this package reads."""
 
 
 def check_size(agents: int) -> None:
@@ -38,8 +40,12 @@ def from_edges(
     directed: bool = True,
     is_ordered: bool = False,
 ) -> Graph:
-    """Unweighted edges get the uniform rule. Ranks follow the agents' numbers, or else `agents` if
-    that `is_ordered`, and then the natural order of the names."""
+    """Build the combination matrix and the agents' names from a list of edges.
+
+    Edges without weights get the uniform rule. Numbered agents are ranked by number. Named agents
+    are ranked in natural order, except that with `is_ordered` those in `agents` come first, in the
+    order given.
+    """
     names = _ranked({*agents, *(e.source for e in edges), *(e.target for e in edges)}, edges)
     if is_ordered and not _are_numbers(names):
         names = list(dict.fromkeys([*agents, *names]))
@@ -64,7 +70,7 @@ def from_edges(
 
 
 def from_matrix(matrix: np.ndarray, names: Sequence[str] | None = None) -> Graph:
-    """A table of 0 and 1 lists edges; any other holds weights, which may have been rounded."""
+    """Read a matrix of 0 and 1 as adjacency, and any other as weights that may be rounded."""
     check_size(len(matrix))
     if np.isin(matrix, (0, 1)).all():
         return assign_weights(matrix != 0, "uniform"), names
@@ -106,7 +112,7 @@ def _are_numbers(names: Sequence[str]) -> bool:
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:
-    """node2 before node10."""
+    """A sort key that compares runs of digits as numbers, so that node2 comes before node10."""
     parts = re.split(r"(\d+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 

@@ -1,4 +1,4 @@
-"""The edges of the named families, for any number of agents."""
+"""Adjacency matrices of the named graph families, such as ring and torus, at any size."""
 
 import math
 
@@ -57,9 +57,11 @@ def _powers_of_two(agents: int) -> list[int]:
 
 
 def _fastest_hops(agents: int) -> list[int]:
-    """The exponential graph's hops, at least three, each moved to where noise fades fastest.
+    """Choose the expander's hop lengths, so that the agents' disagreement decays fastest.
 
-    Noise that enters every round leaves a disagreement of sum |lambda|^2 / (1 - |lambda|^2).
+    Noise that enters every round leaves a disagreement of sum |lambda|^2 / (1 - |lambda|^2). The
+    search starts from the exponential graph's hops, of which there are at least three. It moves one
+    hop at a time to the length that minimises this sum.
     """
     if agents <= 4:
         return list(range(1, agents))
@@ -71,7 +73,7 @@ def _fastest_hops(agents: int) -> list[int]:
         squares = abs((waves[others].sum(0) + waves) / (len(hops) + 1)) ** 2
         left = squares / np.maximum(1 - squares, 1e-9) @ counts
         left[others] = np.inf
-        # The first of those that tie, so that hosts which round differently choose alike.
+        # Near-ties go to the first hop, so that hosts which round differently choose alike.
         hops[turn] = int(np.argmax(left <= left.min() * (1 + 1e-6)))
     return hops
 

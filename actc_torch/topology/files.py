@@ -1,4 +1,4 @@
-"""Graph files."""
+"""Reading a graph from a file in any supported format, and writing a graph to a file."""
 
 import csv
 import io
@@ -27,7 +27,7 @@ def read_graph(path: Path, undirected: bool = False) -> Graph:
 
 
 def _read(path: Path, directed: bool) -> Graph:
-    """The content tells the format, whatever the file is called."""
+    """Detect the format from the file's content, whatever its name, and call that reader."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -47,9 +47,9 @@ def _read(path: Path, directed: bool) -> Graph:
     if not is_json and (name := networks.format_of(text)):
         return networks.read_network(text, name, directed)
     if is_json or path.suffix.lower() == ".json":
-        limits.glance_at_json(text)
+        limits.check_json_size(text)
         return read_json(text, directed)
-    limits.glance_at_table(text)
+    limits.check_table_size(text)
     return read_table(split_rows(text, plain_lines), directed)
 
 

@@ -1,4 +1,4 @@
-"""A validated combination matrix."""
+"""The `Topology` class: a validated communication graph with its combination weights."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,7 +22,7 @@ _IF_UNDIRECTED = (
 
 
 class Topology:
-    """Who sends to whom, and with what weight.
+    """A communication graph: which agents send to which, and the weight of each edge.
 
     `matrix[l, k]` is the weight that agent k gives to what it receives from l. Columns sum to 1,
     every agent can reach every other, and at least one has a self-loop.
@@ -58,7 +58,7 @@ class Topology:
         perron: ArrayLike | None = None,
         seed: int = 0,
     ) -> "Topology":
-        """A named graph. Directed families default to the uniform rule, others to Metropolis."""
+        """Build a named graph. `rule` defaults to uniform if it is directed, else Metropolis."""
         name = resolve_family(name, agents)
         if rule is None and perron is None:
             rule = "uniform" if name in DIRECTED else "metropolis"
@@ -83,8 +83,8 @@ class Topology:
         try:
             return cls(*files.read_graph(Path(path), undirected))
         except ValueError as error:
-            lacks_a_way = "strongly connected" in str(error) and not undirected
-            raise ValueError(f"{path}: {error}{_IF_UNDIRECTED * lacks_a_way}") from None
+            may_be_undirected = "strongly connected" in str(error) and not undirected
+            raise ValueError(f"{path}: {error}{_IF_UNDIRECTED * may_be_undirected}") from None
 
     @classmethod
     def from_networkx(cls, graph: Any, *, weight: str | None = "weight") -> "Topology":
@@ -107,7 +107,7 @@ class Topology:
 
     @cached_property
     def perron(self) -> np.ndarray:
-        """pi with A pi = pi and sum 1: how much each agent's data counts."""
+        """The Perron vector pi, with A pi = pi and sum 1: how much each agent's data counts."""
         perron = np.full(self.size, 1 / self.size)
         if not self.is_doubly_stochastic:
             system = self.matrix - np.eye(self.size)
@@ -127,7 +127,7 @@ class Topology:
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """All of them, with 1 first."""
+        """All eigenvalues of the combination matrix, with the eigenvalue 1 first."""
         if self.is_circulant:
             values = np.fft.fft(self.matrix[0])
         elif np.allclose(self.matrix, self.matrix.T, rtol=0, atol=1e-14):
@@ -143,7 +143,7 @@ class Topology:
 
     @cached_property
     def diameter(self) -> int:
-        """The most hops that news needs from one agent to another."""
+        """The length in hops of the longest shortest path from one agent to another."""
         from scipy.sparse.csgraph import shortest_path
 
         return int(shortest_path((self.matrix > 0).astype(float), unweighted=True).max())
@@ -158,7 +158,7 @@ class Topology:
         """The graph among `agents` alone, with each column scaled back to sum 1."""
         matrix = self.matrix[np.ix_(agents, agents)]
         names = [self.names[agent] for agent in agents]
-        if not matrix.diagonal().any():  # the only self-loop left with a lost agent
+        if not matrix.diagonal().any():  # every agent that had a self-loop was removed
             matrix = matrix + np.eye(len(matrix))
         check_graph(matrix > 0, names)
         return Topology(matrix / matrix.sum(0), names)

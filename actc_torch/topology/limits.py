@@ -1,4 +1,7 @@
-"""Refusing a graph of too many agents at a glance. To parse it would take minutes and gigabytes."""
+"""Cheap size checks that reject a graph file with too many agents before it is parsed.
+
+Parsing such a file in full would take minutes and gigabytes.
+"""
 
 import re
 
@@ -20,7 +23,10 @@ _JSON_ENDS = (
 
 
 def check_matches(pattern: str, text: str, distinct: bool = True) -> int:
-    """Each match, or each distinct group, stands for an agent. Returns how many there are."""
+    """Count the agents in `text` by a regular expression, and raise if there are too many.
+
+    With `distinct`, each distinct captured group counts as one agent. Otherwise each match does.
+    """
     seen: set[object] = set()
     for match in re.finditer(pattern, text):
         seen.update(filter(None, match.groups()) if distinct else [match.start()])
@@ -28,7 +34,7 @@ def check_matches(pattern: str, text: str, distinct: bool = True) -> int:
     return len(seen)
 
 
-def glance_at_json(text: str) -> None:
+def check_json_size(text: str) -> None:
     if len(text) < _SMALL:
         return
     check_matches(r'"id"\s*:\s*("[^"]*"|\d+)(?=[^{}]*\}\s*[,\]])', text.partition('"source"')[0])
@@ -36,8 +42,8 @@ def glance_at_json(text: str) -> None:
         raise TooLargeError("It has too many entries to read in this form. Save a .npy matrix.")
 
 
-def glance_at_table(text: str) -> None:
-    """Reads the first lines, and lines from all over."""
+def check_table_size(text: str) -> None:
+    """Raise if a sample of a large table, from its start and throughout, has too many agents."""
     if len(text) < _SMALL or max(text.count("\n"), text.count("\r")) < 2 * _SAMPLED_LINES:
         return
     head = text[:4096].splitlines()[:-1]
@@ -48,5 +54,5 @@ def glance_at_table(text: str) -> None:
         read_table(split_rows(sample, plain_lines), True)
     except TooLargeError:
         raise
-    except ValueError:  # a sample is no whole graph
+    except ValueError:  # a sample need not be a valid graph
         pass

@@ -1,4 +1,4 @@
-"""The formats that NetworkX reads for us: GML, GraphML, GEXF, Pajek, graph6 and its own lists."""
+"""Readers for the formats that NetworkX parses: GML, GraphML, GEXF, Pajek, graph6, adjlist."""
 
 import io
 import re
@@ -13,7 +13,7 @@ from .comments import plain_numbers
 from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges
 from .limits import check_matches
 
-_OPENINGS = {
+_FORMAT_PATTERNS = {
     "GraphML": r"\A\s*<(?s:.*?)<?graphml\b",
     "GEXF": r"\A\s*<(?s:.*?)<?gexf\b",
     "GML": r"(?m)^\s*graph\s*\[",
@@ -27,7 +27,9 @@ _ENDS = r"""\b(?:source|target)\s*=?\s*("[^"]*"|'[^']*'|\d+)"""
 
 
 def format_of(text: str) -> str | None:
-    return next((name for name, mark in _OPENINGS.items() if re.search(mark, text[:4096])), None)
+    return next(
+        (name for name, mark in _FORMAT_PATTERNS.items() if re.search(mark, text[:4096])), None
+    )
 
 
 def read_network(text: str, name: str, directed: bool) -> Graph:
@@ -89,15 +91,21 @@ def _read_graph6(nx: Any, text: str) -> Any:
 
 
 def _read_gml(nx: Any, text: str) -> Any:
-    """The Internet Topology Zoo repeats labels, and has parallel links without saying so."""
+    """Read GML as a multigraph, and identify its nodes by id and not by label.
+
+    The Internet Topology Zoo's files repeat labels, and have parallel links without declaring them.
+    """
     if not re.search(r"\bmultigraph\s+1", text):
         text = re.sub(r"\bmultigraph\s+0", "", text)
-        text = re.sub(_OPENINGS["GML"], "graph [ multigraph 1 ", text, count=1)
+        text = re.sub(_FORMAT_PATTERNS["GML"], "graph [ multigraph 1 ", text, count=1)
     return nx.parse_gml(text.splitlines(), label=None)
 
 
 def _read_pajek(nx: Any, text: str) -> Any:
-    """NetworkX takes all that follows the first list of links for more of the same."""
+    """Read Pajek, but refuse a file with more than one section of links.
+
+    NetworkX would read every later section as a continuation of the first.
+    """
     count = int(re.findall(r"(?mi)^\*vertices\s+(\d+)", text)[0])
     check_size(count)
     lines = [line.strip() for line in text.splitlines() if line.strip() and line[0] != "%"]
@@ -113,7 +121,7 @@ def _read_pajek(nx: Any, text: str) -> Any:
 
 
 def _read_adjacency_list(nx: Any, text: str) -> Any:
-    """It does not say whether its links are two-way."""
+    """Read an adjacency list as directed, since the format does not say if links are two-way."""
     check_matches(r"(?m)^([^#\s]+)", text)
     lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
     if "{" not in text:

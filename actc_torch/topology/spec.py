@@ -1,4 +1,4 @@
-"""Topologies by name or path."""
+"""Resolving the `topology` option, which is a family's name, a path or a `Topology`."""
 
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,7 @@ def is_family(spec: TopologySpec) -> bool:
 
 
 def make_topology(spec: TopologySpec, agents: int | None = None, seed: int = 0) -> Topology:
-    """A family's name, a graph file or a Topology, checked against the agent count if given."""
+    """Return the `Topology` that `spec` describes, and check its size against `agents` if given."""
     if isinstance(spec, Topology):
         topology = spec
     elif not isinstance(spec, str | PathLike):

@@ -1,4 +1,4 @@
-"""Reading rows of cells as an edge list or as a matrix."""
+"""Deciding whether a table of cells is an edge list or a weight matrix, and reading it."""
 
 import re
 from collections import Counter
@@ -40,7 +40,10 @@ def read_table(rows: list[Row], directed: bool) -> Graph:
 
 
 def _has_pandas_margins(rows: list[Row]) -> bool:
-    """Of a frame of edges whose columns have no names. A square one is taken for a matrix."""
+    """Whether the table is a pandas frame of edges with the default column numbers and index.
+
+    A square frame does not count, because it is read as a matrix.
+    """
     is_numbered = rows[0].cells in (["", "0", "1"], ["", "0", "1", "2"])
     is_indexed = all(row.cells[0] == str(k) for k, row in enumerate(rows[1:]))
     return is_numbered and is_indexed and len(rows) not in (1, len(rows[0].cells))
@@ -80,7 +83,10 @@ def _read_with_header(
 
 
 def _read_by_labels(header: Row, rows: list[Row]) -> Graph | None:
-    """A matrix whose rows and columns are both named, in any order and with any other columns."""
+    """Read a matrix whose rows and columns are both named, or return None if the table is not one.
+
+    The names may be in any order, and other columns are ignored.
+    """
     if not 2 <= len(rows) < len(header.cells) or len(rows) > MAX_AGENTS:
         return None
     places = {name: i for i, name in enumerate(header.cells) if name and to_number(name) is None}
@@ -104,9 +110,10 @@ def _cell(row: Row, index: int) -> str:
 
 
 def _split_preamble(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Drop titles and unknown headers, and return the last one's cells too.
+    """Split off titles and unknown headers. Return the last one's cells, and the remaining rows.
 
-    Their words appear nowhere else, unlike the name of an agent, which both sends and receives.
+    A title's words appear nowhere else in the table. An agent's name appears at least twice,
+    because the agent both sends and receives.
     """
     uses = Counter(cell for row in rows for cell in row.cells)
     heading: list[str] = []
@@ -150,7 +157,10 @@ def _read_edges(rows: list[Row], directed: bool) -> Graph:
 
 
 def _check_agents_recur(edges: list[Edge]) -> None:
-    """A typing slip makes an agent that has one edge. Here its line is still known."""
+    """Refuse an agent that has only one edge, which is usually a misspelt name.
+
+    The later check of connectivity would catch it too, but could not name the line.
+    """
     uses = Counter(name for edge in edges for name in edge[:2])
     check_size(len(uses))
     for edge in edges:
@@ -191,7 +201,11 @@ def _read_matrix(rows: list[Row], heading: list[str]) -> Graph:
 
 
 def _rank_order(rows: list[str], columns: list[str]) -> list[str]:
-    """If one of the two was sorted apart from the other, neither gives the ranks."""
+    """Order the agents as the file does, or naturally if they are numbered or the axes disagree.
+
+    If only the rows or only the columns were sorted, neither order can be trusted to give the
+    ranks.
+    """
     is_numbered = all(name.isdecimal() for name in rows)
     return rows if rows == columns and not is_numbered else sorted(rows, key=natural_order)
 
@@ -214,7 +228,7 @@ def _is_label_row(rows: list[Row]) -> bool:
 
 
 def _read_either(rows: list[Row], heading: list[str], directed: bool) -> Graph:
-    """A table this small could be either kind: take the reading that gives a valid graph."""
+    """Read a table small enough to be an edge list or a matrix, whichever gives a valid graph."""
     readers: list[Callable[[], Graph]] = [
         lambda: _read_edges(rows, directed),
         lambda: _read_matrix(rows, heading),

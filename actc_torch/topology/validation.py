@@ -1,4 +1,4 @@
-"""What a combination matrix must satisfy, with messages that name the fault."""
+"""Checks that a combination matrix has valid weights, strong connectivity and a self-loop."""
 
 from collections.abc import Sequence
 

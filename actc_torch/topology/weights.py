@@ -1,4 +1,7 @@
-"""Rules that turn edges into weights. `edges[l, k]` is true when l sends to k."""
+"""The uniform, Metropolis and Hastings rules, which assign weights to a graph's edges.
+
+`edges[l, k]` is true when agent l sends to agent k.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
