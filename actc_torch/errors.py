@@ -1,8 +1,11 @@
-"""The errors that a run can end with. Bad arguments raise ValueError or TypeError instead."""
+"""The exceptions that a training run can raise. Bad arguments raise ValueError or TypeError."""
 
 
 class ACTCError(RuntimeError):
-    """Base class of every error in this module. `agent` and `round` say who and when, if known."""
+    """The base class of the errors that a training run can raise.
+
+    `agent` is the rank that the error concerns and `round` is when it happened, or None if unknown.
+    """
 
     def __init__(self, message: str, agent: int | None = None) -> None:
         super().__init__(message)
@@ -11,7 +14,7 @@ class ACTCError(RuntimeError):
 
 
 class MismatchError(ACTCError):
-    """Agents differ in their model, their options or the call that they are in."""
+    """Agents differ in their model, their options, or the collective call that they are making."""
 
 
 class PeerError(ACTCError):
@@ -19,7 +22,7 @@ class PeerError(ACTCError):
 
 
 class MessageError(ACTCError):
-    """A message had the wrong round, length or content. None of it was applied."""
+    """A received message had the wrong round, length or content. None of it was applied."""
 
 
 class NonFiniteError(ACTCError):
@@ -27,12 +30,12 @@ class NonFiniteError(ACTCError):
 
 
 class MembershipError(ACTCError):
-    """This agent cannot form a network with the others, or was turned away."""
+    """This agent cannot form a group with the other agents, or they refused to admit it."""
 
 
 class GraphSplitError(ACTCError):
-    """The survivors of a user's graph cannot all reach each other. Checkpoints still work."""
+    """Lost agents have disconnected a user-supplied graph. Checkpoints can still be saved."""
 
 
 class CheckpointError(ACTCError):
-    """A checkpoint or a state dict is damaged or belongs elsewhere."""
+    """A checkpoint or a state dict is damaged, or does not match this run."""

@@ -11,7 +11,7 @@ FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 class Compressor(ABC):
-    """An unbiased random map Q with E|Q(x) - x|^2 <= omega |x|^2.
+    """The base class of compressors: unbiased random maps Q with E|Q(x) - x|^2 <= omega |x|^2.
 
     A subclass implements `encode`, `decode`, `nbytes` and `omega`. Its randomness must come from
     `seed` alone: the sender and each receiver decode the same payload and must get the same values.
@@ -32,7 +32,10 @@ class Compressor(ABC):
 
     @property
     def spec(self) -> str:
-        """What agents compare at the start. Include every option that changes the payload."""
+        """The name that agents compare at the start, to check that they decode alike.
+
+        It must include every option that changes the payload.
+        """
         return type(self).__qualname__
 
     @abstractmethod
@@ -60,12 +63,15 @@ class Compressor(ABC):
         return self.omega(n)
 
     def error_profile(self, variances: np.ndarray) -> np.ndarray:
-        """For predictions: each entry's error on Gaussian input with these variances, relative to
-        its error if they were all equal. The last axis is the entries, and has mean 1."""
+        """Each entry's error on Gaussian input with these variances, relative to equal variances.
+
+        Only the predictions in `theory` use this. The last axis of `variances` runs over the
+        entries, and has mean 1.
+        """
         return np.ones_like(variances)
 
     def for_dtype(self, dtype: torch.dtype) -> "Compressor":
-        """The compressor to use on state of this type. Lossy ones work in float32 for any."""
+        """The compressor to use on state of this dtype. Lossy compressors always use float32."""
         return self
 
     def roundtrip(self, x: Tensor, seed: int = 0) -> Tensor:

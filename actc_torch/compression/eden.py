@@ -1,4 +1,4 @@
-"""Quantization after a random rotation."""
+"""The `eden:B` compressor, which quantizes each block after a random rotation."""
 
 import math
 
@@ -18,7 +18,7 @@ _MARGIN = 1.15  # two rotations leave very sparse blocks not quite Gaussian
 
 
 class Eden(TiledCompressor):
-    """EDEN (Vargaftik et al., ICML 2022), on blocks of 256.
+    """The EDEN quantizer (Vargaftik et al., ICML 2022), which rotates and rounds blocks of 256.
 
         z = H D2 H D1 x            two randomised Hadamard transforms
         y = nearest Lloyd-Max level of z / rms(z)
@@ -114,14 +114,20 @@ def _collect(tiles: Tensor, n: int) -> Tensor:
 
 
 def _signs(seed: int, tiles: int, device: torch.device) -> tuple[Tensor, ...]:
-    """D1 and D2. Entry 256 b + j of a tile takes bit b of word j: 32 signs for one hash."""
+    """Draw the random sign matrices D1 and D2.
+
+    Entry 256 b + j of a tile takes bit b of word j, so one hash gives 32 signs.
+    """
     words = random_words(seed, tiles * 2 * BLOCK, device).view(tiles, 2, 1, BLOCK).int()
     bits = (words >> torch.arange(COLUMNS, dtype=torch.int32, device=device)[:, None]) & 1
     return (1.0 - 2.0 * bits.float()).view(tiles, 2, BLOCK, COLUMNS).unbind(1)
 
 
 def _transform_twice(tiles: Tensor, signs: Tensor) -> Tensor:
-    """H D H. The stages of H commute, and run in the kernels' order so that they round alike."""
+    """Apply H D H, where H is the Hadamard transform and D is `signs`.
+
+    The stages of H commute. They run in the kernels' order, so that both paths round alike.
+    """
     adjacent, apart = [0, 1, 2, 3], [4, 5, 6, 7]
     return _hadamard(signs * _hadamard(tiles, adjacent + apart), apart + adjacent)
 

@@ -1,4 +1,4 @@
-"""The constants of the wire format that the torch and Numba paths share."""
+"""The block sizes, codec ids and quantization levels that define the compressed wire format."""
 
 BLOCK = 256  # entries that share one scale
 COLUMNS = 32
@@ -9,7 +9,7 @@ TINY = 2.0**-64  # a block is scaled up first if its peak is below this
 # How a kernel is told which codec to run.
 RAW, QSGD, EDEN, HALF_EDEN = 0, 1, 2, 3
 
-LARGEST_BFLOAT16, NAN_BFLOAT16 = 0x7F7F, 0x7FC0  # their bits
+LARGEST_BFLOAT16, NAN_BFLOAT16 = 0x7F7F, 0x7FC0  # as bit patterns
 
 # A logarithmic code is 0 for a value below the block's lowest level, then the levels, then ABSENT.
 LOG_LEVELS, ABSENT = 14, 15

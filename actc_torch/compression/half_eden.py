@@ -1,4 +1,4 @@
-"""EDEN at half a bit per entry."""
+"""The `eden:0.5` compressor, which sends half a bit per entry."""
 
 import math
 
@@ -13,10 +13,10 @@ from .packing import as_bytes, from_bytes
 
 
 class HalfEden(Eden):
-    """`eden:1` that sends the signs of only the first half of each rotated block.
+    """A 1-bit EDEN quantizer that sends the signs of only the first half of each rotated block.
 
-    The rotation spreads every entry over the whole block, so none is left out. Scales are
-    bfloat16, because at this rate they count.
+    The rotation spreads every entry over the whole block, so no entry is left out. Scales are
+    bfloat16, because at this rate they are a noticeable share of the payload.
     """
 
     kind = geometry.HALF_EDEN

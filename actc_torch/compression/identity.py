@@ -1,4 +1,4 @@
-"""No compression."""
+"""The `none` compressor, which sends values uncompressed."""
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from .tiled import TiledCompressor, all_finite
 
 
 class Identity(TiledCompressor):
-    """Sends every value as it is: float64 for float64 parameters, else float32."""
+    """A compressor that sends every value exactly: as float64 for float64 state, else float32."""
 
     kind = geometry.RAW
 

@@ -1,4 +1,4 @@
-"""Values that are never negative, at 4 bits each on a logarithmic scale, rounded down.
+"""A codec that rounds non-negative values down to 4 bits each, on a logarithmic scale.
 
 A payload holds each block's lowest level and then the distance between its levels, as int16, and
 then two codes a byte: entry j shares one with entry j + n / 2. The upper half of a float's bits
@@ -19,7 +19,7 @@ def nbytes(n: int) -> int:
 
 
 def encode(values: Tensor, fused: bool = True) -> Tensor:
-    """For whole blocks of float32. One that is negative or not finite is sent as absent."""
+    """Encode whole blocks of float32. A negative or non-finite value is marked as absent."""
     if fused and values.is_cpu:
         from .kernels import logarithmic
 
@@ -37,7 +37,7 @@ def encode(values: Tensor, fused: bool = True) -> Tensor:
 
 
 def decode(payload: Tensor, n: int) -> Tensor:
-    """NaN where absent. Any bytes give values that are finite and not negative elsewhere."""
+    """Decode `n` values, with NaN where absent. The rest are finite and >= 0 for any payload."""
     lowest, spacing = from_bytes(payload[: 4 * n // BLOCK], torch.int16).int().view(2, -1, 1)
     packed = payload[4 * n // BLOCK :]
     codes = torch.cat([packed & 15, packed >> 4]).int().view(-1, BLOCK)

@@ -1,4 +1,4 @@
-"""Bit packing in plain torch."""
+"""Packing integer codes of a few bits each into bytes, and back, in plain torch."""
 
 import torch
 from torch import Tensor

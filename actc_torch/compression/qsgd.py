@@ -1,4 +1,4 @@
-"""Stochastic rounding, scaled block by block."""
+"""The `qsgd:B` compressor: stochastic rounding with one scale for each block of 256 entries."""
 
 import math
 
@@ -12,11 +12,13 @@ from .packing import as_bytes, from_bytes, pack_planes, round_up, unpack_planes
 from .randomness import random_words
 from .tiled import TiledCompressor, all_finite, scaled_to_peak
 
-_HALF_CELL = 2.0**-17  # of the draws; adding it first is how the kernel rounds
+_HALF_CELL = 2.0**-17  # half the draws' spacing; added first, to round exactly as the kernel does
 
 
 class QSGD(TiledCompressor):
-    """Rounds x / max|block| at random to a multiple of 1 / L, with L = 2^(bits - 1) - 1.
+    """A quantizer that rounds each entry at random, on a grid scaled to its block's peak.
+
+    It rounds x / max|block| to a multiple of 1 / L, with L = 2^(bits - 1) - 1.
 
     After Alistarh et al., NeurIPS 2017. The payload is a float32 per block, then the codes.
     """

@@ -1,4 +1,4 @@
-"""The paper's quantizer."""
+"""The `qsgd-l2:B` compressor of the ACTC paper: stochastic rounding scaled by the L2 norm."""
 
 import math
 
@@ -14,7 +14,9 @@ from .randomness import random_words
 
 
 class QSGDL2(Compressor):
-    """Rounds |x| / ||x|| at random to a multiple of 1 / L, with L = 2^r - 1 and r = bits - 1.
+    """A quantizer that rounds each entry at random, on a grid scaled to the vector's L2 norm.
+
+    It rounds |x| / ||x|| to a multiple of 1 / L, with L = 2^r - 1 and r = bits - 1.
 
     The payload is the Euclidean norm and, per entry, a sign and r bits: 32 + M * bits in all.
     The error grows with the length M, so this is for small problems.
@@ -90,7 +92,7 @@ class QSGDL2(Compressor):
 
 
 def _rounding_variance(deviation: np.ndarray) -> np.ndarray:
-    """Of stochastic rounding to integers, on a Gaussian with this standard deviation."""
+    """The variance that stochastic rounding to integers adds to a Gaussian of this deviation."""
     below_one = deviation * math.sqrt(2 / math.pi) - deviation**2
     waves = sum(
         np.exp(-2 * (math.pi * k * deviation) ** 2) / (math.pi * k) ** 2 for k in range(1, 6)

@@ -1,4 +1,4 @@
-"""Random sparsification."""
+"""The `randk:F` compressor, which sends a random fraction F of the entries."""
 
 import math
 
@@ -12,7 +12,10 @@ from .randomness import random_words
 
 
 class RandK(Compressor):
-    """Keeps k = ceil(fraction * n) entries, scaled by n / k. The indices come from the seed."""
+    """A sparsifier that keeps k = ceil(fraction * n) random entries, scaled by n / k.
+
+    The indices follow from the seed, so only the values are sent.
+    """
 
     def __init__(self, fraction: float) -> None:
         if not 0 < fraction <= 1:

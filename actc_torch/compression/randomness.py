@@ -1,4 +1,4 @@
-"""Counter-based randomness: a draw depends on (seed, agent, round, position) and nothing else."""
+"""Counter-based random numbers, which depend only on the seed, agent, round and position."""
 
 from typing import Any
 

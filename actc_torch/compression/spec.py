@@ -1,4 +1,4 @@
-"""Compressors by name."""
+"""Resolving the `compressor` option, such as "qsgd:4", into `Compressor` objects."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""Compressors that work tile by tile, and so have a fused path on the CPU."""
+"""The shared code of compressors that work on tiles of 8,192 entries and have Numba kernels."""
 
 from abc import abstractmethod
 
@@ -12,7 +12,7 @@ from .geometry import TINY
 
 
 class TiledCompressor(Compressor):
-    """Runs Numba kernels on CPU tensors and the torch reference on any other device."""
+    """A compressor that runs Numba kernels on the CPU, and a torch reference on other devices."""
 
     kind: int
 

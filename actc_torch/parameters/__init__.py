@@ -1,1 +1,6 @@
-"""Flat views of a model's tensors."""
+"""Finding the tensors that agents exchange, and viewing them as flat vectors.
+
+`trainable.py` lists an optimizer's parameters, `selection.py` picks those to exchange, and
+`naming.py` puts them in the same order on every agent. `kinds.py` handles shards, tensor subclasses
+and shared memory. `layout.py` maps the tensors onto flat chunks, one for each message.
+"""

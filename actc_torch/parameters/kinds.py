@@ -1,4 +1,4 @@
-"""Tensors that are not what they seem: shards, wrappers, and views of each other."""
+"""Helpers for tensors that need special care: FSDP2 shards, wrapper subclasses and aliases."""
 
 import itertools
 from collections.abc import Iterable
@@ -10,17 +10,20 @@ from .._utils.devices import moved
 
 
 def is_shard(tensor: Tensor) -> bool:
-    """Whether it is a DTensor, as FSDP2 makes. Importing that class takes a second."""
+    """Whether `tensor` is a DTensor, as FSDP2 makes.
+
+    This avoids `isinstance`, because importing DTensor takes a second.
+    """
     return type(tensor) not in (Tensor, nn.Parameter) and hasattr(tensor, "device_mesh")
 
 
 def local(tensor: Tensor) -> Tensor:
-    """The entries that this process holds, in their own memory."""
+    """Return this process's shard of a DTensor, with no copy, or any other tensor unchanged."""
     return tensor._local_tensor if is_shard(tensor) else tensor  # type: ignore[attr-defined]
 
 
 def has_plain_values(tensor: Tensor) -> bool:
-    """Whether what this process holds of it is an ordinary array."""
+    """Whether this process's part of `tensor` is an ordinary dense array with real storage."""
     if nn.parameter.is_lazy(tensor) or (held := local(tensor)).layout != torch.strided:
         return False
     return not (held.is_meta or held.is_quantized or _is_wrapper(held))
@@ -36,7 +39,7 @@ def _is_wrapper(tensor: Tensor) -> bool:
 
 
 def plain_parts(name: str, tensor: Tensor) -> dict[str, Tensor]:
-    """The ordinary arrays that hold its values, such as a quantized weight's codes and scales."""
+    """The dense arrays that store `tensor`, such as a quantized weight's codes and scales."""
     if has_plain_values(tensor):
         return {name: local(tensor)}
     if nn.parameter.is_lazy(tensor) or not hasattr(held := local(tensor), "__tensor_flatten__"):
@@ -47,7 +50,7 @@ def plain_parts(name: str, tensor: Tensor) -> dict[str, Tensor]:
 
 
 def is_clone(value: object, tensor: Tensor) -> bool:
-    """Whether `value` is a tensor with its values, and these are not all 0."""
+    """Whether `value` is a tensor equal to `tensor`. A tensor of all zeros never counts."""
     if not isinstance(value, Tensor) or value.shape != tensor.shape:
         return False
     held = local(tensor)
@@ -55,7 +58,7 @@ def is_clone(value: object, tensor: Tensor) -> bool:
 
 
 def distinct(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Each non-empty tensor once, also when two share their memory."""
+    """Validate the tensors, and drop the empty ones and those that alias an earlier one."""
     found: dict[tuple, Tensor] = {}
     for tensor in tensors:
         _check(tensor)
@@ -82,7 +85,7 @@ def _check(tensor: Tensor) -> None:
 
 
 def check_apart(tensors: Iterable[Tensor]) -> None:
-    """A round would move twice what two of these `distinct` tensors share."""
+    """Raise if two `distinct` tensors overlap in memory: a round would update the overlap twice."""
     held = [tensor for tensor in map(local, tensors) if tensor.is_contiguous()]
     spans = sorted((str(t.device), t.data_ptr(), t.data_ptr() + t.nbytes) for t in held)
     for (device, _, end), (next_device, start, _) in itertools.pairwise(spans):

@@ -1,4 +1,4 @@
-"""A list of tensors seen as flat vectors, cut into chunks."""
+"""The mapping of a list of tensors onto flat vectors, cut into chunks of one message each."""
 
 import itertools
 import math
@@ -16,24 +16,26 @@ from ..compression.geometry import TILE
 from ..compression.packing import round_up
 from .kinds import distinct, local
 
-# Entries in a message. Each message has a fixed cost, so they are large; a model of several
-# is encoded, sent and decoded as a pipeline.
+# The most entries in one message. Each message has a fixed cost, so chunks are large. A model of
+# several chunks is encoded, sent and decoded as a pipeline.
 CHUNK = 2**21
 
 
 @dataclass(eq=False)
 class Chunk:
+    """A run of the flattened parameters that travels as one message, or a part of such a run."""
+
     index: int
     dtype: torch.dtype  # float64 for float64 tensors, else float32
     device: torch.device
     size: int
     #: (tensor's position, its first entry here, its last entry + 1, where it lies in the chunk)
     pieces: list[tuple[int, int, int, int]] = field(default_factory=list)
-    #: (start, stop, type) of the runs that are stored in less than `dtype`
+    #: (start, stop, type) of the runs whose tensors have lower precision than `dtype`
     rounded: list[tuple[int, int, torch.dtype]] = field(default_factory=list)
     #: Where the fused kernels find the pieces, or None if they have to be staged.
     addresses: np.ndarray | None = None
-    start: int = 0  # of a part, within its chunk
+    start: int = 0  # a part's offset within its chunk
 
     def zeros(self, device: str | None = None) -> Tensor:
         return zeros(self.size, self.dtype, torch.device(device or self.device))
@@ -44,13 +46,13 @@ def describe(tensor: Tensor) -> str:
 
 
 def chunk_sizes(entries: int, split: bool = True) -> list[int]:
-    """Nearly equal parts that end on a tile."""
+    """Split `entries` into nearly equal chunks, each but the last a whole number of tiles."""
     length = round_up(math.ceil(entries / math.ceil(entries / CHUNK)), TILE) if split else entries
     return [min(length, entries - start) for start in range(0, entries, length)]
 
 
 def part_edges(size: int, count: int) -> list[int]:
-    """The first part is as long as any, and the last ones may be empty."""
+    """The boundaries of `count` parts. No part is longer than the first; the last may be empty."""
     length = math.ceil(size / count)
     return [min(k * length, size) for k in range(count + 1)]
 
@@ -67,7 +69,10 @@ def _part(chunk: Chunk, start: int, stop: int) -> Chunk:
 
 
 class Layout:
-    """Entries are in each tensor's logical order, so agents may differ in device and strides."""
+    """A list of tensors viewed as flat chunks, which can be read and written in place.
+
+    Entries follow each tensor's logical order, so agents may differ in device and strides.
+    """
 
     def __init__(self, tensors: Iterable[Tensor], split: bool = True) -> None:
         self.tensors = distinct(tensors)
@@ -78,7 +83,7 @@ class Layout:
         self.chunks: list[Chunk] = []
         self._parts: list[Chunk] = []
         for dtype in (torch.float32, torch.float64):
-            self._cut(dtype, split)
+            self._add_chunks(dtype, split)
         self._locate()
         self.size = sum(chunk.size for chunk in self.chunks)
         self.nbytes = sum(view.numel() * view.element_size() for view in self._views)
@@ -96,7 +101,7 @@ class Layout:
         self._pointers = self._find_pointers()
         self._copies: dict[Chunk, tuple[Copies, Copies]] = {}
 
-    def _cut(self, dtype: torch.dtype, split: bool) -> None:
+    def _add_chunks(self, dtype: torch.dtype, split: bool) -> None:
         wide = dtype == torch.float64
         positions = [k for k, v in enumerate(self._views) if (v.dtype == torch.float64) == wide]
         if not positions:
@@ -121,7 +126,10 @@ class Layout:
                     chunks, at = chunks[1:], 0
 
     def divide(self, count: int) -> list[list[Chunk]]:
-        """Each chunk in `count` parts, which have its index. Earlier parts are followed no more."""
+        """Split each chunk into `count` parts, which keep the chunk's index.
+
+        The addresses of the parts from an earlier call are no longer kept up to date.
+        """
         divided = [
             [_part(chunk, *run) for run in itertools.pairwise(part_edges(chunk.size, count))]
             for chunk in self.chunks
@@ -131,11 +139,14 @@ class Layout:
         return divided
 
     def in_place(self, chunk: Chunk, dtypes: Container[torch.dtype]) -> list[Tensor] | None:
-        """The chunk's pieces as flat views, if all are of these types, dense and on its device.
-        They hold until `times_located` changes."""
+        """Return the chunk's pieces as flat views, or None if they need the staging buffer.
+
+        Every piece must be contiguous, on the chunk's device, and of one of `dtypes`. The views are
+        valid until `times_located` changes.
+        """
         views = [self._views[piece[0]] for piece in chunk.pieces]
         if all(v.device == chunk.device and v.dtype in dtypes and v.is_contiguous() for v in views):
-            return list(self._stored(chunk))
+            return list(self._piece_views(chunk))
         return None
 
     def _locate(self) -> None:
@@ -148,7 +159,7 @@ class Layout:
                 chunk.addresses = np.array([*rows, (chunk.size, 0)], np.int64)
 
     def follow(self) -> bool:
-        """Keep up with tensors whose memory has moved. False if a shape or a type has changed."""
+        """Refresh the views if a tensor's memory moved. False if its shape or dtype changed."""
         if self._pointers == self._find_pointers():
             return True
         if self._describe() != self.description:
@@ -158,46 +169,46 @@ class Layout:
         return True
 
     def note_change(self) -> None:
-        """Tell autograd of what the kernels wrote."""
+        """Raise the tensors' version counters, since autograd does not see a kernel's writes."""
         torch.autograd.graph.increment_version(self._views)
 
     def matches(self, other: "Layout") -> bool:
-        """Whether both are over the same memory."""
+        """Whether both layouts cover the same memory, with the same shapes and dtypes."""
         return self._pointers == other._pointers and self.description == other.description
 
     def zeros(self) -> list[Tensor]:
-        """A buffer for each chunk."""
+        """Allocate a zeroed buffer for each chunk."""
         return [chunk.zeros() for chunk in self.chunks]
 
     def staging(self, chunk: Chunk) -> Tensor:
-        """A buffer that all chunks of one type share."""
+        """A scratch buffer of the chunk's size, whose memory all chunks of one dtype share."""
         if chunk.dtype not in self._staging:
             size = max(other.size for other in self.chunks if other.dtype == chunk.dtype)
             self._staging[chunk.dtype] = zeros(size, chunk.dtype, chunk.device)
         return self._staging[chunk.dtype][: chunk.size]
 
-    def _stored(self, chunk: Chunk) -> Iterator[Tensor]:
+    def _piece_views(self, chunk: Chunk) -> Iterator[Tensor]:
         for position, start, stop, _ in chunk.pieces:
             yield from boxes(self._views[position], start, stop)
 
-    def _to_and_from(self, chunk: Chunk, flat: Tensor | None) -> tuple[Copies, Copies]:
-        """Between `flat`, or the staging buffer, and the tensors."""
+    def _copies_for(self, chunk: Chunk, flat: Tensor | None) -> tuple[Copies, Copies]:
+        """The copies from the tensors to `flat`, and back. None means the staging buffer."""
         if flat is None:  # this is done in every round, so the views are kept
             if chunk not in self._copies:
-                self._copies[chunk] = self._to_and_from(chunk, self.staging(chunk))
+                self._copies[chunk] = self._copies_for(chunk, self.staging(chunk))
             return self._copies[chunk]
-        stored = list(self._stored(chunk))
+        stored = list(self._piece_views(chunk))
         parts = flat.split([box.numel() for box in stored])
         shaped = [part.view(box.shape) for part, box in zip(parts, stored, strict=True)]
         return Copies(shaped, stored), Copies(stored, shaped)
 
     def read(self, chunk: Chunk, into: Tensor | None = None) -> Tensor:
-        """The chunk's values, in `into` or in the staging buffer."""
-        self._to_and_from(chunk, into)[0].run()
+        """Copy the chunk's values to `into` or to the staging buffer, and return that buffer."""
+        self._copies_for(chunk, into)[0].run()
         return self.staging(chunk) if into is None else into
 
     def read_precisely(self, chunk: Chunk, written: Tensor) -> Tensor:
-        """`read`, with the digits of `written` that a half-precision tensor could not hold."""
+        """Like `read`, but restore the digits of `written` that half-precision tensors lost."""
         values = self.read(chunk)
         for start, stop, dtype in chunk.rounded:
             values[start:stop].sub_(written[start:stop].to(dtype)).add_(written[start:stop])
@@ -205,13 +216,13 @@ class Layout:
 
     def write(self, chunk: Chunk, values: Tensor | None = None) -> None:
         """Set the tensors from `values` or from the staging buffer."""
-        self._to_and_from(chunk, values)[1].run()
+        self._copies_for(chunk, values)[1].run()
 
     def digest(self) -> int | None:
         """A checksum of the values, or None if one of them is not finite."""
         checksum = 0
         for chunk in self.chunks:
-            for box in self._stored(chunk):
+            for box in self._piece_views(chunk):
                 values = moved(box, "cpu", chunk.dtype).contiguous().numpy()
                 if not (math.isfinite(values.min()) and math.isfinite(values.max())):
                     return None

@@ -1,4 +1,4 @@
-"""A model's tensors by name, so that agents need not list them in the same order."""
+"""Ordering a model's tensors by name, so that agents need not list them in the same order."""
 
 from collections.abc import Iterable
 
@@ -6,12 +6,15 @@ from torch import Tensor, nn
 
 
 def plain_name(name: str) -> str:
-    """Without torch.compile's prefix."""
+    """Remove the prefix that torch.compile adds to a parameter's name."""
     return name.replace("_orig_mod.", "")
 
 
 def names_in(model: nn.Module) -> dict[int, tuple[str, Tensor]]:
-    """By `id`. A shared tensor has the first of its names."""
+    """Map the `id` of each parameter and buffer to its name and the tensor.
+
+    A tensor with several names gets the one that sorts first.
+    """
     named = [
         (plain_name(name), tensor)
         for listing in (model.named_parameters, model.named_buffers)
@@ -21,7 +24,7 @@ def names_in(model: nn.Module) -> dict[int, tuple[str, Tensor]]:
 
 
 def in_order(tensors: Iterable[Tensor], model: nn.Module | None) -> list[Tensor]:
-    """Sorted by name. Those that the model does not hold come first, as they were."""
+    """Sort `tensors` by name. Tensors that are not in `model` come first, in their given order."""
     names = names_in(model) if model is not None else {}
     return sorted(tensors, key=lambda tensor: names.get(id(tensor), ("",))[0])
 

@@ -1,4 +1,4 @@
-"""Keeping compiled kernels on disk. A cache that is stale, damaged or full only costs time."""
+"""A disk cache for compiled Numba kernels, which only costs time if stale, damaged or full."""
 
 import contextlib
 import functools
@@ -35,7 +35,7 @@ def _version(source: Path) -> str:
 
 
 def name_by_source(function: Callable[..., Any]) -> None:
-    """Give a function a name that stands for its code alone.
+    """Append a hash of the source code and the processor to a function's qualified name.
 
     Numba's cache watches only the entry point's own file, and tells functions of one name apart
     by the order in which a process compiled them. Either could make a kernel run the wrong code.
@@ -46,6 +46,8 @@ def name_by_source(function: Callable[..., Any]) -> None:
 
 
 class _ForgivingCache(FunctionCache):
+    """Numba's disk cache, changed so that a failure to read or write it is never an error."""
+
     _has_warned = False
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -1,4 +1,4 @@
-"""`Eden` for one tile of 256 rows by 32 columns.
+"""Numba kernels that run the EDEN quantizer on one tile of 256 rows by 32 columns.
 
 Work on columns goes through bands of 8 rows, 256 entries in a run, so that every loop is long.
 """
@@ -60,7 +60,10 @@ def _collect(values: Array, columns: int) -> None:
 
 @helper
 def _find_factors(x: Array, peaks: Array, factors: Array) -> bool:
-    """The factors that bring each column's largest magnitude to 1, so that no sum can overflow."""
+    """Find the factors that scale each column's largest magnitude to 1, so no sum can overflow.
+
+    Returns False if the tile is not finite.
+    """
     _fill(peaks, 0.0)
     largest = words_of(peaks)
     for band in range(BANDS):
@@ -152,7 +155,7 @@ def quantize(
 def add_levels(
     codes: Array, scales: Array, rows: int, bits: int, weight: float, x: Array, work: Array
 ) -> None:
-    """Add a message's tile to `x` as it is before `turn_back`."""
+    """Add `weight` times one message's tile to `x`, in the rotated basis of `undo_rotation`."""
     columns, factors, levels = len(scales), work, work[BAND:]
     if columns < COLUMNS:
         _spread(codes, columns)
@@ -172,7 +175,7 @@ def add_levels(
 
 
 @helper
-def turn_back(x: Array, columns: int, key: Any, start: int, work: Array, ahead: Ahead) -> None:
+def undo_rotation(x: Array, columns: int, key: Any, start: int, work: Array, ahead: Ahead) -> None:
     _fill(work, 1.0)
     rotate_back(x, work, key, start, work[BAND:], ahead)
     if columns < COLUMNS:

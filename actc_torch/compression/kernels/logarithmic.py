@@ -1,4 +1,7 @@
-"""The logarithmic codec. Half a block lies in one nibble of a run of bytes."""
+"""Numba kernels for the 4-bit logarithmic codec of non-negative values.
+
+The codes of half a block occupy the same nibble of consecutive bytes.
+"""
 
 import numba
 import numpy as np
@@ -24,7 +27,7 @@ def _codes(payload: Array, n: int, start: int) -> tuple[Array, np.int32]:
 
 @helper
 def _logarithm(word: np.int32) -> np.int32:
-    """Negative for what is absent."""
+    """The upper 16 bits of a float, which serve as its logarithm. Negative if it is absent."""
     log = i32(word >> i32(16))
     return log if log <= i32(LARGEST_BFLOAT16) else i32(-1)
 
@@ -54,7 +57,7 @@ def encode(values: Array, payload: Array) -> None:
 
 @helper
 def _decode(payload: Array, n: int, start: int, words: Array) -> None:
-    """Half a block, with NaN where it is absent."""
+    """Decode half a block into `words`, with NaN for absent values."""
     levels, (codes, shift) = _levels(payload, n), _codes(payload, n, start)
     spacing = i32(levels[1, start // BLOCK])
     origin = i32(levels[0, start // BLOCK] - spacing)

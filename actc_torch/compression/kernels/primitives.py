@@ -1,4 +1,4 @@
-"""What every kernel builds on: compilation, raw memory, hashing and bit packing."""
+"""The building blocks of the Numba kernels: compilation, raw memory, hashing and bit packing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -72,7 +72,7 @@ def floats_at(address: int, count: int) -> Array:
 
 @helper
 def borrow(values: Array) -> Array:
-    """The same floats with no owner, so that slicing them counts no references."""
+    """View `values` as an array with no owner, so that slicing it does no reference counting."""
     return floats_at(np.int64(values.ctypes.data), len(values))
 
 

@@ -1,4 +1,4 @@
-"""`QSGD` for one tile."""
+"""Numba kernels that run block-scaled stochastic rounding (`qsgd:B`) on one tile."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def _round(level: Any, levels: Any, cell: Any) -> Any:
 def quantize(
     x: Array, bits: int, key: Any, start: int, scales: Array, codes: Array, ahead: Ahead
 ) -> bool:
-    """Fill `scales` and `codes` from `x`, which is zero-padded. False if it is not finite."""
+    """Fill `scales` and `codes` from the zero-padded `x`. Return False if `x` is not finite."""
     levels = f32((1 << (bits - 1)) - 1)
     for block in range(len(scales)):
         values = x[block * BLOCK :]

@@ -1,4 +1,4 @@
-"""`QSGDL2` on many short vectors at once, for the simulator."""
+"""A Numba kernel that applies the `qsgd-l2` quantizer to many short vectors, for the simulator."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Eden's two randomised Hadamard transforms, down the columns of a tile.
+"""Numba kernels for EDEN's rotation: two randomised Hadamard transforms of a tile's columns.
 
 A transform of 256 rows is one of 16 adjacent rows and one of 16 rows that lie 16 apart, in either
 order. Sixteen rows fit in registers, so both transforms take three passes over the tile:
@@ -27,7 +27,7 @@ _FLOATS, _WORDS = (ir.VectorType(kind, _LANES) for kind in (ir.FloatType(), ir.I
 
 
 class _Patch:
-    """Emits the code for a patch of 16 rows, which stay in registers from load to store."""
+    """An emitter of LLVM code for 16 rows of a tile, which stay in registers from load to store."""
 
     def __init__(self, builder: Any, apart: int, arguments: Any) -> None:
         self.builder = builder
@@ -82,7 +82,7 @@ class _Patch:
 
 
 def _pass(name: str, apart: int, *steps: Callable[[_Patch], None]) -> Callable[..., None]:
-    """A function that applies `steps` to a whole tile, and meanwhile fetches a tile at `ahead`."""
+    """Compile a function that applies `steps` to a tile, and prefetches the tile at `ahead`."""
 
     @intrinsic
     def on_patch(context: Any, tile: Any, draws: Any, factors: Any, row: Any, column: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Encoding and decoding one tile of a payload, for any tiled compressor.
+"""Numba kernels that encode or decode one tile of a payload, for any tiled compressor.
 
 A payload holds all its scales, then the packed codes of each tile in turn.
 """
@@ -29,7 +29,7 @@ _SCRATCH = _WIDE_SCALES + COLUMNS
 
 
 def new_scratch(tiles: int) -> Array:
-    """`tiles` tiles of floats and then the codecs' own scratch, aligned to a cache line."""
+    """Allocate `tiles` tiles of floats and then the codecs' scratch, aligned to a cache line."""
     memory = np.zeros(tiles * TILE + _SCRATCH + 16, np.float32)
     skip = -memory.ctypes.data % 64 // 4
     return memory[skip : skip + tiles * TILE + _SCRATCH]
@@ -83,7 +83,10 @@ def encode_tile(
     scratch: Array,
     ahead: Ahead,
 ) -> bool:
-    """Write the tile `x`, which is overwritten, to the address `payload`. False if not finite."""
+    """Encode the tile `x` into the payload at address `payload`. False if `x` is not finite.
+
+    `x` is overwritten.
+    """
     count = min(TILE, n - start)
     if kind == RAW:
         words, peak = words_of(x), u32(0)
@@ -146,7 +149,10 @@ def decode_tile(
 
 @helper
 def share_a_rotation(messages: Array) -> bool:
-    """For several rows of (kind, bits, seed, payload)."""
+    """Whether there are several messages, all EDEN with one seed and therefore one rotation.
+
+    Each row of `messages` is (kind, bits, seed, payload).
+    """
     for m in range(len(messages)):
         if messages[m, 0] not in (EDEN, HALF_EDEN) or messages[m, 2] != messages[0, 2]:
             return False
@@ -157,7 +163,7 @@ def share_a_rotation(messages: Array) -> bool:
 def decode_sum(
     messages: Array, weights: Array, n: int, start: int, x: Array, scratch: Array, ahead: Ahead
 ) -> None:
-    """The weighted sum of a tile of messages that share a rotation, which is undone just once."""
+    """Decode one tile of the weighted sum of messages that share a rotation, undoing it once."""
     work = scratch[TILE // 4 :]
     for j in range(TILE):
         x[j] = 0
@@ -166,4 +172,4 @@ def decode_sum(
         scales, codes = _unpack(kind, bits, messages[m, 3], n, start, scratch)
         eden.add_levels(codes, scales, _rows(kind), bits, weights[m], x, work)
     key = scramble(u32(messages[0, 2]))
-    eden.turn_back(x, blocks_in(min(TILE, n - start)), key, start, work, ahead)
+    eden.undo_rotation(x, blocks_in(min(TILE, n - start)), key, start, work, ahead)

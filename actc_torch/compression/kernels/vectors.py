@@ -1,4 +1,4 @@
-"""The tiled codecs on whole vectors."""
+"""Encoding and decoding whole vectors with the Numba kernels, one tile after another."""
 
 import numpy as np
 
