@@ -1,11 +1,14 @@
-"""Telling the user what was chosen for them."""
+"""Reporting an automatic choice to the user, whether or not logging is configured."""
 
 import logging
 import sys
 
 
 def announce(source: str, line: str) -> None:
-    """Python hides INFO until logging is set up, and these choices should be seen."""
+    """Log `line` at INFO to the logger `source`, or print it to stderr if that has no handler.
+
+    Python hides INFO until logging is configured, and the user should see these choices.
+    """
     line, logger = " ".join(line.split()), logging.getLogger(source)
     if logger.hasHandlers():
         logger.info("%s", line)

@@ -1,4 +1,4 @@
-"""A file of nested values and tensors that is read without pickle.
+"""A file format for nested values and tensors that is read without pickle.
 
 It is an uncompressed zip: `tree.json`, and the raw bytes of each tensor under `tensors/`. The zip's
 CRC-32 covers every byte that is read back.
@@ -27,7 +27,7 @@ _DAMAGE = (
 
 
 def write(path: Path, value: Any) -> None:
-    """After a crash at any moment, `path` is either whole or as it was."""
+    """Write `value` atomically: after a crash, `path` is either complete or unchanged."""
     tensors: list[Tensor] = []
     tree = json.dumps(_flatten(value, tensors, "checkpoint"))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,7 +66,10 @@ def read(source: Path | IO[bytes]) -> Any:
 
 
 def _flatten(value: Any, tensors: list[Tensor], where: str) -> Any:
-    """JSON in which every object is a tagged container, so keys and types survive."""
+    """Convert `value` to JSON data, and move its tensors to the list `tensors`.
+
+    Every JSON object is a tagged container, so that the types of keys and containers survive.
+    """
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):

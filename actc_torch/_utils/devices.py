@@ -1,4 +1,4 @@
-"""Copies and arithmetic that are right on every device."""
+"""Tensor copies and conversions that avoid the bugs and gaps of particular devices."""
 
 import functools
 from collections import defaultdict
@@ -10,7 +10,7 @@ from torch import Tensor
 
 @functools.cache
 def has_float64(device: torch.device) -> bool:
-    """Apple's MPS has none."""
+    """Whether `device` supports float64, which Apple's MPS does not."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -19,9 +19,12 @@ def has_float64(device: torch.device) -> bool:
 
 
 def moved(tensor: Tensor, device: torch.device | str, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(device, dtype)` in two steps. From a view on MPS, a copy that also converts can
-    return garbage or overwrite its source (pytorch issues 194344 and 189563)."""
-    if tensor.dtype == torch.float64:  # the other device may have none
+    """Do `tensor.to(device, dtype)` as a separate transfer and conversion.
+
+    From a view on MPS, a copy that also converts can return garbage or overwrite its source
+    (pytorch issues 194344 and 189563).
+    """
+    if tensor.dtype == torch.float64:  # the target device may lack float64
         return tensor.to(dtype).to(device)
     return tensor.to(device).to(dtype)
 
@@ -33,11 +36,15 @@ def copy(target: Tensor, source: Tensor) -> Tensor:
 
 
 class Copies:
-    """Of each source to its target, in as few calls as is safe."""
+    """A reusable batch of tensor copies, from each source to the target at the same position.
+
+    Pairs with the same device and dtypes share one `_foreach_copy_` call. Pairs on different
+    devices are copied one by one.
+    """
 
     def __init__(self, targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-        # On CUDA, older versions take the types of a whole call from its first tensors (pytorch
-        # pull request 173531).
+        # Pairs are grouped by dtype because, on CUDA, older versions of torch take the dtypes of a
+        # whole call from its first tensors (pytorch pull request 173531).
         self._groups: dict[tuple, tuple[list[Tensor], list[Tensor]]] = defaultdict(lambda: ([], []))
         self._between_devices = []
         for target, source in zip(targets, sources, strict=True):

@@ -1,11 +1,11 @@
-"""Imports of the packages that only an extra installs."""
+"""Importing optional dependencies, with an error that names the extra to install."""
 
 import importlib
 from types import ModuleType
 
 
 class MissingExtraError(ImportError):
-    """A feature needs a package that the core does not install."""
+    """A feature needs an optional package that is missing or too old."""
 
 
 def require(module: str, extra: str) -> ModuleType:

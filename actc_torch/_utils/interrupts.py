@@ -1,4 +1,4 @@
-"""Ctrl-C while the `actc` command has nothing to clean up.
+"""Making Ctrl-C exit the `actc` command at once, during phases that have nothing to clean up.
 
 Inside an import or a compiler, KeyboardInterrupt prints pages of traceback, or is swallowed. This
 module is imported before torch is, and does nothing to a program that merely uses the library.
@@ -12,7 +12,7 @@ import threading
 from collections.abc import Iterator
 
 
-def _leave(number: int, frame: object) -> None:
+def _exit_now(number: int, frame: object) -> None:
     os._exit(128 + number)
 
 
@@ -22,24 +22,26 @@ def _is_the_command() -> bool:
     return bool(sys.argv) and os.path.basename(sys.argv[0]) in ("actc", "actc.exe")  # noqa: PTH119
 
 
-def _replace(old: object, new: "signal._HANDLER") -> None:
+def _replace_handler(old: object, new: "signal._HANDLER") -> None:
     is_main = threading.current_thread() is threading.main_thread()
     if is_main and signal.getsignal(signal.SIGINT) is old:
         signal.signal(signal.SIGINT, new)
 
 
 @contextlib.contextmanager
-def leaving_at_once() -> Iterator[None]:
-    _replace(signal.default_int_handler, _leave)
+def exit_on_interrupt() -> Iterator[None]:
+    """Within this context, Ctrl-C exits the process instead of raising KeyboardInterrupt."""
+    _replace_handler(signal.default_int_handler, _exit_now)
     try:
         yield
     finally:
-        raise_as_usual()
+        restore_default_handler()
 
 
-def raise_as_usual() -> None:
-    _replace(_leave, signal.default_int_handler)
+def restore_default_handler() -> None:
+    """Make Ctrl-C raise KeyboardInterrupt again, unless other code has set its own handler."""
+    _replace_handler(_exit_now, signal.default_int_handler)
 
 
 if _is_the_command():
-    _replace(signal.default_int_handler, _leave)
+    _replace_handler(signal.default_int_handler, _exit_now)

@@ -1,4 +1,4 @@
-"""Large buffers."""
+"""Allocating large buffers whose memory returns to the operating system when they are freed."""
 
 import contextlib
 import mmap
@@ -11,9 +11,9 @@ _OWN_PAGES_FROM = 2**18  # bytes
 
 @torch.inference_mode(False)  # a regrouping may happen during an evaluation
 def zeros(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """On the CPU, straight from the system, so that freeing one gives the memory back.
+    """Allocate a zeroed vector. A large one on the CPU is mapped directly, bypassing malloc.
 
-    malloc keeps freed blocks of a chunk's size, and each resync would leave a copy of the state.
+    malloc keeps freed blocks of a chunk's size, so each resync would retain a copy of the state.
     """
     nbytes = size * dtype.itemsize
     if device.type != "cpu" or nbytes < _OWN_PAGES_FROM or not hasattr(mmap, "MAP_PRIVATE"):

@@ -1,4 +1,4 @@
-"""Letting an agent finish its steps, and save, after it has been told to stop."""
+"""Keeping `DataLoader` workers alive on a stop signal, so that their agent can finish and save."""
 
 import contextlib
 import functools
@@ -12,18 +12,20 @@ from typing import Any
 
 from torch.utils.data._utils import signal_handling
 
-#: Those that ask for a stop. Windows has no SIGTERM to send, and sends SIGBREAK instead.
+#: The signals that request a stop. Windows cannot send SIGTERM, and sends SIGBREAK instead.
 STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)
 ]
 
 
 def shield_loader_workers() -> None:
-    """torchrun, Slurm and Ctrl-C signal a DataLoader's workers along with their agent, and their
-    death raises an error in its loop. This has them heed their agent alone. If that dies, torch's
-    watchdog ends them.
+    """Make `DataLoader` workers ignore stop signals unless their own parent process sent them.
 
-    torch has no hook for it, so this wraps what each worker calls first.
+    torchrun, Slurm and Ctrl-C signal the workers along with their agent, and a worker's death
+    raises an error in the agent's loop. If the agent itself dies, torch's watchdog still ends its
+    workers.
+
+    torch has no hook for this, so the first function that each worker calls is wrapped.
     """
     set_handlers = getattr(signal_handling, "_set_worker_signal_handlers", None)
     if set_handlers is None or not hasattr(os, "setpgid"):
@@ -41,10 +43,10 @@ def shield_loader_workers() -> None:
 def _shield() -> None:
     with contextlib.suppress(OSError):
         os.setpgid(0, 0)
-    if hasattr(signal, "sigwaitinfo"):  # for those who signal each process and not the group
+    if hasattr(signal, "sigwaitinfo"):  # some launchers signal each process, not the group
         signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
-        threading.Thread(target=_heed_the_parent, name="actc-signals", daemon=True).start()
-        # What a dataset starts would inherit the block, and could then not be ended.
+        threading.Thread(target=_exit_on_parent_signal, name="actc-signals", daemon=True).start()
+        # A process that a dataset starts would inherit the mask, and ignore stop signals.
         os.register_at_fork(after_in_child=_unblock)
         subprocess.Popen.__init__ = _unblocked(subprocess.Popen.__init__)  # type: ignore[method-assign]
 
@@ -65,7 +67,7 @@ def _unblocked(function: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-def _heed_the_parent() -> None:
+def _exit_on_parent_signal() -> None:
     parent = multiprocessing.parent_process()  # not the one that forked, under a fork server
     while signal.sigwaitinfo(STOPS).si_pid != (parent.pid if parent else os.getppid()):
         pass

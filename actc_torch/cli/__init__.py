@@ -1,4 +1,9 @@
-"""The `actc` command."""
+"""The `actc` command line, with one module for each subcommand.
+
+A subcommand's module has `add_arguments` and `run`, and its docstring is its --help text.
+`shared.py` has the argument types, `hosts.py` the flags that connect several hosts, and
+`progress.py` the progress lines of `actc plan`.
+"""
 
 import argparse
 import logging
@@ -32,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("actc_torch.optim.wrapping").setLevel(logging.INFO)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        interrupts.raise_as_usual()
+        interrupts.restore_default_handler()
         return int(arguments.run(arguments))
     except BrokenPipeError:  # as in `actc plan | head`: the reader has what it wanted
         return 141

@@ -1,4 +1,4 @@
-"""Check this host, and with --hosts or --join who can reach whom, how fast, and why not."""
+"""Check this host's set-up, and with --hosts or --join test the links between hosts."""
 
 import argparse
 
@@ -8,7 +8,7 @@ from . import hosts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    hosts.add_arguments(parser, patience=300)
+    hosts.add_arguments(parser, default_wait=300)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -24,8 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
         print("\nTo try the links between hosts, run `actc doctor --hosts N` on one of them.")
         return 0
     print()
-    desk = hosts.meet(arguments, [], makes_do=True)
-    found, expected = checkup.between_hosts(desk, arguments.host)
+    server_or_client = hosts.start_or_join(arguments, [], allow_missing_hosts=True)
+    found, expected = checkup.between_hosts(server_or_client, arguments.host)
     problems = _show(found)
     if len(found) < expected:
         problems.append(f"{expected - len(found)} of the hosts never reached the first one.")

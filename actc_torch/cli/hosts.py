@@ -1,4 +1,4 @@
-"""The options with which `actc launch` and `actc doctor` bring hosts together."""
+"""The flags, and the launch server or client, by which `actc launch` and `doctor` link hosts."""
 
 import argparse
 import shlex
@@ -14,7 +14,7 @@ from ..transport import addresses, secret
 from .shared import natural, port, positive, positive_int
 
 
-def add_arguments(parser: argparse.ArgumentParser, patience: int) -> None:
+def add_arguments(parser: argparse.ArgumentParser, default_wait: int) -> None:
     add = parser.add_argument_group("on the first host").add_argument
     add("--hosts", type=positive_int, metavar="N", help="how many take part (default 1)")
     add("--port", type=port, help=f"where the others join; 0 picks one (default {DEFAULT_PORT})")
@@ -28,16 +28,24 @@ def add_arguments(parser: argparse.ArgumentParser, patience: int) -> None:
         help="this one's number; 0 is the first (default: by name)",
     )
     parser.add_argument(
-        "--wait", type=positive, default=patience, metavar="S",
-        help=f"seconds to wait for the other hosts (default {patience})",
+        "--wait", type=positive, default=default_wait, metavar="S",
+        help=f"seconds to wait for the other hosts (default {default_wait})",
     )  # fmt: skip
 
 
-def meet(
-    arguments: argparse.Namespace, rest: Sequence[str], restarts: int = 0, makes_do: bool = False
+def start_or_join(
+    arguments: argparse.Namespace,
+    job_arguments: Sequence[str],
+    restarts: int = 0,
+    allow_missing_hosts: bool = False,
 ) -> LaunchServer | LaunchClient:
-    """`rest` ends the line that the first host prints for the others."""
-    addresses.override()  # a wrong one should fail before anyone is waited for
+    """Start the launch server on the first host, or make a launch client on any other.
+
+    The first host prints the command that the others should run, which ends with `job_arguments`.
+    With `allow_missing_hosts`, the server goes ahead after --wait seconds with the hosts that
+    joined.
+    """
+    addresses.override()  # an invalid address override should fail before any waiting
     first = addresses.parse_address(arguments.join, DEFAULT_PORT) if arguments.join else None
     if first and arguments.host != 0:
         if arguments.hosts and arguments.host is None:
@@ -48,23 +56,27 @@ def meet(
     if first and not arguments.hosts:
         raise ValueError("--host 0 is the first host, and needs --hosts, their number.")
     chosen = arguments.port if arguments.port is not None else first[1] if first else DEFAULT_PORT
-    lobby = LaunchServer(arguments.hosts or 1, chosen, restarts, arguments.wait, say, makes_do)
-    if lobby.port and not first:
-        _invite(arguments, lobby.port, rest)
-    return lobby
+    server = LaunchServer(
+        arguments.hosts or 1, chosen, restarts, arguments.wait, say, allow_missing_hosts
+    )
+    if server.port and not first:
+        _print_join_command(arguments, server.port, job_arguments)
+    return server
 
 
-def _invite(arguments: argparse.Namespace, port: int, rest: Sequence[str]) -> None:
+def _print_join_command(
+    arguments: argparse.Namespace, port: int, job_arguments: Sequence[str]
+) -> None:
     given = arguments.address or addresses.override()
-    ways = {"": given} if given else addresses.outward()
-    if not ways:
+    interfaces = {"": given} if given else addresses.outward()
+    if not interfaces:
         say("This host has no network, so only another terminal on it can join.")
     same = ", with the same ACTC_SECRET" * secret.is_set()
     lines = [f"On each other host{same}, run:"]
     quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
-    for name, ip in (ways or {"": addresses.LOOPBACK}).items():
-        lines += [f"if it is on the network of {name}:"] * (len(ways) > 1)
-        words = ["actc", arguments.command, "--join", addresses.show((ip, port)), *rest]
+    for name, ip in (interfaces or {"": addresses.LOOPBACK}).items():
+        lines += [f"if it is on the network of {name}:"] * (len(interfaces) > 1)
+        words = ["actc", arguments.command, "--join", addresses.show((ip, port)), *job_arguments]
         lines.append(f"\n  {quoted(words)}\n")
     if not secret.is_set():
         lines.append("Anyone who reaches this host can join. Set ACTC_SECRET to prevent that.")

@@ -10,7 +10,7 @@ from .shared import natural, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    hosts.add_arguments(parser, patience=1800)
+    hosts.add_arguments(parser, default_wait=1800)
     add = parser.add_argument
     add("--agents-per-host", type=positive_int, default=1, metavar="N", help="here (default 1)")
     add(
@@ -34,7 +34,9 @@ def run(arguments: argparse.Namespace) -> int:
         job = train.as_job(words[1:], job)
     elif not Path(words[0]).exists():
         raise ValueError(f"There is no script {words[0]}. Give its path, or `train`.")
-    rest = ["--agents-per-host", str(job.agents)] * (job.agents > 1)
-    rest += ["--max-restarts", str(arguments.max_restarts)] * (arguments.max_restarts is not None)
-    rest += ["-m"] * arguments.module + words
-    return Supervisor(job, hosts.meet(arguments, rest, job.max_restarts or 0)).run()
+    job_arguments = ["--agents-per-host", str(job.agents)] * (job.agents > 1)
+    if arguments.max_restarts is not None:
+        job_arguments += ["--max-restarts", str(arguments.max_restarts)]
+    job_arguments += ["-m"] * arguments.module + words
+    server_or_client = hosts.start_or_join(arguments, job_arguments, job.max_restarts or 0)
+    return Supervisor(job, server_or_client).run()

@@ -1,4 +1,4 @@
-"""Work out what a graph and a compressor will cost, without running them."""
+"""Estimate the traffic, time and stability of a graph and a compressor, without training."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""Signs of life from a computation that turns out to be long."""
+"""Periodic progress lines on stderr, which appear only if a computation takes long."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ FIRST_SECONDS, EVERY_SECONDS = 3.0, 10.0
 
 @contextlib.contextmanager
 def showing_progress() -> Iterator[Callable[[str], None]]:
-    """Gives a function to call with the name of each stage."""
+    """Yield a function to call with each stage's name. A thread prints the current stage."""
     stages, done, start = ["0, the graph"], threading.Event(), time.monotonic()
 
     def show() -> None:

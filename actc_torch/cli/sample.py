@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     model = gpt_file.load(arguments.run_folder.expanduser())
     text = model.sample(arguments.prompt, arguments.length, arguments.temperature, arguments.seed)
-    # A young model writes any byte, and a terminal would obey control codes.
+    # A barely trained model writes any byte, and a terminal would obey control codes.
     shown = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
     encoding = sys.stdout.encoding or "utf-8"
     print(shown.encode(encoding, "replace").decode(encoding))

@@ -1,4 +1,4 @@
-"""Argument types, options and formats that several commands use."""
+"""The argument types, optimizer flags and size formatting that several subcommands share."""
 
 import argparse
 import contextlib
@@ -45,7 +45,7 @@ def positive(text: str) -> float:
 
 
 def add_options(group: argparse._ActionsContainer, *names: str, **defaults: str) -> None:
-    """A flag for each of these options. One that is not given is None, or in `defaults`."""
+    """Add a flag for each named optimizer option. Unless in `defaults`, its default is None."""
     group.set_defaults(**defaults)
     for name in names:
         declaration = DECLARATIONS[name]

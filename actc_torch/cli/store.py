@@ -1,4 +1,4 @@
-"""Serve a store on its own, for runs that should outlive any of their hosts."""
+"""Serve the agents' key-value store on its own, so that a run can outlive any of its hosts."""
 
 import argparse
 import time

@@ -106,14 +106,16 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.agents not in (None, agents := identity()[1]):
         raise ValueError(f"The launcher started {agents} agents, not --agents {arguments.agents}.")
     if identity()[0] == 0:
-        for flag, reason in _idle_flags(arguments, config):
+        for flag, reason in _ineffective_flags(arguments, config):
             warnings.warn(f"{flag} has no effect {reason}.", RuntimeWarning, stacklevel=1)
-    with interrupts.leaving_at_once():
+    with interrupts.exit_on_interrupt():
         trainer = Trainer(config)
     return _report(trainer.run())
 
 
-def _idle_flags(arguments: argparse.Namespace, config: TrainConfig) -> Iterator[tuple[str, str]]:
+def _ineffective_flags(
+    arguments: argparse.Namespace, config: TrainConfig
+) -> Iterator[tuple[str, str]]:
     is_sgd = config.optimizer == "sgd"
     if config.share_moments and is_sgd:
         yield "--share-moments", "with SGD, which has no second moment"
@@ -163,8 +165,8 @@ def _check_kind_of_data(config: TrainConfig) -> None:
         gpt.parse_size(config.model)
 
 
-def _examine(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
-    """The data's name and the model, or an error for what no agent could train on."""
+def _check_data_and_model(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
+    """Return the data's name and the model, or raise the error that every agent would meet."""
     if config.text is None:
         data = load_agent_data(config, 0)
         return data.name, make_model(config.model, data.shape, len(data.classes))
@@ -191,13 +193,13 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
         forwarded += ["--out", str(numbered_run(config, config.resume))]
     else:
         check_unused(config.out, config.resume)
-    with interrupts.leaving_at_once():
-        name, model = _examine(config, agents)
+    with interrupts.exit_on_interrupt():
+        name, model = _check_data_and_model(config, agents)
     size = sum(parameter.numel() for parameter in model.parameters())
     print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
     del model
     if agents > 1:
-        with interrupts.leaving_at_once():
+        with interrupts.exit_on_interrupt():
             compile_kernels(compressors, options.may_stagger)
     return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))
 
@@ -207,7 +209,7 @@ def _job(words: list[str], agents: int, max_restarts: int | None, host: int | No
 
 
 def as_job(words: list[str], given: Job) -> Job:
-    """For `actc launch`. Bad arguments fail here, before any other host is waited for."""
+    """Build the job for `actc launch train`. Bad arguments fail here, before waiting for hosts."""
     parser = argparse.ArgumentParser(prog="actc launch train", allow_abbrev=False)
     add_arguments(parser)
     arguments = parser.parse_args(words)

@@ -1,6 +1,9 @@
-"""ACTC in place of DDP, inside other libraries. Each is imported only when it is used.
+"""Adapters that put ACTC in the place of DDP in Accelerate, Lightning and Transformers.
 
-from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
+    from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
+
+Each framework has a module of its name, which is imported only when it is used. The adapters share
+`wrapping.py`, which wraps optimizers, and `own_state.py`, which checkpoints each agent's state.
 """
 
 import importlib

@@ -1,4 +1,4 @@
-"""Hugging Face Accelerate."""
+"""The adapter that trains with ACTC in place of DDP under Hugging Face Accelerate."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,7 @@ _OTHER_ENGINES = ("DEEPSPEED", "FSDP", "MEGATRON_LM", "XLA")
 
 
 class ACTCAccelerator(Accelerator):
-    """An `Accelerator` whose `prepare` wraps the optimizer, and not the model.
+    """An `Accelerator` whose `prepare` wraps the optimizer in ACTC, instead of the model in DDP.
 
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
     ranks into one agent. The other arguments are `Accelerator`'s.
@@ -80,7 +80,7 @@ class ACTCAccelerator(Accelerator):
 
     @contextlib.contextmanager
     def averaged(self, *, keep: bool = False, precision: float | None = None) -> Iterator[None]:
-        """Collective: inside, the prepared models are the mean over the agents."""
+        """Collective: within this context, the prepared models hold the mean over the agents."""
         with averaged(
             self.agents, nn.ModuleList(self._plain_models()), keep=keep, precision=precision
         ):
@@ -93,7 +93,7 @@ class ACTCAccelerator(Accelerator):
         return folder
 
     def load_state(self, *args: Any, **kwargs: Any) -> None:
-        folders: list[str] = []  # Accelerate may pick it
+        folders: list[str] = []  # Accelerate may choose the folder itself, so a hook records it
         with self.register_load_state_pre_hook(lambda _, folder: folders.append(folder)):
             super().load_state(*args, **kwargs)
         models = nn.ModuleList(self._plain_models())
@@ -123,7 +123,10 @@ def prepare_model(
     device_placement: bool | None = None,
     evaluation_mode: bool = False,
 ) -> nn.Module:
-    """Its evaluation mode places the model and sets up mixed precision, and leaves out only DDP."""
+    """Prepare a model as Accelerate does, but use DDP only among the devices of one agent.
+
+    Accelerate's evaluation mode places the model and sets up mixed precision, and skips only DDP.
+    """
     model = Accelerator.prepare_model(accelerator, model, device_placement, evaluation_mode=True)
     ddp = nn.parallel.DistributedDataParallel
     is_trained = not evaluation_mode and any(p.requires_grad for p in model.parameters())

@@ -1,4 +1,4 @@
-"""PyTorch Lightning."""
+"""The adapter that trains with ACTC in place of DDP under PyTorch Lightning."""
 
 import contextlib
 import sys
@@ -22,7 +22,7 @@ DDPStrategy: Any = _lightning.strategies.DDPStrategy
 
 
 class ACTCStrategy(DDPStrategy):
-    """Wraps what `configure_optimizers` returns, and leaves DDP out.
+    """A Lightning strategy that wraps the optimizers in ACTC, instead of the model in DDP.
 
     Validation and checkpoints get the agents' average, and `fit` leaves that in the model.
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
@@ -41,7 +41,7 @@ class ACTCStrategy(DDPStrategy):
     ) -> None:
         super().__init__(*args, **kwargs)
         self._actc = Settings(actc_options, devices_per_agent)
-        self._mean = contextlib.ExitStack()
+        self._validation_average = contextlib.ExitStack()
         self._is_training = False
         self._loaded_from: Path | None = None
 
@@ -71,15 +71,19 @@ class ACTCStrategy(DDPStrategy):
             plugin.clip_gradients = self._unscale_and_clip
 
     def _unscale_and_clip(self, optimizer: Optimizer, clip_val: float = 0.0, *how: Any) -> None:
-        """Lightning leaves the unscaling to an optimizer that can do it, and then will not clip."""
+        """Unscale the gradients, then clip them.
+
+        Lightning leaves unscaling to an optimizer that can do it, and then refuses to clip.
+        """
         plugin: Any = self.precision_plugin
         if clip_val > 0:
             plugin.scaler.unscale_(agents_in([optimizer])[0])
             _lightning.plugins.Precision.clip_gradients(plugin, optimizer, clip_val, *how)
 
     def on_train_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        # A fine-tuning callback adds parameters on all ranks at once, so all of them resync here.
         for agent in self.agents:
-            if agent._tracker.selection.has_additions():  # as a fine-tuning callback makes on all
+            if agent._tracker.selection.has_additions():
                 agent.resync()
         trainer = self._module.trainer
         every, step = trainer.log_every_n_steps, trainer.fit_loop.epoch_loop._batches_that_stepped
@@ -97,10 +101,10 @@ class ACTCStrategy(DDPStrategy):
         self._is_training = True
 
     def on_validation_start(self) -> None:
-        self._mean.enter_context(self._averaged())
+        self._validation_average.enter_context(self._averaged())
 
     def on_validation_end(self) -> None:
-        self._mean.close()
+        self._validation_average.close()
 
     def on_train_end(self) -> None:
         with self._averaged(keep=True):
@@ -108,7 +112,7 @@ class ACTCStrategy(DDPStrategy):
 
     def on_exception(self, exception: BaseException) -> None:
         self._is_training = False
-        self._mean.close()
+        self._validation_average.close()
         super().on_exception(exception)
 
     # ---- checkpoints
@@ -124,7 +128,10 @@ class ACTCStrategy(DDPStrategy):
         return state
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        """Rank 0's buffers are in its own file, and do not go with the average."""
+        """Return the optimizer's state for the shared checkpoint, without ACTC's buffers.
+
+        Rank 0's buffers do not match the averaged model. They are saved in its per-agent file.
+        """
         state = super().optimizer_state(optimizer)
         return state | {"actc": state["actc"] | {"buffers": None, "in_flight": []}}
 
@@ -151,7 +158,7 @@ class ACTCStrategy(DDPStrategy):
 
 
 def _own_file(checkpoint: Any, follow_links: bool = False) -> Path | None:
-    """None for one in remote storage."""
+    """The path of this agent's file beside `checkpoint`, or None if that is in remote storage."""
     if "://" in str(checkpoint):
         return None
     path = Path(checkpoint).resolve() if follow_links else Path(checkpoint)

@@ -1,7 +1,7 @@
-"""Each agent's own state, in a file beside the checkpoint that a framework writes from rank 0.
+"""Saving each agent's own state in a file beside the checkpoint that a framework's rank 0 writes.
 
-With all of these a resume is exact. An agent that lacks its file keeps rank 0's state, and they all
-go on through a resync. Neither saving nor loading communicates between agents.
+If every agent finds its file, a resume is exact. An agent that lacks its file keeps rank 0's state,
+and all agents then resynchronise. Neither saving nor loading communicates between agents.
 """
 
 import warnings
@@ -25,8 +25,14 @@ def file_name() -> str:
     return f"agent-{dist.get_rank() if dist.is_initialized() else 0}.actc"
 
 
-def _changing(model: nn.Module, agents: Sequence[ACTCOptimizer]) -> dict[str, torch.Tensor]:
-    """A frozen base is the same on every agent, and may be far larger than the rest."""
+def _per_agent_tensors(
+    model: nn.Module, agents: Sequence[ACTCOptimizer]
+) -> dict[str, torch.Tensor]:
+    """The tensors that may differ between agents: trained parameters and persistent buffers.
+
+    Frozen parameters are left out. They are the same on every agent, and may be far larger than the
+    rest.
+    """
     trained = {id(p) for agent in agents for p in agent._tracker.selection.trained()}
     kept = set(map(id, model.state_dict(keep_vars=True).values()))
     return {
@@ -40,12 +46,12 @@ def _changing(model: nn.Module, agents: Sequence[ACTCOptimizer]) -> dict[str, to
 def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     if agents and agents[0].world_size > 1:
         with own_values(agents):
-            weights, token = _changing(model, agents), agents[0]._tracker.node_token
+            weights, token = _per_agent_tensors(model, agents), agents[0]._tracker.node_token
             Contents.capture(agents[0].steps, weights, agents, extra=token).write(path)
 
 
 def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
-    """After the framework has loaded rank 0's state into `model` and `agents`."""
+    """Restore this agent's state. Call it after the framework has loaded rank 0's state."""
     if not agents or agents[0].world_size == 1:
         return
     contents = _read(path, agents)
@@ -71,14 +77,15 @@ def _read(path: Path, agents: Sequence[ACTCOptimizer]) -> Contents | None:
     except CheckpointError as error:
         warnings.warn(f"Resuming from rank 0's state: {error}", RuntimeWarning, stacklevel=3)
         return None
-    return contents if all(map(_belongs, agents, contents.optimizers)) else None
+    return contents if all(map(_matches_checkpoint, agents, contents.optimizers)) else None
 
 
-def _belongs(agent: ACTCOptimizer, state: dict[str, Any]) -> bool:
-    """Whether it is of the loaded checkpoint, and not left from an older one of the same name."""
+def _matches_checkpoint(agent: ACTCOptimizer, state: dict[str, Any]) -> bool:
+    """Whether `state` was saved with the loaded checkpoint, and not an older one of that name."""
     own, (steps, rounds, local, lineage) = state["actc"], agent.communicator.position
     if (own["agent"], own["agents"]) != (agent.rank, agent.world_size):
         return False
-    # The other processes of a node have lineages of their own. Their first one vouches for them.
+    # Only a node's first process can compare lineages, since the others each have their own.
+    # `load` checks the others against the first by the node's token.
     is_same_run = own["lineage"] == lineage or agent._tracker.placement.index > 0
     return is_same_run and (own["steps"], own["rounds"], own["local"]) == (steps, rounds, local)

@@ -1,4 +1,4 @@
-"""Hugging Face Transformers."""
+"""The adapter that trains with ACTC in place of DDP under Hugging Face Transformers' `Trainer`."""
 
 import contextlib
 import functools
@@ -28,7 +28,7 @@ if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
 
 
 class ACTCTrainer(Trainer):
-    """A `Trainer` that exchanges compressed steps, and no gradients.
+    """A `Trainer` whose processes exchange compressed optimizer steps instead of gradients.
 
     It evaluates and saves the agents' average, and `train()` leaves that in the model.
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
@@ -43,8 +43,8 @@ class ACTCTrainer(Trainer):
         **kwargs: Any,
     ) -> None:
         self._actc = Settings(actc_options, devices_per_agent)
-        self._is_mean = True  # whether every agent holds the final model
-        self._open_mean: contextlib.ExitStack | None = None
+        self._holds_average = True  # whether every agent holds the final model
+        self._shared_average: contextlib.ExitStack | None = None
         super().__init__(*args, **kwargs)
 
     @property
@@ -73,19 +73,19 @@ class ACTCTrainer(Trainer):
     @contextlib.contextmanager
     def _averaged(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            if not self._is_mean:
-                (self._open_mean or stack).enter_context(averaged(self._agents, self.model))
+            if not self._holds_average:
+                (self._shared_average or stack).enter_context(averaged(self._agents, self.model))
             yield
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        with contextlib.ExitStack() as self._open_mean:
+        with contextlib.ExitStack() as self._shared_average:
             try:
                 super()._maybe_log_save_evaluate(*args, **kwargs)
             finally:
-                self._open_mean = None
+                self._shared_average = None
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        self._is_mean = False
+        self._holds_average = False
         return super().training_step(*args, **kwargs)
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
@@ -93,9 +93,9 @@ class ACTCTrainer(Trainer):
             return super().evaluation_loop(*args, **kwargs)
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
-        if not self._is_mean:
+        if not self._holds_average:
             with averaged(self._agents, self.model, keep=True):
-                self._is_mean = True
+                self._holds_average = True
                 if hasattr(self.optimizer, "eval"):  # schedule-free
                     self.optimizer.eval()
         return super()._finalize_training(*args, **kwargs)
@@ -113,7 +113,10 @@ class ACTCTrainer(Trainer):
         own_state.save(Path(output_dir, own_state.file_name()), self.model, self._agents)
 
     def _drop_own_files_of_deleted_checkpoints(self, run: Path) -> None:
-        """On a host where Transformers deletes nothing. It also waits for rank 0 to finish."""
+        """Delete this agent's files from the checkpoints that rank 0 has deleted.
+
+        Transformers deletes nothing on the other hosts. The gather also waits for rank 0 to finish.
+        """
         folders = list(run.glob(f"{PREFIX_CHECKPOINT_DIR}-*"))
         kept = self._agents[0].gather([folder.name for folder in folders])[0]
         for folder in folders:
@@ -124,7 +127,7 @@ class ACTCTrainer(Trainer):
         super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
             own_state.load(Path(checkpoint, own_state.file_name()), self.model, self._agents)
-            self._is_mean = False
+            self._holds_average = False
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs:

@@ -1,4 +1,4 @@
-"""What the integrations do to a framework's model and optimizers."""
+"""The code that the framework adapters share to wrap optimizers, find them again and log them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -22,7 +22,7 @@ _LOGGED = (
 
 
 class Settings:
-    """`wrap`'s options, and how many processes DDP joins into one agent."""
+    """An adapter's options for `actc.wrap`, and how many processes DDP joins into one agent."""
 
     def __init__(self, options: Mapping[str, Any] | None, devices_per_agent: int) -> None:
         self._options = dict(options or {})
@@ -38,7 +38,7 @@ class Settings:
         self._node_group: dist.ProcessGroup | None = None
 
     def node_group(self) -> dist.ProcessGroup | None:
-        """Collective at the first call."""
+        """The process group of this agent's devices, if several. The first call is collective."""
         if self._devices > 1 and self._node_group is None:
             processes = dist.get_world_size() if dist.is_initialized() else 1
             if processes % self._devices:
@@ -50,14 +50,14 @@ class Settings:
         return self._node_group
 
     def wrap(self, optimizer: Optimizer, model: nn.Module | None) -> Optimizer:
-        """One that the user has wrapped stays as it is."""
+        """Apply `actc.wrap` to `optimizer`, unless the user has already done so."""
         if agents_in([optimizer]):
             return optimizer
         return wrap(optimizer, model, **{"node_group": self.node_group(), **self._options})
 
 
 def agents_in(optimizers: Iterable[Any]) -> list[ACTCOptimizer]:
-    """Ours, from under whatever a framework has put around them."""
+    """Find the `ACTCOptimizer`s among `optimizers`, looking inside a framework's wrappers."""
     found = []
     for optimizer in optimizers:
         while isinstance(optimizer, Optimizer) and "_tracker" not in vars(optimizer):
@@ -68,7 +68,7 @@ def agents_in(optimizers: Iterable[Any]) -> list[ACTCOptimizer]:
 
 
 def statistics(agents: list[ACTCOptimizer]) -> dict[str, float]:
-    """For a framework's log. A second optimizer's are under "actc1/"."""
+    """The metrics for a framework's log: under "actc/", and "actc1/" for a second optimizer."""
     logged: dict[str, float] = {}
     for index, agent in enumerate(agents):
         stats: Mapping[str, Any] = agent.stats()

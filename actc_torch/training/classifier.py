@@ -1,4 +1,4 @@
-"""A trained image classifier on disk: a description in JSON, and weights read without pickle."""
+"""Saving and loading a trained image classifier, as JSON and weights that need no pickle."""
 
 import json
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ DESCRIPTION, WEIGHTS, VERSION = "model.json", "model.weights", 1
 
 @dataclass
 class Classifier:
+    """A trained image model, with the class names and input format that it needs to predict."""
+
     model: nn.Module
     name: str  # as --model takes it
     classes: list[str]
@@ -28,7 +30,10 @@ class Classifier:
 
     @torch.no_grad()
     def probabilities(self, images: Tensor | Sequence[str | PathLike[str]]) -> Tensor:
-        """For image files, or for pixels [image, *shape] from 0 to `white`, as in the data."""
+        """Return the class probabilities of each image, as [image, class].
+
+        `images` is a list of files, or pixels of shape [image, *shape] that run from 0 to `white`.
+        """
         if isinstance(images, Tensor):
             if images.shape[1:] != self.shape:
                 raise ValueError(
@@ -65,13 +70,15 @@ def save(folder: Path, classifier: Classifier, agent: int) -> None:
 
 def load(folder: Path) -> Classifier:
     try:
-        said = json.loads((folder / DESCRIPTION).read_bytes())
-        if (version := said["version"]) == VERSION:
-            shape, classes = tuple(said["shape"]), list(said["classes"])
+        description = json.loads((folder / DESCRIPTION).read_bytes())
+        if (version := description["version"]) == VERSION:
+            shape, classes = tuple(description["shape"]), list(description["classes"])
             with torch.random.fork_rng(devices=[]):
-                model = make_model(said["model"], shape, len(classes))
+                model = make_model(description["model"], shape, len(classes))
             model.load_state_dict(archive.read(folder / WEIGHTS)["weights"])
-            return Classifier(model.eval(), said["model"], classes, shape, float(said["white"]))
+            return Classifier(
+                model.eval(), description["model"], classes, shape, float(description["white"])
+            )
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, CheckpointError) as error:
         cause = str(error).strip().partition("\n")[0]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What a training job is given."""
+"""The settings of an `actc train` job, and their defaults."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +8,7 @@ from .gpt import parse_size
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10", "folder")
 OPTIMIZERS = ("sgd", "adam", "adamw")
-#: What the command line uses with a text, in place of `TrainConfig`'s defaults.
+#: The defaults that the command line uses with --text, in place of `TrainConfig`'s.
 TEXT_DEFAULTS = {"model": "gpt", "optimizer": "adamw", "weight_decay": 0.1, "batch_size": 16}
 
 
@@ -18,6 +18,8 @@ def path_for(pattern: str, agent: int) -> Path:
 
 @dataclass
 class TrainConfig:
+    """The settings of a training job: its data, model, optimizer, length and output folder."""
+
     dataset: str | None = None  # digits, or whatever `data_dir` holds
     data_dir: str | None = None  # "{agent}" in it stands for the agent's rank
     local_data: bool = False

@@ -1,4 +1,4 @@
-"""A text of any size, cut into windows that are read from disk as they are needed."""
+"""A training text of any size, cut into windows that are read from disk on demand."""
 
 import bisect
 import itertools
@@ -22,13 +22,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class _Part(NamedTuple):
+    """The location of one file's UTF-8 bytes: in the file itself, or in the converted copy."""
+
     path: Path | None  # None for a part of the converted copy
     offset: int
     size: int
 
 
 def files_under(path: Path) -> list[Path]:
-    """A file, or all that are not hidden under a folder, in the order of their names."""
+    """List `path` if it is a file, or else the files under it that are not hidden, by name."""
     if path.is_file():
         return [path]
     if not path.is_dir():
@@ -49,7 +51,7 @@ def files_under(path: Path) -> list[Path]:
 
 
 def check_text(path: Path, encoding: str | None = None) -> None:
-    """Refuse what plainly holds no text, without reading all of it."""
+    """Raise ValueError if `path` has no text file. Only the start of each file is read."""
     refusals = []
     for file in files_under(path):
         try:
@@ -68,7 +70,9 @@ def _no_text(path: Path, refusals: list[NotTextError]) -> ValueError:
 
 
 class Corpus:
-    """The files, end to end. Plain UTF-8 is read in place, and the rest from a converted copy.
+    """The text files under a path, concatenated and served as training and validation windows.
+
+    Plain UTF-8 files are read in place. Other files are read from a temporary converted copy.
 
     Window i is `context + 1` bytes from byte `i * context`. Every twentieth is held out.
     """
@@ -81,7 +85,7 @@ class Corpus:
         refusals = []
         for file in files_under(path):
             try:
-                self._parts.append(self._take(file, encoding))
+                self._parts.append(self._open_part(file, encoding))
             except NotTextError as error:
                 refusals.append(error)
         if not self._parts:
@@ -108,7 +112,7 @@ class Corpus:
         strides = itertools.count(round(_GOLDEN * self.trainable))
         self._stride = next(s for s in strides if math.gcd(s, self.trainable) == 1)
 
-    def _take(self, file: Path, stated: str | None) -> _Part:
+    def _open_part(self, file: Path, stated: str | None) -> _Part:
         encoding = find_encoding(file, stated)
         try:
             if encoding == "utf-8" and is_plain_utf8(file):
@@ -162,7 +166,10 @@ class Corpus:
         return data.view(-1, length + 1).long()
 
     def batch(self, first: int, count: int, seed: int) -> Tensor:
-        """Windows `first` onward of an endless order, each pass of which holds every one once."""
+        """Return `count` training windows, from position `first` of an endless shuffled order.
+
+        Each epoch of that order holds every training window once.
+        """
         indices = []
         for position in range(first, first + count):
             epoch, place = divmod(position, self.trainable)

@@ -1,4 +1,4 @@
-"""Finding and loading a dataset."""
+"""Loading an image dataset: digits, MNIST, Fashion-MNIST, CIFAR-10 or a folder of images."""
 
 import gzip
 import math
@@ -21,7 +21,7 @@ _TORCHVISION = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "C
 
 
 def load_dataset(name: str | None, folder: Path | None = None, image_size: int = 32) -> Dataset:
-    """With a `folder`, nothing is downloaded and nothing is written."""
+    """Load a dataset by name or from `folder`. With `folder`, nothing is downloaded or written."""
     if folder is None:
         if name == "folder":
             raise ValueError("--dataset folder needs --data-dir.")
@@ -72,7 +72,7 @@ def _torchvision(name: str, root: Path, download: bool) -> Dataset:
 
 
 def _find_idx(folder: Path, name: str | None) -> Path | None:
-    """The folder itself, or where torchvision would have put the files under it."""
+    """Find the IDX files in `folder`, or in the subfolder where torchvision would put them."""
     kinds = [_TORCHVISION[name]] if name else ["MNIST", "FashionMNIST"]
     places = [folder, folder / "raw", *(folder / kind / "raw" for kind in kinds)]
     return next((place for place in places if any(place.glob("train-images?idx3-ubyte*"))), None)

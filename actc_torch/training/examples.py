@@ -1,4 +1,4 @@
-"""Labelled images, as the trainer sees them."""
+"""The containers in which the trainer holds labelled images, and the scaling of their pixels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ _LISTED = 100  # classes
 
 @dataclass
 class Examples:
+    """A set of labelled images: all the labels, and a function that loads images by index."""
+
     labels: Tensor
     #: From indices to float32 images of shape [batch, channels, height, width].
     images: Callable[[Tensor], Tensor]
@@ -24,6 +26,8 @@ class Examples:
 
 @dataclass
 class Dataset:
+    """An image dataset: its training and test examples, class names and image format."""
+
     name: str
     train: Examples
     test: Examples
@@ -43,7 +47,7 @@ class Dataset:
 
 
 def normalise(pixels: Tensor, white: float = 255.0) -> Tensor:
-    """Fixed constants, so that agents with different data, and later inference, all agree."""
+    """Scale pixels by fixed constants, so that all agents and later inference scale them alike."""
     return (pixels.float() / white - MEAN) / SPREAD
 
 

@@ -1,4 +1,4 @@
-"""Which subfolders of an image folder are splits, and which are classes."""
+"""Telling which subfolders of an image folder are train or test splits, and which are classes."""
 
 import re
 from pathlib import Path
@@ -11,10 +11,12 @@ _ROLES = {
     "test": r"test(ing)?",
     "validation": r"val(id(ation|ate)?)?|dev|eval(uation)?|holdout",
 }
-_WAY_OUT = "Use train/CLASS/ beside test/CLASS/ or val/CLASS/, or CLASS/ folders alone."
+_LAYOUT_ADVICE = "Use train/CLASS/ beside test/CLASS/ or val/CLASS/, or CLASS/ folders alone."
 
 
 class Splits(NamedTuple):
+    """The folders of an image dataset to train on and to test on, and those left unused."""
+
     train: Path
     test: Path | None
     unused: list[Path]
@@ -37,7 +39,11 @@ def _has_images(folder: Path) -> bool:
 
 
 def _role(folder: Path, is_exact: bool = False) -> str | None:
-    """Training, seg_train and train2017 all say "train". A class may be called "test tube"."""
+    """The split that a folder's name suggests: "train", "test", "validation" or None.
+
+    Training, seg_train and train2017 all give "train". `is_exact` accepts only names of one word,
+    because a class may be called "test tube".
+    """
     words = re.findall("[a-z]+", folder.name.lower())
     for role, pattern in _ROLES.items():
         found = [re.fullmatch(f"({pattern})(set|data|images)?", word) for word in words]
@@ -46,8 +52,8 @@ def _role(folder: Path, is_exact: bool = False) -> str | None:
     return None
 
 
-def _inside(folder: Path) -> Path:
-    """Unpacking an archive often gives train/train/."""
+def _unnested(folder: Path) -> Path:
+    """Descend into train/train/, which unpacking an archive often creates, or return `folder`."""
     inner = subfolders(folder)
     return inner[0] if len(inner) == 1 and _role(inner[0]) and subfolders(inner[0]) else folder
 
@@ -62,19 +68,19 @@ def find_splits(root: Path) -> Splits:
     if not trains:
         _check_are_classes(root, folders)
         return Splits(root, None, [])
-    train = _inside(trains[0])
+    train = _unnested(trains[0])
     held_out = [
         folder
         for role in ("test", "validation")
         for folder in sorted(folders, key=lambda folder: not _role(folder, is_exact=True))
-        if _role(folder) == role and _is_labelled(_inside(folder), _names_in(train))
+        if _role(folder) == role and _is_labelled(_unnested(folder), _names_in(train))
     ]
     unused = [folder for folder in folders if folder not in (trains[0], *held_out[:1])]
-    return Splits(train, _inside(held_out[0]) if held_out else None, unused)
+    return Splits(train, _unnested(held_out[0]) if held_out else None, unused)
 
 
 def _is_labelled(folder: Path, classes: set[str]) -> bool:
-    """Unlabelled images lie in the folder itself, or in one such as test/unknown."""
+    """Whether a split has class folders, unlike one with loose images or only test/unknown/."""
     names = _names_in(folder)
     return len(names) > 1 or bool(names & classes)
 
@@ -82,12 +88,14 @@ def _is_labelled(folder: Path, classes: set[str]) -> bool:
 def _check_are_classes(root: Path, folders: list[Path]) -> None:
     roles = {_role(folder, is_exact=True) for folder in folders} - {None}
     if len(roles) > 1:
-        raise ValueError(f"{root} has splits, but no folder for each class in them. {_WAY_OUT}")
+        raise ValueError(
+            f"{root} has splits, but no folder for each class in them. {_LAYOUT_ADVICE}"
+        )
     nested = [_names_in(folder) for folder in folders if not _has_images(folder)]
     if len(nested) > 1 and len(shared := set.intersection(*nested)) > 1:
         raise ValueError(
             f"It is unclear whether the classes in {root} are {_listed(folders)}, or "
-            f"{', '.join(sorted(shared)[:6])} within each of them. {_WAY_OUT}"
+            f"{', '.join(sorted(shared)[:6])} within each of them. {_LAYOUT_ADVICE}"
         )
 
 

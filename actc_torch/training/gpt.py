@@ -1,4 +1,7 @@
-"""A GPT over bytes: it needs no tokenizer, so agents with different texts have the same model."""
+"""A small GPT language model over bytes, with its preset sizes and learning-rate schedule.
+
+Bytes need no tokenizer, so agents with different texts still have the same model.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +17,8 @@ _LONGEST_WARM_UP = 2000  # steps
 
 @dataclass(frozen=True)
 class GPTSize:
+    """The dimensions of a GPT: its width, layer count, head count and context length."""
+
     width: int
     layers: int
     heads: int
@@ -33,7 +38,7 @@ def is_gpt(name: str) -> bool:
 
 
 def parse_size(name: str) -> GPTSize:
-    """From `gpt`, `gpt:small` or `gpt:WIDTH,LAYERS,HEADS,CONTEXT`."""
+    """Parse a model name: `gpt`, `gpt:small` or `gpt:WIDTH,LAYERS,HEADS,CONTEXT`."""
     size = name.partition(":")[2] or "tiny"
     if size in SIZES:
         return SIZES[size]
@@ -50,6 +55,8 @@ def parse_size(name: str) -> GPTSize:
 
 
 class Block(nn.Module):
+    """One pre-norm transformer layer: causal self-attention, then an MLP, each with a residual."""
+
     def __init__(self, size: GPTSize) -> None:
         super().__init__()
         width, self.heads = size.width, size.heads
@@ -71,7 +78,10 @@ class Block(nn.Module):
 
 
 class GPT(nn.Module):
-    """GPT-2's layout (Radford et al., 2019): the output layer is the embedding again."""
+    """A byte-level language model with GPT-2's layout (Radford et al., 2019).
+
+    The output layer shares its weights with the embedding.
+    """
 
     def __init__(self, size: GPTSize) -> None:
         super().__init__()
@@ -89,14 +99,14 @@ class GPT(nn.Module):
         return F.linear(self.norm(self.blocks(x)), self.embedding.weight)
 
     def loss(self, windows: Tensor) -> Tensor:
-        """Nats per byte, of predicting each byte of `windows` after the first."""
+        """The cross-entropy, in nats per byte, of each window's bytes after the first."""
         return F.cross_entropy(self(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten())
 
     @torch.no_grad()
     def sample(
         self, prompt: str = "", length: int = 400, temperature: float = 0.8, seed: int = 0
     ) -> str:
-        """`prompt` and `length` more bytes. A temperature of 0 takes the likeliest each time."""
+        """Return `prompt` followed by `length` sampled bytes. A temperature of 0 is greedy."""
         generator, device = torch.Generator().manual_seed(seed % 2**63), self.norm.weight.device
         text = list(b"\n" + prompt.encode(errors="replace"))  # as at the start of a line
         for _ in range(length):
@@ -117,6 +127,9 @@ def decay_groups(model: nn.Module) -> list[dict[str, Any]]:
 
 
 def warm_up_and_decay(step: int, total: int) -> float:
-    """The share of the peak rate: it rises for a fifth of the steps, then falls to 0."""
+    """The learning rate as a fraction of its peak: a linear warm-up, then a linear decay to 0.
+
+    The warm-up takes a fifth of the steps, but at most `_LONGEST_WARM_UP`.
+    """
     warm_up = min(total / 5, _LONGEST_WARM_UP)
     return min((step + 1) / warm_up, (total - step) / (total - warm_up), 1.0)

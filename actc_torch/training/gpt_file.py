@@ -1,4 +1,4 @@
-"""A trained GPT on disk: its size and weights, in an archive that is read without pickle."""
+"""Saving and loading a trained GPT, as an archive of its size and weights that needs no pickle."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -17,7 +17,7 @@ def save(path: Path, model: GPT) -> None:
 
 
 def load(path: Path) -> GPT:
-    """From the file, its run's folder, or the `model.pt` beside it."""
+    """Load a GPT, given its file, its run's folder, or the `model.pt` in that folder."""
     file = path / NAME if path.is_dir() else path
     if file.name == "model.pt":
         file = file.with_name(NAME)

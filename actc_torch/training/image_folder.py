@@ -1,4 +1,4 @@
-"""A folder with one subfolder of images per class."""
+"""Loading a dataset from a folder that has one subfolder of images per class."""
 
 import functools
 import logging
@@ -17,7 +17,7 @@ _CACHE_BYTES = 2**29
 
 
 def load_image_folder(root: Path, size: int) -> Dataset:
-    """Uses its splits if it has any, and holds out a fifth if none is labelled for testing."""
+    """Load the folder's training and test splits. With no labelled test split, hold out a fifth."""
     splits = find_splits(root)
     classes = [path.name for path in subfolders(splits.train)]
     if len(classes) < 2:

@@ -1,4 +1,4 @@
-"""Training an image classifier."""
+"""The image classification task of `actc train`."""
 
 import math
 from pathlib import Path
@@ -34,6 +34,8 @@ def count_correct(model: nn.Module, examples: Examples, indices: Tensor) -> int:
 
 
 class ImageTask(Task):
+    """One agent's share of an image dataset, with a classifier that is scored by test accuracy."""
+
     score_tag = "test/accuracy"
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:

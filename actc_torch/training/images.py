@@ -1,4 +1,4 @@
-"""One image file, as it looks."""
+"""Reading one image file into a tensor that shows what an image viewer would show."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".ppm", ".pgm", ".tif", ".t
 
 
 def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
-    """Upright, cropped about the centre to [channels, height, width], and from 0 to 255."""
+    """Read an image, upright and centre-cropped, as [channels, height, width] from 0 to 255."""
     pillow, operations = require("PIL.Image", "train"), require("PIL.ImageOps", "train")
     channels, height, width = shape
     try:
@@ -23,7 +23,7 @@ def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
             if upright.mode[0] in "IF":  # convert() would clip these
                 is_16_bits = upright.mode.startswith("I;16") or image.format in ("PNG", "PPM")
                 upright = pillow.fromarray(_to_bytes(np.array(upright), is_16_bits))
-            opaque = _flattened(pillow, upright.convert("RGBA"))
+            opaque = _without_transparency(pillow, upright.convert("RGBA"))
             fitted = operations.fit(
                 opaque.convert("L" if channels == 1 else "RGB"), (width, height)
             )
@@ -35,7 +35,11 @@ def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
 
 
 def _to_bytes(values: np.ndarray, is_16_bits: bool) -> np.ndarray:
-    """Floats and 32-bit integers do not say what white is: it is the usual value that fits."""
+    """Scale 16-bit, 32-bit or float pixels to uint8.
+
+    Floats and 32-bit integers do not state which value is white. White is taken to be the smallest
+    customary maximum that fits the pixels.
+    """
     is_float = values.dtype.kind == "f"
     if is_16_bits and not is_float:
         return (values >> 8).astype(np.uint8)
@@ -47,8 +51,8 @@ def _to_bytes(values: np.ndarray, is_16_bits: bool) -> np.ndarray:
     return ((values - black) / (white - black) * 255).round().clip(0, 255).astype(np.uint8)
 
 
-def _flattened(pillow: Any, image: Any) -> Any:
-    """On white, unless all that shows is white too."""
+def _without_transparency(pillow: Any, image: Any) -> Any:
+    """Composite an image onto white, or onto black if the result would be all white."""
     if image.getextrema()[3][0] == 255:
         return image
     on_white = pillow.alpha_composite(pillow.new("RGBA", image.size, "white"), image)

@@ -1,4 +1,4 @@
-"""The model of a finished run."""
+"""Loading the trained model, classifier or GPT, from the folder of a finished `actc train` run."""
 
 from os import PathLike
 from pathlib import Path
@@ -9,7 +9,7 @@ from .gpt import GPT
 
 
 def load_run(path: str | PathLike[str]) -> Classifier | GPT:
-    """What `actc train` saved in a folder, or beside a `model.pt`. Nothing is unpickled."""
+    """Load the model that `actc train` saved, given its folder or `model.pt`, without pickle."""
     folder = Path(path).expanduser()
     folder = folder.parent if folder.is_file() else folder
     return gpt_file.load(folder) if (folder / gpt_file.NAME).exists() else classifier.load(folder)

@@ -1,4 +1,4 @@
-"""Models by name."""
+"""Building the image classifier that `--model` names: an MLP, a CNN or a torchvision model."""
 
 import itertools
 import math

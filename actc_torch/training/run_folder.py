@@ -1,4 +1,4 @@
-"""Where a run writes, and whether it is one that its launcher has started before."""
+"""Choosing a run's output folder, and finding that folder again after torchrun restarts the run."""
 
 import dataclasses
 import hashlib
@@ -25,14 +25,18 @@ def _numbered(config: TrainConfig) -> tuple[str, list[int]]:
 
 
 def numbered_run(config: TrainConfig, latest: bool) -> Path:
-    """The newest of runs/DATASET-MODEL-N, or the next one."""
+    """The newest folder runs/DATASET-MODEL-N if `latest`, or else the next unused one."""
     stem, numbers = _numbered(config)
     newest = max(numbers, default=0)
     return RUNS / f"{stem}-{max(newest, 1) if latest else newest + 1}"
 
 
 def check_unused(folder: Path, resuming: bool = False) -> None:
-    """A run saves a checkpoint before its model, so a model without one is someone else's."""
+    """Raise ValueError if a run in `folder` would overwrite an earlier run or another model.
+
+    A run saves a checkpoint before its model, so a model without a checkpoint is not from this
+    trainer.
+    """
     if has_checkpoints(folder / "checkpoints"):
         if not resuming:
             raise ValueError(f"{folder} already holds a run. Add --resume, or pick another --out.")
@@ -42,11 +46,12 @@ def check_unused(folder: Path, resuming: bool = False) -> None:
         )
 
 
-def _mark(config: TrainConfig, folder: Path) -> Path | None:
-    """The file by which a restarted agent knows its run.
+def _marker_path(config: TrainConfig, folder: Path) -> Path | None:
+    """The marker file by which a restarted agent recognises its run, or None outside torchrun.
 
-    torchrun's count of restarts will not do: each node has its own, and none counts a change of
-    membership. The job's id stays, and without one the folder of that node's torchrun does.
+    torchrun's restart count is not enough: each node keeps its own, and none counts a change of
+    membership. The job's id survives restarts. If the job has no id, the log folder of this node's
+    torchrun stands in for one.
     """
     if (job := os.environ.get("TORCHELASTIC_RUN_ID")) is None:
         return None
@@ -66,14 +71,14 @@ def _earlier_attempt(config: TrainConfig) -> Path | None:
         return (config.out or numbered_run(config, True)) if _is_restarted() else None
     stem, numbers = _numbered(config)
     for folder in [config.out] if config.out else [RUNS / f"{stem}-{k}" for k in numbers[::-1]]:
-        mark = _mark(config, folder)
-        if mark and mark.exists() and (_is_restarted() or mark.read_text() != _FINISHED):
+        marker = _marker_path(config, folder)
+        if marker and marker.exists() and (_is_restarted() or marker.read_text() != _FINISHED):
             return folder
     return None
 
 
 def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, bool]:
-    """Collective: the folder, and whether to resume from it."""
+    """Collective: agree on the run's folder, and on whether to resume from it."""
     earlier, rejoined = _earlier_attempt(config), optimizer.communicator.rejoined
     own = earlier or config.out or numbered_run(config, config.resume or rejoined)
     # Every agent looks before any creates, and the highest number is free on all hosts.
@@ -83,15 +88,15 @@ def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, 
     folder = config.out or Path(name)
     check_unused(folder, resuming)
     folder.mkdir(parents=True, exist_ok=True)
-    _write_mark(config, folder, _UNFINISHED)
+    _write_marker(config, folder, _UNFINISHED)
     return folder, resuming
 
 
 def mark_finished(config: TrainConfig, folder: Path) -> None:
-    _write_mark(config, folder, _FINISHED)
+    _write_marker(config, folder, _FINISHED)
 
 
-def _write_mark(config: TrainConfig, folder: Path, text: str) -> None:
-    if mark := _mark(config, folder):
-        mark.parent.mkdir(exist_ok=True)
-        mark.write_text(text)
+def _write_marker(config: TrainConfig, folder: Path, text: str) -> None:
+    if marker := _marker_path(config, folder):
+        marker.parent.mkdir(exist_ok=True)
+        marker.write_text(text)

@@ -1,4 +1,4 @@
-"""Dividing examples among agents, and into batches."""
+"""Dividing a dataset's examples into training and test sets, agents' shards, and batches."""
 
 import functools
 
@@ -41,7 +41,10 @@ def shards(labels: Tensor, agents: int, dirichlet: float | None, seed: int) -> l
 
 
 def batch_at(step: int, shard: Tensor, batch_size: int, seed: int, agent: int) -> Tensor:
-    """The shard, shuffled anew for each pass. The step alone gives the position in it."""
+    """The indices of the batch for `step`, from a shard that is reshuffled for each epoch.
+
+    The position in the shard follows from the step alone, so resuming needs no sampler state.
+    """
     start, stop, parts = step * batch_size, (step + 1) * batch_size, []
     while start < stop:
         epoch, offset = divmod(start, len(shard))

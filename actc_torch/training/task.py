@@ -1,4 +1,4 @@
-"""What the trainer needs to know about the thing that it trains."""
+"""The interface between the training loop and what it trains, with helpers that tasks share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,11 +15,14 @@ _OTHER_SHUFFLE = 2**20
 
 
 class Task(ABC):
-    """One agent's data and model. The model starts the same on every agent."""
+    """The base class for what one agent trains: its data, model, schedule and evaluation.
+
+    The model starts with the same weights on every agent.
+    """
 
     model: nn.Module
-    name: str  # of the data
-    score_tag: str  # the chart of what `evaluate` returns
+    name: str  # the dataset's name
+    score_tag: str  # the TensorBoard tag for the score that `evaluate` returns
     examples: int  # in one epoch over the data that this agent can read
     classes: tuple[str, ...] = ()
 
@@ -38,7 +41,7 @@ class Task(ABC):
 
     @abstractmethod
     def schedule(self, step: int, total: int) -> float:
-        """The share of the peak rate."""
+        """The learning rate at `step`, as a fraction of its peak."""
 
     @abstractmethod
     def backward(self, step: int, size: int) -> Tensor:
@@ -46,7 +49,10 @@ class Task(ABC):
 
     @staticmethod
     def resized(batch: Callable[[int], Tensor], seed: int, size: int) -> Tensor:
-        """Fewer than the usual batch, or up to twice as many: the rest from another shuffle."""
+        """Return `size` examples from `batch(seed)`, where `size` is at most twice its length.
+
+        Examples beyond the usual batch come from a shuffle with another seed.
+        """
         usual = batch(seed)
         if size <= len(usual):
             return usual[:size]
@@ -54,10 +60,10 @@ class Task(ABC):
 
     @abstractmethod
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
-        """Collective: score the model as it is."""
+        """Collective: score the model's current weights on the held-out data."""
 
     def illustrate(self, charts: Any, step: int) -> None:  # noqa: B027
-        """Add to a SummaryWriter what a score does not show."""
+        """Log anything beyond the score, such as sample text, to the SummaryWriter `charts`."""
 
     def export(self, folder: Path) -> None:
         # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
@@ -66,7 +72,7 @@ class Task(ABC):
         partial.replace(folder / "model.pt")
 
     def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer) -> Tensor:
-        """Each agent scores its own held-out data, or its part of the shared data."""
+        """Select the held-out examples that this agent scores: all its own, or a share."""
         if self.config.has_own_data or optimizer.communicator.is_late:
             return held_out
         return held_out[optimizer.members.index(optimizer.rank) :: len(optimizer.members)]

@@ -1,4 +1,4 @@
-"""Reading text as people save it: every encoding and line ending becomes UTF-8 with line feeds."""
+"""Detecting a text file's encoding, and converting the file to UTF-8 with line feeds."""
 
 import codecs
 import io
@@ -9,7 +9,7 @@ from pathlib import Path
 WESTERN = "cp1252"  # Windows' superset of Latin-1
 
 _BLOCK = 2**20  # bytes read at a time
-_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -28,17 +28,17 @@ _MAX_CONTROLS = 0.02  # random bytes have 9%
 
 
 class NotTextError(ValueError):
-    """The file is empty or binary."""
+    """A file that was given as training text is empty or binary."""
 
 
 def find_encoding(path: Path, stated: str | None = None) -> str:
-    """From the file's beginning: its byte-order mark, else `stated`, else the likeliest."""
+    """Return the encoding in the file's byte-order mark, else `stated`, else the likeliest one."""
     with path.open("rb") as file:
         head = file.read(_BLOCK)
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             raise NotTextError(f"{path} is not text but {kind}.")
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
     encoding = marked or stated or _wide_encoding(head) or "utf-8"
     try:
         sample = head.decode(encoding, "replace").lstrip("\ufeff")
@@ -51,7 +51,10 @@ def find_encoding(path: Path, stated: str | None = None) -> str:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32 with no mark. They alone give spaces and line ends among zero bytes."""
+    """Detect UTF-16 or UTF-32 that has no byte-order mark, or return None.
+
+    Only these encodings turn data with zero bytes into text with spaces and line ends.
+    """
     if b"\0" not in head:
         return None
     blanks = {}
@@ -71,7 +74,7 @@ def _check_not_binary(data: bytes, path: Path) -> None:
 
 
 def as_utf8(path: Path, encoding: str) -> Iterator[bytes]:
-    """The file, block by block. Raises UnicodeError, with the line, at what does not decode."""
+    """Yield the file as blocks of UTF-8. Bad bytes raise a UnicodeError that names their line."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
     line = 1
     with path.open("rb") as file:
@@ -102,7 +105,7 @@ def is_plain_utf8(path: Path) -> bool:
 
 
 def looks_western(path: Path) -> bool:
-    """Whether bytes above 127 come as accents do, few and far between, and never as UTF-8."""
+    """Whether the file looks like Latin-1: bytes above 127 are rare, isolated and never UTF-8."""
     high = crowded = 0
     with path.open("rb") as file:
         while block := file.read(_BLOCK):

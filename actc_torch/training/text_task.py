@@ -1,4 +1,4 @@
-"""Training a language model."""
+"""The language modelling task of `actc train --text`."""
 
 import functools
 import math
@@ -20,6 +20,8 @@ _BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) fou
 
 
 class TextTask(Task):
+    """One agent's view of a text corpus, with a GPT that is scored by its validation loss."""
+
     score_tag = "validation/loss"
     model: gpt.GPT
 
@@ -36,7 +38,7 @@ class TextTask(Task):
         return optimizer_for(self.config, gpt.decay_groups(self.model), gpt.BETAS)
 
     def default_steps(self, per_epoch: float) -> int:
-        """By the model's size, since an epoch of text may take a second or a year."""
+        """Derive the step count from the model's size, since an epoch of text has any length."""
         wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
         per_step = self.agents * self.config.batch_size * self.model.size.context
         return max(1000, wanted // per_step)
@@ -46,9 +48,11 @@ class TextTask(Task):
 
     def backward(self, step: int, size: int) -> Tensor:
         config = self.config
-        turn = step if config.has_own_data else step * self.agents + self.agent
+        batch_index = step if config.has_own_data else step * self.agents + self.agent
         seed = config.seed + self.agent * config.has_own_data  # copies of one text then differ
-        batch = functools.partial(self.corpus.batch, turn * config.batch_size, config.batch_size)
+        batch = functools.partial(
+            self.corpus.batch, batch_index * config.batch_size, config.batch_size
+        )
         loss = self.model.loss(self.resized(batch, seed, size).to(self.device))
         loss.backward()
         nn.utils.clip_grad_norm_(self.model.parameters(), gpt.MAX_GRADIENT_NORM)
@@ -56,7 +60,10 @@ class TextTask(Task):
 
     @torch.no_grad()
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
-        """Nats per byte. Agents with texts of their own count equally, as they do in training."""
+        """Collective: the validation loss, in nats per byte.
+
+        Agents with texts of their own count equally, as they do in training.
+        """
         held_out = self.corpus.validation(math.ceil(_VALIDATION_BYTES / self.model.size.context))
         windows = self.own_part(held_out, optimizer).to(self.device)
         parts = windows.split(self.config.batch_size) if len(windows) else ()
@@ -67,7 +74,7 @@ class TextTask(Task):
 
     def illustrate(self, charts: Any, step: int) -> None:
         text = self.model.sample(length=_SAMPLE_BYTES, seed=self.config.seed)
-        charts.add_text("sample", textwrap.indent(text, "    "), step)  # or it is read as Markdown
+        charts.add_text("sample", textwrap.indent(text, "    "), step)  # indent escapes Markdown
 
     def export(self, folder: Path) -> None:
         super().export(folder)

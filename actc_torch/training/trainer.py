@@ -1,4 +1,4 @@
-"""One agent of a training job."""
+"""The training loop that each agent of an `actc train` job runs."""
 
 import contextlib
 import math
@@ -36,18 +36,22 @@ _PRECISION = 0.005  # of the averages that are only scored; the one that is save
 
 @dataclass
 class Outcome:
+    """The result of one agent's training: its folder, step count, traffic and final score."""
+
     folder: Path
     steps: int
     stats: Stats
     is_lead: bool
-    #: Of a classifier. None if the run was stopped early.
+    #: A classifier's test accuracy. None if the run was stopped early.
     accuracy: float | None = None
     stopped_by: int | None = None  # the signal that this agent got
-    #: Of a language model on held-out text, in nats per byte. None likewise.
+    #: A language model's validation loss in nats per byte. None if the run was stopped early.
     loss: float | None = None
 
 
 class Trainer:
+    """One agent of a training job, which trains, evaluates, logs and saves checkpoints."""
+
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         agent, agents = identity()
@@ -59,7 +63,7 @@ class Trainer:
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
         self.optimizer = optimizer = self._wrap(task.make_optimizer())
-        # With nothing left to tune, a run has to be the same from one time to the next.
+        # Batch sizes follow timings only if an option is tuned too. Other runs stay reproducible.
         is_tuned = (
             config.auto and optimizer.options.overhead is not None and optimizer.options.tuned
         )
@@ -154,7 +158,7 @@ class Trainer:
                 signal.signal(number, handler)
 
     def _train(self) -> float | None:
-        """The final score, or None if stopped early."""
+        """Run the loop, and return the final score, or None if the run was stopped early."""
         optimizer, total = self.optimizer, self.total
         evaluate_every = math.ceil(total / _EVALUATIONS)
         save_every = self.config.checkpoint_every or min(evaluate_every, 1000)
