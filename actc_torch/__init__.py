@@ -3,8 +3,13 @@
 from ._utils import interrupts  # noqa: F401  (before torch)
 
 # isort: split
+import sys as _sys
+
+from . import checkpoint as checkpoint
+from . import communicator as communicator
 from . import theory
 from ._utils import signals
+from ._version import __version__ as __version__
 from .compression import Compressor, make_compressor
 from .engine.communicator import ACTCCommunicator
 from .errors import (
@@ -17,20 +22,23 @@ from .errors import (
     NonFiniteError,
     PeerError,
 )
+from .optim import monitor, optimizer, sampler, wrapping
 from .optim.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .optim.optimizer import ACTCOptimizer, averaged
 from .optim.sampler import BalancedBatchSampler
 from .optim.wrapping import wrap
 from .topology import Topology
 from .training.loading import load_run
-from .transport import addresses
-
-__version__ = "0.1.0"
+from .transport.gloo import environment as _gloo_environment
 
 # A script may start torch.distributed, or its loaders, before it builds an optimizer. Both of these
 # act only in a process that a launcher has started.
-addresses.steer_gloo_under_torchrun()
+_gloo_environment.choose_interface_under_torchrun()
 signals.shield_loader_workers()
+
+# Released programs may import the public names from the modules that first defined them.
+for _module in (monitor, optimizer, sampler, wrapping):
+    _sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module
 
 __all__ = [
     "ACTCCommunicator",

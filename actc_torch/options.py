@@ -1,4 +1,4 @@
-"""Every option, declared once: the constructors, the handshake and the command line read this."""
+"""Every option, declared once for the constructors, the handshake and the command line."""
 
 import inspect
 import math
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 Rate = float | Literal["auto"]
 
-KNOBS = ("compressor", "local_steps", "overlap", "parts", "delay")  # what a tuner may change
+TUNABLE = ("compressor", "local_steps", "overlap", "parts", "delay")  # what a tuner may change
 
 
 class Kind(NamedTuple):
@@ -68,6 +68,8 @@ _SECONDS = Kind(
 
 @dataclass(frozen=True)
 class Declaration:
+    """What is known of one option, beside its name and its default."""
+
     kind: Kind
     help: str
     #: "state": saved buffers mean something else if it changes. "run": the agents must agree on it.
@@ -85,6 +87,8 @@ def _option(default: T, kind: Kind, help: str, *, added: bool = False, **more: A
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of one agent. docs/reference.md explains each."""
+
     topology: TopologySpec = _option(
         "auto",
         _checked_when_used(),
@@ -229,9 +233,9 @@ class Options:
     tuned: tuple[str, ...] | None = _option(
         None,
         Kind(
-            f"a list of names from {KNOBS}",
-            lambda v: v is None or (isinstance(v, list | tuple) and all(k in KNOBS for k in v)),
-            tidy=lambda v: v if v is None else tuple(name for name in KNOBS if name in v),
+            f"a list of names from {TUNABLE}",
+            lambda v: v is None or (isinstance(v, list | tuple) and all(k in TUNABLE for k in v)),
+            tidy=lambda v: v if v is None else tuple(name for name in TUNABLE if name in v),
         ),
         "The options that the tuner may change. By default, those that were not given.",
         scope="run",
@@ -284,7 +288,7 @@ class Options:
 
     @property
     def can_stagger(self) -> bool:
-        """On a complete graph."""
+        """Whether `parts` and `delay` could be added, if the graph is complete."""
         return self.feedback_form == "residual" and not (self.overlap or self.drift_correction)
 
     @property
@@ -311,8 +315,8 @@ class Options:
         return auto_rates(topology, omega, self.zeta, beta, **self.variant._asdict())
 
     def agreed(self) -> dict[str, Any]:
-        """Those that all agents must have the same. An added one is listed only when it is set,
-        so that checkpoints from before it keep their fingerprint."""
+        """The options that must be the same on all agents. An added one is listed only when it is
+        set, so that checkpoints from before it keep their fingerprint."""
         return {
             each.name: getattr(self, each.name)
             for each in fields(self)
@@ -324,14 +328,14 @@ class Options:
 DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Options)}
 
 
-def free_knobs(given: Mapping[str, Any]) -> tuple[str, ...]:
-    """What a tuner may change without undoing one of these options."""
+def unpinned_options(given: Mapping[str, Any]) -> tuple[str, ...]:
+    """The options that a tuner may change without undoing any of those that were given."""
     held = set(given)
     for pair in ({"local_steps", "parts"}, {"overlap", "delay"}):  # each does the other's job
         held |= pair if held & pair else set()
     if any(given.get(rate, "auto") != "auto" for rate in ("zeta", "beta")):
         held |= {"compressor", "overlap", "delay"}  # the rates' limits depend on these
-    return tuple(name for name in KNOBS if name not in held)
+    return tuple(name for name in TUNABLE if name not in held)
 
 
 def check_names(given: Mapping[str, Any], caller: str, has_optimizer: bool = True) -> None:

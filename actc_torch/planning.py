@@ -10,7 +10,7 @@ import numpy as np
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
-from .engine.tunable import knobs
+from .engine.tunable import tunable_options
 from .engine.tuning.costs import Conditions, CostModel, Load, framed_bytes
 from .options import Options, Rate
 from .parameters.layout import chunk_sizes
@@ -145,7 +145,7 @@ class Planner:
 
     def predict(self, options: Options, step_seconds: float) -> Prediction:
         """What the tuner would choose, by its own cost model, for an optimizer like SGD."""
-        agents, free = self.topology.size, knobs(options, self.topology)
+        agents, free = self.topology.size, tunable_options(options, self.topology)
         compressors = per_agent(options.compressor, agents)
         load = Load(chunk_sizes(self.parameters, all(c.splittable for c in compressors)))
         model = CostModel(options, compressors, free, self.topology, load)

@@ -52,7 +52,7 @@ class Tally(TorchDispatchMode):
 
         from actc_torch.backends.triton import backend
 
-        tally, programs, launch = self, backend._programs, backend.OnGPU._launch
+        tally, programs, launch = self, backend._programs, backend.TritonBackend._launch
 
         def count_access(name, mask_at):
             real = getattr(InterpreterBuilder, name)
@@ -104,7 +104,7 @@ class Tally(TorchDispatchMode):
         count_access("create_masked_store", 1)
         count_copy("download", len)
         count_copy("upload", lambda parts: sum(map(len, parts)))
-        backend.OnGPU._launch, torch.cpu.Event = launch_on_one_tile, LateEvent
+        backend.TritonBackend._launch, torch.cpu.Event = launch_on_one_tile, LateEvent
 
 
 def agent(rank, entries, names):

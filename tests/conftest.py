@@ -6,8 +6,8 @@ def pytest_sessionstart(session):
     if "PYTEST_XDIST_WORKER" in os.environ:
         return
     from actc_torch import make_compressor
+    from actc_torch.backends.numba.warm_up import compile_kernels
     from actc_torch.corrections import moments, tracking
-    from actc_torch.engine.warm_up import compile_kernels
 
     compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
     moments.compile_codec()

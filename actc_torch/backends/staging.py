@@ -1,9 +1,10 @@
-"""Bytes on their way between the host and a device, through pinned memory on a side stream.
+"""Copying bytes between the host and a GPU without a wait, through pinned memory on a side stream.
 
 torch's allocator keeps pinned memory from being used again while a copy still needs it.
 """
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -14,20 +15,32 @@ from torch import Tensor
 from ..compression.packing import round_up
 
 T = TypeVar("T")
-U = TypeVar("U")
 
+#: "0" turns the Triton kernels off. "cpu" gives them the CPU's tensors, under TRITON_INTERPRET=1.
+TRITON_VARIABLE = "ACTC_TRITON"
 _ALIGNMENT = 16
+
+
+def is_staged(device: torch.device) -> bool:
+    """Whether payloads reach this device through `Staging`, as the Triton kernels need."""
+    setting = os.environ.get(TRITON_VARIABLE) or "1"
+    if setting not in ("0", "1", "cpu"):
+        raise ValueError(
+            f"{TRITON_VARIABLE} is {setting!r}. Set it to 0 to do without Triton, or unset it."
+        )
+    return setting != "0" and device.type == ("cpu" if setting == "cpu" else "cuda")
 
 
 @dataclass(slots=True)
 class Pending(Generic[T]):
     """A result that a device may still be working on."""
 
-    finish: Callable[[], T]  # once; it waits if it has to
+    finish: Callable[[], T]  # call it once; it waits if it has to
     is_ready: Callable[[], bool] = lambda: True
 
-    def then(self, function: Callable[[T], U]) -> "Pending[U]":
-        return Pending(lambda: function(self.finish()), self.is_ready)
+    @staticmethod
+    def done(result: T) -> "Pending[T]":
+        return Pending(lambda: result)
 
 
 def offsets(sizes: Sequence[int]) -> list[int]:
@@ -39,7 +52,10 @@ def offsets(sizes: Sequence[int]) -> list[int]:
 
 
 class Staging:
-    """On the CPU, where Triton's interpreter runs, torch's streams do nothing."""
+    """The side stream of one device, with uploads and downloads on it.
+
+    On the CPU, where Triton's interpreter runs, torch's streams do nothing.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._module = device, torch.get_device_module(device)
@@ -50,8 +66,9 @@ class Staging:
     def _pinned(self, size: int) -> Tensor:
         return torch.empty(size, dtype=torch.uint8, device="cpu", pin_memory=self._is_cuda)
 
-    def download(self, data: Tensor) -> Pending[Tensor]:
-        """A copy on the host, made once the work that is queued has written `data`."""
+    def download(self, data: Tensor, into: Tensor | None = None) -> Pending[Tensor]:
+        """A copy on the host, made once the queued work has written `data`. Finishing it also
+        fills `into`."""
         module, host = self._module, self._pinned(len(data))
         self._side.wait_stream(module.current_stream(self._device))
         with module.stream(self._side):
@@ -64,7 +81,7 @@ class Staging:
         def finish() -> Tensor:
             if not copied.query():
                 self._latest.synchronize()  # then those behind this one need no wait of their own
-            return host
+            return host if into is None else into.copy_(host)
 
         return Pending(finish, copied.query)
 

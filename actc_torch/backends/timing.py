@@ -1,4 +1,4 @@
-"""What a round costs on a device, against a copy of the parameters."""
+"""Timing a round's arithmetic on a device against a copy of the parameters, for `actc doctor`."""
 
 import time
 from collections.abc import Callable
@@ -7,32 +7,33 @@ import torch
 
 from ..compression import make_compressor
 from ..parameters.layout import Layout
-from ..recursions import make_passes
-from ..recursions.actc import ACTC
 from .messages import Message
+from .operands import Step, Weights
+from .selection import Backends
 
 
 def round_and_copy(device: torch.device, spec: str, entries: int) -> tuple[float, float]:
-    """Seconds, with three in-neighbours and without the wire."""
+    """The seconds of a round with three in-neighbours and no network, and those of a copy."""
     values = torch.linspace(-1, 1, entries, dtype=torch.float32, device=device)
     layout, codec, other = Layout([values]), make_compressor(spec), torch.empty_like(values)
-    passes = make_passes(ACTC(layout, 0.5, 1.0, None), [codec])
-    messages = {
-        chunk: Message(codec, 1, torch.empty(codec.nbytes(chunk.size), dtype=torch.uint8), 0.1)
-        for chunk in layout.chunks
-    }
+    backends, work = Backends(layout, [codec]), []
+    for chunk in layout.chunks:
+        message = Message(codec, 1, torch.empty(codec.nbytes(chunk.size), dtype=torch.uint8), 0.1)
+        weights = Weights(layout, chunk, chunk.zeros())
+        work.append((backends.select(chunk, [message]), weights, chunk.zeros(), message))
 
     def run_round() -> None:
-        for pending in [passes.compress(chunk, message) for chunk, message in messages.items()]:
-            pending.finish()
-        for chunk, message in messages.items():
-            passes.combine(chunk, [message] * 4)
+        encodings = [each.encode(Step(w, 2.0, gap), message) for each, w, gap, message in work]
+        for encoding in encodings:
+            encoding.finish()
+        for backend, weights, gap, message in work:
+            backend.combine(weights, [message] * 4, gap=gap, zeta=0.5)
 
-    def fastest(work: Callable[[], object]) -> float:
+    def fastest(call: Callable[[], object]) -> float:
         times = []
         for _ in range(3):
             start = time.perf_counter()
-            work()
+            call()
             values[0].item()  # waits for the device
             times.append(time.perf_counter() - start)
         return min(times)

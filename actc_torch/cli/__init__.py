@@ -11,9 +11,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .. import __version__
 from .._utils import interrupts
 from .._utils.extras import MissingExtraError
+from .._version import __version__
 from ..errors import ACTCError
 from . import doctor, launch, plan, predict, sample, simulate, store, train
 
@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run, argv=argv[1:])
     arguments = parser.parse_args(argv)
     logging.basicConfig(format="%(message)s")
-    logging.getLogger("actc_torch.optim.wrapping").setLevel(logging.INFO)
+    for source in ("optim.wrapping", "engine.tuning"):  # what was chosen for the user
+        logging.getLogger(f"actc_torch.{source}").setLevel(logging.INFO)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         interrupts.restore_default_handler()

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..launching import checkup, gpus
-from ..launching.checkup import Findings
+from ..launching import diagnosis, gpu_diagnosis
+from ..launching.diagnosis import Findings
 from . import hosts
 
 
@@ -12,11 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    facts, own = checkup.of_this_host(), checkup.with_itself()
+    facts, own = diagnosis.of_this_host(), diagnosis.with_itself()
     facts["gloo"] = f"FAILS on loopback. {own.problem}" if own.problem else "works on loopback"
     for name, fact in facts.items():
         print(f"{name:<10} {fact}", flush=True)
-    for name, fact in gpus.findings():
+    for name, fact in gpu_diagnosis.findings():
         print(f"{name:<10} {fact}", flush=True)
     if own.problem:
         return 1
@@ -25,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     print()
     server_or_client = hosts.start_or_join(arguments, [], allow_missing_hosts=True)
-    found, expected = checkup.between_hosts(server_or_client, arguments.host)
+    found, expected = diagnosis.between_hosts(server_or_client, arguments.host)
     problems = _show(found)
     if len(found) < expected:
         problems.append(f"{expected - len(found)} of the hosts never reached the first one.")

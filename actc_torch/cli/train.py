@@ -15,9 +15,9 @@ from torch import nn
 
 from .._utils import interrupts
 from .._utils.extras import require
+from ..backends.numba.warm_up import compile_kernels
 from ..cluster.rendezvous import identity
 from ..compression import per_agent
-from ..engine.warm_up import compile_kernels
 from ..launching import supervisor
 from ..launching.supervisor import Job
 from ..optim.wrapping import choose
@@ -198,7 +198,8 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     size = sum(parameter.numel() for parameter in model.parameters())
     print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
     del model
-    if agents > 1:
+    is_on_cpu = config.device == "cpu" or not torch.cuda.is_available()
+    if agents > 1 and is_on_cpu:  # agents on a GPU never use these kernels
         with interrupts.exit_on_interrupt():
             compile_kernels(compressors, options.may_stagger)
     return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))

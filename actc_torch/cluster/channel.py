@@ -1,4 +1,4 @@
-"""The messages of successive rounds, along the graph's edges."""
+"""The channel that carries the messages of successive rounds along the graph's edges."""
 
 import contextlib
 import itertools
@@ -7,30 +7,30 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor
 
+from ..transport.base import Transfer
 from ..transport.frames import OVERHEAD, Frame, Header, Kind
-from ..transport.gloo.connection import Transfer
 from .process_group import ProcessGroup
 
 
 class Channel:
-    """Keeps a receive posted for every message to come.
+    """An agent's outboxes and inboxes for rounds, with a receive posted for every message to come.
 
-    gloo sends only once the receiver has posted, so posting early saves a trip across the link
-    and lets data arrive while the receiver computes. `depth` rounds may be in flight.
+    A transport may send only once the receiver has posted. Posting early saves a trip across the
+    link, and lets data arrive while the receiver computes. `depth` rounds may be in flight.
     """
 
     def __init__(
         self,
-        mesh: ProcessGroup,
+        group: ProcessGroup,
         own_sizes: Sequence[int],
         incoming_sizes: Mapping[int, Sequence[int]],
         receivers: Sequence[int],
         depth: int,
     ) -> None:
-        self._mesh, self._receivers, self._depth = mesh, receivers, depth
-        mesh.reach([*incoming_sizes, *receivers], "connecting")
+        self._group, self._receivers, self._depth = group, receivers, depth
+        group.connect_to([*incoming_sizes, *receivers], "connecting")
         self._chunks = len(own_sizes)
-        self._tag = mesh.reserve_tags(depth * self._chunks)
+        self._tag = group.reserve_tags(depth * self._chunks)
         self._outboxes = [Frame(size) for _ in range(depth) for size in own_sizes]
         self._inboxes = [
             {sender: Frame(sizes[chunk]) for sender, sizes in incoming_sizes.items()}
@@ -44,27 +44,27 @@ class Channel:
         self.waited = 0.0  # seconds
         self.bytes_per_round = (sum(own_sizes) + OVERHEAD * self._chunks) * len(receivers)
         for slot in range(len(self._outboxes)):
-            self._listen(slot)
+            self._post_receives(slot)
 
     def _slot(self, round_: int, chunk: int) -> int:
         return round_ % self._depth * self._chunks + chunk
 
-    def _listen(self, slot: int) -> None:
+    def _post_receives(self, slot: int) -> None:
         self._receives[slot] = []
         for sender, frame in self._inboxes[slot].items():
             frame.clear()
-            self._receives[slot].append(self._mesh.irecv(frame.tensor, sender, self._tag + slot))
+            self._receives[slot].append(self._group.irecv(frame.tensor, sender, self._tag + slot))
 
     def outbox(self, round_: int, chunk: int) -> Tensor:
         """Where this agent's payload is written, and stays for `depth` rounds."""
         return self._outboxes[self._slot(round_, chunk)].payload
 
-    def send(self, round_: int, chunk: int, news: tuple[int, int]) -> None:
+    def send(self, round_: int, chunk: int, announcements: tuple[int, int]) -> None:
         slot = self._slot(round_, chunk)
         frame = self._outboxes[slot]
-        frame.seal(Header(Kind.DATA, chunk, self._mesh.agent, round_, *news))
+        frame.seal(Header(Kind.DATA, chunk, self._group.agent, round_, *announcements))
         tag = self._tag + slot
-        self._sends[slot] = [self._mesh.isend(frame.tensor, peer, tag) for peer in self._receivers]
+        self._sends[slot] = [self._group.isend(frame.tensor, peer, tag) for peer in self._receivers]
         if chunk == self._chunks - 1:
             self.in_flight.append(round_)
 
@@ -75,7 +75,7 @@ class Channel:
         receives, self._receives[slot] = self._receives[slot], []
         sends, self._sends[slot] = self._sends[slot], []
         with self.waiting():
-            self._mesh.wait([*receives, *sends], what)
+            self._group.wait([*receives, *sends], what)
         inboxes = self._inboxes[slot].items()
         return {k: (frame.open(k, round_, chunk), frame.payload) for k, frame in inboxes}
 
@@ -86,7 +86,7 @@ class Channel:
         self.waited += time.perf_counter() - start
 
     def release(self, round_: int, chunk: int) -> None:
-        self._listen(self._slot(round_, chunk))
+        self._post_receives(self._slot(round_, chunk))
         if chunk == self._chunks - 1:
             self.in_flight.remove(round_)
 
@@ -98,7 +98,6 @@ class Channel:
                 self.release(round_, chunk)
 
     def retire(self) -> None:
-        """Once all agents have drained, nothing will answer the receives that are posted."""
+        """Cancel the posted receives, which nothing will answer once all agents have drained."""
         for transfer in itertools.chain.from_iterable(self._receives):
-            if not transfer.link.has_ended:
-                transfer.forget()
+            transfer.cancel()

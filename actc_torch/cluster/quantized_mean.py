@@ -1,4 +1,4 @@
-"""The mean of vectors that are close to each other, for a few bits per entry.
+"""An all-reduce mean at a stated precision, which costs a few bits where the agents are close.
 
 Each agent rounds its entries to whole numbers n_k of a small unit, and only the last few bits of
 their sum travel. That is enough, since the sum is near N n_k, which the agent knows:
@@ -54,37 +54,37 @@ class _Part:
         return self.blocks[stride // 2 :: stride][:count]
 
 
-def mean_(mesh: ProcessGroup, tensors: Sequence[Tensor], precision: float, what: str) -> None:
+def mean_(group: ProcessGroup, tensors: Sequence[Tensor], precision: float, what: str) -> None:
     """Replace flat tensors of one type by their mean over the agents, with a root-mean-square
     error of about `precision` times each one's own root mean square."""
     cuts = [len(t) // _BLOCK * _BLOCK * (len(t) >= _FEWEST_BLOCKS * _BLOCK) for t in tensors]
     parts = [_Part(t[:cut].view(-1, _BLOCK)) for t, cut in zip(tensors, cuts, strict=True) if cut]
     rest = [tensor[cut:] for tensor, cut in zip(tensors, cuts, strict=True)]
     if parts:
-        _choose_digits(mesh, parts, precision, what)
+        _choose_digits(group, parts, precision, what)
     rest += [part.blocks.view(-1) for part in parts if not part.bits]
     parts = [part for part in parts if part.bits]
-    failed = _sum_digits(mesh, parts, what) if parts else []
+    failed = _sum_digits(group, parts, what) if parts else []
     redone = [part.blocks[rows].view(-1) for part, rows in zip(parts, failed, strict=True)]
-    _mean_in_full(mesh, [*rest, *redone], what)
+    _mean_in_full(group, [*rest, *redone], what)
     for part, rows, values in zip(parts, failed, redone, strict=True):
         part.blocks[rows] = values.view(-1, _BLOCK)
 
 
-def _mean_in_full(mesh: ProcessGroup, tensors: list[Tensor], what: str) -> None:
+def _mean_in_full(group: ProcessGroup, tensors: list[Tensor], what: str) -> None:
     if sum(map(len, tensors)):
-        joined = torch.cat(tensors).div_(len(mesh.members))
-        mesh.sum(joined, what)
+        joined = torch.cat(tensors).div_(len(group.members))
+        group.all_reduce(joined, what)
         for tensor, values in zip(tensors, joined.split(list(map(len, tensors))), strict=True):
             tensor.copy_(values)
 
 
-def _choose_digits(mesh: ProcessGroup, parts: list[_Part], precision: float, what: str) -> None:
-    agents = len(mesh.members)
+def _choose_digits(group: ProcessGroup, parts: list[_Part], precision: float, what: str) -> None:
+    agents = len(group.members)
     sizes = torch.stack([part.blocks.double().square().mean().sqrt() for part in parts])
     sizes = sizes.to(parts[0].blocks.dtype)
     means = [part.sample.flatten().clone() for part in parts]
-    _mean_in_full(mesh, [sizes, *means], what)
+    _mean_in_full(group, [sizes, *means], what)
     wishes = []
     for part, size, mean in zip(parts, sizes.tolist(), means, strict=True):
         # Rounding errs by unit / sqrt(12), and the mean of N such errors by sqrt(N) times less.
@@ -92,7 +92,7 @@ def _choose_digits(mesh: ProcessGroup, parts: list[_Part], precision: float, wha
         distances = (part.sample - mean.view(-1, _BLOCK)).abs().amax(1).double()
         digits = agents * distances / part.unit + agents / 2
         wishes.append(_cheapest_width(digits, agents, 8 * mean.element_size()))
-    for part, *widths in zip(parts, *mesh.gather(wishes, what).values(), strict=True):
+    for part, *widths in zip(parts, *group.gather(wishes, what).values(), strict=True):
         part.bits = max(widths) if all(widths) and math.isfinite(part.unit) else 0
 
 
@@ -107,15 +107,15 @@ def _cheapest_width(digits: Tensor, agents: int, full_bits: int) -> int:
     return min(costs, key=costs.__getitem__)
 
 
-def _sum_digits(mesh: ProcessGroup, parts: list[_Part], what: str) -> list[Tensor]:
+def _sum_digits(group: ProcessGroup, parts: list[_Part], what: str) -> list[Tensor]:
     """Write the means, but leave alone the blocks that failed on any agent. Returns those."""
-    agents, place = len(mesh.members), mesh.members.index(mesh.agent)
+    agents, place = len(group.members), group.members.index(group.agent)
     # Each agent rounds at another threshold, so that equal values do not err alike.
     offsets = ((np.arange(_BLOCK) + place) % agents + 0.5) / agents
     counts = [_whole_numbers(part, offsets) for part in parts]
     own = [_words(count, part.bits) for count, part in zip(counts, parts, strict=True)]
     total = np.concatenate([words.ravel() for words in own])
-    mesh.sum(torch.from_numpy(total.view(np.int64)), what)
+    group.all_reduce(torch.from_numpy(total.view(np.int64)), what)
     is_wrong, ends = [], np.cumsum([words.size for words in own])
     for part, count, words, summed in zip(parts, counts, own, np.split(total, ends), strict=False):
         excess = summed.reshape(words.shape) - words * np.uint64(agents)
@@ -124,7 +124,7 @@ def _sum_digits(mesh: ProcessGroup, parts: list[_Part], what: str) -> list[Tenso
         count *= agents
         count += digits
     flags = torch.from_numpy(np.concatenate(is_wrong).astype(np.int16))
-    mesh.sum(flags, what)
+    group.all_reduce(flags, what)
     failed = (flags != 0).split([len(part.blocks) for part in parts])
     for part, count, rows in zip(parts, counts, failed, strict=True):
         means = torch.from_numpy(count * (part.unit / agents)).to(part.blocks.dtype)

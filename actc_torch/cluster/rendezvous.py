@@ -1,32 +1,29 @@
-"""Finding out who we are and where the agents meet."""
+"""The rendezvous: which agent this process is, and at which store the agents find each other."""
 
-import atexit
 import itertools
 import os
 import socket
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-import torch
 import torch.distributed as dist
 
 from ..errors import PeerError
 from ..transport import addresses
 from ..transport.addresses import Address, parse_address
-from ..transport.control import reach
-from ..transport.gloo import groups
+from ..transport.control import open_socket
 
-_MOST_FULLY_CONNECTED = 8
+MUST_MATCH = "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
 _runs: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
 
 
-class Position(NamedTuple):
-    """Where an agent is in the network."""
+class Route(NamedTuple):
+    """The addresses by which an agent and the store reach each other."""
 
     #: Empty for every address: it is on the store's host, and others reach it as they do that.
     listens_on: str
@@ -35,7 +32,9 @@ class Position(NamedTuple):
 
 
 @dataclass
-class Site:
+class Rendezvous:
+    """One agent's rank, and the store and the prefix of keys under which its job meets."""
+
     agent: int
     agents: int
     store: dist.Store | None = None  # the launcher's
@@ -49,21 +48,18 @@ class Site:
         name = f"the run {self.run!r}" if self.run else "the unnamed run"
         return f"{name} at {addresses.show(self.address)}" if self.address else name
 
-    @property
-    def must_match(self) -> str:
-        return "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
-
     def open_store(self, seconds: float, private: bool) -> dist.Store:
-        """A client serves one call at a time, so a lasting heartbeat needs a `private` one. For a
-        new one torch looks up a name, which can take seconds."""
+        """A client of the store. It serves one call at a time, so a lasting heartbeat needs a
+        `private` one. For a new client torch looks up a name, which can take seconds."""
         store = self.store
         if self.address is not None and (private or store is None):
-            reach(self.address, seconds).close()  # torch would retry loudly, and for all that time
+            # torch would retry loudly, and for all that time.
+            open_socket(self.address, seconds).close()
             store = tcp_store(self.address, timeout=timedelta(seconds=seconds))
         assert store is not None
         return dist.PrefixStore(self.prefix, store)
 
-    def locate(self, seconds: float) -> Position:
+    def find_route(self, seconds: float) -> Route:
         """Find the address that reaches the store, which may have yet to start."""
         if self.address is None:
             own = store_host = addresses.of_the_hostname()
@@ -71,16 +67,16 @@ class Site:
             with self._await_store(self.address, seconds) as connection:
                 own, store_host = addresses.own_end(connection), connection.getpeername()[0]
         if chosen := addresses.override(own):
-            return Position(chosen, store_host, chosen)
+            return Route(chosen, store_host, chosen)
         is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == os.environ.get("WORLD_SIZE", "")
         is_known = self.address is None or (is_one_host and self.store is not None)
-        return Position(own if is_known or not addresses.is_loopback(own) else "", store_host, None)
+        return Route(own if is_known or not addresses.is_loopback(own) else "", store_host, None)
 
     def _await_store(self, address: Address, seconds: float) -> socket.socket:
         deadline = time.monotonic() + seconds
         while True:
             try:
-                return reach(address, max(deadline - time.monotonic(), 1.0))
+                return open_socket(address, max(deadline - time.monotonic(), 1.0))
             except OSError as error:
                 if time.monotonic() > deadline:
                     raise OSError(
@@ -90,36 +86,18 @@ class Site:
                     ) from None
             time.sleep(0.2)
 
-    def start_default_group(self, token: str, remote_host: str | None) -> None:
-        """Give the user's code the default group that it expects under torchrun."""
+    def store_for_default_group(self, token: str) -> dist.Store | None:
+        """A store for torch's default group, or None if this agent need not start that group."""
         if not self.owes_default_group or dist.is_initialized():
-            return
-        if remote_host is not None:
-            addresses.steer_gloo(addresses.source_for(remote_host), os.environ)
-        connect_lazily(self.agents, os.environ)
-        nccl = torch.cuda.is_available() and dist.is_nccl_available()
+            return None
         assert self.store is not None
-        store = dist.PrefixStore(f"actc-default/{token}", self.store)  # no earlier attempt's keys
-        backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
-        dist.init_process_group(backend, store=store, rank=self.agent, world_size=self.agents)
-        atexit.register(_end_default_group)
+        return dist.PrefixStore(f"actc-default/{token}", self.store)  # no earlier attempt's keys
 
 
 def tcp_store(address: Address, **options: Any) -> dist.TCPStore:
     # torch's builds for Windows lack the server on libuv, and even a client asks for it.
     libuv = sys.platform != "win32" and os.environ.get("USE_LIBUV") != "0"
     return dist.TCPStore(*address, wait_for_workers=False, use_libuv=libuv, **options)
-
-
-def connect_lazily(processes: int, environment: MutableMapping[str, str]) -> None:
-    """Keep the groups that torch makes from connecting every pair, where it can and it matters."""
-    if processes > _MOST_FULLY_CONNECTED and groups.has_tcp_transport():
-        environment.setdefault("TORCH_GLOO_LAZY_INIT", "1")
-
-
-def _end_default_group() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()
 
 
 def identity(ranks: Sequence[int] | None = None) -> tuple[int, int]:
@@ -134,25 +112,25 @@ def identity(ranks: Sequence[int] | None = None) -> tuple[int, int]:
     return 0, 1
 
 
-def find_site(ranks: Sequence[int] | None, timeout: float) -> Site:
-    site = Site(*identity(ranks), run=os.environ.get("ACTC_RUN", ""))
+def find_rendezvous(ranks: Sequence[int] | None, timeout: float) -> Rendezvous:
+    found = Rendezvous(*identity(ranks), run=os.environ.get("ACTC_RUN", ""))
     if "ACTC_STORE" in os.environ:
         if ranks is not None:
             raise ValueError(
                 "Process groups cannot be used with ACTC_STORE. Leave out one or the other."
             )
-        site.address = parse_address(os.environ["ACTC_STORE"])
+        found.address = parse_address(os.environ["ACTC_STORE"])
     elif dist.is_available() and dist.is_initialized():
-        site.store = _innermost(dist.distributed_c10d._get_default_store())
-    elif site.agents > 1 or {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
-        site.store, site.owes_default_group = _launchers_store(timeout), True
-    if isinstance(site.store, dist.TCPStore):
-        site.address = site.store.host, site.store.port
+        found.store = _innermost(dist.distributed_c10d._get_default_store())
+    elif found.agents > 1 or {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
+        found.store, found.owes_default_group = _launchers_store(timeout), True
+    if isinstance(found.store, dist.TCPStore):
+        found.address = found.store.host, found.store.port
     # Nothing here may differ between restarts: torchrun counts them for each node apart.
-    is_all = ranks is None or list(ranks) == list(range(site.agents))
-    name = f"actc/{site.run}/{site.agents if is_all else list(ranks or ())}"
-    site.prefix = f"{name}/{next(_runs[name])}"  # a process may build several optimizers
-    return site
+    is_all = ranks is None or list(ranks) == list(range(found.agents))
+    name = f"actc/{found.run}/{found.agents if is_all else list(ranks or ())}"
+    found.prefix = f"{name}/{next(_runs[name])}"  # a process may build several optimizers
+    return found
 
 
 def _from_environment(index: str, count: str) -> tuple[int, int]:

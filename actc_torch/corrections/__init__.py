@@ -1,4 +1,5 @@
-"""What closes the gap to DDP. Each correction has a file, with its equations and its own state.
+"""The corrections that close the gap to DDP, each in a file with its equations and its state.
 
-All of that state is learnt within tens of rounds, so every start or resync begins it anew.
+`inner.py` decides which tensors get which, from the `traits.py` of the inner optimizer. The state
+of every correction is learnt within tens of rounds, so each start or resync begins it anew.
 """

@@ -25,7 +25,7 @@ from ..compression.packing import as_bytes, from_bytes
 from ..compression.randomness import message_seed, random_words
 from ..parameters.kinds import local
 from ..topology import Topology
-from .side_payload import Note, Rider
+from .side_payload import SideMessage, SidePayload
 
 _MAX_SUMS, _MIN_SUMS = 32, 4  # in a sketch
 _TERMS = 256  # in a sum, at most; a larger tensor is sampled
@@ -39,8 +39,10 @@ def hops_to_agree(topology: Topology) -> int:
     return next((n for n in range(1, _MAX_HOPS) if (left**n).sum() <= 1 / 64), _MAX_HOPS)
 
 
-class Calibration(Rider):
-    takes_turns = False
+class Calibration(SidePayload):
+    """The factor on each tensor's step, estimated from sketches of the agents' gradients."""
+
+    is_sliced = False
 
     def __init__(
         self,
@@ -60,11 +62,11 @@ class Calibration(Rider):
         cpu = torch.device("cpu")
         self._totals = torch.zeros(2, len(tensors), dtype=torch.float64, device=cpu)  # own, common
         # Each row is a sketch and its squared length, on their way to being means.
-        self._travelling = torch.zeros(
+        self._partial_means = torch.zeros(
             len(tensors), self._sums + 1, dtype=torch.float32, device=cpu
         )
         self._hops = torch.zeros(1, dtype=torch.int16, device=cpu)
-        self.nbytes = 2 + 2 * self._travelling.numel()
+        self.nbytes = 2 + 2 * self._partial_means.numel()
 
     def factors(self) -> list[float]:
         own, common = self._totals
@@ -81,7 +83,7 @@ class Calibration(Rider):
         sketches = torch.stack(rows).cpu()
         values = torch.cat([sketches, sketches.square().sum(1, keepdim=True)], dim=1)
         usable = values.bfloat16().isfinite().all(1, keepdim=True)
-        self._travelling.copy_(values.where(usable, 0))
+        self._partial_means.copy_(values.where(usable, 0))
 
     def _sketch(self, grad: Tensor | None, signs: Tensor, draw: int) -> Tensor:
         if grad is None:
@@ -96,27 +98,27 @@ class Calibration(Rider):
         return (moved(terms, signs.device, signs.dtype) * signs[: len(terms), None]).sum(0)
 
     def pack(self, round_: int, payload: Tensor) -> None:
-        payload.copy_(torch.cat([as_bytes(self._hops), as_bytes(self._travelling.bfloat16())]))
-        self._travelling.zero_()
+        payload.copy_(torch.cat([as_bytes(self._hops), as_bytes(self._partial_means.bfloat16())]))
+        self._partial_means.zero_()
         self._hops.zero_()
 
     def _values(self, payload: Tensor) -> Tensor:
-        return from_bytes(payload[2:], torch.bfloat16).view_as(self._travelling).double()
+        return from_bytes(payload[2:], torch.bfloat16).view_as(self._partial_means).double()
 
     def is_well_formed(self, payload: Tensor) -> bool:
         return bool(self._values(payload).isfinite().all())
 
-    def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        mean = self._values(notes[-1].payload)
-        for note in notes:
-            mean.add_(self._values(note.payload), alpha=note.weight)
-        hops = from_bytes(notes[-1].payload[:2], torch.int16) + 1
+    def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
+        mean = self._values(messages[-1].payload)
+        for message in messages:
+            mean.add_(self._values(message.payload), alpha=message.weight)
+        hops = from_bytes(messages[-1].payload[:2], torch.int16) + 1
         if hops < self._hops_needed:
-            self._travelling.copy_(mean)
+            self._partial_means.copy_(mean)
             self._hops.copy_(hops)
         else:
-            news = torch.stack([mean[:, -1], mean[:, :-1].square().sum(1)])
-            self._totals.mul_(self._decays).add_(news)
+            sample = torch.stack([mean[:, -1], mean[:, :-1].square().sum(1)])
+            self._totals.mul_(self._decays).add_(sample)
 
     def buffers(self) -> list[Tensor]:
-        return [self._totals, self._travelling, self._hops]
+        return [self._totals, self._partial_means, self._hops]

@@ -1,4 +1,4 @@
-"""Giving single tensors a longer step, with any optimizer that reads its rate from its groups."""
+"""Scaling the learning rate of single tensors, by splitting an optimizer's parameter groups."""
 
 import contextlib
 import itertools

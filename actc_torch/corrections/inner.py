@@ -1,4 +1,4 @@
-"""The corrections that reach into the inner optimizer: which tensors get them, and the step."""
+"""Choosing, building and applying the corrections that reach into the inner optimizer."""
 
 import contextlib
 import math
@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..engine.handshake import Settings, fingerprint
-from ..engine.neighbours import Neighbours
-from ..engine.progress import Progress
+from .._utils.hashing import fingerprint
 from ..options import Options
 from ..parameters.kinds import local
-from ..parameters.selection import parameters_of
+from ..parameters.trainable import parameters_of
+from ..theory.mixing import Mixing
 from .calibration import Calibration
 from .groups import scaled_rates
 from .moments import SharedMoments
-from .side_payload import Rider
-from .slices import count_turns
+from .side_payload import SidePayload
+from .slices import count_slices
 from .tracking import Tracking
 from .traits import Traits, UnknownOptimizerError, find_traits
 
@@ -47,14 +46,15 @@ def suited_options(traits: Iterable[Traits]) -> dict[str, bool]:
 
 
 class InnerCorrections:
+    """Calibration, the shared moment and gradient tracking, for the tensors that each suits."""
+
     def __init__(self, optimizer: Optimizer, options: Options) -> None:
-        self._optimizer, self._options = optimizer, options
+        self._optimizer = optimizer
         self._wanted = [name for name in SUITS if getattr(options, name)]
         self._traits: dict[int, Traits] = {}
         self._examined: list[Tensor] = []  # keeps their ids from being used again
         self._calibration: Calibration | None = None
         self._tracking: Tracking | None = None
-        self._progress = Progress()
         if not self._wanted:
             return
         self._examine()
@@ -85,9 +85,9 @@ class InnerCorrections:
         suited = [t for t in known if SUITS[option][0](self._traits[id(t)])]
         return [t for t in suited if option == "calibrate" or not t.is_complex()]
 
-    def describe(self, tensors: Sequence[Tensor]) -> Settings:
-        """Agents with different inner optimizers would send different things."""
-        settings: Settings = {}
+    def describe(self, tensors: Sequence[Tensor]) -> dict[str, object]:
+        """Settings for the agents to compare: other optimizers would send other payloads."""
+        settings: dict[str, object] = {}
         for name in self._wanted:
             chosen = set(map(id, self._chosen(name, tensors)))
             which = fingerprint([id(tensor) in chosen for tensor in tensors])[:8]
@@ -98,32 +98,32 @@ class InnerCorrections:
         self._calibration = self._tracking = None
 
     def build(
-        self, tensors: Sequence[Tensor], wiring: Neighbours, progress: Progress
-    ) -> list[Rider]:
-        optimizer, options, agents = self._optimizer, wiring.options, wiring.topology.size
-        self._options, self._progress, moments = options, progress, None
+        self, tensors: Sequence[Tensor], options: Options, mixing: Mixing
+    ) -> list[SidePayload]:
+        """Begin every correction anew, and return those that send something."""
+        optimizer, agents, moments = self._optimizer, mixing.topology.size, None
         if chosen := self._chosen("calibrate", tensors):
             decays = [_memory(self._traits[id(t)]) ** options.local_steps for t in chosen]
             # Noise alone gives a ratio of N. Skew gives more, and a longer step is safe only
             # where something keeps the agents from drifting apart.
-            is_held = options.drift_correction or options.track_gradients or wiring.averages_exactly
+            is_held = options.drift_correction or options.track_gradients or mixing.averages_exactly
             ceiling = 8 * agents if is_held else agents
-            self._calibration = Calibration(chosen, decays, wiring.topology, ceiling, options.seed)
+            self._calibration = Calibration(chosen, decays, mixing.topology, ceiling, options.seed)
         entries = sum(local(tensor).numel() for tensor in tensors)
         fixed = _ENVELOPE + (self._calibration.nbytes if self._calibration else 0)
 
-        def turns(bits: float) -> int:
-            return options.parts * count_turns(entries, wiring.topology, bits, fixed)
+        def slices(bits: float) -> int:
+            return options.parts * count_slices(entries, mixing.topology, bits, fixed)
 
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
-            moments = SharedMoments(optimizer, chosen, sums, agents, turns(SharedMoments.bits))
+            moments = SharedMoments(optimizer, chosen, sums, agents, slices(SharedMoments.bits))
         if chosen := self._chosen("track_gradients", tensors):
             momenta = [self._traits[id(t)].momentum for t in chosen]
             self._tracking = Tracking(
-                optimizer, chosen, momenta, wiring, options, turns(Tracking.bits)
+                optimizer, chosen, momenta, mixing, options, slices(Tracking.bits)
             )
-        return [rider for rider in (self._calibration, moments, self._tracking) if rider]
+        return [each for each in (self._calibration, moments, self._tracking) if each]
 
     @property
     def read_gradients(self) -> bool:
@@ -133,16 +133,18 @@ class InnerCorrections:
         return self._calibration.factors() if self._calibration else []
 
     @contextlib.contextmanager
-    def around_step(self) -> Iterator[None]:
-        """The gradients must be there, and unscaled."""
-        ends_round = self._progress.local + 1 >= self._options.local_steps
+    def around_step(self, round_: int | None) -> Iterator[None]:
+        """Inside, the inner optimizer's step is corrected. Its gradients must be unscaled.
+
+        `round_` is the round that follows this step, if one does.
+        """
         with contextlib.ExitStack() as stack:
             if self._tracking:
-                stack.enter_context(self._tracking.offset_gradients(ends_round))
+                stack.enter_context(self._tracking.offset_gradients(round_ is not None))
             if self._calibration:
-                if ends_round:
+                if round_ is not None:
                     with torch.no_grad():
-                        self._calibration.observe(self._progress.rounds + 1)
+                        self._calibration.observe(round_)
                 keys = list(map(id, self._calibration.tensors))
                 factors = dict(zip(keys, map(_rounded, self.factors()), strict=True))
                 factors = self._pooled(factors)

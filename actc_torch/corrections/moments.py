@@ -1,5 +1,7 @@
-"""A shared second moment. An agent that rarely sees a token or a class has a small second moment v
-there, and would outvote those that see it often. In each round, for a slice of the entries:
+"""Sharing the second moment of Adam and its kin along the graph, for skewed data.
+
+An agent that rarely sees a token or a class has a small second moment v there, and would outvote
+those that see it often. In each round, for a slice of the entries:
 
     v_k += sum_l A[l, k] (R(v_l) - R(v_k))
 
@@ -16,8 +18,8 @@ from torch.optim import Optimizer
 from .._utils.devices import copy
 from ..compression import logarithmic
 from ..compression.geometry import BLOCK
-from .side_payload import Note, Rider
-from .slices import Piece, Turns
+from .side_payload import SideMessage, SidePayload
+from .slices import Piece, Slices
 from .traits import Moment
 
 
@@ -26,7 +28,9 @@ def compile_codec() -> None:
     logarithmic.differences(payload, [(payload, 1.0)], BLOCK)
 
 
-class SharedMoments(Rider):
+class SharedMoments(SidePayload):
+    """Mixes the second moment in the inner optimizer's state, one slice in each round."""
+
     bits = 8 * logarithmic.nbytes(BLOCK) / BLOCK  # per entry
 
     def __init__(
@@ -35,56 +39,59 @@ class SharedMoments(Rider):
         tensors: Sequence[Tensor],
         moments: Sequence[Moment],
         agents: int,
-        turns: int,
+        slices: int,
     ) -> None:
         self._optimizer, self._tensors, self._moments = optimizer, tensors, moments
         self._agents, self.device = agents, tensors[0].device
-        self._turns = Turns(tensors, turns)
-        self._sizes = [logarithmic.nbytes(size) for size in self._turns.sizes]
+        self._slices = Slices(tensors, slices)
+        self._sizes = [logarithmic.nbytes(size) for size in self._slices.sizes]
         self.nbytes = sum(self._sizes)
 
-    def _pieces(self, round_: int, part: int) -> list[tuple[Piece, Tensor, float | Tensor]]:
-        """Those that have a moment, with it and with the share of its memory that is filled.
+    def _pieces(self, round_: int, segment: int) -> list[tuple[Piece, Tensor, float | Tensor]]:
+        """The pieces that have a moment, each with it and with Adam's bias correction.
 
         Agents' counts of steps differ after a rejoin, so what they share is corrected for it.
         """
         found = []
-        for piece in self._turns.pieces(round_, part):
+        for piece in self._slices.pieces(round_, segment):
             tensor, moment = self._tensors[piece.position], self._moments[piece.position]
             state = self._optimizer.state.get(tensor, {})
             value, steps = state.get(moment.key), state.get("step")
             if value is not None and value.shape == tensor.shape and value.is_floating_point():
-                found.append((piece, value, _filled(moment.decay, steps, self.device)))
+                found.append((piece, value, _bias_correction(moment.decay, steps, self.device)))
         return found
 
     def pack(self, round_: int, payload: Tensor) -> None:
-        for part, target in enumerate(payload.split(self._sizes)):
-            size = self._turns.sizes[part]
+        for segment, target in enumerate(payload.split(self._sizes)):
+            size = self._slices.sizes[segment]
             values = torch.full((size,), -1.0, dtype=torch.float32, device=self.device)
-            for piece, moment, filled in self._pieces(round_, part):
+            for piece, moment, correction in self._pieces(round_, segment):
                 for stored, flat in piece.views(moment, values):
-                    copy(flat, stored).mul_(1 / filled)
+                    copy(flat, stored).mul_(1 / correction)
             target.copy_(logarithmic.encode(values))
 
-    def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        *others, own = (note.payload.to(self.device).split(self._sizes) for note in notes)
-        for part, size in enumerate(self._turns.sizes):
-            if not (pieces := self._pieces(round_, part)):
+    def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
+        *others, own = (message.payload.to(self.device).split(self._sizes) for message in messages)
+        for segment, size in enumerate(self._slices.sizes):
+            if not (pieces := self._pieces(round_, segment)):
                 continue
-            theirs = [(each[part], note.weight) for note, each in zip(notes, others, strict=False)]
-            change = logarithmic.differences(own[part], theirs, size)
-            for piece, moment, filled in pieces:
+            theirs = [
+                (each[segment], message.weight)
+                for message, each in zip(messages, others, strict=False)
+            ]
+            change = logarithmic.differences(own[segment], theirs, size)
+            for piece, moment, correction in pieces:
                 for stored, flat in piece.views(moment, change):
-                    # The mean is never below this, but a note that is a round old could lead there.
+                    # The mean is never below this, but a late message could lead there.
                     floor = stored / self._agents
-                    if isinstance(filled, Tensor):
-                        stored.addcmul_(flat.to(stored.device), filled)
+                    if isinstance(correction, Tensor):
+                        stored.addcmul_(flat.to(stored.device), correction)
                     else:
-                        stored.add_(flat.to(stored.device), alpha=filled)
+                        stored.add_(flat.to(stored.device), alpha=correction)
                     stored.clamp_(min=floor)
 
 
-def _filled(
+def _bias_correction(
     decay: float, steps: Tensor | float | None, device: torch.device | None
 ) -> float | Tensor:
     if steps is None or decay >= 1:

@@ -1,6 +1,5 @@
-"""Corrections that send something along with a round's message."""
+"""Side payloads: bytes that a correction sends along with each round's message."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,79 +7,75 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.staging import Pending, staging_for
-from ..backends.triton.availability import is_staged
+from ..backends.staging import Pending, is_staged, staging_for
 
 
-class Note(NamedTuple):
-    """What one agent's rider sent in one round."""
+class SideMessage(NamedTuple):
+    """One agent's side payload of one round, with its weight at the receiver."""
 
     sender: int
     weight: float  # C[k, sender] for the receiver k: these sum to 0
     payload: Tensor
 
 
-class Rider(ABC):
+class SidePayload(ABC):
+    """A correction that sends a fixed number of bytes in each round, and mixes those it gets."""
+
     #: The size of its payload, which is the same in every round and on every agent.
     nbytes: int
-    #: Whether it sends a state in turns, and takes more of them when the model does.
-    takes_turns = True
+    #: Whether it sends a state slice by slice, and cuts more slices when the model has more parts.
+    is_sliced = True
     #: Where it works. On a GPU it is given its payloads there, so that the host does not wait.
     device: torch.device | None = None
 
     @abstractmethod
-    def pack(self, round_: int, payload: Tensor) -> None: ...
+    def pack(self, round_: int, payload: Tensor) -> None:
+        """Write what this agent sends in the round."""
 
     @abstractmethod
-    def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        """Apply the notes of `round_`, the agent's own last. With overlap, it is a round late."""
+    def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
+        """Apply the messages of `round_`, the agent's own last. With overlap they come late."""
 
     def is_well_formed(self, payload: Tensor) -> bool:
         return True
 
     def buffers(self) -> list[Tensor]:
-        """All that an exact resume needs."""
+        """All the state that an exact resume needs."""
         return []
 
 
-class Riders:
-    """Their payloads lie end to end."""
+class SidePayloads:
+    """All the side payloads of an agent. Their bytes lie end to end, behind the last chunk's."""
 
-    def __init__(self, riders: Sequence[Rider] = ()) -> None:
-        self.each = list(riders)
-        self.nbytes = sum(rider.nbytes for rider in riders)
+    def __init__(self, payloads: Sequence[SidePayload] = ()) -> None:
+        self.each = list(payloads)
+        self.nbytes = sum(side.nbytes for side in payloads)
 
-    def _split(self, payload: Tensor) -> Iterator[tuple[Rider, Tensor]]:
-        return zip(self.each, payload.split([rider.nbytes for rider in self.each]), strict=True)
+    def _split(self, payload: Tensor) -> Iterator[tuple[SidePayload, Tensor]]:
+        return zip(self.each, payload.split([side.nbytes for side in self.each]), strict=True)
 
-    def pack(self, round_: int, payload: Tensor) -> list[Pending[bool]]:
-        """Returns the parts that have yet to reach the payload."""
-        coming = []
-        for rider, part in self._split(payload):
-            if rider.device and is_staged(rider.device):
-                rider.pack(round_, packed := torch.empty_like(part, device=rider.device))
-                download = staging_for(rider.device).download(packed)
-                coming.append(download.then(functools.partial(_fill, part)))
+    def pack(self, round_: int, payload: Tensor) -> list[Pending[Tensor]]:
+        """Returns the copies from a GPU that have yet to reach the payload."""
+        downloads = []
+        for side, part in self._split(payload):
+            if side.device and is_staged(side.device):
+                side.pack(round_, packed := torch.empty_like(part, device=side.device))
+                downloads.append(staging_for(side.device).download(packed, into=part))
             else:
-                rider.pack(round_, part)
-        return coming
+                side.pack(round_, part)
+        return downloads
 
     def is_well_formed(self, payload: Tensor) -> bool:
-        return all(rider.is_well_formed(part) for rider, part in self._split(payload))
+        return all(side.is_well_formed(part) for side, part in self._split(payload))
 
-    def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        parts = [dict(self._split(note.payload)) for note in notes]
-        for rider in self.each:
-            payloads = [part[rider] for part in parts]
-            if rider.device and is_staged(rider.device):
-                payloads = staging_for(rider.device).upload(payloads)
-            own = [n._replace(payload=each) for n, each in zip(notes, payloads, strict=True)]
-            rider.mix(round_, own)
+    def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
+        parts = [dict(self._split(message.payload)) for message in messages]
+        for side in self.each:
+            payloads = [part[side] for part in parts]
+            if side.device and is_staged(side.device):
+                payloads = staging_for(side.device).upload(payloads)
+            pairs = zip(messages, payloads, strict=True)
+            side.mix(round_, [message._replace(payload=each) for message, each in pairs])
 
     def buffers(self) -> list[Tensor]:
-        return [buffer for rider in self.each for buffer in rider.buffers()]
-
-
-def _fill(part: Tensor, values: Tensor) -> bool:
-    part.copy_(values)
-    return True
+        return [buffer for side in self.each for buffer in side.buffers()]

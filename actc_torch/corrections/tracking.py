@@ -26,11 +26,11 @@ from .._utils.memory import zeros
 from ..compression.geometry import BLOCK
 from ..compression.qsgd import QSGD
 from ..compression.randomness import message_seed
-from ..engine.neighbours import Neighbours
 from ..options import Options
 from ..parameters.kinds import local
-from .side_payload import Note, Rider
-from .slices import Turns
+from ..theory.mixing import Mixing
+from .side_payload import SideMessage, SidePayload
+from .slices import Slices
 from .traits import Moment
 
 # Noise in the momentum costs Muon more than noise in the step. This codec also keeps a 0 at 0, so
@@ -46,7 +46,7 @@ def compile_codec() -> None:
 
 
 def stable_rate(eigenvalues: np.ndarray, kept: float) -> float:
-    """Halved until twice it is stable, for a momentum that keeps `kept` from turn to turn."""
+    """A rate of which twice is stable, if a share `kept` of the momentum outlasts all slices."""
     mix, rate = eigenvalues[1:] - 1, _MAX_RATE
     while rate > 1e-6:
         # Each mode has z^2 - trace z + determinant = 0.
@@ -59,7 +59,9 @@ def stable_rate(eigenvalues: np.ndarray, kept: float) -> float:
     return rate
 
 
-class Tracking(Rider):
+class Tracking(SidePayload):
+    """The offset on each gradient, learnt from the agents' momenta, one slice in each round."""
+
     bits = 8 * _CODEC.nbytes(BLOCK) / BLOCK  # per entry
 
     def __init__(
@@ -67,26 +69,26 @@ class Tracking(Rider):
         optimizer: Optimizer,
         tensors: Sequence[Tensor],
         momenta: Sequence[Moment | None],
-        wiring: Neighbours,
+        mixing: Mixing,
         options: Options,
-        turns: int,
+        slices: int,
     ) -> None:
         self._optimizer, self._tensors = optimizer, tensors
         self._momenta = [momentum or _OWN_MEAN for momentum in momenta]
-        self._agent, self._seed = wiring.agent, options.seed
-        self._turns = Turns(tensors, turns)
-        self._sizes = [_CODEC.nbytes(size) for size in self._turns.sizes]
+        self._agent, self._seed = mixing.agent, options.seed
+        self._slices = Slices(tensors, slices)
+        self._sizes = [_CODEC.nbytes(size) for size in self._slices.sizes]
         self.nbytes = sum(self._sizes)
-        kept = max(momentum.decay for momentum in self._momenta) ** (turns * options.local_steps)
-        self._rate = stable_rate(wiring.topology.eigenvalues, kept)
-        if wiring.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
-            self._rate /= wiring.step_scale * wiring.topology.size * wiring.topology.perron.max()
+        kept = max(momentum.decay for momentum in self._momenta) ** (slices * options.local_steps)
+        self._rate = stable_rate(mixing.topology.eigenvalues, kept)
+        if mixing.step_scale != 1:  # then it is the plain sum of the offsets that must stay 0
+            self._rate /= mixing.step_scale * mixing.topology.size * mixing.topology.perron.max()
         held = list(map(local, tensors))
         counts = [tensor.numel() for tensor in held]
         self._flat = zeros(sum(counts), torch.float32, tensors[0].device)
         self.device = self._flat.device
-        parts = zip(self._flat.split(counts), held, strict=True)
-        self._offsets = [part.view(tensor.shape) for part, tensor in parts]
+        segments = zip(self._flat.split(counts), held, strict=True)
+        self._offsets = [segment.view(tensor.shape) for segment, tensor in segments]
         self._means = {
             position: torch.zeros_like(self._offsets[position])
             for position, momentum in enumerate(momenta)
@@ -119,13 +121,13 @@ class Tracking(Rider):
         fits = value is not None and value.shape == tensor.shape and value.is_floating_point()
         return value if fits else None
 
-    def _message_seed(self, sender: int, round_: int, part: int) -> int:
-        return int(message_seed(self._seed, sender, round_, _FIRST_STREAM + part))
+    def _message_seed(self, sender: int, round_: int, segment: int) -> int:
+        return int(message_seed(self._seed, sender, round_, _FIRST_STREAM + segment))
 
     def pack(self, round_: int, payload: Tensor) -> None:
-        for part, target in enumerate(payload.split(self._sizes)):
-            values = self._flat.new_zeros(self._turns.sizes[part])
-            for piece in self._turns.pieces(round_, part):
+        for segment, target in enumerate(payload.split(self._sizes)):
+            values = self._flat.new_zeros(self._slices.sizes[segment])
+            for piece in self._slices.pieces(round_, segment):
                 source = self._momentum(piece.position) if piece.position in self._stepped else None
                 gain = self._momenta[piece.position].gain
                 # A momentum that stands still would be chased for ever. With no gradient, the
@@ -134,22 +136,26 @@ class Tracking(Rider):
                     source, gain = self._offsets[piece.position], 1.0
                 for stored, flat in piece.views(source, values):
                     copy(flat, stored).div_(gain)
-            seed = self._message_seed(self._agent, round_, part)
+            seed = self._message_seed(self._agent, round_, segment)
             target.copy_(_CODEC.encode(values.nan_to_num_(0.0, 0.0, 0.0), seed))
         self._stepped = set()
 
     def is_well_formed(self, payload: Tensor) -> bool:
-        parts = zip(payload.split(self._sizes), self._turns.sizes, strict=True)
-        return all(_CODEC.is_well_formed(part.clone(), size) for part, size in parts)
+        segments = zip(payload.split(self._sizes), self._slices.sizes, strict=True)
+        return all(_CODEC.is_well_formed(segment.clone(), size) for segment, size in segments)
 
-    def mix(self, round_: int, notes: Sequence[Note]) -> None:
-        payloads = [note.payload.to(self._flat.device).split(self._sizes) for note in notes]
-        for part, size in enumerate(self._turns.sizes):
+    def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
+        payloads = [
+            message.payload.to(self._flat.device).split(self._sizes) for message in messages
+        ]
+        for segment, size in enumerate(self._slices.sizes):
             pull = self._flat.new_zeros(size)
-            for note, parts in zip(notes, payloads, strict=True):
-                seed = self._message_seed(note.sender, round_, part)
-                pull.add_(_CODEC.decode(parts[part].clone(), size, seed), alpha=note.weight)
-            for piece in self._turns.pieces(round_, part):
+            for message, segments in zip(messages, payloads, strict=True):
+                seed = self._message_seed(message.sender, round_, segment)
+                pull.add_(
+                    _CODEC.decode(segments[segment].clone(), size, seed), alpha=message.weight
+                )
+            for piece in self._slices.pieces(round_, segment):
                 for stored, flat in piece.views(self._offsets[piece.position], pull):
                     stored.add_(flat, alpha=self._rate)
                 if (momentum := self._momentum(piece.position)) is not None:

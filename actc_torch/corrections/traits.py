@@ -49,7 +49,7 @@ class Traits:
 
 
 class UnknownOptimizerError(Exception):
-    """A copy of it cannot be made or stepped."""
+    """A copy of the optimizer cannot be made or stepped, so its traits are not known."""
 
 
 def find_traits(optimizer: Optimizer) -> dict[int, Traits]:
@@ -70,6 +70,8 @@ def find_traits(optimizer: Optimizer) -> dict[int, Traits]:
 
 
 class _Trial(NamedTuple):
+    """What a few steps of the optimizer's copy did to one stand-in tensor."""
+
     last_step: Tensor
     before: Tensor  # the values that it started from
     states: list[dict[str, Tensor]]  # after each step
@@ -78,7 +80,7 @@ class _Trial(NamedTuple):
 
 
 class _Probe:
-    """Tensors of one group and one kind are stood in for by a pair."""
+    """Steps copies of the optimizer. A pair of tiny tensors stands in for each kind in a group."""
 
     def __init__(self, optimizer: Optimizer, with_state: bool, is_sparse: bool = False) -> None:
         self._optimizer, self._with_state, self._is_sparse = optimizer, with_state, is_sparse

@@ -1,46 +1,38 @@
-"""One round: compress, exchange and combine."""
+"""`ACTCCommunicator`, the agent as its callers see it: steps, collective calls and saving."""
 
 import contextlib
-import functools
-import time
-from collections import deque
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 from torch import Tensor
 
-from ..backends.messages import Message
-from ..backends.staging import Pending
+from .._utils.hashing import fingerprint
 from ..cluster.node.placement import Placement
 from ..cluster.process_group import ProcessGroup
+from ..cluster.quantized_mean import check_precision
 from ..compression import CompressorSpec
-from ..compression.eden import Eden
-from ..compression.randomness import message_seed
-from ..corrections.side_payload import Note
-from ..errors import ACTCError
+from ..errors import ACTCError, PeerError
 from ..options import Options, check_names, takes_options
-from ..parameters.layout import Chunk
+from ..parameters.kinds import distinct
+from ..parameters.layout import Layout
 from ..topology import TopologySpec
-from ..transport.farewells import non_finite
-from ..transport.frames import rejected
-from . import transfers
-from .agent import Agent
-from .state import AgentState, Trainee
-from .statistics import Stats
+from . import building, resuming, starting, transfers
+from .regrouping import JOIN, STEP
+from .round import Round
+from .snapshot import NOBODY, Snapshot
+from .statistics import Totals
+from .status import AgentStatus
+from .tracked import Workload
 from .tuning.balance import Balance
 from .tuning.tuner import Tuner
 
-__all__ = ["ACTCCommunicator", "Stats"]
 
-_ROUNDS_BEFORE_JUDGING_OMEGA = 8
-_seed = functools.lru_cache(1024)(message_seed)
-
-
-class ACTCCommunicator(Agent):
+class ACTCCommunicator(AgentStatus):
     """ACTC for a list of tensors: change them in place, then call `step()`.
 
     `recursions/` has the equations. `frozen` tensors are never exchanged in a round; they are only
-    copied from rank 0 at the start.
+    copied from rank 0 at the start. `ACTCOptimizer` passes a whole `Workload` for the tensors.
 
     >>> import torch
     >>> w = torch.zeros(3)
@@ -51,12 +43,10 @@ class ACTCCommunicator(Agent):
     1
     """
 
-    _tuner: Tuner | None = None
-
     @takes_options(has_optimizer=False)
     def __init__(
         self,
-        tensors: Iterable[Tensor],
+        tensors: Iterable[Tensor] | Workload,
         topology: TopologySpec = Options.topology,
         compressor: CompressorSpec = Options.compressor,
         *,
@@ -65,23 +55,101 @@ class ACTCCommunicator(Agent):
     ) -> None:
         if isinstance(tensors, Tensor):
             raise TypeError("Expected a list of tensors. Wrap a single one: [tensor].")
-        check_names(options, "ACTCCommunicator", has_optimizer=False)
-        chosen, tensors = Options(topology, compressor, **options), list(tensors)
-        super().__init__(chosen, Placement(chosen, tensors), tensors, frozen)
+        if not isinstance(tensors, Workload):
+            check_names(options, "ACTCCommunicator", has_optimizer=False)
+            chosen, listed = Options(topology, compressor, **options), list(tensors)
+            tensors = Workload(chosen, Placement(chosen, listed), listed, frozen)
+        super().__init__(tensors)
+        is_tuned = self.world_size > 1 and self.options.overhead is not None
+        self._tuner = Tuner(self._state) if is_tuned else None
+        if self.world_size > 1:
+            building.warm_up(self._state)
+        self._coordinator.connect()
+        #: Whether this process joined a job that was already training.
+        self.rejoined = self.is_late
+        if self.world_size > 1:
+            self._start(self.options.init == "broadcast", "the start")
+            self._coordinator.membership.note_start()
 
-    @classmethod
-    def _for_optimizer(
-        cls, options: Options, placement: Placement, trainee: Trainee
-    ) -> "ACTCCommunicator":
-        communicator = cls.__new__(cls)
-        Agent.__init__(communicator, options, placement, *trainee.selection.split(), trainee)
-        if options.overhead is not None and communicator.world_size > 1:
-            node = communicator._node
-            communicator._tuner = Tuner(node, functools.partial(_empty_the_wire, node))
-        return communicator
+    # ---- steps
+
+    def step(self) -> None:
+        """Count a local step, and run a round after every `local_steps` of them."""
+        state, progress = self._state, self._state.progress
+        self.check_not_averaging("step()")
+        if self._loaded is not None:  # the tensors already hold a step on top of what was loaded
+            if self._loaded.exact:
+                self._loaded.exact.digest = resuming.UNCHECKED
+            self.prepare()
+        self.check_tensors()
+        progress.steps, progress.local = progress.steps + 1, progress.local + 1
+        if state.neighbours is not None:
+            edges = len(state.neighbours.receivers)
+            state.totals.uncompressed += state.tensors.layout.nbytes * edges
+        if progress.local < self.options.local_steps:
+            if state.pipeline and not progress.suspended:
+                state.pipeline.recursion.between_rounds()
+        elif self.world_size == 1:
+            progress.announcements(active=True, horizon=0)
+            progress.finish_round()
+        else:
+            with self._coordinator.leaving_on_error():
+                self._coordinator.membership.set_stepping(True)
+                while True:
+                    try:
+                        return self._attempt_round(active=True)
+                    except PeerError as error:
+                        self._coordinator.recover(error, STEP)
+
+    def _attempt_round(self, active: bool) -> None:
+        """One round, and what may follow it. Raises PeerError if the agents have to regroup."""
+        state, progress, group = self._state, self._state.progress, self._coordinator.group
+        self._coordinator.membership.poll()
+        if progress.rounds + 1 >= progress.resume_round and group.peers:
+            if state.pipeline is None or state.channel is None:
+                advice = "An earlier start failed. Call resync() on every agent."
+                raise state.last_start.split or ACTCError(advice)
+            self.check_tensors()
+            if self._tuner:
+                self._tuner.before_round(group, active)
+            Round(state).run(group, active)
+            if progress.rounds + 1 == progress.resync_round:
+                starting.resync_after_round(state, group)
+            if self._tuner:
+                self._tuner.after_round(group, active)
+        progress.finish_round()
+        state.standing.is_late, state.standing.regroupings_since_a_round = False, 0
+
+    def join(self) -> None:
+        """Collective: relay for the agents that still have data, until all have joined."""
+        self.check_not_averaging("join()")
+        if self.world_size == 1:
+            return
+        if self._loaded is not None:
+            self.prepare()
+        self._coordinator.collective(JOIN, lambda group: None, before=self._relay)
+
+    def _relay(self) -> None:
+        state, progress = self._state, self._state.progress
+        progress.last_active = max(progress.last_active, progress.rounds)
+        # All agents learn the last active round within the horizon, so all stop together.
+        while True:
+            self._attempt_round(active=False)
+            assert state.neighbours is not None
+            if progress.rounds >= progress.last_active + state.neighbours.horizon:
+                return
+
+    def check_tensors(self) -> None:
+        """Raise if a tensor has changed its shape or type. The agent can then still resync."""
+        if self.world_size > 1 and not self._state.tensors.layout.follow():
+            raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
+
+    def check_not_averaging(self, call: str) -> None:
+        if self.is_averaging:
+            raise ACTCError(f"{call} cannot run inside averaged(). Leave the with block first.")
 
     def balance(self, batch_size: int) -> Balance:
-        """What sizes the agents' batches to their speeds, for a batch sampler."""
+        """The object that sizes the agents' batches to their speeds, for a batch sampler."""
         if self.world_size == 1:
             return Balance(0, 1, batch_size)
         if (tuner := self._tuner) is None:
@@ -93,155 +161,157 @@ class ACTCCommunicator(Agent):
             tuner.balance = Balance(self.rank, self.world_size, batch_size)
         return tuner.balance
 
-    def step(self) -> None:
-        """Count a local step, and run a round after every `local_steps` of them."""
-        self.check_not_averaging("step()")
-        if self._saved is not None:
-            self._prepare_after_change()
-        self.check_tensors()
-        progress = self._progress
-        progress.steps, progress.local = progress.steps + 1, progress.local + 1
+    def request_stop(self) -> None:
+        """Ask all agents to pause after one and the same round. Safe in a signal handler."""
+        self._state.progress.stop_requested = True
+
+    def close(self) -> None:
+        """Leave in good order. It happens by itself when the process ends."""
+        self._coordinator.close()
+
+    # ---- starts and resyncs
+
+    def _start(self, broadcast: bool, what: str, *tracked: list[Tensor]) -> None:
+        def start(group: ProcessGroup) -> None:
+            if tracked:
+                self._state.tensors.track(*tracked)
+            starting.start(self._state, group, broadcast, what)
+
+        self._coordinator.collective(what, start, before=self._state.drain, starts=True)
+
+    def resync(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: start again, from the current values or from new `tensors`."""
+        self.check_not_averaging("resync()")
         if self.world_size > 1:
-            self._node.totals.uncompressed += self._node.layout.nbytes * self._out_degree
-        if progress.local < self.options.local_steps:
-            if self._node.passes and not progress.holding:
-                self._node.passes.nudge()
-        elif self.world_size == 1:
-            progress.news(True, lambda: 0)
-            progress.finish_round()
-        else:
-            self._network.round(lambda: self._exchange(active=True))
+            self._start(False, "resync()", *self._state.tensors.to_track(tensors, frozen))
+            self._loaded = self._state.progress.rounds_before_load = None
 
-    def _exchange(self, active: bool) -> None:
-        if self._node.passes is None or self._node.channel is None:
-            raise self._node.split or ACTCError(
-                "An earlier start failed. Call resync() on every agent."
-            )
-        self.check_tensors()
-        mesh = self._network.mesh
-        with self._tuner.around_round(mesh, active) if self._tuner else contextlib.nullcontext():
-            _Round(self._node).run(mesh, active)
-            if self._progress.rounds + 1 == self._progress.restart_round:
-                self._node.renew(mesh)
+    def prepare(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: take up the values, or the state dict, that were loaded since the start.
 
+        Call it after loading and before changing the tensors. It resyncs only if it has to.
+        """
+        self.check_not_averaging("step()")
+        state, loaded = self._state, self._loaded
+        if self.is_late and state.pipeline is not None:
+            state.pipeline.recursion.restore_start()  # the job's parameters win over loaded ones
+        elif self.world_size > 1:
+            tracked = state.tensors.to_track(tensors, frozen)
 
-def _empty_the_wire(node: AgentState) -> None:
-    _Round(node).apply_all_in_flight()
+            def begin(group: ProcessGroup) -> None:
+                state.tensors.track(*tracked)
+                resuming.begin(state, group, loaded)
 
+            self._coordinator.collective(resuming.WHAT, begin, before=state.drain, starts=True)
+        self._loaded = state.progress.rounds_before_load = None
 
-class _Arrival(NamedTuple):
-    """What came for one chunk, all checked, with the agent's own last."""
+    def restart_soon(self, holding: str = "") -> None:
+        """Have all agents resync, at a round that the messages announce. Any one may ask.
 
-    messages: list[Message]
-    notes: list[Note]  # riders travel behind the last chunk
+        `holding` says why this agent's tensors must not pass through the compressor until then.
+        """
+        if self.world_size > 1 and not self.is_late:
+            self._state.progress.request_resync(holding)
 
+    # ---- averages and other collective calls
 
-class _Round:
-    def __init__(self, node: AgentState) -> None:
-        assert node.passes is not None and node.channel is not None
-        self._node, self._passes, self._channel = node, node.passes, node.channel
-        self._number = node.progress.rounds + 1
+    @contextlib.contextmanager
+    def averaged(
+        self, extra: Iterable[Tensor] = (), keep: bool = False, *, precision: float | None = None
+    ) -> Iterator[None]:
+        """Collective: inside, the tensors and `extra` hold the plain mean over the agents.
 
-    def run(self, mesh: ProcessGroup, active: bool) -> None:
-        node, channel, start = self._node, self._channel, time.perf_counter()
-        channel.waited = 0.0
-        self._recentre(mesh)
-        self._send(node.progress.news(active, lambda: node.wiring.horizon))
-        # Messages that are applied late: there are none right after a start.
-        is_due = len(channel.in_flight) > node.options.lag
-        self._apply(channel.in_flight[0] if is_due else None, has_sent=True)
-        node.layout.note_change()
-        node.totals.sent += channel.bytes_per_round
-        node.totals.wait += channel.waited
-        node.totals.codec += time.perf_counter() - start - channel.waited
-        if self._number >= _ROUNDS_BEFORE_JUDGING_OMEGA:
-            node.wiring.warn_if_unstable(self._passes.omega)
+        With `keep` they stay at it, and any further steps begin with a resync. With a
+        `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.
+        """
+        check_precision(precision)
+        if self.world_size == 1 or self.is_averaging:
+            yield
+            return
+        layout = Layout([*self.tensors, *distinct(extra)])
+        values = self._mean(layout, "averaged()", self._state.unwritten, precision)
+        lineage = self.lineage
 
-    def apply_all_in_flight(self) -> None:
-        for round_ in list(self._channel.in_flight):
-            self._apply(round_, has_sent=False)
+        def swap() -> None:
+            # After a regrouping inside the block, the job goes on from the average.
+            if lineage == self.lineage and layout.follow():
+                transfers.swap(layout, values)
 
-    def _send(self, news: tuple[int, int]) -> None:
-        """The wire carries one chunk while the next is encoded."""
-        node, unsent = self._node, deque[tuple[Chunk, list[Pending]]]()
-        for chunk in node.layout.chunks:
-            unsent.append((chunk, self._encode(chunk)))
-            is_last = chunk is node.layout.chunks[-1]
-            while unsent and (is_last or all(each.is_ready() for each in unsent[0][1])):
-                oldest, contents = unsent.popleft()
-                if not all(each.finish() for each in contents):
-                    raise non_finite(node.agent, self._number)
-                self._channel.send(self._number, oldest.index, news)
-        if not node.progress.holding:
-            self._passes.after_sending()
+        swap()
+        self._swap = swap
+        try:
+            yield
+        finally:
+            self._swap = None
+            self.restart_soon("averaged") if keep else swap()
 
-    def _encode(self, chunk: Chunk) -> list[Pending[bool]]:
-        node, passes, contents = self._node, self._passes, []
-        part = passes.recursion.part(chunk, self._number)
-        message, note = self._own(self._number, chunk)
-        if part.size and node.progress.holding:
-            passes.send_nothing(part, message)
-        elif part.size:
-            contents.append(passes.compress(part, message))
-        return contents + (node.riders.pack(self._number, note.payload) if note else [])
+    @contextlib.contextmanager
+    def own_values(self) -> Iterator[None]:
+        """Inside `averaged()`, step out of it for a while. It does not communicate."""
+        swap, self._swap = self._swap, None
+        assert swap is not None
+        swap()
+        try:
+            yield
+        finally:
+            swap()
+            self._swap = swap
 
-    def _apply(self, arriving: int | None, has_sent: bool) -> None:
-        node, round_, chunks = self._node, self._number, self._node.layout.chunks
-        arrivals: Iterable[_Arrival] = (self._receive(arriving, chunk) for chunk in chunks)
-        if node.options.lag:  # the wire is busy anyway, so check all before applying any
-            arrivals = list(arrivals)
-        for chunk, (messages, notes) in zip(chunks, arrivals, strict=True):
-            if not node.progress.holding:
-                own = self._own(round_, chunk)[0] if has_sent else None
-                self._passes.apply(chunk, round_, arriving, messages, own)
-            if arriving is not None:
-                if notes:
-                    node.riders.mix(arriving, notes)
-                self._channel.release(arriving, chunk.index)
+    def average(self, tensors: Iterable[Tensor]) -> None:
+        """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
+        if self.world_size > 1:
+            layout = Layout(tensors)
+            transfers.swap(layout, self._mean(layout, "average()"))
 
-    def _open(
-        self, agent: int, round_: int, chunk: Chunk, payload: Tensor
-    ) -> tuple[Message, Note | None]:
-        node, recursion = self._node, self._passes.recursion
-        codec, share = node.codec(agent, chunk), node.wiring.shares[agent]
-        drawer = 0 if recursion.shares_rotations and isinstance(codec, Eden) else agent
-        seed = _seed(node.options.seed, drawer, round_, chunk.index)
-        entries = recursion.part(chunk, round_).size
-        weight = recursion.weight(agent, share, is_own=agent == node.agent)
-        message = Message(codec, seed, payload[: codec.nbytes(entries) if entries else 0], weight)
-        if chunk is node.layout.chunks[-1] and node.riders.nbytes:
-            return message, Note(agent, share, payload[-node.riders.nbytes :])
-        return message, None
-
-    def _own(self, round_: int, chunk: Chunk) -> tuple[Message, Note | None]:
-        """An agent applies its own message as decoded, exactly as its neighbours do."""
-        return self._open(
-            self._node.agent, round_, chunk, self._channel.outbox(round_, chunk.index)
+    def _mean(
+        self,
+        layout: Layout,
+        what: str,
+        extra: Callable[[], Iterable[Tensor]] = tuple,
+        precision: float | None = None,
+    ) -> list[Tensor]:
+        shapes = f"{layout.size} values (shapes {fingerprint(layout.description)})"
+        return self._coordinator.collective(
+            what,
+            lambda group: transfers.average(group, layout, what, extra(), precision),
+            detail=f"{shapes} at precision {precision:g}" if precision else shapes,
         )
 
-    def _receive(self, round_: int | None, chunk: Chunk) -> _Arrival:
-        if round_ is None:
-            return _Arrival([], [])
-        node, part, opened = self._node, self._passes.recursion.part(chunk, round_), []
-        for sender, (header, payload) in self._channel.receive(round_, chunk.index).items():
-            message, note = self._open(sender, round_, chunk, payload)
-            if (part.size and not message.is_well_formed(part)) or (
-                note and not node.riders.is_well_formed(note.payload)
-            ):
-                raise rejected(
-                    sender, f"round {round_}", "has content that decodes to NaN or infinity"
-                )
-            node.progress.hear(header.first, header.second, lambda: node.wiring.horizon)
-            opened.append((message, note))
-        opened.append(self._own(round_, chunk))
-        return _Arrival([message for message, _ in opened], [note for _, note in opened if note])
+    def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
+        """Collective: a JSON value from each agent that is present, by rank."""
+        json.dumps(value)  # a value that cannot be sent is the caller's error, not the network's
+        return self._coordinator.collective(what, lambda group: group.gather(value, what))
 
-    def _recentre(self, mesh: ProcessGroup) -> None:
-        """Take out what rounding has added to the sums that drift correction needs at 0."""
-        node, recursion = self._node, self._passes.recursion
-        for chunk in node.layout.chunks:
-            if recursion.drift and recursion.drift.is_due(chunk, self._number):
-                weight, what = node.wiring.perron_weight, f"round {self._number}"
-                for values in (recursion.base_and_gap(chunk)[1], recursion.drift.push[chunk.index]):
-                    with self._channel.waiting():
-                        node.totals.sent += transfers.recentre(mesh, values, weight, what)
+    def broadcast(self, data: bytes | None, root: int) -> bytes | None:
+        """Collective: the bytes of `root`, or None if it has been lost."""
+        return self._coordinator.collective(
+            "broadcast()", lambda group: transfers.broadcast_bytes(group, data, root)
+        )
+
+    # ---- saving and loading
+
+    def state_dict(self) -> dict[str, Any]:
+        """This agent's state, as tensors and primitives. It does not communicate."""
+        progress, group = self._state.progress, self._coordinator.group
+        is_exact = progress.steps + progress.rounds > 0 and not self.is_averaging
+        return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """It does not communicate: the agents compare what they loaded at the next step."""
+        self._load(Snapshot.from_dict(state, self.rank, self.world_size))
+
+    def load_position(self, position: tuple[int, int, int, str]) -> None:
+        """`load_state_dict`, for a state of which no more than the `position` was kept."""
+        self._load(Snapshot(NOBODY, self.world_size, *position, Totals()))
+
+    def _load(self, saved: Snapshot) -> None:
+        if self.is_late:
+            return
+        if self._loaded is None and resuming.is_current(saved, self._state):
+            resuming.reload_current(saved, self._state)
+        else:
+            self._loaded = resuming.move_to(saved, self._state, self._coordinator.group)

@@ -1,4 +1,4 @@
-"""Giving agents the values of one of them: digests first, then only the tensors that differ."""
+"""Copying one agent's tensors to others: checksums travel first, then only what differs."""
 
 import itertools
 import zlib
@@ -12,7 +12,7 @@ from ..cluster.process_group import ProcessGroup
 from ..compression.packing import as_bytes, from_bytes
 from ..errors import MismatchError
 from ..parameters.layout import boxes, describe
-from . import handshake
+from . import agreement
 
 _BATCH = 2**18
 
@@ -20,7 +20,7 @@ Listing = dict[str, list]  # for each name, the type and shape, and a checksum
 
 
 def copy_differing(
-    mesh: ProcessGroup,
+    group: ProcessGroup,
     tensors: Mapping[str, Tensor],
     root: int,
     adopters: Sequence[int],
@@ -28,18 +28,18 @@ def copy_differing(
     strict: bool = False,
     by_position: bool = False,
 ) -> None:
-    """Other agents than `adopters` only pass the values on.
+    """Collective: the `adopters` take the values of `root`, and the others only pass them on.
 
     A tensor whose name, type or shape differs between agents is an error if `strict`. Otherwise
     it is left alone: once a model has run, a buffer may be a cache that grows as it likes.
     """
     own = {name: [describe(tensor), digest(tensor)] for name, tensor in tensors.items()}
-    listings = mesh.gather(own, what)
+    listings = group.gather(own, what)
     kinds = {
         agent: {f"parameter or buffer {name}": entry[0] for name, entry in listing.items()}
         for agent, listing in listings.items()
     }
-    if strict and (problem := handshake.differences(kinds)):
+    if strict and (problem := agreement.differences(kinds)):
         raise MismatchError(problem)
     for agent in listings if by_position else ():
         _check_order(listings[root], listings[agent], root, agent)
@@ -51,8 +51,8 @@ def copy_differing(
     ]
     for batch in _batches(differing):
         data = torch.cat([_bytes_of(box) for box in batch])
-        mesh.broadcast(data, root, what)
-        if mesh.agent in adopters and mesh.agent != root:
+        group.broadcast(data, root, what)
+        if group.agent in adopters and group.agent != root:
             for box, part in zip(batch, data.split([box.nbytes for box in batch]), strict=True):
                 box.copy_(from_bytes(part, box.dtype).view(box.shape))
 

@@ -1,13 +1,14 @@
-"""One agent's place in the graph of those who are present: neighbours, weights and zeta."""
+"""One agent's place in the graph of those who are present: its neighbours and their weights."""
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .. import theory
-from ..compression import Compressor
 from ..errors import GraphSplitError
 from ..options import Options
+from ..theory import Rates
+from ..theory.mixing import Mixing
 from ..topology import Topology, make_topology
 from ..topology.spec import is_family
 
@@ -17,7 +18,7 @@ _RISKY_GAIN = 0.9
 
 
 def is_uniform(topology: Topology) -> bool:
-    """Whether it is complete, with equal weights."""
+    """Whether the graph is complete, with equal weights."""
     return bool(abs(topology.matrix * topology.size - 1).max() < 1e-6)
 
 
@@ -30,6 +31,7 @@ def check_graph(options: Options, topology: Topology) -> None:
 
 
 def graph_among(members: Sequence[int], full: Topology, options: Options) -> Topology:
+    """The graph for these members: a named family anew, or else a user's without the absent."""
     if len(members) == full.size:
         return full
     if is_family(options.topology):
@@ -45,85 +47,76 @@ def graph_among(members: Sequence[int], full: Topology, options: Options) -> Top
         ) from None
 
 
+def _averages_exactly(options: Options, topology: Topology, rates: Rates) -> bool:
+    variant = options.variant
+    in_full = not variant.has_images or (variant.is_fresh and rates.zeta == 1)
+    at_once = not variant.overlap and options.local_steps == 1
+    return in_full and at_once and is_uniform(topology)
+
+
 class Neighbours:
-    """Agents keep their ids when others leave; `topology` numbers the members from 0."""
+    """Whom one agent sends to and receives from, and with which weights.
+
+    Agents keep their ranks when others leave. `omegas` has one entry for each member, in the order
+    in which `topology` numbers them. A message is applied at most `lag` rounds after it was sent.
+    """
 
     def __init__(
         self,
         agent: int,
-        members: Sequence[int],
         topology: Topology,
-        compressors: Sequence[Compressor],
-        entries: int,
+        omegas: Mapping[int, float],
+        rates: Rates,
         options: Options,
-        least_lag: int = 0,
+        lag: int,
     ) -> None:
-        self._lag = max(options.lag, least_lag)
-        self.agent, self.topology, self.options = agent, topology, options
-        self._position = position = members.index(agent)
-        self._omegas = [compressors[member].typical_omega(entries) for member in members]
-        self.omegas = dict(zip(members, self._omegas, strict=True))
+        members = list(omegas)
+        position = members.index(agent)
         self.senders = [members[k] for k in topology.in_neighbours(position)]
         self.receivers = [members[k] for k in topology.out_neighbours(position)]
-        #: Column k of A - I, by agent.
+        #: This agent's column of A - I, by sender.
         self.shares = dict(zip(members, topology.matrix[:, position].tolist(), strict=True))
         self.shares[agent] -= 1
+        self.perron_weight = float(topology.perron[position])
+        #: The rounds after which an announcement from any agent has reached all.
+        self.horizon = topology.diameter * (1 + lag)
+        is_scaled = options.objective == "uniform" and not topology.is_doubly_stochastic
+        step_scale = 1 / (topology.size * self.perron_weight) if is_scaled else 1.0
+        is_exact = _averages_exactly(options, topology, rates)
+        self.mixing = Mixing(agent, topology, omegas, rates, step_scale, is_exact)
+        self._options = options
         self._gain: float | None = None
-        self._warned = False
-        self.rates = options.rates(topology, self._omegas)
-
-    @property
-    def averages_exactly(self) -> bool:
-        """Whether, but for noise, the agents take the mean of each step, now or when it arrives."""
-        variant = self.options.variant
-        in_full = not variant.has_images or (variant.is_fresh and self.rates.zeta == 1)
-        at_once = not variant.overlap and self.options.local_steps == 1
-        return in_full and at_once and is_uniform(self.topology)
-
-    @property
-    def perron_weight(self) -> float:
-        return float(self.topology.perron[self._position])
-
-    @property
-    def step_scale(self) -> float:
-        """What makes this agent's data count as much as any other's."""
-        if self.options.objective == "uniform" and not self.topology.is_doubly_stochastic:
-            return 1 / (self.topology.size * self.perron_weight)
-        return 1.0
-
-    @property
-    def horizon(self) -> int:
-        """The rounds after which news from any agent has reached all."""
-        return self.topology.diameter * (1 + self._lag)
+        self._has_warned = False
 
     def report_objective(self) -> None:
-        if self.options.objective == "perron" and not self.topology.is_doubly_stochastic:
+        topology = self.mixing.topology
+        if self._options.objective == "perron" and not topology.is_doubly_stochastic:
             logger.warning(
                 "This graph weighs the agents' data unequally: Perron weights run from %.3g to "
                 '%.3g. For the plain mean, as in DDP, use objective="uniform".',
-                self.topology.perron.min(),
-                self.topology.perron.max(),
+                topology.perron.min(),
+                topology.perron.max(),
             )
 
     def warn_if_unstable(self, measured_omega: float | None = None) -> None:
-        if self._warned:
+        if self._has_warned:
             return
-        zeta, beta = self.rates
+        (zeta, beta), topology, omegas = self.mixing.rates, self.mixing.topology, self.mixing.omegas
         if self._gain is None:
-            variant = self.options.variant._asdict()
-            self._gain = theory.loop_gain(self.topology, self._omegas, zeta, beta=beta, **variant)
-        assumed = self._omegas[self._position]
+            variant = self._options.variant._asdict()
+            self._gain = theory.loop_gain(topology, [*omegas.values()], zeta, beta=beta, **variant)
+        assumed = omegas[self.mixing.agent]
         omega = assumed if measured_omega is None else measured_omega
         gain = self._gain * (omega / assumed if assumed and omega else 1)
         if gain >= _RISKY_GAIN:
-            self._warned = True
-            automatic = "" if self.options.zeta == "auto" else ' (or use zeta="auto")'
+            self._has_warned = True
+            automatic = "" if self._options.zeta == "auto" else ' (or use zeta="auto")'
             rates = f"zeta={zeta:g}, beta={beta:g}" if beta else f"zeta={zeta:g}"
-            knobs = "beta or zeta" if beta else "zeta"
+            to_lower = "beta or zeta" if beta else "zeta"
             warnings.warn(
                 f"Training may diverge: with {rates} and a compression error omega of "
                 f"{omega:.3g}, the loop gain is {gain:.2f}, and it must stay below 1. Lower "
-                f"{knobs}{automatic}, or pick a compressor with more bits.",
+                f"{to_lower}{automatic}, or pick a compressor with more bits.",
                 RuntimeWarning,
                 stacklevel=2,
             )

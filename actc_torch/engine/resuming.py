@@ -1,5 +1,6 @@
-"""Saving an agent, and taking up at the first step what was loaded since it was built."""
+"""Saving an agent's state, and taking up at the first step what has been loaded."""
 
+import copy
 import logging
 import warnings
 from dataclasses import replace
@@ -7,116 +8,139 @@ from dataclasses import replace
 from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
 from ..theory import Rates
-from . import handshake
+from . import building, handshake, starting
+from .agreement import by_value, differ
 from .snapshot import NOBODY, Exact, Snapshot
 from .state import AgentState
 
 logger = logging.getLogger(__name__)
 
+WHAT = "the first step()"
 UNCHECKED = "unchecked"  # in place of a digest
 _OTHER_PARAMETERS = "the parameters are not the saved ones"
 
 
-def take(node: AgentState, mesh: ProcessGroup, exact: bool) -> Snapshot:
-    progress, passes, channel = node.progress, node.passes, node.channel
-    position = progress.steps, progress.rounds, progress.local
-    totals = replace(node.totals, other=node.totals.other + mesh.meter.bytes)
-    snapshot = Snapshot(node.agent, node.agents, *position, node.lineage, totals)
+def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Snapshot:
+    """The agent's state. It has the buffers for an exact resume if `is_exact` and if it can."""
+    progress, placement, tensors = state.progress, state.config.placement, state.tensors
+    position = progress.steps, progress.rounds, progress.local, state.last_start.lineage
+    totals = replace(state.totals, other=state.totals.other + group.meter.bytes)
+    snapshot = Snapshot(placement.agent, placement.agent_count, *position, totals)
     snapshot.choice = dict(progress.choice) or None
-    if node.selection and node.agents > 1:
-        snapshot.trained = node.selection.to_remember()
-    is_unsettled = progress.rounds < progress.resume_round or progress.awaits_restart
-    if exact and passes and channel and mesh.peers and not is_unsettled and node.layout.follow():
-        chunks = range(len(node.layout.chunks))
+    if tensors.selection and placement.agent_count > 1:
+        snapshot.trained = tensors.selection.to_remember()
+    is_settled = progress.rounds >= progress.resume_round and not progress.awaits_resync
+    pipeline, channel, neighbours = state.pipeline, state.channel, state.neighbours
+    is_running = pipeline and channel and group.peers and is_settled
+    if is_exact and is_running and tensors.layout.follow():
+        assert pipeline and channel and neighbours
+        chunks = range(len(tensors.layout.chunks))
         snapshot.exact = Exact(
-            buffers=node.buffers(),
+            buffers=pipeline.buffers(),
             in_flight=[channel.outbox(r, k).clone() for r in channel.in_flight for k in chunks],
-            zeta=node.wiring.rates.zeta,
-            beta=node.wiring.rates.beta,
-            fingerprint=node.fingerprint(mesh),
-            digest=node.layout.digest(),
+            zeta=neighbours.mixing.rates.zeta,
+            beta=neighbours.mixing.rates.beta,
+            fingerprint=handshake.state_fingerprint(state, group.members),
+            digest=tensors.layout.digest(),
         )
     return snapshot
 
 
-def is_current(saved: Snapshot, node: AgentState) -> bool:
+def is_current(saved: Snapshot, state: AgentState) -> bool:
     """Whether it was taken at this very point, as when a framework round-trips the state."""
-    now = node.progress
+    now = state.progress
     same = (saved.steps, saved.rounds, saved.local) == (now.steps, now.rounds, now.local)
-    return same and saved.lineage == node.lineage
+    return same and saved.lineage == state.last_start.lineage
 
 
-def move_to(saved: Snapshot, node: AgentState) -> None:
-    progress = node.progress
+def reload_current(saved: Snapshot, state: AgentState) -> None:
+    """Load a snapshot that `is_current`. If it is this agent's own, nothing has to change."""
+    progress, placement = state.progress, state.config.placement
+    if saved.exact and saved.agent == placement.agent:
+        if progress.resync_round <= progress.rounds:  # what was loaded before it is undone
+            progress.cancel_resync()
+    elif progress.steps + progress.rounds and placement.agent_count > 1:
+        # The others cannot know that this agent has loaded, and may have loaded nothing.
+        progress.request_resync("loaded")
+
+
+def move_to(saved: Snapshot, state: AgentState, group: ProcessGroup) -> Snapshot:
+    """Set the agent's counters from a snapshot, and return a copy of it to pass to `begin`."""
+    saved, progress, placement = copy.deepcopy(saved), state.progress, state.config.placement
+    if saved.agents != placement.agent_count:
+        saved.agent, saved.agents = placement.agent, placement.agent_count
+    if progress.steps:  # the saved count may have these bytes already
+        group.meter.bytes = 0
     if progress.rounds_before_load is None:
         progress.rounds_before_load = progress.rounds
     progress.steps, progress.rounds, progress.local = saved.steps, saved.rounds, saved.local
     progress.last_active, progress.resume_round, progress.stop_round = saved.rounds, 0, 0
-    progress.cancel_restart()
-    node.totals = saved.totals
+    progress.cancel_resync()
+    state.totals = saved.totals
+    return saved
 
 
-def begin(node: AgentState, mesh: ProcessGroup, saved: Snapshot | None) -> None:
-    """Go on as the agents are, or from `saved` exactly, or else through a resync."""
-    what, rounds = "the first step()", node.progress.rounds
+def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> None:
+    """Collective: go on as the agents are, or from `saved` exactly, or else through a resync."""
+    progress, tensors, first = state.progress, state.tensors, group.members[0]
+    rounds = progress.rounds
     position = f"round {rounds} of run {saved.lineage}" if saved else f"no state (round {rounds})"
-    if node.selection:
-        node.selection.include(saved.trained or () if saved else ())
+    if tensors.selection:
+        tensors.selection.include(saved.trained or () if saved else ())
     if saved:
-        node.progress.choice = saved.choice or {}
-        node.adopt_choice()
-    node.agree_on_tensors(mesh, what)
-    obstacle = _obstacle(node, mesh, saved)
-    greetings = node.shake_hands(mesh, what, position=position, obstacle=obstacle)
-    if handshake.differ(positions := {k: each.position for k, each in greetings.items()}):
+        progress.choice = state.config.adopt(saved.choice or {})
+    tensors.agree(group, WHAT)
+    reason = _why_resync(state, group, saved)
+    greetings = handshake.greet(state, group, WHAT, position=position, why_resync=reason)
+    if differ(positions := {k: each.position for k, each in greetings.items()}):
         raise CheckpointError(
             f"The agents loaded states from different steps or runs: "
-            f"{handshake.by_value(positions)}. Load on every agent what it saved at one and "
+            f"{by_value(positions)}. Load on every agent what it saved at one and "
             "the same step; actc.load_checkpoint does that."
         )
-    broadcast = node.options.init == "broadcast" and not rounds
-    if broadcast and not node.progress.steps:
-        node.copy_the_rest(mesh, mesh.members[0], mesh.members, what)
-    obstacles = [each.obstacle for each in greetings.values() if each.obstacle]
-    if not obstacles:
+    broadcast = state.config.options.init == "broadcast" and not rounds
+    if broadcast and not progress.steps:
+        tensors.copy_the_rest(group, first, group.members, WHAT)
+    reasons = [each.why_resync for each in greetings.values() if each.why_resync]
+    if not reasons:
         if saved and saved.exact:
-            _resume(node, mesh, saved.lineage, saved.exact)
+            _resume(state, group, saved.lineage, saved.exact)
         return
     if saved and rounds:
-        logger.warning("Resuming through a resync, because %s.", obstacles[0])
-    if obstacle == _OTHER_PARAMETERS and set(obstacles) == {obstacle}:
+        logger.warning("Resuming through a resync, because %s.", reasons[0])
+    if reason == _OTHER_PARAMETERS and set(reasons) == {reason}:
         warnings.warn(
-            f"The parameters of agent {node.agent} are not those that its optimizer state was "
+            f"The parameters of agent {group.agent} are not those that its optimizer state was "
             "saved with, so training restarts from them by a resync. For an exact resume, "
             "also load the model that this agent saved at the same step.",
             RuntimeWarning,
             stacklevel=2,
         )
-    node.start_from(mesh, greetings, mesh.members[0] if broadcast else None, what)
+    starting.start_from(state, group, greetings, first if broadcast else None, WHAT)
 
 
-def _obstacle(node: AgentState, mesh: ProcessGroup, saved: Snapshot | None) -> str | None:
+def _why_resync(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> str | None:
     if saved is None:
-        return None if node.keep_start() else "the parameters have changed"
-    if saved.agent not in (node.agent, NOBODY):
-        return f"agent {node.agent} loaded the state of rank {saved.agent}"
+        return None if starting.keep_last_start(state) else "the parameters have changed"
+    if saved.agent not in (group.agent, NOBODY):
+        return f"agent {group.agent} loaded the state of rank {saved.agent}"
     if saved.exact is None:
         return "the saved state does not continue exactly on these agents"
-    if saved.exact.fingerprint != node.fingerprint(mesh):
+    if saved.exact.fingerprint != handshake.state_fingerprint(state, group.members):
         return "the agents, the graph, the model or an option changed"
-    if saved.exact.digest not in (UNCHECKED, node.layout.digest()):
+    if saved.exact.digest not in (UNCHECKED, state.tensors.layout.digest()):
         return _OTHER_PARAMETERS
     return None
 
 
-def _resume(node: AgentState, mesh: ProcessGroup, lineage: str, saved: Exact) -> None:
-    node.let_go()
-    node.lineage, node.has_just, rounds = lineage, "resumed", node.progress.rounds
-    recursion = node.wire(mesh, Rates(saved.zeta, saved.beta))
-    channel = node.open(mesh, recursion)
-    for buffer, values in zip(node.buffers(), saved.buffers, strict=True):
+def _resume(state: AgentState, group: ProcessGroup, lineage: str, saved: Exact) -> None:
+    building.release(state)
+    state.last_start.lineage, state.last_start.unseen = lineage, "resumed"
+    pipeline = building.build_pipeline(state, group, Rates(saved.zeta, saved.beta))
+    channel = building.install(state, group, pipeline)
+    for buffer, values in zip(pipeline.buffers(), saved.buffers, strict=True):
         buffer.copy_(values)
-    chunks = len(node.layout.chunks)
+    rounds, chunks = state.progress.rounds, len(state.tensors.layout.chunks)
     first = rounds + 1 - len(saved.in_flight) // chunks
     for place, payload in enumerate(saved.in_flight):  # the neighbours still need it
         later, chunk = divmod(place, chunks)

@@ -1,4 +1,4 @@
-"""The ACTC part of a state dict."""
+"""The format of an agent's own part of a state dict, which is under the key "actc"."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
@@ -29,6 +29,8 @@ class Exact:
 
 @dataclass
 class Snapshot:
+    """An agent's saved state. The names of its fields are the keys of a stored format."""
+
     agent: int
     agents: int
     steps: int

@@ -5,6 +5,8 @@ from typing import TypedDict
 
 
 class Stats(TypedDict):
+    """What `stats()` returns."""
+
     steps: int
     rounds: int
     agents: int  # present now
@@ -30,8 +32,27 @@ class Stats(TypedDict):
 
 @dataclass
 class Totals:
+    """An agent's running totals of bytes and seconds, which checkpoints hold."""
+
     sent: int = 0  # bytes
     uncompressed: int = 0
     wait: float = 0.0  # seconds
     codec: float = 0.0
-    other: int = 0  # bytes outside rounds, before those that the mesh's meter shows
+    other: int = 0  # bytes outside rounds, before those that the process group's meter shows
+
+
+class OmegaEstimate:
+    """A moving estimate of omega, which is |Q(x) - x|^2 / |x|^2 over recent messages."""
+
+    def __init__(self, chunks: int) -> None:
+        self._keep, self._error, self._energy = 0.95 ** (1 / chunks), 0.0, 0.0
+
+    def add(self, error: float, energy: float) -> None:
+        """The two sums of one chunk's message, which are 0 if it was not measured."""
+        if energy:
+            self._error = self._keep * self._error + error
+            self._energy = self._keep * self._energy + energy
+
+    @property
+    def omega(self) -> float:
+        return self._error / self._energy if self._energy else 0.0

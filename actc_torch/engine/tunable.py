@@ -10,14 +10,15 @@ _LADDER = ("qsgd:4", "eden:2", "eden:1", "eden:0.5")
 
 
 def compressor_ladder(options: Options) -> tuple[str, ...]:
-    """From the one in `options` down. Only the residual form does well with half a bit."""
+    """The compressors to choose from, from the given one down. Half a bit needs the residual."""
     if not isinstance(options.compressor, str) or options.compressor not in _LADDER:
         return ()
     rungs = _LADDER[_LADDER.index(options.compressor) :]
     return rungs if options.feedback_form == "residual" else rungs[:-1]
 
 
-def knobs(options: Options, topology: Topology, is_node: bool = False) -> tuple[str, ...]:
+def tunable_options(options: Options, topology: Topology, is_node: bool = False) -> tuple[str, ...]:
+    """Those of `options.tuned` that suit this recursion and this graph."""
     if options.overhead is None:
         return ()
     suited = {"compressor"} if compressor_ladder(options) else set()

@@ -10,8 +10,9 @@ from torch.optim import Optimizer
 
 from .._utils.extras import require
 from ..cluster.rendezvous import identity
+from ..engine.selection import is_wrapped
 from ..optim.optimizer import ACTCOptimizer, averaged
-from ..parameters.selection import is_wrapped, parameters_of
+from ..parameters.trainable import parameters_of
 from . import own_state
 from .wrapping import Settings, agents_in
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._utils.extras import require
+from ..engine.selection import is_wrapped
 from ..optim.optimizer import ACTCOptimizer, averaged
-from ..parameters.selection import is_wrapped
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
 

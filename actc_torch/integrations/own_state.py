@@ -18,7 +18,7 @@ from ..errors import CheckpointError
 from ..optim.checkpoint.contents import Contents
 from ..optim.optimizer import ACTCOptimizer, own_values
 from ..parameters.naming import names_in
-from ..parameters.selection import is_training
+from ..parameters.trainable import is_training
 
 
 def file_name() -> str:

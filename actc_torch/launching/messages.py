@@ -1,4 +1,4 @@
-"""What hosts and the first host tell each other. Every host reports, and gets the plan in reply."""
+"""The messages of a launch: every host sends a report, and gets the server's plan in reply."""
 
 import secrets
 import socket
@@ -16,6 +16,8 @@ ENDED = ("stopped", "done", "out")
 
 @dataclass
 class Report:
+    """What a host tells the launch server about itself."""
+
     agents: int
     host: int | None = None  # the number that it asks for
     name: str = field(default_factory=socket.gethostname)
@@ -30,6 +32,8 @@ class Report:
 
 @dataclass
 class Plan:
+    """What the launch server tells one host to do."""
+
     job: str = ""  # the same through all restarts
     attempt: int = 0
     port: int = 0  # of this attempt's store, once all hosts are there
@@ -41,4 +45,4 @@ class Plan:
     continues: bool = False
     is_finished: bool = False  # an agent has come to its end
     is_full: bool = False  # there is no place for the host that asks
-    verdict: str = ""  # why that host has to give up
+    error: str = ""  # why that host has to give up

@@ -1,4 +1,4 @@
-"""The first host: it seats the others, serves the store, and says when to start and to restart."""
+"""The launch server on the first host: it admits the others, and says when to start agents."""
 
 import secrets
 import socket
@@ -23,7 +23,7 @@ _REMINDER = 60.0
 
 
 def serve_store(port: int = 0, is_local: bool = False) -> dist.TCPStore:
-    """On every interface, unless only this host needs it."""
+    """Start a store on every interface, or on loopback if only this host needs it."""
     options: dict[str, Any] = {}
     try:
         if is_local and sys.platform != "win32":
@@ -39,7 +39,9 @@ def _port_is_taken(port: int, error: Exception) -> str:
 
 
 @dataclass
-class _Seat:
+class _Host:
+    """A host that has joined: its last report, its address, and when it was last heard."""
+
     report: Report
     origin: str
     heard: float
@@ -54,7 +56,10 @@ class _Seat:
 
 
 class LaunchServer:
-    """After `patience` seconds without all hosts it gives up, or with `makes_do` starts anyway."""
+    """Gives each host its ranks, serves the store, and decides on restarts.
+
+    After `timeout` seconds without all hosts it gives up, unless it may `allow_missing_hosts`.
+    """
 
     pause = 0.05
 
@@ -63,37 +68,39 @@ class LaunchServer:
         hosts: int,
         port: int,
         max_restarts: int,
-        patience: float,
+        timeout: float,
         say: Callable[[str], None],
-        makes_do: bool = False,
+        allow_missing_hosts: bool = False,
     ) -> None:
         #: An address of this host that the others reach, and the one to reach the store at.
         self.own_address = self.store_host = addresses.LOOPBACK
-        self._hosts, self._max_restarts, self._patience = hosts, max_restarts, patience
-        self._say, self._makes_do = say, makes_do
+        self._hosts, self._max_restarts, self._timeout = hosts, max_restarts, timeout
+        self._say, self._allow_missing_hosts = say, allow_missing_hosts
         self._plan = Plan(secrets.token_hex(8), hosts=hosts)
-        self._seats: list[_Seat] = []
+        self._present: list[_Host] = []
         self._store: dist.TCPStore | None = None
         self._lock = threading.Lock()
         self._waiting_since = time.monotonic()
         self._said: tuple[str, float] = "", 0.0
         try:
-            self._door = Listener("", port, secret.own_key(), self._answer) if hosts > 1 else None
+            self._listener = (
+                Listener("", port, secret.own_key(), self._answer) if hosts > 1 else None
+            )
         except OSError as error:
             raise ValueError(_port_is_taken(port, error)) from None
-        self.port = self._door.port if self._door else 0
+        self.port = self._listener.port if self._listener else 0
 
-    def _answer(self, line: ControlConnection, request: dict[str, Any]) -> None:
-        while not self._seats:  # the first seat is this host's
-            line.listen(0.01)
+    def _answer(self, control: ControlConnection, request: dict[str, Any]) -> None:
+        while not self._present:  # this host takes the first place
+            control.poll(0.01)
         try:
             report = Report(**request)
         except TypeError:
-            line.send(asdict(Plan(verdict="The first host has another version of actc_torch.")))
+            control.send(asdict(Plan(error="The first host has another version of actc_torch.")))
             return
         if addresses.is_loopback(self.own_address):
-            self.own_address = self.store_host = line.own_end
-        line.send(asdict(self._hear(report, line.far_end)))
+            self.own_address = self.store_host = control.own_end
+        control.send(asdict(self._hear(report, control.far_end)))
 
     def exchange(self, own: Report) -> Plan:
         self._hear(own, "")
@@ -103,23 +110,23 @@ class LaunchServer:
 
     def _hear(self, report: Report, origin: str) -> Plan:
         with self._lock:
-            seat = _Seat(replace(report), origin, time.monotonic())
+            host = _Host(replace(report), origin, time.monotonic())
             if report.system != groups.system():
-                return Plan(verdict=groups.mixed_systems(groups.system(), report.system))
-            if self._seats and (command := self._seats[0].report.command) != report.command:
-                return Plan(verdict=f"The first host answers, but it is running `actc {command}`.")
+                return Plan(error=groups.mixed_systems(groups.system(), report.system))
+            if self._present and (command := self._present[0].report.command) != report.command:
+                return Plan(error=f"The first host answers, but it is running `actc {command}`.")
             if report.host is not None and report.host >= self._hosts:
-                return Plan(verdict=f"--host must be below {self._hosts}, the number of hosts.")
+                return Plan(error=f"--host must be below {self._hosts}, the number of hosts.")
             if (place := self._place_for(report)) is None:
                 return Plan(is_full=True)
-            self._seats[place : place + 1] = [seat]
+            self._present[place : place + 1] = [host]
             self._plan.continues |= report.continues
             self._plan.is_finished |= report.state == "done"
             return replace(self._plan, **self._position(place))
 
     def _position(self, place: int) -> dict[str, Any]:
-        counts = [seat.report.agents for seat in self._seats]
-        names = [seat.report.name for seat in self._seats]
+        counts = [host.report.agents for host in self._present]
+        names = [host.report.name for host in self._present]
         return {
             "host": place,
             "names": names,
@@ -128,94 +135,97 @@ class LaunchServer:
         }
 
     def _place_for(self, report: Report) -> int | None:
-        for place, seat in enumerate(self._seats):
-            if seat.report.token == report.token:
+        for place, host in enumerate(self._present):
+            if host.report.token == report.token:
                 return place
         if report.state != "waiting":
             return None
         if self._store is None:
-            is_taken = any(seat.report.host == report.host is not None for seat in self._seats)
-            return len(self._seats) if len(self._seats) < self._hosts and not is_taken else None
+            is_taken = any(host.report.host == report.host is not None for host in self._present)
+            return len(self._present) if len(self._present) < self._hosts and not is_taken else None
         vacant = [
-            (seat.report.name != report.name, place)
-            for place, seat in enumerate(self._seats)
+            (host.report.name != report.name, place)
+            for place, host in enumerate(self._present)
             if place
-            and (seat.is_silent or seat.report.state in ENDED)
-            and seat.report.agents == report.agents
+            and (host.is_silent or host.report.state in ENDED)
+            and host.report.agents == report.agents
             and report.host in (None, place)
         ]
         return min(vacant)[1] if vacant and self._plan.continues else None
 
     def _decide(self) -> None:
         plan = self._plan
-        if plan.verdict:
+        if plan.error:
             return
         if self._store is None:
             self._gather()
         elif not plan.continues:
-            current = [seat.report for seat in self._seats if seat.report.attempt == plan.attempt]
+            current = [host.report for host in self._present if host.report.attempt == plan.attempt]
             if failed := next((each for each in current if each.state == "failed"), None):
                 cause = f"{failed.cause}{f' on {failed.name}' if self._hosts > 1 else ''}"
                 if plan.attempt >= self._max_restarts or any(r.state in ENDED for r in current):
-                    plan.verdict = f"The run has ended: {cause}."
+                    plan.error = f"The run has ended: {cause}."
                     return
                 plan.attempt, plan.port, self._store = plan.attempt + 1, 0, None
                 self._waiting_since = time.monotonic()
                 self._say(f"Restart {plan.attempt} of {self._max_restarts}: {cause}.")
 
     def _gather(self) -> None:
-        first, *others = self._seats
-        self._seats = [first, *(s for s in others if not (s.is_silent or s.report.state in ENDED))]
-        missing = self._hosts - len(self._seats)
-        if missing and time.monotonic() - self._waiting_since > self._patience:
+        first, *others = self._present
+        self._present = [
+            first,
+            *(s for s in others if not (s.is_silent or s.report.state in ENDED)),
+        ]
+        missing = self._hosts - len(self._present)
+        if missing and time.monotonic() - self._waiting_since > self._timeout:
             problem = (
-                f"{missing} of {self._hosts} hosts did not come within {self._patience:g} s. If "
+                f"{missing} of {self._hosts} hosts did not come within {self._timeout:g} s. If "
                 f"they were started, let TCP port {self.port} and above through this host's "
                 "firewall, or give another address of it with --address."
             )
-            if not self._makes_do or len(self._seats) < 2:
-                self._plan.verdict = problem
+            if not self._allow_missing_hosts or len(self._present) < 2:
+                self._plan.error = problem
                 return
             self._say(problem)
-            self._hosts = len(self._seats)
+            self._hosts = len(self._present)
         elif missing:
             self._remind(missing)
-        elif all(seat.report.attempt == self._plan.attempt for seat in self._seats):
+        elif all(host.report.attempt == self._plan.attempt for host in self._present):
             self._start()
 
     def _remind(self, missing: int) -> None:
-        numbers = [seat.report.host for seat in self._seats[1:]]
+        numbers = [host.report.host for host in self._present[1:]]
         whom = f"{missing} more host{'s' * (missing > 1)}"
         if numbers and None not in numbers:
             whom = f"hosts {sorted(set(range(1, self._hosts)) - set(numbers))}"
-        text = f"Waiting for {whom}. Here so far: {', '.join(s.label for s in self._seats)}."
+        text = f"Waiting for {whom}. Here so far: {', '.join(s.label for s in self._present)}."
         if text != self._said[0] or time.monotonic() - self._said[1] > _REMINDER:
             self._said = text, time.monotonic()
             self._say(text)
 
     def _start(self) -> None:
         # By name, so that a host has the same ranks, and finds its own files, in the next run.
-        first, *others = self._seats
-        free = [seat for seat in others if seat.report.host is None]
-        free.sort(key=lambda seat: (seat.report.name, seat.origin))
-        asked = {seat.report.host: seat for seat in others}
-        self._seats = [first, *(asked.get(k) or free.pop(0) for k in range(1, self._hosts))]
+        first, *others = self._present
+        free = [host for host in others if host.report.host is None]
+        free.sort(key=lambda host: (host.report.name, host.origin))
+        asked = {host.report.host: host for host in others}
+        self._present = [first, *(asked.get(k) or free.pop(0) for k in range(1, self._hosts))]
         self._store = serve_store(is_local=self._hosts == 1)
         self._plan.port = self._store.port
         if self._hosts > 1:
-            self._say(f"Starting on {', '.join(seat.label for seat in self._seats)}.")
+            self._say(f"Starting on {', '.join(host.label for host in self._present)}.")
 
     @property
     def is_needed(self) -> bool:
         """Whether other hosts have yet to end, or to hear that they must."""
         with self._lock:
-            return any(not (s.is_silent or s.report.state in ENDED) for s in self._seats[1:])
+            return any(not (s.is_silent or s.report.state in ENDED) for s in self._present[1:])
 
-    def give_up(self, verdict: str) -> None:
+    def give_up(self, error: str) -> None:
         with self._lock:
-            self._plan.verdict = self._plan.verdict or verdict
+            self._plan.error = self._plan.error or error
 
     def close(self) -> None:
-        if self._door is not None:
-            self._door.close()
+        if self._listener is not None:
+            self._listener.close()
         self._store = None

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._utils.signals import STOPS
-from ..cluster.rendezvous import connect_lazily
 from ..errors import ACTCError
 from ..transport import addresses
+from ..transport.gloo.environment import connect_lazily, use_interface_of
 from . import workers
 from .client import LaunchClient
 from .messages import ENDED, Plan, Report, State
@@ -32,6 +32,8 @@ _STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM)
 
 @dataclass
 class Job:
+    """The command that this host's agents run, and how many of them there are."""
+
     arguments: Sequence[str]  # of Python
     agents: int = 1  # on this host
     max_restarts: int | None = None
@@ -49,8 +51,10 @@ def run_here(job: Job) -> int:
 
 
 class Supervisor:
-    def __init__(self, job: Job, desk: LaunchServer | LaunchClient) -> None:
-        self._job, self._desk = job, desk
+    """Starts, watches and restarts this host's agents, and reports on them to the server."""
+
+    def __init__(self, job: Job, server_or_client: LaunchServer | LaunchClient) -> None:
+        self._job, self._launch = job, server_or_client
         self._report, self._plan = Report(job.agents, job.host), Plan()
         self._workers: list[Worker] = []
         self._signals: list[int] = []
@@ -62,15 +66,15 @@ class Supervisor:
             self._folder = Path(folder)
             try:
                 self._supervise()
-                self._linger()
+                self._finish()
             finally:
                 for worker in self._workers:
                     worker.kill()
-                self._desk.close()
+                self._launch.close()
         if self._signals:
             return 128 + self._signals[0]
         if self._report.state == "out":
-            raise ACTCError(self._plan.verdict or f"This host has left: {self._report.cause}.")
+            raise ACTCError(self._plan.error or f"This host has left: {self._report.cause}.")
         return 0 if self._report.state == "done" else 128 + signal.SIGTERM
 
     @contextlib.contextmanager
@@ -102,22 +106,22 @@ class Supervisor:
         while report.state not in ENDED:
             if time.monotonic() >= next_report or report.state != "running":
                 next_report = time.monotonic() + _REPORT_SECONDS
-                if plan := self._desk.exchange(report):
+                if plan := self._launch.exchange(report):
                     self._follow(plan)
             if report.state == "running":
                 report.state = self._look_after_workers()
             elif self._signals and report.state not in ENDED:
-                self._desk.give_up("The first host was stopped.")
+                self._launch.give_up("The first host was stopped.")
                 workers.end(self._workers)
                 report.state = "stopped"
-            time.sleep(0.05 if report.state == "running" else self._desk.pause)
+            time.sleep(0.05 if report.state == "running" else self._launch.pause)
 
     def _follow(self, plan: Plan) -> None:
         report, self._plan = self._report, plan
-        if plan.verdict or plan.attempt != report.attempt:
+        if plan.error or plan.attempt != report.attempt:
             workers.end(self._workers)
             self._workers, report.attempt = [], plan.attempt
-            report.state = "out" if plan.verdict else "waiting"
+            report.state = "out" if plan.error else "waiting"
         elif report.state == "failed" and plan.continues:
             report.state = "running"
         elif report.state == "waiting" and plan.port and not self._signals:
@@ -138,7 +142,7 @@ class Supervisor:
             "LOCAL_WORLD_SIZE": self._job.agents,
             "GROUP_RANK": plan.host,
             "GROUP_WORLD_SIZE": len(plan.names),
-            "MASTER_ADDR": self._desk.store_host,
+            "MASTER_ADDR": self._launch.store_host,
             "MASTER_PORT": plan.port,
             "TORCHELASTIC_USE_AGENT_STORE": True,
             "TORCHELASTIC_RUN_ID": plan.job,
@@ -150,9 +154,9 @@ class Supervisor:
             environment.setdefault("OMP_NUM_THREADS", str(max(1, _cores() // self._job.agents)))
         if sys.platform == "win32":
             environment.setdefault("USE_LIBUV", "0")
-        own, is_alone = self._desk.own_address, len(plan.names) == 1
+        own, is_alone = self._launch.own_address, len(plan.names) == 1
         if "ACTC_STORE" not in environment and (is_alone or not addresses.is_loopback(own)):
-            addresses.steer_gloo(own, environment)
+            use_interface_of(own, environment)
         connect_lazily(plan.agents, environment)
         return environment
 
@@ -188,17 +192,17 @@ class Supervisor:
         if time.monotonic() - self._finished_at > _LATECOMERS_SECONDS:
             workers.end([worker for worker in self._workers if not worker.has_joined])
 
-    def _linger(self) -> None:
+    def _finish(self) -> None:
         """Report the end. The first host keeps its store up for as long as others may need it."""
-        self._desk.exchange(self._report)
+        self._launch.exchange(self._report)
         notice_at: float | None = time.monotonic() + 5
         signals = len(self._signals)
-        while self._desk.is_needed and len(self._signals) == signals:
+        while self._launch.is_needed and len(self._signals) == signals:
             if notice_at and time.monotonic() > notice_at:
                 notice_at = None
                 say("Serving the store until the other hosts end. Ctrl-C ends it now.")
-            time.sleep(self._desk.pause)
-            self._desk.exchange(self._report)
+            time.sleep(self._launch.pause)
+            self._launch.exchange(self._report)
 
 
 def _cores() -> int:

@@ -13,7 +13,7 @@ from ..cluster.membership.elastic import JOINED_VARIABLE
 
 
 class Worker:
-    """One agent, through its restarts."""
+    """The process of one agent, which may be restarted."""
 
     def __init__(
         self, rank: int, command: Sequence[str], environment: Mapping[str, str], folder: Path

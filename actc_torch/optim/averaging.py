@@ -1,4 +1,4 @@
-"""Putting the agents' mean in a model for a while, and in an optimizer's copy of its weights."""
+"""The `averaged()` block: putting the agents' mean in a model and its optimizer for a while."""
 
 import contextlib
 from collections.abc import Collection, Iterator
@@ -6,16 +6,18 @@ from collections.abc import Collection, Iterator
 from torch import Tensor, nn
 
 from ..cluster.quantized_mean import check_precision
-from .consistency import Survey
+from .consistency import ConsistencyCheck
 from .inner.weight_copies import is_in_training_mode, set_mode
 from .parameter_tracker import ParameterTracker, being_averaged
 
 
 class Averaging:
+    """Swaps the mean in and out for one optimizer, with its node and its copies of the weights."""
+
     def __init__(self, tracker: ParameterTracker) -> None:
-        self._tracker, self._survey = tracker, Survey(tracker)
-        self._dealt: list[tuple[Tensor, Tensor]] = []  # each behind the parameter that it goes with
-        self._mode: bool | None = None  # the one that the agent's own values are for
+        self._tracker, self._check = tracker, ConsistencyCheck(tracker)
+        self._owned: list[tuple[Tensor, Tensor]] = []  # (parameter, it or its copy)
+        self._mode: bool | None = None  # train or eval, for the agent's own values
 
     @contextlib.contextmanager
     def block(
@@ -25,7 +27,7 @@ class Averaging:
         skipped: Collection[int] = (),
         precision: float | None = None,
     ) -> Iterator[None]:
-        """Collective."""
+        """Collective: see `ACTCOptimizer.averaged`. `skipped` has the `id` of others' tensors."""
         check_precision(precision)
         tracker, placement = self._tracker, self._tracker.placement
         agent = tracker.communicator
@@ -36,35 +38,35 @@ class Averaging:
         tracker.notice_loading()
         if tracker.options.feedback_form == "residual" and not tracker.is_averaged:
             tracker.prepare(only_if_loaded=True)  # the mean needs the residual that was loaded
-        plan = self._survey.plan(model, skipped)
-        self._dealt = [*((p, p) for p in plan.own), *plan.copies]
-        extra = [*(tensor for p, tensor in self._dealt if placement.owns(p)), *plan.others]
+        plan = self._check.plan(model, skipped)
+        self._owned = [*((p, p) for p in plan.own), *plan.copies]
+        extra = [*(tensor for p, tensor in self._owned if placement.owns(p)), *plan.others]
         self._mode = mode = is_in_training_mode(tracker.optimizer)
         try:
             mean = agent.averaged(extra, keep, precision=precision)
-            with mean, _announced([*plan.own, *plan.others]):
-                self._spread()
+            with mean, _marked_as_averaged([*plan.own, *plan.others]):
+                self._broadcast_in_node()
                 try:
                     yield
                 finally:
                     mode = self._rewind(keep)
         finally:
-            self._spread()
+            self._broadcast_in_node()
             set_mode(tracker.optimizer, mode)
 
     def _rewind(self, keep: bool = False) -> bool | None:
-        """Before the own values return. An `eval()` or `train()` that was called on the mean is
-        undone, and its mode returned so that it can be called again on those."""
+        """Undo an `eval()` or `train()` that was called on the mean, before the agent's own values
+        return. The result is that mode, so that it can be set again on those."""
         self._tracker.placement.reshard()
         mode = is_in_training_mode(self._tracker.optimizer)
         if not keep:
             set_mode(self._tracker.optimizer, self._mode)
         return mode
 
-    def _spread(self) -> None:
-        if self._dealt:
-            owners, tensors = zip(*self._dealt, strict=True)
-            self._tracker.placement.spread(tensors, owners)
+    def _broadcast_in_node(self) -> None:
+        if self._owned:
+            owners, tensors = zip(*self._owned, strict=True)
+            self._tracker.placement.broadcast_from_owners(tensors, owners)
 
     @contextlib.contextmanager
     def own_values(self) -> Iterator[None]:
@@ -76,15 +78,15 @@ class Averaging:
         mode = self._rewind()
         try:
             with agent.own_values():
-                self._spread()
+                self._broadcast_in_node()
                 yield
         finally:
-            self._spread()
+            self._broadcast_in_node()
             set_mode(tracker.optimizer, mode)
 
 
 @contextlib.contextmanager
-def _announced(tensors: list[Tensor]) -> Iterator[None]:
+def _marked_as_averaged(tensors: list[Tensor]) -> Iterator[None]:
     being_averaged.append(own := set(map(id, tensors)))
     try:
         yield

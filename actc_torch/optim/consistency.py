@@ -1,4 +1,4 @@
-"""Before agents average a model: which of its tensors, and do the agents hold the same model?"""
+"""The check before an average: do the agents hold the same model, and which tensors differ?"""
 
 import warnings
 import zlib
@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..engine.agreement import by_value, differ
 from ..engine.copying import digest
-from ..engine.handshake import by_value, differ
+from ..engine.selection import is_wrapped
 from ..errors import MismatchError
 from ..parameters import naming
 from ..parameters.kinds import has_plain_values, plain_parts
-from ..parameters.selection import is_training, is_wrapped, parameters_of
-from .load_detector import some_of
+from ..parameters.trainable import is_training, parameters_of
+from .load_detector import sample_entries
 from .parameter_tracker import ParameterTracker
 
 _UNRELATED = 0.5  # a distance between two agents' weights, as a share of their length
@@ -23,26 +24,32 @@ _UNRELATED = 0.5  # a distance between two agents' weights, as a share of their 
 
 @dataclass
 class _Report:
+    """What an agent tells the others of its model."""
+
     trained: list[bool]  # of the optimizer's parameters, and then of the model's others
-    strays: list[int]  # checksums of the parameters that no wrapped optimizer has
+    unwrapped: list[int]  # checksums of the parameters that no wrapped optimizer has
     copies: list[bool]  # which of them exist
     order: list[str]  # the optimizer's parameters by name, if it matches them by position
 
 
 @dataclass
-class Plan:
+class AveragingPlan:
+    """The tensors that an average has to cover."""
+
     own: list[Tensor]  # the optimizer's
     copies: list[tuple[Tensor, Tensor]]  # of those, each behind its parameter
     others: list[Tensor]
 
 
-class Survey:
+class ConsistencyCheck:
+    """Compares the agents' models, refuses or warns where they differ, and plans the average."""
+
     def __init__(self, tracker: ParameterTracker) -> None:
         self._tracker = tracker
         self._digests: dict[str, tuple[object, int]] = {}
         self._warned: set[str] = set()
 
-    def plan(self, model: nn.Module | None, skipped: Collection[int] = ()) -> Plan:
+    def plan(self, model: nn.Module | None, skipped: Collection[int] = ()) -> AveragingPlan:
         """Collective. Tensors whose `id` is in `skipped` are left to another optimizer."""
         tracker, selection = self._tracker, self._tracker.selection
         own = list(
@@ -52,11 +59,11 @@ class Survey:
         taken = {*map(id, own), *skipped}
         rest = sorted((each for key, each in names.items() if key not in taken), key=lambda e: e[0])
         others = [tensor for _, tensor in rest if isinstance(tensor, nn.Parameter)]
-        strays = {n: t for n, t in rest if isinstance(t, nn.Parameter) and not is_wrapped(t)}
+        unwrapped = {n: t for n, t in rest if isinstance(t, nn.Parameter) and not is_wrapped(t)}
         exchanged, copies = set(map(id, selection.trained())), tracker.copies.of(own)
         report = _Report(
             [id(p) in exchanged or is_training(p) for p in [*own, *others]],
-            [self._checksum(name, tensor, model) for name, tensor in strays.items()],
+            [self._checksum(name, tensor, model) for name, tensor in unwrapped.items()],
             [copy is not None for _, copy in copies],
             [] if selection.is_named else [names[id(p)][0] for p in own if id(p) in names],
         )
@@ -66,19 +73,19 @@ class Survey:
 
         flags = _columns(reports, report, "trained")
         trained = {id(p) for p, each in zip([*own, *others], flags, strict=True) if any(each)}
-        sums = zip(strays.items(), _columns(reports, report, "strays"), strict=True)
+        sums = zip(unwrapped.items(), _columns(reports, report, "unwrapped"), strict=True)
         differing = {name: tensor for (name, tensor), each in sums if len(set(each)) > 1}
         trained |= self._judge(differing, trained, model)
         present = zip(copies, _columns(reports, report, "copies"), strict=True)
         buffers = [t for _, t in rest if not isinstance(t, nn.Parameter) and t.is_floating_point()]
-        return Plan(
+        return AveragingPlan(
             [p for p in own if id(p) in trained],
             [(p, copy) for (p, copy), each in present if copy is not None and all(each)],
             [*(p for p in others if id(p) in trained), *filter(has_plain_values, buffers)],
         )
 
     def _checksum(self, name: str, tensor: Tensor, model: nn.Module | None) -> int:
-        """Of a sample. A frozen tensor that no start has compared is read in full, once."""
+        """A checksum of a sample. A frozen tensor that no start has compared is read in full."""
         parts = plain_parts(name, tensor).values()
         sampled = zlib.crc32(_sample(name, tensor).numpy().tobytes())
         if model is self._tracker.model or is_training(tensor):
@@ -134,7 +141,7 @@ class Survey:
 def _sample(name: str, tensor: Tensor) -> Tensor:
     parts = [part.detach() for part in plain_parts(name, tensor).values() if part.numel()]
     nothing = torch.zeros(0, dtype=torch.float32, device="cpu")
-    return torch.cat([nothing, *(some_of(part).cpu().to(nothing) for part in parts)])
+    return torch.cat([nothing, *(sample_entries(part).cpu().to(nothing) for part in parts)])
 
 
 def _columns(reports: dict[int, _Report], own: _Report, field: str) -> list[tuple[Any, ...]]:

@@ -13,12 +13,15 @@ _STEPS = 8  # a change of fewer steps' length loses no more to compression than 
 _REWRITTEN = 0.75  # of a tensor's entries: a clamp leaves most alone
 _UNRELATED = 0.5  # of the weights' length
 
-#: "replaced" if the weights have nothing to do with those before, and "" if they have not jumped.
-Jump = Literal["", "jumped", "replaced"]
+#: "" if nothing was loaded, "replaced" if the new weights are unrelated to the old, else "jumped".
+Load = Literal["", "jumped", "replaced"]
 
 
-class Jumps:
-    """It watches a few entries of each tensor. Hooks would stay in every copy of the model."""
+class LoadDetector:
+    """Compares a few entries of each tensor with what the last step left.
+
+    It uses no hooks, because they would stay in every copy of the model.
+    """
 
     def __init__(self) -> None:
         self._tensors: Sequence[Tensor] = ()
@@ -34,29 +37,29 @@ class Jumps:
             self._before = self._after = None
         if tensors is not self._tensors or pointers != self._pointers:
             self._tensors, self._pointers = tensors, pointers
-            self._views = [some_of(local(tensor).detach()) for tensor in tensors]
+            self._views = [sample_entries(local(tensor).detach()) for tensor in tensors]
         device = self._views[0].device
         return torch.cat([v if v.device == device else v.to(device) for v in self._views])
 
     def mark(self, tensors: Sequence[Tensor]) -> None:
-        """A step, or anything else of ours that moves the tensors, has ended."""
+        """Remember the tensors as a step, or anything else that ACTC did, has left them."""
         self._after = self._sample(tensors)
 
-    def since_mark(self, tensors: Sequence[Tensor]) -> Jump:
+    def since_mark(self, tensors: Sequence[Tensor]) -> Load:
         return self._judge(self._sample(tensors))[0]
 
-    def begin_step(self, tensors: Sequence[Tensor]) -> Jump:
+    def begin_step(self, tensors: Sequence[Tensor]) -> Load:
         """`since_mark`, at the start of a step."""
         now = self._sample(tensors)
-        jumped, self._last_edit = self._judge(now)
+        load, self._last_edit = self._judge(now)
         self._before = now
-        return jumped
+        return load
 
     def begin_again(self) -> None:
         """The step begins from the mark after all."""
         self._before = self._after
 
-    def _judge(self, now: Tensor) -> tuple[Jump, float]:
+    def _judge(self, now: Tensor) -> tuple[Load, float]:
         """What the edit since `mark` is, and its length."""
         before, after = self._before, self._after
         if after is None or now.shape != after.shape or torch.equal(now, after):
@@ -77,7 +80,7 @@ class Jumps:
         return "jumped" if edit > _STEPS * usual else "", edit
 
 
-def some_of(tensor: Tensor) -> Tensor:
+def sample_entries(tensor: Tensor) -> Tensor:
     """A view of a few entries, far apart."""
     tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
     flat = tensor.view(-1) if tensor.is_contiguous() else tensor[(0,) * (tensor.dim() - 1)]

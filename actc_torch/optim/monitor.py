@@ -13,6 +13,8 @@ _MAX_COST = 0.02  # of the training time; stats() reads the whole state
 
 
 class Monitor:
+    """Writes one agent's statistics to its own TensorBoard folder, every few steps."""
+
     def __init__(
         self, log_dir: str | PathLike[str], communicator: ACTCCommunicator, part: int = 0
     ) -> None:

@@ -1,4 +1,4 @@
-"""The one-line change to a training loop."""
+"""`ACTCOptimizer`, the wrapper that a training loop steps in place of its own optimizer."""
 
 import contextlib
 import warnings
@@ -12,12 +12,12 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
-from ..engine.communicator import Stats
 from ..engine.resuming import UNCHECKED
 from ..engine.snapshot import Snapshot
-from ..options import DECLARATIONS, Options, check_names, free_knobs, takes_options
+from ..engine.statistics import Stats
+from ..options import DECLARATIONS, Options, check_names, takes_options, unpinned_options
 from ..parameters.kinds import is_shard
-from ..parameters.selection import parameters_of
+from ..parameters.trainable import parameters_of
 from ..topology import Topology
 from .averaging import Averaging
 from .inner import dcp
@@ -67,7 +67,7 @@ class ACTCOptimizer(Optimizer):
         chosen = Options(*args, **options)
         if chosen.overhead is not None and chosen.tuned is None:
             given = dict(zip(DECLARATIONS, args, strict=False)) | options
-            chosen = replace(chosen, tuned=free_knobs(given))
+            chosen = replace(chosen, tuned=unpinned_options(given))
         self._tracker = ParameterTracker(optimizer, chosen, model)
         self._averaging = Averaging(self._tracker)
         self.communicator = self._tracker.communicator

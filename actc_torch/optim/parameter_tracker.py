@@ -12,21 +12,28 @@ from torch.optim import Optimizer
 from ..cluster.node.placement import Placement
 from ..corrections.inner import InnerCorrections
 from ..engine.communicator import ACTCCommunicator
-from ..engine.state import Trainee
+from ..engine.selection import Selection
+from ..engine.tracked import Workload
 from ..errors import ACTCError
 from ..options import Options
-from ..parameters.selection import Selection, parameters_of
+from ..parameters.trainable import parameters_of
 from .inner import checks
-from .inner.elastic import Elastic
+from .inner.failure_guard import SingleOptimizerGuard
 from .inner.step import InnerStep, never_compiled
-from .inner.weight_copies import Copies, is_in_training_mode
-from .load_detector import Jumps
+from .inner.weight_copies import WeightCopies, is_in_training_mode
+from .load_detector import LoadDetector
 
 #: For each open `averaged()` in this process, the `id` of its tensors.
 being_averaged: list[set[int]] = []
 
 
 class ParameterTracker:
+    """Joins an inner optimizer to its communicator, and notices changes to the parameters.
+
+    A loop may load weights, unfreeze or add parameters, or move them. Each needs a resync or a
+    refusal before the next round.
+    """
+
     def __init__(self, optimizer: Optimizer, options: Options, model: nn.Module | None) -> None:
         self.optimizer, self.options, self.model = optimizer, options, model
         self.built_at = time.monotonic_ns()
@@ -36,47 +43,49 @@ class ParameterTracker:
         placement.reshard()
         if placement.agent_count > 1:
             checks.check_averageable(optimizer, placement)
-            if reason := checks.why_it_follows_its_own_data(optimizer):
+            if reason := checks.why_it_needs_iid_data(optimizer):
                 warnings.warn(reason, RuntimeWarning, stacklevel=3)
         carries_on = options.on_failure == "continue" and placement.agent_count > 1
-        self._elastic = Elastic(optimizer, model) if carries_on else None
+        self._guard = SingleOptimizerGuard(optimizer, model) if carries_on else None
         corrections = InnerCorrections(optimizer, options)
-        self.inner_step = InnerStep(optimizer, options, corrections)
-        self.selection = Selection(optimizer, model, placement.assign)
-        self.copies = Copies(optimizer, options)
-        self._jumps, self._lineage = Jumps(), ""
+        self.selection = Selection(optimizer, model, placement)
+        self.copies = WeightCopies(optimizer, options)
+        self._loads, self._lineage = LoadDetector(), ""
         self._has_stepped = False
         with self._moving():
-            trainee = Trainee(self.selection, corrections, model)
-            self.communicator = ACTCCommunicator._for_optimizer(options, placement, trainee)
+            tensors = self.selection.split()
+            workload = Workload(options, placement, *tensors, self.selection, corrections, model)
+            self.communicator = ACTCCommunicator(workload)
+        self.inner_step = InnerStep(optimizer, self.communicator, corrections)
         if placement.agent_count > 1:
-            self.inner_step.keep_watch()
+            self.inner_step.enable_checks()
 
     @contextlib.contextmanager
     def _moving(self, everything: bool = True) -> Iterator[None]:
-        """Around whatever of ours may move the parameters."""
+        """Inside, ACTC may move the parameters. The node's replicas and any copies then follow."""
         if self.placement.agent_count == 1:
             yield
             return
         with self.copies.following(self.selection.every):
             yield
-            self.placement.spread(self.selection.every if everything else self.selection.trained())
-        self.mark()
+            moved = self.selection.every if everything else self.selection.trained()
+            self.placement.broadcast_from_owners(moved)
+        self._mark()
 
-    def mark(self) -> None:
-        self._jumps.mark(self.communicator.tensors)
+    def _mark(self) -> None:
+        self._loads.mark(self.communicator.tensors)
         self._lineage = self.communicator.lineage
 
     @property
-    def _can_lose_a_jump(self) -> bool:
-        """Not if a start has moved the parameters since the mark, or is about to."""
+    def _would_compress_a_load(self) -> bool:
+        """False if a start has moved the parameters since the mark, or is about to."""
         agent = self.communicator
         is_running = self._has_stepped and not (agent.awaits_prepare or agent.is_late)
         return is_running and agent.is_lossy and agent.lineage == self._lineage
 
     @property
     def is_averaged(self) -> bool:
-        """By this optimizer, or by another of the same model."""
+        """Whether this optimizer, or another of the same model, is inside `averaged()`."""
         own = set(map(id, self.communicator.tensors))
         return any(not own.isdisjoint(each) for each in being_averaged)
 
@@ -86,11 +95,11 @@ class ParameterTracker:
         return is_in_training_mode(self.optimizer) is False
 
     def notice_loading(self) -> None:
-        """Before the parameters are read as those that the last round left."""
+        """Ask for a resync if weights were loaded. Call it before averaging or saving them."""
         agent = self.communicator
-        is_own = self._can_lose_a_jump and not (self.is_averaged or self.is_evaluating)
-        if is_own and (jump := self._jumps.since_mark(agent.tensors)):
-            agent.restart_soon(jump)
+        is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
+        if is_own and (load := self._loads.since_mark(agent.tensors)):
+            agent.restart_soon(load)
 
     @never_compiled
     def before_step(self) -> None:
@@ -99,17 +108,17 @@ class ParameterTracker:
         if agent.world_size == 1:
             return
         self.placement.reshard()
-        jump = self._jumps.begin_step(agent.tensors)
+        load = self._loads.begin_step(agent.tensors)
         if self.prepare():
-            self._jumps.begin_again()
-            jump = ""
+            self._loads.begin_again()
+            load = ""
         if self.selection.has_additions():
             raise ACTCError(
                 "A parameter was added after the first step. Call optimizer.resync() on every "
                 "agent right after the change."
             )
-        if jump and self._can_lose_a_jump:
-            agent.restart_soon(jump)
+        if load and self._would_compress_a_load:
+            agent.restart_soon(load)
         agent.check_tensors()
 
     def prepare(self, only_if_loaded: bool = False) -> bool:
@@ -129,8 +138,8 @@ class ParameterTracker:
     @never_compiled
     def after_step(self) -> None:
         agent = self.communicator
-        if self._elastic:
-            self._elastic.note_step()
+        if self._guard:
+            self._guard.note_step()
         if agent.world_size > 1 and self.selection.notice_unfrozen():
             agent.restart_soon()
         with self._moving(everything=False):
@@ -148,8 +157,8 @@ class ParameterTracker:
             self.communicator.join()
 
     def close(self) -> None:
-        if self._elastic:
-            self._elastic.close()
+        if self._guard:
+            self._guard.close()
         self.inner_step.close()
         self.selection.close()
         self.communicator.close()
@@ -157,4 +166,4 @@ class ParameterTracker:
     def _note_start(self) -> None:
         is_first, self._has_stepped = not self._has_stepped, True
         if is_first and self.placement.agent_count > 1:
-            self.placement.review_ddp(self.selection.trained())
+            self.placement.check_ddp(self.selection.trained())

@@ -1,4 +1,4 @@
-"""Batches for unequal machines."""
+"""A batch sampler that gives slower machines smaller batches."""
 
 import itertools
 import math

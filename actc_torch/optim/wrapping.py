@@ -1,4 +1,4 @@
-"""The front door: an `ACTCOptimizer` with the best settings that we know."""
+"""`wrap`, which builds an `ACTCOptimizer` with the options that suit the optimizer and the job."""
 
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
@@ -13,8 +13,8 @@ from ..cluster.node.placement import Placement
 from ..cluster.node.wrappers import ddp_group
 from ..corrections.inner import suited_options
 from ..corrections.traits import Traits, UnknownOptimizerError, find_traits
-from ..options import DECLARATIONS, Options, check_names, free_knobs
-from ..parameters.selection import parameters_of
+from ..options import DECLARATIONS, Options, check_names, unpinned_options
+from ..parameters.trainable import parameters_of
 from .inner import checks
 from .inner.weight_copies import find_copies
 from .optimizer import ACTCOptimizer, check_inner
@@ -60,11 +60,15 @@ def _examine(
     traits: Collection[Traits] = ()
     remark, is_alone = "", placement.agent_count == 1
     try:
-        with checks.Eavesdropper(optimizer, group).listening() if not is_alone else nullcontext():
+        with (
+            checks.CollectiveDetector(optimizer, group).watching()
+            if not is_alone
+            else nullcontext()
+        ):
             traits = set(find_traits(optimizer).values())
     except UnknownOptimizerError as error:
         remark = f" It is left uncalibrated: trying a copy of it failed ({error})."
-    if not is_alone and (reason := checks.why_it_follows_its_own_data(optimizer, traits)):
+    if not is_alone and (reason := checks.why_it_needs_iid_data(optimizer, traits)):
         raise ValueError(reason)
     suited = suited_options(traits or [Traits()])
     if suited["track_gradients"] or any(each.second_moment and each.copies for each in traits):
@@ -111,7 +115,7 @@ def choose(
         "feedback_form": form if given.get("error_feedback", True) else Options.feedback_form,
         "objective": "uniform",
         "overhead": OVERHEAD,
-        "tuned": free_knobs(given),
+        "tuned": unpinned_options(given),
         **(suited or {}),
         **given,
     }

@@ -1,6 +1,6 @@
 """Finding the tensors that agents exchange, and viewing them as flat vectors.
 
-`trainable.py` lists an optimizer's parameters, `selection.py` picks those to exchange, and
-`naming.py` puts them in the same order on every agent. `kinds.py` handles shards, tensor subclasses
-and shared memory. `layout.py` maps the tensors onto flat chunks, one for each message.
+`trainable.py` lists an optimizer's parameters, and `naming.py` puts them in the same order on every
+agent. `kinds.py` handles shards, tensor subclasses and shared memory. `layout.py` maps the tensors
+onto flat chunks, one for each message.
 """

@@ -1,4 +1,6 @@
-"""The paper's recursion. With step_k what agent k added to its parameters w_k since the last round:
+"""ACTC, the paper's recursion: adapt, compress, then combine.
+
+With step_k what agent k added to its parameters w_k since the last round:
 
     psi_k = w_k + step_k / zeta              adapt
     q_k  += zeta Q_k(psi_k - q_k)            compress: only Q_k crosses the wire
@@ -15,61 +17,45 @@ is small and so loses nothing to rounding:
 correction's push is part of step_k, and its pull is zeta gap_k.
 """
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
-from ..corrections.drift import Drift
-from ..parameters.layout import Chunk, Layout
-from .base import Coefficients, MixExactly, Recursion
+from ..backends.messages import Message
+from ..backends.operands import Push, Step, Term, Weights
+from ..parameters.layout import Chunk
+from .whole_model import WholeModelRecursion
 
 
-class ACTC(Recursion):
-    def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
-        super().__init__(layout, zeta, step_scale, drift)
-        self.combined = layout.zeros()  # w
-        self.gap = self._make_gaps(layout)  # w - q
+class ACTC(WholeModelRecursion):
+    """The paper's recursion. `base` is w after the last round, and `gap` is w - q."""
 
-    def _make_gaps(self, layout: Layout) -> list[Tensor]:
-        return layout.zeros()
+    def weights(self, chunk: Chunk) -> Weights:
+        return Weights(self.layout, chunk, self.base[chunk.index], self._step_scale)
 
-    def start(self, mix: MixExactly | None) -> None:
-        for chunk in self.layout.chunks:
-            q = self.layout.read(chunk, self.combined[chunk.index])
-            if mix:
-                mix(q, self.gap[chunk.index])
-        if mix:
-            for chunk in self.layout.chunks:
-                self.layout.write(chunk, self.combined[chunk.index].add_(self.gap[chunk.index]))
-
-    def take_over(self, other: Recursion) -> None:
-        self.combined = [other.base_and_gap(chunk)[0] for chunk in self.layout.chunks]
-        # Any other kind is for the complete graph, where a gap of 0 is as good as any.
-        if isinstance(other, ACTC) and type(other) is type(self):
-            self.gap = other.gap
-        super().take_over(other)
-
-    def rate(self, sender: int) -> float:
-        return self.zeta
-
-    def to_send(self, chunk: Chunk) -> Tensor:
-        step = self.read(chunk).sub_(self.combined[chunk.index])
-        values = step.mul_(self.step_scale / self.zeta).add_(self.gap[chunk.index])
-        if self.drift:
-            self.drift.add_owed(chunk, values, 1 / self.zeta)
-        return values
-
-    def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
-        self.gap[chunk.index].add_(mixed)
-        combined = self.combined[chunk.index].add_(mixed.add_(own, alpha=self.zeta))
-        self.layout.staging(chunk).copy_(combined)
-        self.write(chunk)
-        if self.drift:
-            self.drift.learn(chunk, self.gap[chunk.index], self.zeta)
-
-    def coefficients(self) -> Coefficients:
-        zeta = self.zeta
-        return Coefficients(
-            1.0, self.step_scale / zeta, zeta, 0.0, push_weight=1 / zeta, learning=zeta
+    def step(self, part: Chunk, steps: int) -> Step:
+        push, zeta = self._push(part, steps), self.zeta
+        return Step(
+            self.weights(part),
+            scale=self._step_scale / zeta,
+            gap=self.gap[part.index],
+            push=Term(push.values, 1 / zeta * push.owed) if push else None,
+            residual=Term(self.residual[part.index]) if self.residual else None,
         )
 
-    def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        return self.combined[chunk.index], self.gap[chunk.index]
+    def message_weight(self, sender: int, share: float, is_own: bool) -> float:
+        return share * self.zeta
+
+    def _combine(self, chunk: Chunk, messages: Sequence[Message], push: Push | None) -> None:
+        self._backends.select(chunk, messages).combine(
+            self.weights(chunk),
+            messages,
+            gap=self.gap[chunk.index],
+            zeta=self.zeta,
+            residual=self.residual[chunk.index] if self.residual else None,
+            push=push,
+        )
+
+    def mix_start(self, chunk: Chunk, mixed: Tensor) -> None:
+        super().mix_start(chunk, mixed)
+        self.gap[chunk.index].copy_(mixed)

@@ -1,149 +1,133 @@
-"""What the recursions have in common."""
+"""The interface of a recursion: what a round, a start and a checkpoint ask of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..corrections.drift import Drift
+from ..backends.messages import Message
+from ..backends.operands import Step, Weights
+from ..backends.selection import Backends
+from ..options import Options
 from ..parameters.layout import Chunk, Layout
-
-#: Adds this agent's entry of C q to its second argument, by an uncompressed exchange of q.
-MixExactly = Callable[[Tensor, Tensor], None]
+from ..theory.mixing import Mixing
 
 
-class Coefficients(NamedTuple):
-    """A recursion as the fused kernels take it. `kernels.rounds` has their equations."""
+class Delivery(NamedTuple):
+    """The messages that one round has for one chunk."""
 
-    gap_weight: float
-    step_weight: float
-    own_weight: float
-    pull: float
-    push_weight: float  # of what drift correction owes, in the compressor's input
-    learning: float  # times beta
-    fresh_pull: float = 0.0
-
-
-class Operands(NamedTuple):
-    """The buffers that the fused kernels take for one chunk. The last two may be empty."""
-
-    base: Tensor
-    gap: Tensor
-    push: Tensor
-    residual: Tensor
+    now: int  # the round that is under way
+    steps: int  # inner steps since the last round
+    #: What this agent has sent in round `now`. None if it only applies what is still in flight.
+    own: Message | None
+    #: The round whose messages have arrived. None while the first are still in flight.
+    arriving: int | None
+    messages: Sequence[Message]  # of round `arriving`, with this agent's last
 
 
 class Recursion(ABC):
-    """Its buffers hold one tensor per chunk. The methods are its plain torch form."""
+    """An agent's state between rounds, and the rule by which a round changes it.
+
+    Each buffer is a list with one tensor for each chunk. A round calls `step` for every chunk, then
+    `after_sending`, then `apply` for every chunk.
+    """
 
     #: Whether all agents rotate alike, so that a receiver undoes one rotation for all it gets.
     shares_rotations = False
 
-    def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
-        self.layout, self.zeta, self.step_scale, self.drift = layout, zeta, step_scale, drift
-        #: What the parameters have yet to take in. Only residual feedback has any.
+    def __init__(self, options: Options, mixing: Mixing, layout: Layout, backends: Backends):
+        self.layout, self.zeta = layout, mixing.rates.zeta
+        self._backends = backends
+        #: What the step of the parameters w is measured from.
+        self.base = layout.zeros()
+        #: What the agent has meant to send and has not. It is empty without residual feedback.
         self.residual: list[Tensor] = []
-        #: By chunk, the parameters after the last round, where neither they nor the base hold that.
-        self.previous: dict[int, Tensor] = {}
 
-    @abstractmethod
-    def start(self, mix: MixExactly | None) -> None:
-        """The time-0 exchange, which agents with equal parameters can do without.
+    def weights(self, chunk: Chunk) -> Weights:
+        """How a backend reads and writes this chunk of the parameters."""
+        return Weights(self.layout, chunk, self.base[chunk.index])
 
-        The parameters are written only at the end, so a failure leaves them as they were.
-        """
-
-    def take_over(self, other: "Recursion") -> None:
-        """In place of `start`: go on from one of the same form, which has nothing in flight."""
-        self.residual = other.residual
-        if self.drift and other.drift:
-            self.drift.take_over(other.drift)
+    # ---- a round
 
     def part(self, chunk: Chunk, round_: int) -> Chunk:
-        """What a round sends of a chunk."""
+        """The part of the chunk that this round sends. It may be empty."""
         return chunk
 
-    def lengths(self, chunk: Chunk) -> set[int]:
-        """Of all that `part` may be."""
+    def part_sizes(self, chunk: Chunk) -> set[int]:
+        """The sizes of all the parts that `part` can return, but for 0."""
         return {chunk.size}
 
     @abstractmethod
-    def rate(self, sender: int) -> float:
-        """What the decoded message of `sender` is multiplied by."""
+    def step(self, part: Chunk, steps: int) -> Step:
+        """What to compress and send, after so many inner steps since the last round."""
 
-    def weight(self, sender: int, share: float, is_own: bool) -> float:
-        """Of a message in the sum that is applied. `share` is the sender's entry of C."""
-        return share * self.rate(sender)
-
-    @abstractmethod
-    def to_send(self, chunk: Chunk) -> Tensor:
-        """The compressor's input, in the staging buffer."""
-
-    def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
-        """Apply `mixed`, which is (C (rate Q))_k, and the agent's `own` Q_k."""
-        raise NotImplementedError
-
-    def finish(self, chunk: Chunk) -> None:  # noqa: B027
-        """After `combine`, or after the kernels have stood in for it."""
+    def after_sending(self) -> None:  # noqa: B027
+        """Work for the time in which this round's messages are on their way."""
 
     @abstractmethod
-    def coefficients(self) -> Coefficients: ...
+    def message_weight(self, sender: int, share: float, is_own: bool) -> float:
+        """A message's weight in the sum that is applied. `share` is the sender's entry of C."""
 
     @abstractmethod
-    def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        """What the input is measured from, and what adds up `mixed`."""
+    def apply(self, chunk: Chunk, delivery: Delivery) -> None:
+        """Change the parameters and the buffers by the messages."""
 
-    def operands(self, chunk: Chunk) -> Operands:
-        base, gap = self.base_and_gap(chunk)
-        push = self.drift.push[chunk.index] if self.drift else gap[:0]
-        return Operands(base, gap, push, self.residual[chunk.index] if self.residual else gap[:0])
+    def between_rounds(self) -> None:  # noqa: B027
+        """Work for an inner step that does not end with a round."""
 
-    def owed(self, chunk: Chunk) -> float:
-        """The multiple of the push that this round has to deal with."""
-        return self.drift.owed(chunk) if self.drift else 0.0
+    def sums_to_zero(self, round_: int) -> Iterator[Tensor]:
+        """The buffers from which the agents must subtract their weighted mean before this round."""
+        return iter(())
 
-    def compressing(self, chunk: Chunk) -> tuple[float, ...]:
-        """The factors of the kernel that compresses."""
-        rule = self.coefficients()
-        return rule.gap_weight, rule.step_weight, rule.push_weight * self.owed(chunk)
+    # ---- starting, and changing to another recursion
 
-    def combining(self, chunk: Chunk) -> tuple[float, ...]:
-        """The factors of the kernel that combines."""
-        rule, beta = self.coefficients(), self.drift.beta if self.drift else 0.0
-        return rule.own_weight, rule.pull, rule.fresh_pull, self.owed(chunk), beta * rule.learning
+    def start(self) -> None:
+        """Begin at the current parameters, as if every agent had the same."""
+        for chunk in self.layout.chunks:
+            self.layout.read(chunk, self.base[chunk.index])
 
-    def read(self, chunk: Chunk) -> Tensor:
-        """The parameters in full precision, in the staging buffer."""
-        return self.layout.read_precisely(chunk, self.base_and_gap(chunk)[0])
+    def mix_start(self, chunk: Chunk, mixed: Tensor) -> None:
+        """After `start`, where the agents' parameters differ: take in `mixed`, (C base)_k."""
+        self.base[chunk.index].add_(mixed)
 
-    def write(self, chunk: Chunk) -> None:
-        """Set the parameters from the staging buffer."""
-        self.layout.write(chunk)
-
-    def needs_staging(self, chunk: Chunk) -> bool:
-        """Whether the kernels have to go through `read` and `write`."""
-        return chunk.addresses is None
-
-    def buffers(self) -> list[Tensor]:
-        """In the order in which checkpoints hold them."""
-        bases, gaps = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
-        return [*bases, *gaps, *self.residual, *(self.drift.push if self.drift else ())]
+    def finish_mixed_start(self) -> None:
+        """After `mix_start` of every chunk. A failure before it leaves the parameters alone."""
+        self.restore_start()
 
     def restore_start(self) -> None:
-        """Put back the parameters that the time-0 exchange ended with."""
+        """Set the parameters to those that the start ended with."""
         self.layout.follow()
         for chunk in self.layout.chunks:
-            self.layout.write(chunk, self.base_and_gap(chunk)[0])
+            self.layout.write(chunk, self.base[chunk.index])
+
+    def hand_over(self) -> None:  # noqa: B027
+        """Prepare for another recursion's `take_over`."""
+
+    def take_over(self, other: "Recursion") -> None:
+        """In place of `start`, go on from a recursion that has nothing in flight. Both must have
+        the same form of error feedback."""
+        self.base, self.residual = other.base, other.residual
+
+    # ---- looking at the state
+
+    @abstractmethod
+    def buffers(self) -> list[Tensor]:
+        """All the state, in the order in which checkpoints hold it."""
 
     def unwritten(self) -> Iterator[Tensor]:
-        """For each chunk, if at all, what an exact mean needs beyond the parameters."""
+        """For each chunk, what an exact mean has to add to the parameters. It may yield nothing."""
         for chunk, residual in zip(self.layout.chunks, self.residual, strict=False):
             if chunk.rounded:
-                residual = (self.read(chunk) + residual).sub_(self.layout.read(chunk))
+                residual = (self.weights(chunk).read() + residual).sub_(self.layout.read(chunk))
             yield residual
 
+    @abstractmethod
     def disagreement(self) -> float:
-        parts = zip(*map(self.base_and_gap, self.layout.chunks), strict=True)
-        base, gap = (sum(float(part.norm()) ** 2 for part in buffer) for buffer in parts)
-        return (gap / base) ** 0.5 if base else 0.0
+        """This agent's distance from its neighbours, relative to the length of the parameters."""
+
+
+def relative_length(buffer: Sequence[Tensor], base: Sequence[Tensor], repeats: int = 1) -> float:
+    """The length of `buffer`, taken so many times, over the length of `base`."""
+    top, bottom = (sum(float(part.norm()) ** 2 for part in each) for each in (buffer, base))
+    return (top * repeats / bottom) ** 0.5 if bottom else 0.0

@@ -1,4 +1,4 @@
-"""Error feedback that mixes this round's parameters, not their images.
+"""Fresh mixing: error feedback that mixes estimates of the parameters as they are in this round.
 
 An image trails its parameters, so `ErrorFeedback` pulls the agents together late. At the largest
 rate that DDP can bear, that delay costs more than all the compression noise. Image plus message is
@@ -12,22 +12,14 @@ On average this is the uncompressed round, and the agents' mean still takes in n
 is more noise around that mean. `overlap` mixes the previous round's estimates.
 """
 
-from torch import Tensor
-
-from ..parameters.layout import Chunk
 from ..theory.systems import fresh_rate
-from .base import Coefficients
 from .error_feedback import ErrorFeedback
 
 
 class FreshMixing(ErrorFeedback):
-    def rate(self, sender: int) -> float:
+    """Error feedback that pulls towards C (h + Q), with one rate for every agent's image."""
+
+    _is_fresh = True
+
+    def _rate(self, sender: int) -> float:
         return fresh_rate(list(self._omegas.values()))
-
-    def seen(self, chunk: Chunk, mixed: Tensor) -> Tensor:
-        """C (h + Q). `image_gap` has already taken in `mixed`, which is `rate` times C Q."""
-        return mixed.mul_(1 / self.rate(self._agent) - 1).add_(self.image_gap[chunk.index])
-
-    def coefficients(self) -> Coefficients:
-        fresh_pull = self.zeta * (1 / self.rate(self._agent) - 1)
-        return super().coefficients()._replace(fresh_pull=fresh_pull)

@@ -1,4 +1,4 @@
-"""ACTC that pays back its quantization error, a share zeta of it in each round.
+"""Residual feedback: ACTC that pays back a share zeta of its quantization error in each round.
 
 In ACTC the noise of every message stays in the parameters for good. Here an agent keeps what it
 has meant to send and has not, and adds that to its next messages:
@@ -11,21 +11,16 @@ The rest is as in `actc.py`. The mean of w + residual moves by the mean step exa
 complete graph all agents have the same w.
 """
 
-from torch import Tensor
-
-from ..corrections.drift import Drift
-from ..parameters.layout import Chunk, Layout
+from ..backends.selection import Backends
+from ..options import Options
+from ..parameters.layout import Layout
+from ..theory.mixing import Mixing
 from .actc import ACTC
 
 
 class ResidualFeedback(ACTC):
-    def __init__(self, layout: Layout, zeta: float, step_scale: float, drift: Drift | None) -> None:
-        super().__init__(layout, zeta, step_scale, drift)
+    """ACTC with a residual, which its `step` sends and its `_combine` updates."""
+
+    def __init__(self, options: Options, mixing: Mixing, layout: Layout, backends: Backends):
+        super().__init__(options, mixing, layout, backends)
         self.residual = layout.zeros()
-
-    def to_send(self, chunk: Chunk) -> Tensor:
-        return super().to_send(chunk).add_(self.residual[chunk.index])
-
-    def combine(self, chunk: Chunk, mixed: Tensor, own: Tensor) -> None:
-        self.residual[chunk.index].add_(super().to_send(chunk).sub_(own), alpha=self.zeta)
-        super().combine(chunk, mixed, own)

@@ -1,4 +1,6 @@
-"""Residual feedback on the complete graph, with one part of the model in each round, applied late.
+"""Staggered rounds: residual feedback that sends one part of the model at a time, applied late.
+
+It needs the complete graph.
 
 An agent goes on from its own steps at once. When all agents' steps for a part have arrived, their
 mean takes the place of its own:
@@ -22,145 +24,141 @@ import torch
 from torch import Tensor
 
 from .._utils.memory import zeros
+from ..backends.operands import Guess, Step, Term, Weights
+from ..backends.selection import Backends
 from ..options import Options
 from ..parameters.layout import Chunk, Layout
-from .base import Coefficients, MixExactly, Operands, Recursion
+from ..theory.mixing import Mixing
+from .base import Delivery, Recursion, relative_length
 
 # A guess that reaches further ahead than so many steps overshoots, and gets less trust.
 _NEAR, _FAR_TRUST = 3, 0.75
 
 
 class Staggered(Recursion):
+    """The recursion of `parts` and `delay`. `base` is w less the guesses and the unsent steps."""
+
     shares_rotations = True
 
-    def __init__(self, layout: Layout, zeta: float, options: Options) -> None:
+    def __init__(self, options: Options, mixing: Mixing, layout: Layout, backends: Backends):
+        super().__init__(options, mixing, layout, backends)
         parts, delay, guesses = options.parts, options.delay, options.guesses
         # A residual that is paid back again before the last payment shows would swing.
-        super().__init__(layout, zeta / (1 + delay // parts), 1.0, None)
-        self.delay, self._parts = delay, layout.divide(parts)
-        self._local_steps = options.local_steps
+        self.zeta /= 1 + delay // parts
+        self._delay, self._local_steps = delay, options.local_steps
+        self._parts = layout.divide(parts)
         self._trust = 1.0 if (parts + delay) * self._local_steps <= _NEAR else _FAR_TRUST
-        self.combined = layout.zeros()  # w without the guesses, and without the unsent steps
         self.residual = layout.zeros()
-        #: Half precision would round the shares away, so its chunks have an empty guess.
-        self.guess = [
+        # Half precision would round the shares away, so its chunks have an empty guess.
+        self._guesses = [
             zeros(chunk.size * (guesses and not chunk.rounded), chunk.dtype, chunk.device)
             for chunk in layout.chunks
         ]
+        # For each chunk, a slot for the sent step of every round that can be in flight.
         self._sent = [
             [zeros(first.size, first.dtype, first.device) for _ in range(max(delay, 1))]
             for first, *_ in self._parts
         ]
-        #: For each chunk and part, the others' steps that this agent has not seen.
+        # For each chunk and part, the number of the others' steps that this agent has not seen.
         self._leads = np.zeros((len(layout.chunks), parts), np.int64)
 
-    def start(self, mix: MixExactly | None) -> None:
-        for chunk in self.layout.chunks:
-            values = self.layout.read(chunk, self.combined[chunk.index])
-            if mix:
-                mix(values, gap := self.layout.staging(chunk).zero_())
-                values.add_(gap)
-        for chunk in self.layout.chunks if mix else ():
-            self.layout.write(chunk, self.combined[chunk.index])
-
-    def take_over(self, other: Recursion) -> None:
-        self.combined = [other.base_and_gap(chunk)[0] for chunk in self.layout.chunks]
-        super().take_over(other)
+    def weights(self, chunk: Chunk) -> Weights:
+        return Weights(self.layout, chunk, _of(self.base, chunk))
 
     def part(self, chunk: Chunk, round_: int) -> Chunk:
         parts = self._parts[chunk.index]
         return parts[round_ % len(parts)]
 
-    def lengths(self, chunk: Chunk) -> set[int]:
+    def part_sizes(self, chunk: Chunk) -> set[int]:
         return {part.size for part in self._parts[chunk.index] if part.size}
 
-    def weight(self, sender: int, share: float, is_own: bool) -> float:
+    def step(self, part: Chunk, steps: int) -> Step:
+        guess = self._guess(part)
+        return Step(
+            self.weights(part),
+            push=Term(guess.values, -guess.lead) if guess else None,
+            residual=Term(_of(self.residual, part), self.zeta),
+        )
+
+    def after_sending(self) -> None:
+        """Add one step's guess to w."""
+        self._leads += 1
+        for chunk, guess in zip(self.layout.chunks, self._guesses, strict=True):
+            if len(guess):
+                self._backends.select(chunk).add(self.layout, chunk, guess, 1.0)
+
+    def message_weight(self, sender: int, share: float, is_own: bool) -> float:
         return share + is_own
 
-    def rate(self, sender: int) -> float:
-        return 1.0
+    def apply(self, chunk: Chunk, delivery: Delivery) -> None:
+        has_sent, is_late = delivery.own is not None, self._delay > 0
+        if has_sent and not is_late:
+            self._set_aside(chunk, delivery.now)
+        if delivery.arriving is not None:
+            self._replace_by_mean(chunk, delivery.arriving, delivery)
+        if has_sent and is_late:  # the arrival has freed the slot
+            self._set_aside(chunk, delivery.now)
 
-    def base_and_gap(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
-        """It has no gap. The kernel that compresses reads the residual in its place."""
-        return _of(self.combined, chunk), _of(self.residual, chunk)
+    def _set_aside(self, chunk: Chunk, round_: int) -> None:
+        if (part := self.part(chunk, round_)).size:
+            sent, guess = self._slot(part, round_), self._guess(part)
+            self._backends.select(part).set_aside(self.weights(part), sent, guess)
 
-    def operands(self, chunk: Chunk) -> Operands:
-        base, residual = self.base_and_gap(chunk)
-        return Operands(base, residual, _of(self.guess, chunk), residual[:0])
+    def _replace_by_mean(self, chunk: Chunk, round_: int, delivery: Delivery) -> None:
+        if not (part := self.part(chunk, round_)).size:
+            return
+        age, place = (delivery.now - round_) * self._local_steps, self._place(part)
+        self._backends.select(part, delivery.messages).replace_by_mean(
+            self.weights(part),
+            delivery.messages,
+            sent=self._slot(part, round_),
+            residual=_of(self.residual, part),
+            guess=self._guess(part),
+            new_lead=float(age),
+            trust=self._trust / max(int(self._leads[place]) - age, 1),
+        )
+        self._leads[place] = age
 
-    def coefficients(self) -> Coefficients:
-        return Coefficients(self.zeta, 1.0, 0.0, 0.0, push_weight=-1.0, learning=0.0)
-
-    def owed(self, chunk: Chunk) -> float:
-        return float(self._leads[self._place(chunk)])
+    def between_rounds(self) -> None:
+        if self.layout.follow():
+            self.after_sending()
+            self.layout.note_change()
 
     def _place(self, part: Chunk) -> tuple[int, int]:
         return part.index, part.start // self._parts[part.index][0].size
 
-    def sent(self, part: Chunk, round_: int) -> Tensor:
+    def _slot(self, part: Chunk, round_: int) -> Tensor:
         slots = self._sent[part.index]
         return slots[round_ % len(slots)][: part.size]
 
-    def _unsent(self, part: Chunk) -> Tensor:
-        steps = self.read(part).sub_(_of(self.combined, part))
-        guess = _of(self.guess, part)
-        return steps.sub_(guess, alpha=self.owed(part)) if len(guess) else steps
+    def _guess(self, part: Chunk) -> Guess | None:
+        values = _of(self._guesses, part)
+        return Guess(values, float(self._leads[self._place(part)])) if len(values) else None
 
-    def to_send(self, chunk: Chunk) -> Tensor:
-        return self._unsent(chunk).add_(_of(self.residual, chunk), alpha=self.zeta)
-
-    def set_aside(self, part: Chunk, sent: Tensor) -> None:
-        """Keep the steps that a message stands for, until the others' arrive."""
-        base = _of(self.combined, part).add_(sent.copy_(self._unsent(part)))
-        if part.rounded:
-            self.layout.write(part, base)
-
-    def count_step(self) -> None:
-        self._leads += 1
-
-    def count_arrival(self, part: Chunk, rounds_late: int) -> tuple[float, float, float]:
-        """The shares of the guess in w before and after, and the share of the move to guess."""
-        before, age = self.owed(part), rounds_late * self._local_steps
-        self._leads[self._place(part)] = age
-        return before, float(age), self._trust / max(before - age, 1)
-
-    def replace_by_mean(
-        self, part: Chunk, sent: Tensor, mean: Tensor, own: Tensor, *shares: float
-    ) -> None:
-        values, (before, after, trust) = self.read(part), shares
-        _of(self.residual, part).add_(sent - own)
-        _of(self.combined, part).add_(move := mean.sub_(sent))
-        values.add_(move)
-        if len(guess := _of(self.guess, part)):
-            values.sub_(guess, alpha=before)
-            values.add_(guess.copy_(move).mul_(trust), alpha=after)
-        self.write(part)
-
-    def guesses_in_use(self) -> Iterator[tuple[Chunk, Tensor, float]]:
-        """Each part that has a guess, with it and with the shares of it that w holds."""
+    def hand_over(self) -> None:
+        """Take the guesses out of w."""
         for parts in self._parts:
             for part in parts:
-                if part.size and len(guess := _of(self.guess, part)):
-                    yield part, guess, self.owed(part)
+                if guess := self._guess(part):
+                    self._backends.select(part).add(self.layout, part, guess.values, -guess.lead)
 
     def buffers(self) -> list[Tensor]:
-        sent = [slot for slots in self._sent for slot in slots if self.delay]
-        return [*self.combined, *self.residual, *self.guess, *sent, torch.from_numpy(self._leads)]
+        sent = [slot for slots in self._sent for slot in slots if self._delay]
+        return [*self.base, *self.residual, *self._guesses, *sent, torch.from_numpy(self._leads)]
 
     def unwritten(self) -> Iterator[Tensor]:
         for parts, owed in zip(self._parts, super().unwritten(), strict=True):
-            if len(self.guess[parts[0].index]):
+            if len(self._guesses[parts[0].index]):
                 owed = owed.clone()
-                for part in filter(lambda part: part.size, parts):
-                    run = owed[part.start : part.start + part.size]
-                    run.sub_(_of(self.guess, part), alpha=self.owed(part))
+            for part in parts:
+                if guess := self._guess(part):
+                    owed[part.start : part.start + part.size].sub_(guess.values, alpha=guess.lead)
             yield owed
 
     def disagreement(self) -> float:
         """How far an agent goes alone before it sends a part."""
-        sent = sum(float(slots[0].norm()) ** 2 for slots in self._sent) * self._leads.shape[1]
-        base = sum(float(values.norm()) ** 2 for values in self.combined)
-        return (sent / base) ** 0.5 if base else 0.0
+        latest = [slots[0] for slots in self._sent]
+        return relative_length(latest, self.base, repeats=self._leads.shape[1])
 
 
 def _of(buffer: list[Tensor], part: Chunk) -> Tensor:

@@ -144,6 +144,8 @@ class Topology:
     @cached_property
     def diameter(self) -> int:
         """The length in hops of the longest shortest path from one agent to another."""
+        if self.matrix.all():  # every start asks, and SciPy is slow to import
+            return min(self.size - 1, 1)
         from scipy.sparse.csgraph import shortest_path
 
         return int(shortest_path((self.matrix > 0).astype(float), unweighted=True).max())

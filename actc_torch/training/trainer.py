@@ -15,7 +15,7 @@ import torch
 from .._utils.extras import require
 from .._utils.signals import STOPS
 from ..cluster.rendezvous import identity
-from ..engine.communicator import Stats
+from ..engine.statistics import Stats
 from ..errors import GraphSplitError, MismatchError
 from ..optim.checkpoint import load_checkpoint, save_checkpoint
 from ..optim.optimizer import ACTCOptimizer

@@ -4,7 +4,7 @@ import contextlib
 import ipaddress
 import os
 import socket
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator
 
 import psutil
 
@@ -68,7 +68,7 @@ def source_for(ip: str) -> str:
 
 
 def of_the_hostname() -> str:
-    """What gloo offers when it is told nothing."""
+    """The address that this host's own name resolves to."""
     with contextlib.suppress(OSError):
         return resolve(socket.gethostname())[0]
     return LOOPBACK
@@ -107,25 +107,3 @@ def override(preferred: str = "") -> str | None:
             f"{', '.join(dict(every))}. Unset it, or name one of those."
         )
     return preferred if preferred in ips else ips[0]
-
-
-def steer_gloo(ip: str, environment: MutableMapping[str, str]) -> None:
-    """Have the groups that torch makes use `ip`, unless the user has chosen."""
-    if not environment.get(INTERFACE_VARIABLE) and (name := interface_of(ip)):
-        environment[INTERFACE_VARIABLE] = name
-
-
-def steer_gloo_under_torchrun() -> None:
-    """For a script's own init_process_group, where it would fail: on several hosts, with a
-    hostname that resolves to loopback."""
-    world, local = os.environ.get("WORLD_SIZE"), os.environ.get("LOCAL_WORLD_SIZE")
-    first_host = os.environ.get("MASTER_ADDR")
-    if not (world and local and first_host) or world == local or os.environ.get(INTERFACE_VARIABLE):
-        return
-    with contextlib.suppress(OSError):
-        if is_loopback(of_the_hostname()):
-            source = source_for(resolve(first_host)[0])
-            # The first host may know itself by that very name. Then only one choice is no guess.
-            choices = list(outward().values()) if is_loopback(source) else [source]
-            if len(choices) == 1:
-                steer_gloo(choices[0], os.environ)

@@ -1,7 +1,7 @@
-"""A short conversation over a plain socket, between processes that hold the same secret.
+"""Control connections: short JSON exchanges over TCP, between processes with the same secret.
 
-Each side sends a random word. Every message after that is JSON, signed with a key made from the
-secret and both words, so that none can be forged or replayed. No call blocks for long.
+Each side sends a nonce. Every message after that is signed with a key made from the secret and both
+nonces, so that none can be forged or replayed. No call blocks for long.
 """
 
 import errno
@@ -26,7 +26,7 @@ class SecretError(OSError):
     """The other side has another secret, or none."""
 
 
-class Knock:
+class ConnectAttempt:
     """An attempt to connect that does not block."""
 
     def __init__(self, address: Address, source: str | None = None) -> None:
@@ -40,7 +40,7 @@ class Knock:
             self._error = error.errno or errno.EINVAL
 
     def is_answered(self, seconds: float = 0.0) -> bool:
-        """Raises OSError if it has failed."""
+        """Wait so long for the connection. Raises OSError if it has failed."""
         if self._error in _UNDER_WAY:
             with selectors.DefaultSelector() as selector:
                 selector.register(self.socket, selectors.EVENT_WRITE)
@@ -55,7 +55,7 @@ class Knock:
         self.socket.close()
 
 
-def reach(
+def open_socket(
     address: Address,
     seconds: float,
     is_wanted: Callable[[], bool] = lambda: True,
@@ -63,27 +63,43 @@ def reach(
 ) -> socket.socket:
     """A connection to the first of the host's addresses that answers."""
     deadline = time.monotonic() + seconds
-    knocks = [Knock((ip, address[1]), source) for ip in addresses.resolve(address[0])]
+    attempts = [ConnectAttempt((ip, address[1]), source) for ip in addresses.resolve(address[0])]
     failures: list[OSError] = []
     try:
-        while knocks and is_wanted() and time.monotonic() < deadline:
-            for knock in list(knocks):
+        while attempts and is_wanted() and time.monotonic() < deadline:
+            for attempt in list(attempts):
                 try:
-                    if knock.is_answered(_SLICE_SECONDS):
-                        knocks.remove(knock)
-                        return knock.socket
+                    if attempt.is_answered(_SLICE_SECONDS):
+                        attempts.remove(attempt)
+                        return attempt.socket
                 except OSError as error:
                     failures.append(error)
-                    knocks.remove(knock)
-                    knock.close()
-        raise TimeoutError(f"no answer in {seconds:.3g} s") if knocks else failures[0]
+                    attempts.remove(attempt)
+                    attempt.close()
+        raise TimeoutError(f"no answer in {seconds:.3g} s") if attempts else failures[0]
     finally:
-        for knock in knocks:
-            knock.close()
+        for attempt in attempts:
+            attempt.close()
+
+
+def remedy(error: OSError) -> str:
+    """What to change when a connection fails like this."""
+    if isinstance(error, SecretError):
+        return "Set the same ACTC_SECRET on every host."
+    if isinstance(error, socket.gaierror):
+        return "Give its IP address instead of its name."
+    if isinstance(error, ConnectionRefusedError):
+        return "Nothing listens there, or its firewall rejects: allow incoming TCP for Python."
+    if error.errno in (errno.ENETUNREACH, errno.EHOSTUNREACH):
+        return "There is no route to it: put the hosts on one network, or in a VPN."
+    return (
+        "A firewall drops the connection, or NAT or the Wi-Fi's client isolation is in between: "
+        "allow incoming TCP there on all ports, or put the hosts in a VPN."
+    )
 
 
 class ControlConnection:
-    """Every fault is an OSError."""
+    """Exchanges signed JSON messages, within a deadline. Every fault is an OSError."""
 
     def __init__(
         self,
@@ -97,7 +113,7 @@ class ControlConnection:
         self.allow(seconds)
 
     def allow(self, seconds: float) -> None:
-        """For the rest of the conversation."""
+        """Set the deadline for the rest of the conversation."""
         self._deadline = time.monotonic() + seconds
 
     @property
@@ -134,8 +150,8 @@ class ControlConnection:
         self._write(_GREETING + own.encode())
         if not (theirs := self._read()).startswith(_GREETING):
             raise ConnectionError("what answers there is not this version of actc")
-        words = [own, theirs.removeprefix(_GREETING).decode("latin-1")]
-        self.key = secret.signature(key, "line", *(words if is_caller else reversed(words)))
+        nonces = [own, theirs.removeprefix(_GREETING).decode("latin-1")]
+        self.key = secret.signature(key, "line", *(nonces if is_caller else reversed(nonces)))
         self.is_caller = is_caller
 
     def send(self, value: object) -> None:
@@ -155,11 +171,11 @@ class ControlConnection:
 
     def _read(self) -> bytes:
         while b"\n" not in self._unread:
-            self.listen(_SLICE_SECONDS)
+            self.poll(_SLICE_SECONDS)
         data, _, self._unread = self._unread.partition(b"\n")
         return data
 
-    def listen(self, seconds: float) -> None:
+    def poll(self, seconds: float) -> None:
         """Wait a moment for more, and raise if the conversation is over."""
         if time.monotonic() > self._deadline or not self.is_wanted():
             raise TimeoutError("no answer in time")

@@ -1,4 +1,4 @@
-"""What an agent tells its peers when it leaves, and the error that this becomes for them."""
+"""Farewells: what an agent tells its peers when it leaves, and the error that they then raise."""
 
 from ..errors import ACTCError, MessageError, NonFiniteError, PeerError
 from .frames import Header, Kind
@@ -17,21 +17,21 @@ def farewell(agent: int, round_: int, error: BaseException | None = None) -> Hea
     return Header(kind, 0, agent, round_, culprit, getattr(error, "round", None) or round_)
 
 
-def is_certain(note: Header) -> bool:
-    """One that has lost a peer may only be passing on another's failure, or even ours."""
-    return note.kind in (Kind.NON_FINITE, Kind.DAMAGED)
+def is_certain(said: Header) -> bool:
+    """Whether it names the true cause. A lost peer may only have been passing on a failure."""
+    return said.kind in (Kind.NON_FINITE, Kind.DAMAGED)
 
 
-def as_error(note: Header) -> ACTCError:
-    culprit, round_ = note.first, note.second
+def as_error(said: Header) -> ACTCError:
+    culprit, round_ = said.first, said.second
     error: ACTCError
-    if note.kind == Kind.NON_FINITE:
+    if said.kind == Kind.NON_FINITE:
         error = non_finite(culprit, round_)
-    elif note.kind == Kind.DAMAGED:
+    elif said.kind == Kind.DAMAGED:
         error = MessageError(f"The run stopped at a bad message from agent {culprit}.", culprit)
-    elif note.kind == Kind.LOST:
+    elif said.kind == Kind.LOST:
         error = PeerError(
-            f"Agent {note.sender} stopped because agent {culprit} died, fell silent or left "
+            f"Agent {said.sender} stopped because agent {culprit} died, fell silent or left "
             "early. If agents have different amounts of data, call optimizer.join() after the "
             'loop. To outlive a failure, use on_failure="continue".',
             culprit,

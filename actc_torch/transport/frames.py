@@ -1,4 +1,4 @@
-"""The envelope of a message: header, payload, then a checksum and an end mark."""
+"""The frame around every message: a header, the payload, a checksum and an end mark."""
 
 import struct
 import zlib
@@ -22,8 +22,10 @@ OVERHEAD = _HEADER.size + _TRAILER.size
 
 
 class Kind(IntEnum):
+    """What a frame carries: data, or the reason why its sender leaves."""
+
     DATA = 1
-    # The rest have no payload. They are the notes with which an agent leaves.
+    # The rest have no payload. They are farewells.
     LEFT = 2
     NON_FINITE = 3
     LOST = 4
@@ -31,22 +33,26 @@ class Kind(IntEnum):
 
 
 class Header(NamedTuple):
+    """The fields in front of a payload."""
+
     kind: int
     chunk: int
     sender: int
     round: int
-    # News that spreads from neighbour to neighbour. For a fault: who caused it, and in which round.
+    # Announcements that spread along the graph. In a farewell: the culprit, and the round.
     first: int
     second: int
 
 
 class Frame:
-    """A buffer for one message, of the same size at both ends. One that `is_passing` is used once,
-    and is left as it was found in memory."""
+    """A buffer for one message, of the same size at both ends.
 
-    def __init__(self, payload_bytes: int, is_passing: bool = False) -> None:
+    A frame that `is_temporary` is used once, and its memory is not zeroed.
+    """
+
+    def __init__(self, payload_bytes: int, is_temporary: bool = False) -> None:
         size, cpu = payload_bytes + OVERHEAD, torch.device("cpu")
-        if is_passing:
+        if is_temporary:
             self.tensor = torch.empty(size, dtype=torch.uint8, device=cpu)
         else:
             self.tensor = zeros(size, torch.uint8, cpu)
@@ -59,7 +65,7 @@ class Frame:
         _TRAILER.pack_into(self._bytes, self._end, _checksum(self._bytes[: self._end]), _END)
 
     def clear(self) -> None:
-        """Over TCP gloo accepts a short message, so wipe what would make the last one pass."""
+        """A transport may accept a short message, so wipe what would make the last one pass."""
         self._bytes[: _HEADER.size] = bytes(_HEADER.size)
         self._bytes[self._end :] = bytes(_TRAILER.size)
 

@@ -1,8 +1,6 @@
-"""A port at which a process can be asked things, whatever its main thread is doing.
+"""A TCP port at which a process answers control connections, whatever its main thread is doing.
 
-Agents arrange each gloo connection here. That keeps the store out of it, shows which of this host's
-addresses the peer can reach, and lets in only those with the secret. A door that refuses also says
-that its process has ended, which gloo's libuv transport does not.
+A port that refuses a connection also shows that its process has ended.
 """
 
 import contextlib
@@ -19,21 +17,24 @@ from typing import Any
 
 from . import addresses
 from .addresses import Address
-from .control import ControlConnection, Knock, SecretError
+from .control import ConnectAttempt, ControlConnection, SecretError
 
 logger = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.1
 _STRANGER_SECONDS = 30.0  # for a caller to show that it has the secret
 _MOST_CALLERS = 256
-_KNOCK_EVERY = 1.0  # seconds
+_PROBE_EVERY = 1.0  # seconds
 
-_doors: "weakref.WeakSet[Listener]" = weakref.WeakSet()
+_listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
 
 
 class Listener:
-    """`answer` gets each caller's line and request, in a thread of its own. `tick` runs ten times
-    a second. With no `host` it listens on every address."""
+    """A server that passes each caller's control connection and request to `answer`.
+
+    Each caller gets a thread of its own. `tick` runs ten times a second. With an empty `host` it
+    listens on every address.
+    """
 
     def __init__(
         self,
@@ -45,115 +46,115 @@ class Listener:
     ) -> None:
         both = not host and socket.has_dualstack_ipv6()
         family = socket.AF_INET6 if both else addresses.family_of(host)
-        self._listener = socket.create_server(
+        self._socket = socket.create_server(
             (host, port), family=family, backlog=_MOST_CALLERS, dualstack_ipv6=both
         )
-        self._listener.setblocking(False)
-        self.port: int = self._listener.getsockname()[1]
+        self._socket.setblocking(False)
+        self.port: int = self._socket.getsockname()[1]
         self.is_open = True
         self._key, self._answer, self._tick = key, answer, tick
-        self._silent: dict[socket.socket, float] = {}  # callers that have said nothing, since when
-        self._talks: list[threading.Thread] = []
-        self._turned_away: set[str] = set()
-        self._thread = threading.Thread(target=self._serve, name="actc-door", daemon=True)
+        self._pending: dict[socket.socket, float] = {}  # callers that have said nothing, since when
+        self._threads: list[threading.Thread] = []
+        self._refused: set[str] = set()
+        self._thread = threading.Thread(target=self._serve, name="actc-listener", daemon=True)
         self._thread.start()
-        _doors.add(self)
+        _listeners.add(self)
 
     def _serve(self) -> None:
-        with selectors.DefaultSelector() as selector, self._listener:
-            selector.register(self._listener, selectors.EVENT_READ)
+        with selectors.DefaultSelector() as selector, self._socket:
+            selector.register(self._socket, selectors.EVENT_READ)
             while self.is_open:
                 ready = {key.fileobj for key, _ in selector.select(_TICK_SECONDS)}
-                self._talks = [talk for talk in self._talks if talk.is_alive()]
-                if self._listener in ready:
+                self._threads = [thread for thread in self._threads if thread.is_alive()]
+                if self._socket in ready:
                     self._accept(selector)
-                for caller, since in list(self._silent.items()):
+                for caller, since in list(self._pending.items()):
                     if caller in ready or time.monotonic() - since > _STRANGER_SECONDS:
                         selector.unregister(caller)
-                        del self._silent[caller]
-                        self._let_in(caller)
+                        del self._pending[caller]
+                        self._admit(caller)
                 self._tick()
-            for caller in self._silent:
+            for caller in self._pending:
                 caller.close()
 
     def _accept(self, selector: selectors.BaseSelector) -> None:
         try:
-            caller = self._listener.accept()[0]
+            caller = self._socket.accept()[0]
         except OSError as error:
             time.sleep(_TICK_SECONDS * (error.errno == errno.EMFILE))  # or this would spin
             return
-        if len(self._silent) + len(self._talks) >= _MOST_CALLERS:
+        if len(self._pending) + len(self._threads) >= _MOST_CALLERS:
             caller.close()
             return
         caller.setblocking(False)
-        self._silent[caller] = time.monotonic()
+        self._pending[caller] = time.monotonic()
         selector.register(caller, selectors.EVENT_READ)
 
-    def _let_in(self, caller: socket.socket) -> None:
+    def _admit(self, caller: socket.socket) -> None:
         with contextlib.suppress(OSError):
-            if caller.recv(1, socket.MSG_PEEK):  # a mere knock needs no thread
-                talk = threading.Thread(target=self._talk, args=(caller,), daemon=True)
-                talk.name = "actc-answer"
-                talk.start()
-                self._talks.append(talk)
+            if caller.recv(1, socket.MSG_PEEK):  # a liveness probe needs no thread
+                thread = threading.Thread(target=self._converse, args=(caller,), daemon=True)
+                thread.name = "actc-answer"
+                thread.start()
+                self._threads.append(thread)
                 return
         caller.close()
 
-    def _talk(self, caller: socket.socket) -> None:
-        line = ControlConnection(caller, _STRANGER_SECONDS, lambda: self.is_open)
-        with line, contextlib.suppress(OSError):
-            origin = line.far_end
+    def _converse(self, caller: socket.socket) -> None:
+        control = ControlConnection(caller, _STRANGER_SECONDS, lambda: self.is_open)
+        with control, contextlib.suppress(OSError):
+            origin = control.far_end
             try:
-                request = line.answer(self._key)
+                request = control.answer(self._key)
             except SecretError:
-                if origin not in self._turned_away:
-                    self._turned_away.add(origin)
+                if origin not in self._refused:
+                    self._refused.add(origin)
                     logger.warning("Turned away a process at %s: ACTC_SECRET differs.", origin)
                 return
-            self._answer(line, request)
+            self._answer(control, request)
 
     def close(self) -> None:
         self.is_open = False
         with contextlib.suppress(OSError):  # wakes the thread at once, on some systems
-            self._listener.shutdown(socket.SHUT_RDWR)
+            self._socket.shutdown(socket.SHUT_RDWR)
         deadline = time.monotonic() + 1.0
-        for thread in (self._thread, *self._talks):
+        for thread in (self._thread, *self._threads):
             if thread is not threading.current_thread():
                 thread.join(max(deadline - time.monotonic(), 0))
 
 
 def _forget_in_a_child() -> None:
-    """A forked data loader would keep the door of a dead agent open."""
-    for door in _doors:
-        door._listener.close()
+    """A forked data loader would keep the listener of a dead agent open."""
+    for listener in _listeners:
+        listener._socket.close()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_in_a_child)
 
 
-class Lookout:
-    """Knocks at a door now and then, without ever blocking."""
+class LivenessProbe:
+    """Connects to a listener now and then, without blocking, to see if its process has ended."""
 
     def __init__(self, address: Address, source: str | None, first_in: float) -> None:
         self._address, self._source = address, source
         self._due = time.monotonic() + first_in
-        self._knock: Knock | None = None
+        self._attempt: ConnectAttempt | None = None
         self._is_gone = False
 
-    def finds_it_gone(self) -> bool:
-        if self._knock is None and not self._is_gone and time.monotonic() >= self._due:
-            self._knock = Knock(self._address, self._source)
+    def is_gone(self) -> bool:
+        if self._attempt is None and not self._is_gone and time.monotonic() >= self._due:
+            self._attempt = ConnectAttempt(self._address, self._source)
         try:
-            if self._knock is None or not self._knock.is_answered():
+            if self._attempt is None or not self._attempt.is_answered():
                 return self._is_gone
         except OSError as error:  # any other fault may be the network's
             self._is_gone = isinstance(error, ConnectionRefusedError)
         self.close()
-        self._due = time.monotonic() + _KNOCK_EVERY
+        self._due = time.monotonic() + _PROBE_EVERY
         return self._is_gone
 
     def close(self) -> None:
-        if self._knock is not None:
-            self._knock.close()
-        self._knock = None
+        if self._attempt is not None:
+            self._attempt.close()
+        self._attempt = None

@@ -1,4 +1,4 @@
-"""Signing with ACTC_SECRET. Without one the same is done with a key that everyone knows."""
+"""Signing messages with ACTC_SECRET. Without a secret, the key is one that everyone knows."""
 
 import functools
 import hashlib

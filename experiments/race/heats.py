@@ -9,8 +9,8 @@ import torch
 import torch.distributed as dist
 
 from actc_torch import make_compressor
+from actc_torch.backends.numba.warm_up import compile_kernels
 from actc_torch.corrections import moments
-from actc_torch.engine.warm_up import compile_kernels
 
 from .. import namespaces
 from ..methods import Run

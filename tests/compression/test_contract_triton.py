@@ -4,12 +4,12 @@ import math
 
 import pytest
 import torch
+from actc_torch.recursions.passes import Passes
 
 from actc_torch import make_compressor
 from actc_torch.backends.messages import Message
 from actc_torch.parameters.layout import Layout
 from actc_torch.recursions.actc import ACTC
-from actc_torch.recursions.passes import Passes
 from tests.compression.test_contract import QUANTIZERS, gaussian, shaped_input
 from tests.gpu.devices import DEVICES, needs_triton, use_triton_on
 from tests.harness import launch

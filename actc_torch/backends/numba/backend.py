@@ -1,113 +1,103 @@
-"""Running a recursion in the CPU's fused kernels."""
+"""A round's arithmetic in the Numba kernels of `rounds.py`, for float32 state on the CPU."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...compression import Compressor
-from ...compression.geometry import RAW, TILE
-from ...compression.tiled import TiledCompressor
-from ...parameters.layout import Chunk
-from ...recursions.base import Recursion
+from ...compression.geometry import TILE
+from ...parameters.layout import Chunk, Layout
+from ..fused import Buffers, CombineFactors, CompressFactors, FusedBackend, is_fused
 from ..messages import Encoding, Message
+from ..operands import Guess, Weights
+from ..plain import add_by_copying
 from ..staging import Pending
 
 _TILES_PER_THREAD = 8  # with fewer, waking a thread costs more than it saves
-_MEASURE_EVERY = 32  # measuring omega costs one more decode, so only a sample is measured
+_MEASURE_EVERY = 32  # tiles: measuring the compression error costs one more decode
+_UNUSED = np.zeros(0, np.float32)
 
 
-def is_fused(compressor: Compressor) -> TypeGuard[TiledCompressor]:
-    return isinstance(compressor, TiledCompressor) and compressor.fused
+class NumbaBackend(FusedBackend):
+    """Reads and writes contiguous float32 parameters in place, on torch's number of threads."""
 
+    def __init__(self) -> None:
+        self._scratch: list[np.ndarray] = []  # one for each thread
 
-def has_gpu_kernels(compressor: Compressor) -> bool:
-    return is_fused(compressor) and compressor.kind != RAW
-
-
-class Fused:
-    def __init__(self, recursion: Recursion) -> None:
-        self._recursion = recursion
-        self._memory: list[np.ndarray] = []
-
-    def takes(self, chunk: Chunk, compressors: Iterable[Compressor] = ()) -> bool:
+    def supports(self, chunk: Chunk, compressors: Sequence[Compressor]) -> bool:
         is_here = chunk.device.type == "cpu" and chunk.dtype == torch.float32
         return is_here and all(map(is_fused, compressors))
 
-    def arrays(self, chunk: Chunk, reading: bool) -> tuple[np.ndarray | None, ...]:
-        """Where the parameters lie, and then the recursion's operands."""
-        recursion, addresses = self._recursion, chunk.addresses
-        if recursion.needs_staging(chunk):
-            staged = recursion.read(chunk) if reading else recursion.layout.staging(chunk)
-            addresses = np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
-        return addresses, *(operand.numpy() for operand in recursion.operands(chunk))
+    def _compress(
+        self, weights: Weights, buffers: Buffers, factors: CompressFactors, message: Message
+    ) -> Pending[Encoding]:
+        every = max(1, min(_MEASURE_EVERY, weights.chunk.size // TILE))
+        state = _pieces(weights), *_arrays(weights.base, *buffers)
+        arguments = *state, *map(float, factors), as_rows([message])[0], every
+        results = self._run(_kernels().compress, weights.chunk, arguments)
+        finite, error, energy = zip(*results, strict=True)
+        return Pending.done(Encoding(all(finite), sum(error), sum(energy)))
 
-    def compress(self, chunk: Chunk, message: Message) -> Pending[Encoding]:
-        from . import rounds
-
-        every = max(1, min(_MEASURE_EVERY, chunk.size // TILE))
-        weights = self._recursion.compressing(chunk)
-        arguments = *self.arrays(chunk, True), *weights, as_rows([message])[0], every
-        finite, error, energy = zip(*self.spread(rounds.compress, chunk, arguments), strict=True)
-        return Pending(lambda: Encoding(all(finite), sum(error), sum(energy)))
-
-    def combine(self, chunk: Chunk, messages: Sequence[Message]) -> None:
-        from . import rounds
-
+    def _combine(
+        self,
+        weights: Weights,
+        buffers: Buffers,
+        factors: CombineFactors,
+        messages: Sequence[Message],
+    ) -> None:
         if len(messages) == 1:  # the kernel expects another message before the agent's own
             messages = [messages[0]._replace(weight=0.0), *messages]
-        rule = self._recursion.coefficients()
-        reading = bool(rule.pull or self._recursion.residual)
-        arguments = *self.arrays(chunk, reading), as_rows(messages), weights_of(messages)
-        factors = self._recursion.combining(chunk)
-        self.spread(rounds.combine, chunk, (*arguments, *factors, self._recursion.step_scale))
-        if self._recursion.needs_staging(chunk):
-            self._recursion.write(chunk)
+        is_read = bool(factors.pull) or buffers.residual is not None
+        state = _pieces(weights, is_read), *_arrays(weights.base, *buffers)
+        numbers = map(float, (*factors, weights.step_scale))
+        self._run(_kernels().combine, weights.chunk, (*state, *_tables(messages), *numbers))
+        if _is_staged(weights):
+            weights.write()
 
-    def can_nudge(self, chunk: Chunk) -> bool:
-        return chunk.addresses is not None
-
-    def nudge(self, chunk: Chunk, push: Tensor, weight: float) -> None:
-        from . import rounds
-
-        self.spread(rounds.nudge, chunk, (chunk.addresses, push.numpy(), weight))
-
-    def set_aside(self, part: Chunk, sent: Tensor) -> None:
-        from . import rounds
-
-        pieces, base, _, guess, _ = self.arrays(part, reading=True)
-        arguments = pieces, base, guess, sent.numpy(), self._recursion.owed(part)
-        self.spread(rounds.set_aside, part, arguments)
-        if part.rounded:
-            self._recursion.write(part)
+    def set_aside(self, weights: Weights, sent: Tensor, guess: Guess | None) -> None:
+        values, lead = guess or (None, 0.0)
+        arguments = _pieces(weights), *_arrays(weights.base, values, sent), lead
+        self._run(_kernels().set_aside, weights.chunk, arguments)
+        if weights.chunk.rounded:
+            weights.write()
 
     def replace_by_mean(
-        self, part: Chunk, sent: Tensor, messages: Sequence[Message], shares: Sequence[float]
+        self,
+        weights: Weights,
+        messages: Sequence[Message],
+        *,
+        sent: Tensor,
+        residual: Tensor,
+        guess: Guess | None,
+        new_lead: float,
+        trust: float,
     ) -> None:
-        from . import rounds
+        values, lead = guess or (None, 0.0)
+        state = _pieces(weights), *_arrays(weights.base, values, sent, residual)
+        arguments = *state, *_tables(messages), lead, new_lead, trust
+        self._run(_kernels().replace_by_mean, weights.chunk, arguments)
+        if _is_staged(weights):
+            weights.write()
 
-        pieces, base, residual, guess, _ = self.arrays(part, reading=True)
-        arrived = as_rows(messages), weights_of(messages)
-        arguments = pieces, base, guess, sent.numpy(), residual, *arrived, *shares
-        self.spread(rounds.replace_by_mean, part, arguments)
-        if self._recursion.needs_staging(part):
-            self._recursion.write(part)
+    def add(self, layout: Layout, chunk: Chunk, values: Tensor, weight: float) -> None:
+        if chunk.addresses is None:
+            add_by_copying(layout, chunk, values, weight)
+        else:
+            self._run(_kernels().add, chunk, (chunk.addresses, values.numpy(), weight))
 
-    def spread(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
-        """Share the chunk's tiles among torch's number of threads. The kernels release the GIL."""
-        from ...compression.kernels import tiles
-        from . import rounds
-
+    def _run(self, kernel: Callable[..., Any], chunk: Chunk, arguments: tuple) -> list[Any]:
+        """Share the chunk's tiles among the threads. The kernels release the GIL."""
         count = -(-chunk.size // TILE)
         threads = max(1, min(torch.get_num_threads(), count // _TILES_PER_THREAD))
-        while len(self._memory) < threads:
-            self._memory.append(tiles.new_scratch(rounds.SCRATCH_TILES))
+        while len(self._scratch) < threads:
+            self._scratch.append(_kernels().new_memory())
         edges = [min(count * k // threads * TILE, chunk.size) for k in range(threads + 1)]
-        parts = [(edges[k], edges[k + 1], self._memory[k], *arguments) for k in range(threads)]
+        parts = [(edges[k], edges[k + 1], self._scratch[k], *arguments) for k in range(threads)]
         others = [_workers().submit(kernel, *part) for part in parts[1:]]
         try:
             first = kernel(*parts[0])
@@ -117,20 +107,45 @@ class Fused:
 
 
 @functools.cache
+def _kernels() -> Any:
+    from . import rounds  # Numba is slow to import, and an agent on a GPU never needs it
+
+    return rounds
+
+
+@functools.cache
 def _workers() -> ThreadPoolExecutor:
     # Numba's own threads would bring a second OpenMP pool, which is not safe across fork.
     return ThreadPoolExecutor(max_workers=256, thread_name_prefix="actc-kernel")
 
 
+def _is_staged(weights: Weights) -> bool:
+    """Whether the kernels have to work on a copy of w, in the layout's staging buffer."""
+    return weights.chunk.addresses is None or weights.previous is not None
+
+
+def _pieces(weights: Weights, is_read: bool = True) -> np.ndarray | None:
+    """The table of addresses at which a kernel finds w."""
+    chunk = weights.chunk
+    if not _is_staged(weights):
+        return chunk.addresses
+    staged = weights.read() if is_read else weights.layout.staging(chunk)
+    return np.array([(0, staged.data_ptr()), (chunk.size, 0)], np.int64)
+
+
+def _arrays(*buffers: Tensor | None) -> list[np.ndarray]:
+    return [_UNUSED if buffer is None else buffer.numpy() for buffer in buffers]
+
+
+def _tables(messages: Sequence[Message]) -> tuple[np.ndarray, np.ndarray]:
+    return as_rows(messages), np.array([message.weight for message in messages], np.float32)
+
+
 def as_rows(messages: Sequence[Message]) -> np.ndarray:
-    """The messages as the kernels take them."""
+    """The messages as the kernels take them: kind of codec, bits, seed and address."""
     rows = [
         (codec.kind, codec.bits, seed, payload.data_ptr())
         for codec, seed, payload, _ in messages
         if is_fused(codec)
     ]
     return np.array(rows, np.int64)
-
-
-def weights_of(messages: Sequence[Message]) -> np.ndarray:
-    return np.array([message.weight for message in messages], np.float32)

@@ -1,4 +1,4 @@
-"""The two passes over memory that make a round: form and encode, then decode and combine.
+"""The Numba kernels of a round. Each makes one pass over a range of tiles of a chunk.
 
 The parameters stay where torch put them. `pieces` has a row (first entry, address) for each tensor
 that lies in the chunk, and a last row with the chunk's length, so a tile can span many tensors.
@@ -15,10 +15,16 @@ from ...compression.kernels.tiles import (
     decode_sum,
     decode_tile,
     encode_tile,
+    new_scratch,
     share_a_rotation,
 )
 
 SCRATCH_TILES = 2
+
+
+def new_memory() -> Array:
+    """The scratch memory that one thread passes to the kernels."""
+    return new_scratch(SCRATCH_TILES)
 
 
 @helper
@@ -238,7 +244,7 @@ def combine(
 
 
 @kernel
-def nudge(first: int, last: int, memory: Array, pieces: Array, push: Array, weight: float) -> None:
+def add(first: int, last: int, memory: Array, pieces: Array, push: Array, weight: float) -> None:
     """p += weight * push, in a step between rounds."""
     push, at, piece = borrow(push), first, _first_piece(pieces, first)
     while at < last:
@@ -258,7 +264,7 @@ def set_aside(
     sent: Array,
     lead: float,
 ) -> None:
-    """sent = p - base - lead * guess;   base += sent. `recursions/staggered.py` has the names."""
+    """sent = p - base - lead * guess;   base += sent. `Backend.set_aside` has the names."""
     base, guess, sent = borrow(base), borrow(guess), borrow(sent)
     at, piece = first, _first_piece(pieces, first)
     while at < last:

@@ -1,26 +1,21 @@
-"""Which devices the Triton kernels are for."""
+"""Which devices and compressors the Triton kernels are for. This module does not import Triton."""
 
 import importlib.util
-import os
 
 import torch
 
-#: "0" turns the kernels off. "cpu" gives them the CPU's tensors, under TRITON_INTERPRET=1.
-VARIABLE = "ACTC_TRITON"
+from ...compression import Compressor
+from ...compression.geometry import RAW
+from ..fused import is_fused
+from ..staging import TRITON_VARIABLE, is_staged
 
 
-def is_staged(device: torch.device) -> bool:
-    """Whether its bytes go through `Staging`."""
-    setting = os.environ.get(VARIABLE) or "1"
-    if setting not in ("0", "1", "cpu"):
-        raise ValueError(
-            f"{VARIABLE} is {setting!r}. Set it to 0 to do without Triton, or unset it."
-        )
-    return setting != "0" and device.type == ("cpu" if setting == "cpu" else "cuda")
+def has_codec(compressor: Compressor) -> bool:
+    return is_fused(compressor) and compressor.kind != RAW
 
 
-def obstacle(device: torch.device) -> str:
-    """Why the kernels are not even tried on it, if they are not."""
+def why_not(device: torch.device) -> str:
+    """Why the kernels are not even tried on this device. Empty if they are."""
     if not is_staged(device):
-        return f"{VARIABLE} is set" if device.type == "cuda" else "the kernels are for CUDA"
+        return f"{TRITON_VARIABLE} is set" if device.type == "cuda" else "the kernels are for CUDA"
     return "" if importlib.util.find_spec("triton") else "Triton is not installed"

@@ -1,134 +1,109 @@
-"""Trying the Triton kernels on the user's own device, against the plain recursions on the CPU."""
+"""Trying the Triton kernels on the user's own device, against the plain backend on the CPU."""
 
-import contextlib
 import functools
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...compression import Compressor, make_compressor
+from ...compression import make_compressor
 from ...compression.geometry import TILE
-from ...corrections.drift import Drift
-from ...engine.progress import Progress
-from ...options import Options
 from ...parameters.layout import Layout
-from ...recursions.base import Recursion
-from ...recursions.fresh_mixing import FreshMixing
-from ...recursions.passes import Passes
-from ...recursions.residual_feedback import ResidualFeedback
-from ...recursions.staggered import Staggered
-from ...recursions.staggered_passes import StaggeredPasses
+from ..base import Backend
 from ..messages import Message
-from ..numba.backend import has_gpu_kernels
-from . import availability
+from ..operands import Guess, Push, Step, Term, Weights
+from ..plain import PlainBackend
+from ..staging import TRITON_VARIABLE
 
 _SIZES = (TILE - 100, 403)  # a whole tile of two tensors, a whole block, and a part of one
 _TIPPED = 0.05  # of a message's length: rounding may tip a few entries to their other level
+_SEED = 2**32 - 5
 
 
-def _drift(layout: Layout) -> Drift:
-    return Drift(layout, 0.25, 1, Progress())
+def _combine(backend: Backend, w: Weights, state: Sequence[Tensor], got: list[Message]) -> None:
+    gap, push, residual = state
+    backend.combine(w, got, gap=gap, zeta=0.5, residual=residual, push=Push(push, 0.75, 0.25))
 
 
-#: The recursion, the second tensor's type, and the compressors of a neighbour and of the agent.
-_CASES: list[tuple[Callable[[Layout], Recursion], torch.dtype, str, str]] = [
-    (lambda on: ResidualFeedback(on, 0.5, 0.8, _drift(on)), torch.bfloat16, "eden:2", "qsgd:7"),
-    (
-        lambda on: FreshMixing(on, 0.5, 0.8, _drift(on), 0, {0: 0.5}),
-        torch.bfloat16,
-        "qsgd:4",
-        "eden:1",
-    ),
-    (lambda on: Staggered(on, 0.5, Options()), torch.float32, "eden:1", "eden:0.5"),
+def _gossip(backend: Backend, w: Weights, state: Sequence[Tensor], got: list[Message]) -> None:
+    gap, push, _ = state
+    backend.gossip(w, got, gap=gap, zeta=0.5, rate=0.3, is_fresh=True, push=Push(push, 0.75, 0.25))
+
+
+def _stagger(backend: Backend, w: Weights, state: Sequence[Tensor], got: list[Message]) -> None:
+    sent, guess, residual = state[0], Guess(state[1], 1.0), state[2]
+    backend.add(w.layout, w.chunk, guess.values, 1.0)
+    backend.set_aside(w, sent, guess)
+    backend.replace_by_mean(
+        w, got, sent=sent, residual=residual, guess=guess, new_lead=2.0, trust=0.5
+    )
+
+
+class _Case(NamedTuple):
+    """One small round. Between them, the cases run every kernel."""
+
+    apply: Callable[[Backend, Weights, Sequence[Tensor], list[Message]], None]
+    dtype: torch.dtype  # of the second tensor
+    theirs: str  # the compressor of a neighbour
+    own: str
+    has_previous: bool = False
+
+
+_CASES = [
+    _Case(_combine, torch.bfloat16, "eden:2", "qsgd:7"),
+    _Case(_gossip, torch.bfloat16, "qsgd:4", "eden:1", has_previous=True),
+    _Case(_stagger, torch.float32, "eden:1", "eden:0.5"),
 ]
 
 
 @functools.cache
 def fault(device: torch.device) -> str:
-    """What is wrong with the kernels on this device, if anything. It compiles them all."""
+    """What is wrong with the kernels on this device. Empty if nothing is. It compiles them all."""
     try:
+        from .backend import TritonBackend
         from .kernels.rounds import IS_INTERPRETED
 
         if (device.type == "cpu") != IS_INTERPRETED:
-            return f"TRITON_INTERPRET=1 and {availability.VARIABLE}=cpu work only together"
-        with _plain_torch():
+            return f"TRITON_INTERPRET=1 and {TRITON_VARIABLE}=cpu work only together"
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
             for case in _CASES:
-                if differing := _compare(device, *case):
+                expected = _run(case, PlainBackend(), torch.device("cpu"))
+                if differing := _compare(expected, _run(case, TritonBackend(device), device)):
                     return f"{differing} differs from the reference's"
     except Exception as error:  # a compiler can raise anything
         return f"{type(error).__name__}: {str(error).strip()[-300:]}"
     return ""
 
 
-@functools.cache
-def _runs_triton(device: torch.device) -> bool:
-    if availability.obstacle(device):
-        return False
-    if cause := fault(device):
-        warnings.warn(
-            f"The Triton kernels fail their check on {device} ({cause}). Rounds use the reference "
-            f"instead, which is right but slower. Run `actc doctor`, or set "
-            f"{availability.VARIABLE}=0.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return not cause
+def _run(case: _Case, backend: Backend, device: torch.device) -> list[Tensor]:
+    """The message that the backend sends, decoded, and then all its state after the round."""
+    generator, size = torch.Generator().manual_seed(0), sum(_SIZES)
+    noise = functools.partial(torch.randn, generator=generator, dtype=torch.float32)
+    tensors = [noise(_SIZES[0]).to(device), noise(_SIZES[1]).to(case.dtype).to(device)]
+    layout = Layout(tensors)
+    base, previous, *state = (noise(size).to(device) for _ in range(5))
+    w = Weights(layout, layout.chunks[0], base, 0.8, previous if case.has_previous else None)
+
+    def message(spec: str, seed: int) -> Message:
+        """Its payload is the same for both backends, and is made without Numba."""
+        payload = make_compressor(spec, fused=False).encode(noise(size), seed)
+        codec = make_compressor(spec, fused=not isinstance(backend, PlainBackend))
+        return Message(codec, seed, payload, 0.3)
+
+    sent = message(case.own, _SEED)
+    step = Step(w, 1.6, state[0], Term(state[1], 1.5), Term(state[2]))
+    is_finite = backend.encode(step, sent).finish().finite
+    decoded = make_compressor(case.own, fused=False).decode(sent.payload, size, _SEED)
+    case.apply(backend, w, state, [message(case.theirs, 0), message(case.own, 1)])
+    results = [each.cpu() for each in (*tensors, base, previous, *state)]
+    return [decoded if is_finite else decoded * torch.nan, *results]
 
 
-def triton_device(layout: Layout, compressors: Iterable[Compressor]) -> torch.device | None:
-    """Where the kernels are to run these chunks, if anywhere. The first call tries them."""
-    first = layout.chunks[0]  # the float32 ones come first, and share a device
-    is_suited = first.dtype == torch.float32 and any(map(has_gpu_kernels, compressors))
-    return first.device if is_suited and _runs_triton(first.device) else None
-
-
-@contextlib.contextmanager
-def _plain_torch() -> Iterator[None]:
-    with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
-        yield
-
-
-def _compare(
-    device: torch.device,
-    build: Callable[[Layout], Recursion],
-    dtype: torch.dtype,
-    theirs: str,
-    own: str,
-) -> str:
-    size, results = sum(_SIZES), []
-    for is_tried in (False, True):
-        generator = torch.Generator().manual_seed(0)
-        noise = functools.partial(torch.randn, generator=generator, dtype=torch.float32)
-        place = device if is_tried else torch.device("cpu")
-        tensors = [noise(_SIZES[0]).to(place), noise(_SIZES[1]).to(dtype).to(place)]
-        recursion = build(layout := Layout(tensors))
-        for buffer in filter(Tensor.is_floating_point, recursion.buffers()):
-            buffer.copy_(noise(len(buffer)))
-        kind = StaggeredPasses if isinstance(recursion, Staggered) else Passes
-        passes, (chunk,) = kind(recursion, device if is_tried else None), layout.chunks
-        codec, reference = make_compressor(own, fused=is_tried), make_compressor(own, fused=False)
-        payload = torch.empty(codec.nbytes(size), dtype=torch.uint8)
-        if not passes.compress(chunk, Message(codec, 2**32 - 5, payload)).finish():
-            return "a message"
-        sent = reference.decode(payload, size, 2**32 - 5)
-        passes.after_sending()
-        messages = [  # the same on both sides, whatever has tipped
-            Message(
-                make_compressor(spec, fused=is_tried),
-                seed,
-                make_compressor(spec, fused=False).encode(noise(size), seed),
-                0.3,
-            )
-            for seed, spec in enumerate((theirs, own))
-        ]
-        passes.apply(chunk, 1, 1, messages, messages[-1])
-        results.append([sent, *(each.cpu() for each in (*tensors, *recursion.buffers()))])
-    (expected, *wanted), (sent, *found) = results
-    if not (sent - expected).norm() <= _TIPPED * expected.norm():
+def _compare(expected: list[Tensor], found: list[Tensor]) -> str:
+    if not (found[0] - expected[0]).norm() <= _TIPPED * expected[0].norm():
         return "a message"
-    for first, second in zip(wanted, found, strict=True):
+    for first, second in zip(expected[1:], found[1:], strict=True):
         slack = 2**-7 if first.dtype == torch.bfloat16 else 1e-5
         if not torch.allclose(first, second, rtol=slack, atol=1e-5):
             return "the state after a round"

@@ -1,1 +1,1 @@
-"""Which agents are members of the job, now and after a failure."""
+"""Which agents are members of the job: always the same, or those that are alive."""

@@ -1,113 +1,102 @@
-"""How agents find each other, whatever they do about failures.
+"""How agents find each other and form a process group, whatever they do about failures.
 
-Time is cut into epochs, each with a roster and links of its own, so a message can never cross from
-one to the next. To begin one, every agent checks in at the store.
+Time is cut into epochs, each with a roster of its members and with connections of its own. To
+begin an epoch, every agent checks in at the store.
 """
 
 import logging
 import time
 from abc import ABC, abstractmethod
-from datetime import timedelta
-from typing import Any
 
 from ...errors import ACTCError, MismatchError
-from ...transport import addresses, farewells, secret
-from ...transport.control import ControlConnection
-from ...transport.gloo import connection, groups
-from ...transport.gloo.pool import ConnectionPool, Contacts
-from ...transport.listener import Listener
+from ...transport import addresses, farewells, make_endpoint
+from ...transport.base import Contacts, Transport
+from ..heartbeats.heartbeat import Heartbeat, StorePolicy
+from ..heartbeats.roster import Beat, Roster
+from ..peers import Network
 from ..process_group import ProcessGroup
-from ..rendezvous import Position, Site
-from .heartbeat import Heartbeat
-from .roster import Roster
+from ..rendezvous import Rendezvous
+from ..watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
-_FIRST_REMINDER, _FOREVER = 15.0, 2e6  # seconds
+_FIRST_REMINDER = 15.0  # seconds
 
 
 class Membership(ABC):
-    has_heartbeats: bool
-    #: What it raises when the agents cannot meet.
-    _error: type[ACTCError]
-    #: Timeouts for which the store may be out of reach.
-    _store_patience: int
+    """One agent's part in the job: its endpoint, its heartbeat, and the current process group."""
 
-    def __init__(self, site: Site, timeout: float) -> None:
-        self._site, self._timeout = site, timeout
-        self.limit = timedelta(seconds=min(max(4 * timeout, 60), _FOREVER))
-        self.mesh = ProcessGroup(site.agent, [site.agent])
-        self._key = secret.own_key()
-        self._door: Listener | None = None
-        self._heartbeat: Heartbeat | None = None
+    _policy: StorePolicy
+
+    def __init__(self, rendezvous: Rendezvous, timeout: float) -> None:
+        self._rendezvous, self._timeout = rendezvous, timeout
+        self.agent, self.agents = rendezvous.agent, rendezvous.agents
+        self.group = ProcessGroup(self.agent, [self.agent])
+        self.endpoint = make_endpoint(self.agent, timeout)
+        self._transport: Transport | None = None
+        self._heartbeat_if_any: Heartbeat | None = None
 
     @property
-    def _heart(self) -> Heartbeat:
-        assert self._heartbeat is not None
-        return self._heartbeat
+    def _heartbeat(self) -> Heartbeat:
+        assert self._heartbeat_if_any is not None
+        return self._heartbeat_if_any
 
     @abstractmethod
-    def watch(self, peer: int | None, what: str, waited: float) -> None: ...
+    def connect(self) -> bool:
+        """Form the first process group. True if the other agents were already training."""
 
-    @abstractmethod
-    def set_stepping(self, stepping: bool) -> None: ...
+    def note_start(self) -> None:  # noqa: B027
+        """The agents have started to train, with this one among them."""
 
-    @abstractmethod
-    def poll(self) -> None:
+    def set_stepping(self, stepping: bool) -> None:  # noqa: B027
+        """Say whether this agent is in a step, which is when a newcomer can be let in."""
+
+    def poll(self) -> None:  # noqa: B027
         """Raise PeerError if the agents have to regroup before this round."""
 
     @abstractmethod
-    def _absence(self, absent: list[int]) -> str: ...
+    def _make_watchdog(self) -> Watchdog: ...
 
-    def _open_door(self) -> None:
-        site = self._site
+    @abstractmethod
+    def _explain_absence(self, absent: list[int]) -> str: ...
+
+    def _error(self, message: str) -> ACTCError:
+        return self._policy.error(message)
+
+    def _listen(self) -> None:
+        """Open this agent's endpoint, and begin to publish its address."""
         try:
-            self._position: Position = site.locate(self._store_patience * self._timeout)
-            self._door = Listener(self._position.listens_on, 0, self._key, self._answer, self._tend)
+            self._route = self._rendezvous.find_route(self._policy.timeouts * self._timeout)
+            address = self.endpoint.listen(self._route.listens_on, self._route.chosen)
         except OSError as error:
-            raise self._error(f"Agent {site.agent} could not connect. {error}") from None
-        door = self._position.listens_on, self._door.port
-        self._heartbeat = Heartbeat(site, self._timeout, self._key, door, self.has_heartbeats)
-
-    def _answer(self, line: ControlConnection, request: dict[str, Any]) -> None:
-        """In a thread of the door's."""
-        line.allow(self._timeout)
-        # The caller may have seen the roster first.
-        while not (board := self.mesh.switchboard) or board.contacts.epoch != request.get("epoch"):
-            line.listen(0.01)
-        if "link" not in request:
-            line.send(self.mesh.held_up_by())
-        elif board.is_open:
-            board.take_call(request["link"], line)
-
-    def _tend(self) -> None:
-        self.mesh.tend()
-        connection.tend_the_lingering()
+            raise self._error(f"Agent {self.agent} could not connect. {error}") from None
+        beat = Beat(address=address, platform=self.endpoint.platform)
+        self._heartbeat_if_any = Heartbeat(self._rendezvous, self._timeout, beat, self._policy)
 
     def _check_in(self) -> Roster:
         """Wait for a roster that has this agent."""
-        heart, beat, agent = self._heart, self._heart.beat, self._site.agent
+        heart, beat, agent = self._heartbeat, self._heartbeat.beat, self.agent
         start = hopeful_at = time.monotonic()
-        absent, reminder = set(range(self._site.agents)) - {agent}, _FIRST_REMINDER
+        absent, reminder = set(range(self.agents)) - {agent}, _FIRST_REMINDER
         try:
             while True:
                 roster, notice, now = heart.roster, heart.notice, time.monotonic()
                 is_invited = roster.epoch != heart.epoch and roster.holds(agent, beat.process)
-                if (is_invited or notice.running) and roster.system not in ("", beat.system):
-                    raise MismatchError(groups.mixed_systems(roster.system, beat.system))
+                if (is_invited or notice.running) and roster.platform not in ("", beat.platform):
+                    raise MismatchError(self.endpoint.explain_mismatch(roster.platform))
                 if is_invited:
                     heart.epoch = roster.epoch
                     return roster
                 if beat.ready != roster.epoch:
-                    self._consider(roster)
+                    self._before_applying(roster)
                     beat.ready, hopeful_at = roster.epoch, time.monotonic()
                     heart.hurry()
-                self._check_store(now - start)
+                heart.check_store(now - start)
                 absent.intersection_update(absent if notice.absent is None else notice.absent)
                 if notice.absent is None or now - heart.last_contact > 3 * max(beat.interval, 1):
                     hopeful_at = now
                 elif now - hopeful_at > self._timeout:
-                    raise self._error(self._absence(sorted(absent) or notice.absent))
+                    raise self._error(self._explain_absence(sorted(absent) or notice.absent))
                 elif now - hopeful_at > reminder and agent == self._first_present(notice.absent):
                     reminder *= 2
                     logger.warning("Waiting for agents %s to start.", notice.absent)
@@ -116,48 +105,42 @@ class Membership(ABC):
             beat.ready = None
 
     def _first_present(self, absent: list[int]) -> int:
-        return min(set(range(self._site.agents)) - set(absent), default=0)
+        return min(set(range(self.agents)) - set(absent), default=0)
 
-    def _consider(self, roster: Roster) -> None:  # noqa: B027
-        """A roster without this agent, before it asks to be in the next."""
-
-    def _check_store(self, waited: float) -> None:
-        if self._heart.failure is not None:
-            raise self._heart.failure
-        silent = time.monotonic() - self._heart.last_contact
-        if min(waited, silent) > self._store_patience * self._timeout:
-            raise self._error(
-                f"Agent {self._site.agent} needs the store of {self._site.where} to find the "
-                f"other agents, and it has not answered for {silent:.0f} s. This agent is cut "
-                "off, or the store is down. Start it with `actc store`, then restart the agents; "
-                "they resume from their last checkpoint."
-            )
+    def _before_applying(self, roster: Roster) -> None:  # noqa: B027
+        """This agent has seen a roster without it, and is about to ask for a place in the next."""
 
     def _patience_with(self, peer: int) -> float:
+        """The seconds that connecting to this peer may take."""
         return self._timeout
 
     def _enter(self, roster: Roster) -> None:
-        """Open the links that the collectives need."""
-        agent, position = self._site.agent, self._position
-        doors = {
-            member: (host or position.store_host, port)
-            for member, (host, port) in zip(roster.members, roster.doors, strict=True)
+        """Begin the roster's epoch, and open the connections that the collectives need."""
+        reachable_at = {
+            member: (host or self._route.store_host, port)
+            for member, (host, port) in zip(roster.members, roster.addresses, strict=True)
         }
-        contacts = Contacts(roster.epoch, doors, self._key, position.chosen, self._patience_with)
-        self.mesh = ProcessGroup(
-            agent, roster.members, ConnectionPool(agent, contacts), self, self.mesh.meter
-        )
-        self.mesh.connect()
+        patience = {member: self._patience_with(member) for member in roster.members}
+        contacts = Contacts(roster.epoch, reachable_at, patience, not self._policy.is_vital)
+        self._transport = self.endpoint.open(contacts)
+        network = Network(self._transport, self._make_watchdog(), self.endpoint.advice)
+        self.group = ProcessGroup(self.agent, roster.members, network, self.group.meter)
+        self.group.connect()
         if roster.fresh:
-            remote = (host for host, _ in doors.values() if not addresses.is_loopback(host))
-            self._site.start_default_group(roster.epoch, next(remote, None))
+            remote = (host for host, _ in reachable_at.values() if not addresses.is_loopback(host))
+            self._start_default_group(roster.epoch, next(remote, None))
+
+    def _start_default_group(self, token: str, remote_host: str | None) -> None:
+        """Give the user's code the default group that it expects under torchrun."""
+        if (store := self._rendezvous.store_for_default_group(token)) is not None:
+            self.endpoint.start_default_group(store, self.agent, self.agents, remote_host)
 
     def close(self, seconds: float, round_: int, error: BaseException | None = None) -> None:
         """Tell the peers that this agent leaves before that round, and of the error if any."""
         try:
-            self.mesh.close(farewells.farewell(self._site.agent, round_, error), seconds)
+            if self._transport is not None:
+                self._transport.close(farewells.farewell(self.agent, round_, error), seconds)
         finally:
-            if self._door is not None:
-                self._door.close()
-            if self._heartbeat is not None:
+            self.endpoint.close()
+            if self._heartbeat_if_any is not None:
                 self._heartbeat.stop(min(max(seconds, 2.0), 10.0))

@@ -1,4 +1,4 @@
-"""A network that agents leave and rejoin: on_failure="continue".
+"""The membership of on_failure="continue": agents may leave the job and join it again.
 
 When an epoch breaks, every live member checks in again, and one of them draws up the next roster.
 """
@@ -8,15 +8,15 @@ import logging
 import os
 import secrets
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from ...errors import MembershipError, PeerError
 from ...transport import farewells
-from ...transport.gloo.pool import CONNECT_HINT
-from ..rendezvous import Site
+from ..heartbeats.heartbeat import StorePolicy
+from ..heartbeats.roster import Roster
+from ..rendezvous import MUST_MATCH, Rendezvous
+from ..watchdog import HeartbeatWatchdog, Watchdog
 from .base import Membership
-from .roster import Roster
 
 logger = logging.getLogger(__name__)
 
@@ -24,121 +24,110 @@ logger = logging.getLogger(__name__)
 JOINED_VARIABLE = "ACTC_JOINED"
 WHOLE_START = "A run starts only with all its agents."
 _MAX_EXCLUSIONS = 4
-# All agents wait while a link is tried, so one that has just failed gets less than `timeout`.
+# All agents wait while a connection is tried, so one that has just failed gets less than `timeout`.
 _RETRY_SECONDS = 10.0
 
 
 class ElasticMembership(Membership):
-    # Three timeouts are time enough for a cut link to come back.
-    has_heartbeats, _error, _store_patience = True, MembershipError, 3
+    """A job with a new epoch whenever an agent is lost or asks to join."""
 
-    def __init__(self, site: Site, timeout: float) -> None:
-        super().__init__(site, timeout)
+    # Three timeouts are time enough for a cut link to come back.
+    _policy = StorePolicy(is_vital=True, timeouts=3, error=MembershipError)
+
+    def __init__(self, rendezvous: Rendezvous, timeout: float) -> None:
+        super().__init__(rendezvous, timeout)
         self._has_started = False  # until then, to be left out is an error
         self._exclusions = 0
-        self._suspects: dict[int, float] = {}  # seconds for the next call to each
-        self._reported_wait = 0.0
+        self._suspects: dict[int, float] = {}  # seconds for the next attempt to connect to each
 
-    def connect(self) -> Roster:
-        self._open_door()
+    def connect(self) -> bool:
+        self._listen()
         return self.regroup()
 
     def note_start(self) -> None:
-        """This agent is now part of a network that trains."""
         self._has_started = True
         if mark := os.environ.get(JOINED_VARIABLE):
             with contextlib.suppress(OSError):
                 Path(mark).touch()
 
     def set_stepping(self, stepping: bool) -> None:
-        self._heart.beat.stepping = stepping
+        self._heartbeat.beat.stepping = stepping
 
     def step_aside(self) -> None:
-        """Give up this agent's place, and ask to enter as a restarted one would."""
-        self._heart.beat.process = secrets.token_hex(8)
+        """Give up this agent's place, and ask to join as a restarted agent would."""
+        self._heartbeat.beat.process = secrets.token_hex(8)
 
     def poll(self) -> None:
-        self._check_epoch()
-        heart, self._exclusions = self._heart, 0
+        heart = self._heartbeat
+        heart.check_epoch()
+        self._exclusions = 0
         if heart.notice.admissible and heart.beat.stepping and heart.notice.epoch == heart.epoch:
             raise PeerError("an agent asks to rejoin")
 
-    def _check_epoch(self) -> None:
-        heart = self._heart
-        if heart.failure is not None:
-            raise heart.failure
-        if heart.alarm.epoch == heart.epoch:
-            raise PeerError(heart.alarm.reason)
+    def regroup(self) -> bool:
+        """Leave the current epoch, and enter the next one that has this agent.
 
-    def watch(self, peer: int | None, what: str, waited: float) -> None:
-        self._heart.beat.waited = waited
-        if not waited:
-            self._reported_wait = 0.0
-            return
-        self._check_epoch()
-        self._check_store(waited)
-        if waited > self._reported_wait + 2 * self._timeout:
-            self._reported_wait = waited
-            logger.warning("Waiting for agent %s in %s; every agent is alive.", peer, what)
-
-    def regroup(self) -> Roster:
-        """Leave the current epoch, if any, and enter the next one that has this agent."""
-        agent, new = self._site.agent, False
+        True if it enters as a newcomer, which needs a live agent's parameters.
+        """
+        is_new = False
         while True:
-            was_running = self._heart.epoch is not None
+            was_running = self._heartbeat.epoch is not None
             self._leave_epoch()
             roster = self._check_in()
             if roster.fresh and was_running:
-                raise MembershipError(self._absence([]))
-            new |= agent in roster.newcomers
-            self._has_started |= new
+                raise MembershipError(self._explain_absence([]))
+            is_new |= self.agent in roster.newcomers
+            self._has_started |= is_new
             try:
                 self._enter(roster)
             except PeerError as error:
                 if roster.fresh:
-                    raise MembershipError(_explain_failed_start(error)) from None
+                    raise MembershipError(self._explain_failed_start(error)) from None
                 continue
-            return replace(roster, newcomers=[agent] if new else [])
+            return is_new
 
     def _leave_epoch(self) -> None:
-        heart, board = self._heart, self.mesh.switchboard
-        heart.beat.unreachable = board.unreachable() if board else []
+        if self._transport is None:
+            return
+        heart, status = self._heartbeat, self._transport.status()
+        heart.beat.unreachable = status.unreachable
         is_stalled = heart.alarm.stalled and heart.alarm.epoch == heart.epoch
-        for peer in board.links if board else ():
+        for peer in status.connected:
             self._suspects.pop(peer, None)
             if is_stalled:
                 self._suspects[peer] = _RETRY_SECONDS
-        for peer in heart.beat.unreachable:
+        for peer in status.unreachable:
             self._suspects[peer] = self._suspects.get(peer, _RETRY_SECONDS / 1.5) * 1.5
-        self.mesh.close(farewells.farewell(self._site.agent, 0), 0.0)
+        self._transport.close(farewells.farewell(self.agent, 0), 0.0)
+
+    def _make_watchdog(self) -> Watchdog:
+        return HeartbeatWatchdog(self._heartbeat, self._timeout)
 
     def _patience_with(self, peer: int) -> float:
         return min(self._suspects.get(peer, self._timeout), self._timeout)
 
-    def _absence(self, absent: list[int]) -> str:
-        site = self._site
-        return (
-            f"Agent {site.agent} found no running network to join: the run has finished, or "
-            f"agents {absent or 'of it'} have not started. A run starts, or resumes from its "
-            f"checkpoints, when all {site.agents} agents start within {self._timeout:g} s of each "
-            f"other. {site.must_match}"
-        )
-
-    def _consider(self, roster: Roster) -> None:
+    def _before_applying(self, roster: Roster) -> None:
         """Every attempt to rejoin interrupts the others, so try less and less often."""
-        agent, heart = self._site.agent, self._heart
+        agent, heart = self.agent, self._heartbeat
         if agent not in roster.excluded or heart.epoch is None:
             return
         self._exclusions += 1
         if self._exclusions > _MAX_EXCLUSIONS or not self._has_started:
-            raise MembershipError(f"Agent {agent} cannot reach its peers. {CONNECT_HINT}")
+            raise MembershipError(f"Agent {agent} cannot reach its peers. {self.endpoint.advice}")
         pause = min(self._timeout, 30.0) * 2**self._exclusions
         logger.warning("This agent cannot reach its peers. It tries again in %.0f s.", pause)
         heart.beat.ready, heart.beat.unreachable = None, []
         time.sleep(pause)
 
+    def _explain_absence(self, absent: list[int]) -> str:
+        return (
+            f"Agent {self.agent} found no running network to join: the run has finished, or "
+            f"agents {absent or 'of it'} have not started. A run starts, or resumes from its "
+            f"checkpoints, when all {self.agents} agents start within {self._timeout:g} s of each "
+            f"other. {MUST_MATCH}"
+        )
 
-def _explain_failed_start(error: PeerError) -> str:
-    if error.agent is not None:
-        return f"{error} {WHOLE_START}"
-    return f"The agents could not connect: {error}. {WHOLE_START} {CONNECT_HINT}"
+    def _explain_failed_start(self, error: PeerError) -> str:
+        if error.agent is not None:
+            return f"{error} {WHOLE_START}"
+        return f"The agents could not connect: {error}. {WHOLE_START} {self.endpoint.advice}"

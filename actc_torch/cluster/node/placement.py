@@ -1,4 +1,4 @@
-"""Which processes are the agents, and which belong to this one's node."""
+"""Which processes are the agents, and which belong to the same node (machine) as this one."""
 
 import json
 import logging
@@ -21,8 +21,11 @@ logger = logging.getLogger(__name__)
 
 
 class Placement:
-    """The processes of a node hold shards of the model, or else replicas of it. Process j of each
-    node exchanges one part with process j of the others, so the link carries each entry once."""
+    """This process's place among the agents and within its node, with the node's collectives.
+
+    The processes of a node hold shards of the model, or else replicas of it. Process j of each
+    node exchanges one part with process j of the others, so the link carries each entry once.
+    """
 
     def __init__(self, options: Options, tensors: Sequence[Tensor]) -> None:
         self.is_sharded = any(map(is_shard, tensors))
@@ -56,8 +59,8 @@ class Placement:
                 "out, and resume from a checkpoint after a failure."
             )
 
-    def review_ddp(self, tensors: Sequence[Tensor]) -> None:
-        """At the first step: DDP may have been set up after the optimizer."""
+    def check_ddp(self, tensors: Sequence[Tensor]) -> None:
+        """Warn of a DDP wrapper that does not fit. Call it at the first step, when DDP is up."""
         group = wrappers.ddp_group(tensors)
         ranks = ranks_of(group) if group else []
         if ranks and set(ranks) >= set(self.agents or ranks_of(None)):
@@ -99,7 +102,7 @@ class Placement:
             module.reshard()
 
     def assign(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Deal an optimizer's tensors to the replicas, and return this process's share.
+        """Give each tensor an owner among the replicas, and return those of this process.
 
         The largest go first, each to whoever has least.
         """
@@ -114,15 +117,17 @@ class Placement:
         return self._owners.get(id(tensor), self.index) == self.index
 
     @torch.no_grad()
-    def spread(self, tensors: Sequence[Tensor], like: Sequence[Tensor] | None = None) -> None:
+    def broadcast_from_owners(
+        self, tensors: Sequence[Tensor], like: Sequence[Tensor] | None = None
+    ) -> None:
         """Collective in the node: each replica takes each tensor from its owner, or from the
         owner of the one in `like`."""
         if not self.has_replicas:
             return
         transfers = []
-        for tensor, dealt in zip(tensors, like or tensors, strict=True):
-            if id(dealt) in self._owners and has_plain_values(tensor):
-                values, source = tensor.contiguous(), self._node_ranks[self._owners[id(dealt)]]
+        for tensor, owned in zip(tensors, like or tensors, strict=True):
+            if id(owned) in self._owners and has_plain_values(tensor):
+                values, source = tensor.contiguous(), self._node_ranks[self._owners[id(owned)]]
                 work: Any = dist.broadcast(values.detach(), source, self._node, async_op=True)
                 transfers.append((tensor, values, work))
         for tensor, values, work in transfers:

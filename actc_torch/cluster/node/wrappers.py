@@ -1,4 +1,4 @@
-"""What else makes a model distributed: DDP, FSDP and their kin."""
+"""Finding the wrappers that make a model distributed within a node: DDP, FSDP and their kin."""
 
 import gc
 import sys

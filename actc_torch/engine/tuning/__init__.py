@@ -1,1 +1,1 @@
-"""Fitting a job to its links and machines: the measurements, the cost model and the choice."""
+"""The tuner, which fits the options to the links and the batch sizes to the machines."""

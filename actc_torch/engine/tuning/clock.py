@@ -1,10 +1,9 @@
-"""Where an agent's time goes, round by round."""
+"""Measuring where an agent's time goes, round by round."""
 
-import contextlib
 import statistics
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,16 +12,18 @@ _BLOCKS, _BLOCK = 3, 4  # a wait is lasting if it shows in so many blocks of so 
 
 
 class Timing(NamedTuple):
-    """Typical seconds in a round."""
+    """The seconds from one round to the next: computing, encoding and decoding, and waiting."""
 
     compute: float = 0.0
-    passes: float = 0.0
+    codec: float = 0.0
     wait: float = 0.0
     share: float = 1.0  # of the entries that this process exchanges, over all its optimizers
 
 
 @dataclass
 class _Tally:
+    """The time spent in rounds, and the entries that they exchanged."""
+
     seconds: float = 0.0
     entries: int = 0
 
@@ -31,10 +32,12 @@ _in_rounds = _Tally()  # of every optimizer in this process: one's round is not 
 
 
 class Clock:
+    """The timings of recent rounds. All time outside rounds counts as computing."""
+
     def __init__(self) -> None:
         self._rounds: deque[Timing] = deque(maxlen=_KEPT)
         self._mark: _Tally | None = None
-        self._compute, self._skipped = 0.0, 0
+        self._entered, self._compute, self._skipped = 0.0, 0.0, 0
 
     def __len__(self) -> int:
         return len(self._rounds)
@@ -43,18 +46,18 @@ class Clock:
         self._rounds.clear()
         self._skipped = and_next
 
-    @contextlib.contextmanager
-    def not_computing(self) -> Iterator[None]:
-        start = time.perf_counter()
+    def enter_round(self) -> None:
+        self._entered = time.perf_counter()
         if self._mark:
-            self._compute = start - _in_rounds.seconds - self._mark.seconds
-        yield
+            self._compute = self._entered - _in_rounds.seconds - self._mark.seconds
+
+    def leave_round(self) -> None:
         end = time.perf_counter()
-        _in_rounds.seconds += end - start
+        _in_rounds.seconds += end - self._entered
         self._mark = _Tally(end - _in_rounds.seconds, _in_rounds.entries)
 
     def note(self, seconds: float, waited: float, entries: int) -> None:
-        """A round, from inside `not_computing`."""
+        """Record a round, between `enter_round` and `leave_round`."""
         _in_rounds.entries += entries
         if self._skipped or not self._mark:
             self._skipped = max(self._skipped - 1, 0)

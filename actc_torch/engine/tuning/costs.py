@@ -1,4 +1,4 @@
-"""What a setting costs in time and in quality, and which is best, for the tuner and `actc plan`.
+"""The cost model: what a setting costs in time and in quality, for the tuner and `actc plan`.
 
 Every agent works out the same choice from the same numbers, so there is only plain arithmetic here,
 which all processors round alike.
@@ -31,14 +31,16 @@ _SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow u
 _WORK_PER_MESSAGE, _WORK_OF_GUESSING, _WORK_OF_DECODING = 60_000, 0.06, 0.17
 _SECONDS_PER_ENTRY = 5e-9  # until it is measured
 
-# Harm counts in steps by which news is late. The weights were fitted to simulated runs.
-_HARM_OF_A_PART = 0.75
-_HARM_OF_BITS = {"eden:2": 1.05, "eden:1": 1.1, "eden:0.5": 1.4}  # factors
-_MORE_STEPS = 0.1  # the share of a run that makes up for one unit of harm
+# The staleness cost counts steps by which an update is late. It was fitted to simulated runs.
+_COST_OF_A_PART = 0.75
+_COST_OF_BITS = {"eden:2": 1.05, "eden:1": 1.1, "eden:0.5": 1.4}  # factors
+_MORE_STEPS = 0.1  # the share of a run that makes up for one unit of staleness cost
 _TOLERATED_LOSS = 1.1  # in the time to a given quality, for the sake of the budget
 
 
 class Setting(NamedTuple):
+    """One value for each tunable option."""
+
     compressors: tuple[Compressor, ...]  # in the graph's order
     local_steps: int = 1
     overlap: bool = False
@@ -59,6 +61,8 @@ class Setting(NamedTuple):
 
 
 class Conditions(NamedTuple):
+    """The speeds of the machines and the links, as measured or assumed."""
+
     compute: float  # seconds in a step of the slowest agent
     uplinks: tuple[float, ...]  # bytes per second, in the graph's order
     latency: float = 0.0  # seconds, one way
@@ -77,27 +81,29 @@ class Load(NamedTuple):
     """What a round carries when it takes the whole model."""
 
     chunks: Sequence[int]  # entries
-    fixed_bytes: int = 0  # of riders
-    turning_bytes: int = 0  # of riders that shrink with the part
+    fixed_bytes: int = 0  # of side payloads
+    sliced_bytes: int = 0  # of side payloads that shrink with the part
 
 
 def framed_bytes(compressor: Compressor, lengths: Iterable[int]) -> int:
-    """Of a message with chunks of these lengths."""
+    """The bytes of one round on one edge, with chunks of these lengths."""
     return sum(n * (compressor.nbytes(size) + OVERHEAD) for size, n in Counter(lengths).items())
 
 
 class CostModel:
+    """Predicts each setting's step time, and its staleness cost, which stands for lost quality."""
+
     def __init__(
         self,
         given: Options,
         compressors: Sequence[Compressor],
-        knobs: Collection[str],
+        tunable: Collection[str],
         topology: Topology,
         load: Load,
         most_delay: int = MOST_DELAY,
     ) -> None:
-        self._given, self._knobs, self._load, self._most_delay = given, knobs, load, most_delay
-        self.richest = Setting.of(given, compressors)
+        self._given, self._tunable, self._load, self._most_delay = given, tunable, load, most_delay
+        self.given_setting = Setting.of(given, compressors)
         self._degrees = [len(topology.out_neighbours(k)) for k in range(topology.size)]
         self._ladder = [make_compressor(spec) for spec in compressor_ladder(given)]
         self._sizes: dict[tuple[Compressor, int], int] = {}
@@ -106,9 +112,9 @@ class CostModel:
 
     def message_bytes(self, compressor: Compressor, parts: int) -> int:
         if (key := (compressor, parts)) not in self._sizes:
-            chunks, fixed, turning = self._load
+            chunks, fixed, sliced = self._load
             framed = framed_bytes(compressor, (math.ceil(size / parts) for size in chunks))
-            self._sizes[key] = framed + fixed + turning // parts
+            self._sizes[key] = framed + fixed + sliced // parts
         return self._sizes[key]
 
     def bytes_per_round(self, setting: Setting) -> list[int]:
@@ -116,7 +122,7 @@ class CostModel:
         return [degree * self.message_bytes(each, setting.parts) for each, degree in pairs]
 
     def wire_seconds(self, setting: Setting, conditions: Conditions) -> float:
-        """Of a round, on the busiest uplink."""
+        """The time that a round's messages take on the busiest uplink."""
         pairs = zip(self.bytes_per_round(setting), conditions.uplinks, strict=True)
         return max(size / rate for size, rate in pairs) * _HEADERS / conditions.share
 
@@ -129,8 +135,8 @@ class CostModel:
         return sum(chunks) * share + _WORK_PER_MESSAGE * len(chunks) * degree
 
     def step_seconds(self, setting: Setting, conditions: Conditions) -> float:
-        passes = self.work(setting) * conditions.seconds_per_entry
-        busy = setting.local_steps * conditions.compute + passes
+        codec = self.work(setting) * conditions.seconds_per_entry
+        busy = setting.local_steps * conditions.compute + codec
         wire, latency = self.wire_seconds(setting, conditions), conditions.latency
         if not setting.is_staggered:  # a sender also waits to hear that the receiver is ready
             latency += max(latency - busy, 0)
@@ -144,30 +150,33 @@ class CostModel:
 
     # ---- quality
 
-    def harm(self, setting: Setting) -> float:
+    def staleness_cost(self, setting: Setting) -> float:
         steps = setting.local_steps
         delay: float = setting.delay * steps
-        if not self._given.guesses:  # Adam and its kin suffer more and more from late news
+        if not self._given.guesses:  # Adam and its kin suffer more and more from late updates
             delay *= 1 + (delay - 1) / 4
-        age = steps * (1 + _HARM_OF_A_PART * (setting.parts - 1) + setting.overlap) - 1 + delay
-        factors = [_HARM_OF_BITS.get(each.spec, 1.0) for each in setting.compressors]
+        age = steps * (1 + _COST_OF_A_PART * (setting.parts - 1) + setting.overlap) - 1 + delay
+        factors = [_COST_OF_BITS.get(each.spec, 1.0) for each in setting.compressors]
         return (1 + age) * math.fsum(factors) / len(factors) - 1
 
     # ---- the choice
 
     def best(self, conditions: Conditions) -> Setting:
-        """The least harmful setting within the budget, or else the fastest worth its harm."""
+        """The least stale setting within the budget, or else the fastest that is worth its cost."""
         budget, least_run = self.budget(conditions), math.inf
-        fastest = unhurried = (self.step_seconds(self.richest, conditions), self.richest)
-        for setting in sorted(self._candidates(conditions.uplinks), key=self.harm):
+        fastest = unhurried = (
+            self.step_seconds(self.given_setting, conditions),
+            self.given_setting,
+        )
+        for setting in sorted(self._candidates(conditions.uplinks), key=self.staleness_cost):
             step = self.step_seconds(setting, conditions)
-            run = step * (1 + _MORE_STEPS * self.harm(setting))
+            run = step * (1 + _MORE_STEPS * self.staleness_cost(setting))
             least_run = min(least_run, run)
             if run <= _TOLERATED_LOSS * least_run and step < fastest[0]:
                 fastest = step, setting
             if fastest[0] <= budget:
                 break
-        return fastest[1] if unhurried[0] - fastest[0] >= NEGLIGIBLE else self.richest
+        return fastest[1] if unhurried[0] - fastest[0] >= NEGLIGIBLE else self.given_setting
 
     def _candidates(self, uplinks: Sequence[float]) -> Iterator[Setting]:
         # Beside parts, local steps only spread the cost of having a round at all.
@@ -179,18 +188,20 @@ class CostModel:
             "parts": _COUNTS,
             "delay": range(self._most_delay + 1),
         }
-        values = [r if k in self._knobs else [getattr(self.richest, k)] for k, r in ranges.items()]
-        for compressors, *rest in itertools.product(self._allotments(uplinks), *values):
+        values = [
+            r if k in self._tunable else [getattr(self.given_setting, k)] for k, r in ranges.items()
+        ]
+        for compressors, *rest in itertools.product(self._compressor_choices(uplinks), *values):
             setting = Setting(compressors, *rest)
-            is_rarer = setting.local_steps > self.richest.local_steps
+            is_rarer = setting.local_steps > self.given_setting.local_steps
             drifts = staggers and is_rarer and not setting.is_staggered
-            if not drifts and setting.delay <= max(3 * setting.parts + 1, self.richest.delay):
+            if not drifts and setting.delay <= max(3 * setting.parts + 1, self.given_setting.delay):
                 yield setting
 
-    def _allotments(self, uplinks: Sequence[float]) -> Iterator[tuple[Compressor, ...]]:
+    def _compressor_choices(self, uplinks: Sequence[float]) -> Iterator[tuple[Compressor, ...]]:
         """For each compressor of the slowest uplink, the best that the others send in that time."""
-        if "compressor" not in self._knobs:
-            yield self.richest.compressors
+        if "compressor" not in self._tunable:
+            yield self.given_setting.compressors
             return
         usual = statistics.median(uplinks)
         paces = [
@@ -211,4 +222,4 @@ class CostModel:
         fewest = min(setting.compressors, key=lambda each: self.message_bytes(each, 1)).spec
         listed = [specs.get(agent, fewest) for agent in range(agents)]
         chosen["compressor"] = listed if len(set(listed)) > 1 else fewest
-        return {k: chosen[k] for k in self._knobs if chosen[k] != getattr(self._given, k)}
+        return {k: chosen[k] for k in self._tunable if chosen[k] != getattr(self._given, k)}

@@ -1,4 +1,4 @@
-"""Timing the links. All agents send along all their edges at once, as in a round."""
+"""Measuring the links' rates and latency. All agents send on all edges at once, as in a round."""
 
 import statistics
 import time
@@ -19,21 +19,23 @@ _POLL, _POLL_FOR = 0.0005, 2.0
 
 
 class Reading(NamedTuple):
+    """The result of one probe, which is the same on every agent."""
+
     uplinks: dict[int, float]  # bytes per second
     latency: float  # seconds, one way
     seconds: float  # that it took
 
 
-def time_links(mesh: ProcessGroup, wiring: Neighbours, message_bytes: int) -> Reading:
+def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) -> Reading:
     """Collective, and the same on every agent. Each uplink gets the better of two readings."""
     start, largest = time.perf_counter(), min(max(message_bytes, _FIRST_BYTES), _MOST_BYTES)
-    sizes = dict.fromkeys(mesh.members, _FIRST_BYTES)
+    sizes = dict.fromkeys(group.members, _FIRST_BYTES)
     rates: dict[int, list[float]] = {agent: [] for agent in sizes}
     latencies = []
     while sizes:
-        latency, spans = _send_and_time(mesh, wiring, sizes)
+        latency, spans = _send_and_time(group, neighbours, sizes)
         own = [_micro(latency), _micro(time.perf_counter() - start), list(spans.items())]
-        heard_latencies, elapsed, heard = zip(*mesh.gather(own, _WHAT).values(), strict=True)
+        heard_latencies, elapsed, heard = zip(*group.gather(own, _WHAT).values(), strict=True)
         latencies.append(statistics.median(heard_latencies) / 1e6)
         for sender, size in list(sizes.items()):
             times = [span / 1e6 for each in heard for agent, span in each if agent == sender]
@@ -54,27 +56,27 @@ def _micro(seconds: float) -> int:
 
 
 def _send_and_time(
-    mesh: ProcessGroup, wiring: Neighbours, sizes: Mapping[int, int]
+    group: ProcessGroup, neighbours: Neighbours, sizes: Mapping[int, int]
 ) -> tuple[float, dict[int, int]]:
     """The latency, and for each sender the microseconds from its first byte to its last."""
-    senders = [agent for agent in wiring.senders if agent in sizes]
-    parcels = {(k, size): mesh.expect(size, k) for k in senders for size in (1, sizes[k])}
-    noise = np.random.default_rng(0).integers(256, size=sizes.get(mesh.agent, 0), dtype=np.uint8)
+    senders = [agent for agent in neighbours.senders if agent in sizes]
+    posted = {(k, size): group.post_receive(size, k) for k in senders for size in (1, sizes[k])}
+    noise = np.random.default_rng(0).integers(256, size=sizes.get(group.agent, 0), dtype=np.uint8)
     start = time.perf_counter()
-    mesh.gather(None, _WHAT)  # now every receiver is ready
-    latency = (time.perf_counter() - start) / len(mesh.peers).bit_length()
+    group.gather(None, _WHAT)  # now every receiver is ready
+    latency = (time.perf_counter() - start) / len(group.peers).bit_length()
     sends = []
     if len(noise):  # and not zeros, which a VPN might compress
         for bulk in (noise[:1], noise):
-            sends += mesh.dispatch(torch.from_numpy(bulk), wiring.receivers)
+            sends += group.send_copy(torch.from_numpy(bulk), neighbours.receivers)
     arrived: dict[tuple[int, int], float] = {}
     deadline = time.perf_counter() + _POLL_FOR
     # Waiting for one sender would hide when the others' arrive.
-    while len(arrived) < len(parcels) and (now := time.perf_counter()) < deadline:
-        arrived = {key: now for key, parcel in parcels.items() if parcel.has_arrived} | arrived
+    while len(arrived) < len(posted) and (now := time.perf_counter()) < deadline:
+        arrived = {key: now for key, receive in posted.items() if receive.has_arrived} | arrived
         time.sleep(_POLL)
-    for key, parcel in parcels.items():
-        parcel.take(_WHAT)
+    for key, receive in posted.items():
+        receive.take(_WHAT)
         arrived.setdefault(key, time.perf_counter())
-    mesh.wait(sends, _WHAT)
+    group.wait(sends, _WHAT)
     return latency, {k: _micro(arrived[k, sizes[k]] - arrived[k, 1]) for k in senders}

@@ -1,4 +1,4 @@
-"""What `save_checkpoint` and `load_checkpoint` are given."""
+"""Checking the arguments of `save_checkpoint` and `load_checkpoint`, and making lists of them."""
 
 from collections.abc import Sequence
 from typing import Any

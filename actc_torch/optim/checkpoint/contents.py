@@ -1,4 +1,4 @@
-"""What one agent's file holds.
+"""The format of one agent's checkpoint file.
 
 Format 1 has an "optimizer" and a "scheduler". Format 2 has lists of them, and the number of
 "shards" that the model was cut into. Format 1 is written wherever it will do.
@@ -16,7 +16,7 @@ import torch
 from ..._utils import archive
 from ...errors import CheckpointError
 from ...parameters.kinds import is_shard
-from ...parameters.selection import parameters_of
+from ...parameters.trainable import parameters_of
 from ..optimizer import ACTCOptimizer
 from . import shards
 
@@ -25,11 +25,13 @@ _FORMAT = "actc-checkpoint"
 
 
 class NewerFormatError(CheckpointError):
-    pass
+    """The file was written by a later release, so no older checkpoint should be tried."""
 
 
 @dataclass
 class Contents:
+    """All that one agent's checkpoint file holds."""
+
     step: int
     agent: int
     members: list[int]
@@ -90,7 +92,7 @@ class Contents:
             raise CheckpointError(f"{source} is not a whole checkpoint ({error})") from error
 
     def fit_to(self, optimizers: Sequence[ACTCOptimizer]) -> None:
-        """Check that it was saved from their like, and give its shards their mesh."""
+        """Check that it was saved from optimizers like these, and give its shards their mesh."""
         if len(self.optimizers) != len(optimizers) or self.kinds not in (None, _kinds(optimizers)):
             raise CheckpointError(
                 f"The checkpoint holds {', '.join(self.kinds or ['one optimizer'])}, and was given "

@@ -13,6 +13,8 @@ from ..optimizer import ACTCOptimizer
 
 
 class _Use(NamedTuple):
+    """Which optimizers last saved to a folder or loaded from it, and when."""
+
     optimizers: "weakref.WeakSet[object]"
     when: int
 
@@ -21,6 +23,8 @@ _last_uses: dict[Path, _Use] = {}  # in this process
 
 
 class Folder:
+    """The files of one process in a folder of checkpoints."""
+
     def __init__(self, path: str | PathLike[str], label: str = "") -> None:
         self.path, self._label = Path(path), label
 

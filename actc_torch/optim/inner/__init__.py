@@ -1,1 +1,1 @@
-"""The wrapped optimizer: stepping it, what it keeps, and what cannot be wrapped."""
+"""The inner optimizer, which is the one that the user wraps: stepping it, and checking it."""

@@ -1,4 +1,4 @@
-"""Optimizers whose steps cannot be averaged."""
+"""Recognising optimizers whose steps cannot be averaged, so that they can be refused."""
 
 import contextlib
 import inspect
@@ -29,8 +29,8 @@ def check_averageable(optimizer: Optimizer, placement: Placement) -> None:
         raise ValueError(f"{kind} divides its work among the agents. {_USE_A_PLAIN_ONE}")
 
 
-def why_it_follows_its_own_data(optimizer: Optimizer, traits: Iterable[Traits] = ()) -> str | None:
-    """For one that is right only if the agents' data is alike, and that nothing can correct."""
+def why_it_needs_iid_data(optimizer: Optimizer, traits: Iterable[Traits] = ()) -> str | None:
+    """A reason if the optimizer is right only when the agents' data is alike, or else None."""
     kind = type(optimizer).__name__
     closure = inspect.signature(type(optimizer).step).parameters.get("closure")
     if closure is not None and closure.default is closure.empty:
@@ -48,12 +48,14 @@ def why_it_follows_its_own_data(optimizer: Optimizer, traits: Iterable[Traits] =
     return None
 
 
-class Eavesdropper:
-    """Finds an optimizer that communicates between agents without saying so, as Muon's
-    distributed form does. A closure's own collective calls do not count."""
+class CollectiveDetector:
+    """Catches an optimizer that makes collective calls in its step, as distributed Muon does.
+
+    The collective calls of the user's closure do not count.
+    """
 
     def __init__(self, optimizer: Optimizer, group: dist.ProcessGroup | None) -> None:
-        self._kind, self._excused = type(optimizer).__name__, 0
+        self._kind, self._ignored = type(optimizer).__name__, 0
         is_started = dist.is_available() and dist.is_initialized()
         self._groups = [dist.group.WORLD, *([group] if group else [])] if is_started else []
 
@@ -63,19 +65,19 @@ class Eavesdropper:
         except RuntimeError:  # a backend that does not count
             return 0
 
-    def excused(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+    def ignoring(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         def run() -> Any:
             before = self._count()
             try:
                 return closure()
             finally:
-                self._excused += self._count() - before
+                self._ignored += self._count() - before
 
         return run
 
     @contextlib.contextmanager
-    def listening(self) -> Iterator[None]:
-        before = self._count() - self._excused
+    def watching(self) -> Iterator[None]:
+        before = self._count() - self._ignored
         yield
-        if self._count() - self._excused > before:
+        if self._count() - self._ignored > before:
             raise ValueError(f"{self._kind} communicates in its step. {_USE_A_PLAIN_ONE}")

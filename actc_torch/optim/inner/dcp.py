@@ -1,5 +1,8 @@
-"""torch.distributed.checkpoint, which steps an optimizer to fill its state, keeps only "state" and
-"param_groups", and takes every rank's values to be the same."""
+"""Working under torch.distributed.checkpoint (DCP).
+
+DCP steps an optimizer to fill its state, keeps only "state" and "param_groups", and takes every
+rank's values to be the same.
+"""
 
 import sys
 from types import FrameType
@@ -14,8 +17,8 @@ Position = tuple[int, int, int, str]  # steps, rounds, steps since the last roun
 
 
 def is_calling() -> bool:
-    """Nothing else tells its step from a real one at a rate of 0, nor its `state_dict()` from one
-    that is kept whole."""
+    """Whether DCP is on the call stack. Nothing else tells its step from a real one at a rate of 0,
+    nor its `state_dict()` from one that is kept whole."""
     frame: FrameType | None = sys._getframe(1) if _PACKAGE in sys.modules else None
     for _ in range(_DEPTH):
         if frame is None:
@@ -31,13 +34,13 @@ def is_filling_state(optimizer: Optimizer) -> bool:
 
 
 def mark(optimizer: Optimizer, position: Position) -> None:
-    """In the live groups, because it reads back only the keys that they have."""
+    """Put the position in the live groups, because DCP reads back only the keys that they have."""
     for group in optimizer.param_groups:
         group[_KEY] = position
 
 
 def take_position(state: dict[str, Any]) -> Position | None:
-    """Remove it from a state dict."""
+    """Remove the position from a state dict, and return it."""
     groups = state.get("param_groups", ())
     found = next((group[_KEY] for group in groups if _KEY in group), None)
     if found is not None:

@@ -12,10 +12,10 @@ from torch.optim import Optimizer
 
 from ..._utils.devices import has_float64
 from ...corrections.inner import InnerCorrections
-from ...options import Options
-from ...parameters.selection import parameters_of
+from ...engine.communicator import ACTCCommunicator
+from ...parameters.trainable import parameters_of
 from . import dcp
-from .checks import Eavesdropper
+from .checks import CollectiveDetector
 
 # torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
 never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
@@ -24,13 +24,21 @@ _being_stepped: set[int] = set()  # by `id`: one optimizer may have had several 
 
 
 class InnerStep:
-    def __init__(self, optimizer: Optimizer, options: Options, corrections: InnerCorrections):
-        self._optimizer, self._group, self._corrections = optimizer, options.group, corrections
+    """Calls the inner optimizer's `step`, with unscaled gradients and under the corrections."""
+
+    def __init__(
+        self, optimizer: Optimizer, communicator: ACTCCommunicator, corrections: InnerCorrections
+    ) -> None:
+        self._optimizer, self._communicator, self._corrections = (
+            optimizer,
+            communicator,
+            corrections,
+        )
         self._is_untried = False
         self._hook: Any = None
 
-    def keep_watch(self) -> None:
-        """With other agents, a step that goes past the wrapper or talks to them is a fault."""
+    def enable_checks(self) -> None:
+        """From now on, report a step that bypasses the wrapper or makes collective calls."""
         self._is_untried = True
         if hasattr(self._optimizer, "_optimizer_step_post_hooks"):
             self._hook = self._optimizer.register_step_post_hook(_warn_if_direct)
@@ -48,6 +56,9 @@ class InnerStep:
         finally:
             _being_stepped.discard(id(self._optimizer))
 
+    def _corrected_scope(self) -> contextlib.AbstractContextManager[None]:
+        return self._corrections.around_step(self._communicator.upcoming_round)
+
     def __call__(
         self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kw: Any
     ) -> Any:
@@ -60,9 +71,9 @@ class InnerStep:
     @never_compiled
     def _first(self, found_inf: Tensor | None, scale: Tensor | None, closure: Any = None) -> Any:
         self._is_untried = found_inf is not None and bool(found_inf.item())
-        eavesdropper = Eavesdropper(self._optimizer, self._group)
-        closures = () if closure is None else (eavesdropper.excused(closure),)
-        with eavesdropper.listening():
+        detector = CollectiveDetector(self._optimizer, self._communicator.options.group)
+        closures = () if closure is None else (detector.ignoring(closure),)
+        with detector.watching():
             return self._unscaled(found_inf, scale, *closures)
 
     def _unscaled(
@@ -91,7 +102,7 @@ class InnerStep:
     def _corrected(self, closure: Callable[[], Any] | None = None) -> Any:
         inner = self._optimizer
         if closure is None:
-            with self._corrections.around_step():
+            with self._corrected_scope():
                 return inner.step()
         if hasattr(inner, "second_step"):  # sharpness-aware: its closure gives a second gradient
             return self._corrected_after(closure)
@@ -99,7 +110,7 @@ class InnerStep:
         # once cannot step without one, and so get no corrections.
         with torch.enable_grad():
             loss = closure()
-        with self._corrections.around_step():
+        with self._corrected_scope():
             return inner.step(lambda: loss)
 
     def _corrected_after(self, closure: Callable[[], Any]) -> Any:
@@ -108,14 +119,14 @@ class InnerStep:
             def evaluate() -> Any:
                 stack.close()
                 loss = closure()
-                stack.enter_context(self._corrections.around_step())
+                stack.enter_context(self._corrected_scope())
                 return loss
 
             return self._optimizer.step(evaluate)
 
     def through(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A step by another name."""
-        with self._ours(), self._corrections.around_step():
+        """Call another method of the optimizer that steps, such as `second_step`."""
+        with self._ours(), self._corrected_scope():
             return method(*args, **kwargs)
 
 

@@ -1,4 +1,4 @@
-"""Optimizers that keep weights of their own: schedule-free ones, Lookahead, MADGRAD."""
+"""Support for optimizers that keep their own copy of the weights: schedule-free, MADGRAD."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -11,12 +11,14 @@ from torch.optim import Optimizer
 from ...corrections.traits import UnknownOptimizerError, find_traits
 from ...options import Options
 from ...parameters.kinds import has_plain_values, is_clone
-from ...parameters.selection import parameters_of
+from ...parameters.trainable import parameters_of
 
 
-class Copies:
-    """Such an optimizer pulls the parameters towards its copy, and so would undo each round.
-    Moving the copy along with them leaves it as if it had been there all the time."""
+class WeightCopies:
+    """The copies of the weights in an optimizer's state, which rounds move with the parameters.
+
+    Such an optimizer pulls the parameters towards its copy, and so would undo each round.
+    """
 
     def __init__(self, optimizer: Optimizer, options: Options) -> None:
         self._optimizer, self._moves = optimizer, options.move_copies
@@ -41,7 +43,7 @@ class Copies:
 
 
 def find_copies(optimizer: Optimizer) -> list[str]:
-    """The entries of its state that it pulls the parameters towards."""
+    """The keys of the optimizer's state towards which it pulls the parameters."""
     try:
         return sorted({key for each in find_traits(optimizer).values() for key in each.copies})
     except UnknownOptimizerError:  # then those that its constructor has cloned

@@ -23,7 +23,7 @@ def has_tcp_transport() -> bool:
 
 
 def system() -> str:
-    """The transports differ on the wire, and the systems in how they write an address."""
+    """The operating system. gloo cannot connect two different ones."""
     return {"darwin": "macOS", "win32": "Windows"}.get(sys.platform, sys.platform.capitalize())
 
 
@@ -34,20 +34,20 @@ def mixed_systems(one: str, other: str) -> str:
     )
 
 
-class _LineStore(dist.Store):
-    """gloo's two ends tell each other their addresses through this."""
+class _ControlStore(dist.Store):
+    """A store over a control connection, through which gloo's two ends swap their addresses."""
 
-    def __init__(self, line: ControlConnection) -> None:
+    def __init__(self, control: ControlConnection) -> None:
         super().__init__()
-        self._line, self._values = line, dict[str, bytes]()
+        self._control, self._values = control, dict[str, bytes]()
 
     def set(self, key: str, value: bytes) -> None:  # type: ignore[override]
         self._values[key] = value
-        self._line.send([key, value.hex()])
+        self._control.send([key, value.hex()])
 
     def get(self, key: str) -> bytes:
         while key not in self._values:
-            their_key, value = self._line.receive()
+            their_key, value = self._control.receive()
             self._values[their_key] = bytes.fromhex(value)
         return self._values[key]
 
@@ -57,24 +57,24 @@ class _LineStore(dist.Store):
 
 
 class Devices:
-    """A device is a port and a thread. All groups on one address share one."""
+    """gloo's devices, each a port and a thread. All groups on one address share one."""
 
     def __init__(self) -> None:
         self._devices: dict[str, Any] = {}
         self._lock = threading.Lock()
 
-    def pair(self, line: ControlConnection) -> Any:
-        """A group with the line's other end, in which the caller has rank 0. torch's registry does
-        not know it, so it can be dropped at any time.
+    def pair(self, control: ControlConnection) -> Any:
+        """A group with the other end of `control`, in which the side that dialled has rank 0.
 
+        torch's registry does not know the group, so it can be dropped at any time.
         Call it in a thread of its own, whose scheduling it changes for gloo's to inherit.
         """
         options = dist.ProcessGroupGloo._Options()  # type: ignore[attr-defined]
-        options._devices = [self._device(line.own_end)]
+        options._devices = [self._device(control.own_end)]
         options._threads = 0  # they serve collectives alone
-        options._timeout = timedelta(seconds=line.seconds_left)
-        store = _LineStore(line)
-        return dist.ProcessGroupGloo(store, int(not line.is_caller), 2, options)
+        options._timeout = timedelta(seconds=control.seconds_left)
+        store = _ControlStore(control)
+        return dist.ProcessGroupGloo(store, int(not control.is_caller), 2, options)
 
     def _device(self, ip: str) -> Any:
         with self._lock:

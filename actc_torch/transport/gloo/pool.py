@@ -1,35 +1,25 @@
-"""Opening the links of one epoch as they are needed. Of two agents, the lower one calls."""
+"""The gloo connections of one epoch, opened as they are needed. Of two agents, the lower dials."""
 
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..addresses import Address, show
-from ..control import ControlConnection, reach
-from ..listener import Lookout
+from ..addresses import show
+from ..base import Contacts
+from ..control import ControlConnection, open_socket
+from ..listener import LivenessProbe
 from . import groups
-from .connection import Link
+from .connection import Connection
 
-CONNECT_HINT = (
-    "Agents must be able to open TCP connections to each other, on any port. Run `actc doctor` on "
-    "each host to see what is in the way. To use another interface, set GLOO_SOCKET_IFNAME."
-)
 _QUESTION_SECONDS = 1.5
 
 
 @dataclass
-class Contacts:
-    epoch: str
-    doors: Mapping[int, Address]
-    key: str
-    source: str | None  # the address to call from, if the user has chosen one
-    patience: Callable[[int], float]  # seconds for connecting to an agent
+class _Attempt:
+    """This agent's attempt to connect to one peer, in a thread of its own."""
 
-
-@dataclass
-class _Call:
     thread: threading.Thread
     began: float
     failure: str = ""
@@ -38,93 +28,105 @@ class _Call:
 
 
 class ConnectionPool:
-    def __init__(self, agent: int, contacts: Contacts) -> None:
-        self.agent, self.contacts = agent, contacts
-        self.links: dict[int, Link] = {}
+    """One agent's connections by peer, and its attempts to open more."""
+
+    def __init__(self, agent: int, contacts: Contacts, key: str, source: str | None) -> None:
+        self.contacts = contacts
+        self.connections: dict[int, Connection] = {}
+        #: Set whenever a connection has been opened, or an attempt has failed.
         self.changed = threading.Event()
         self.is_open = True
+        self._agent, self._key, self._source = agent, key, source
         self._devices: groups.Devices | None = groups.Devices()
-        self._calls: dict[int, _Call] = {}
+        self._attempts: dict[int, _Attempt] = {}
         self._lock = threading.RLock()
 
-    def call(self, peers: Iterable[int]) -> None:
+    def dial(self, peers: Iterable[int]) -> None:
+        """Start connecting to those of the peers that will not dial this agent."""
         for peer in peers:
-            if peer > self.agent and peer not in self._calls:
-                thread = threading.Thread(target=self._call, args=(peer,), daemon=True)
-                thread.name, self._calls[peer] = "actc-call", _Call(thread, time.monotonic())
+            if peer > self._agent and peer not in self._attempts:
+                thread = threading.Thread(target=self._dial, args=(peer,), daemon=True)
+                thread.name, self._attempts[peer] = "actc-dial", _Attempt(thread, time.monotonic())
                 thread.start()
 
-    def _line(self, peer: int, seconds: float) -> ControlConnection:
-        door, source = self.contacts.doors[peer], self.contacts.source
-        deadline = time.monotonic() + seconds
-        connection = reach(door, seconds, lambda: self.is_open, source)
-        return ControlConnection(connection, deadline - time.monotonic(), lambda: self.is_open)
+    def _control(self, peer: int, seconds: float) -> ControlConnection:
+        address, deadline = self.contacts.addresses[peer], time.monotonic() + seconds
+        opened = open_socket(address, seconds, lambda: self.is_open, self._source)
+        return ControlConnection(opened, deadline - time.monotonic(), lambda: self.is_open)
 
-    def _call(self, peer: int) -> None:
-        call, contacts = self._calls[peer], self.contacts
+    def _dial(self, peer: int) -> None:
+        attempt = self._attempts[peer]
         try:
-            with self._line(peer, contacts.patience(peer)) as line:
-                call.is_answered = True
-                line.ask(contacts.key, {"epoch": contacts.epoch, "link": self.agent})
-                self._join(peer, line)
+            with self._control(peer, self.contacts.patience[peer]) as control:
+                attempt.is_answered = True
+                control.ask(self._key, {"epoch": self.contacts.epoch, "link": self._agent})
+                self._add(peer, control)
         except (OSError, RuntimeError) as error:
-            call.failure = str(error).strip().partition("\n")[0] or type(error).__name__
+            attempt.failure = str(error).strip().partition("\n")[0] or type(error).__name__
             self.changed.set()
 
-    def take_call(self, peer: int, line: ControlConnection) -> None:
-        line.is_wanted = lambda: self.is_open
-        line.send(None)
+    def accept(self, peer: int, control: ControlConnection) -> None:
+        """Answer a peer that has dialled this agent."""
+        control.is_wanted = lambda: self.is_open
+        control.send(None)
         with contextlib.suppress(RuntimeError):  # it is for the caller to judge
-            self._join(peer, line)
+            self._add(peer, control)
 
-    def _join(self, peer: int, line: ControlConnection) -> None:
+    def _add(self, peer: int, control: ControlConnection) -> None:
         if (devices := self._devices) is None:
             return
-        link = Link(self.agent, peer, devices, line)
+        connection = Connection(self._agent, peer, devices, control)
         with self._lock:
             if self.is_open:
-                self.links = self.links | {peer: link}  # others may be going through the old one
+                # A new dict, because other threads may be going through the old one.
+                self.connections = self.connections | {peer: connection}
                 self.changed.set()
                 return
-        link.abandon()
+        connection.abandon()
 
     def failure(self, peer: int, at_once: bool) -> str:
-        """Why a call has failed, if it has. Unless `at_once`, a doubtful failure waits for the
-        rest of its time, in which the heartbeats may explain it."""
-        if (call := self._calls.get(peer)) is None or peer in self.links:
+        """Why the attempt to connect has failed. Empty if it has not.
+
+        Unless `at_once`, a doubtful failure is reported only when the attempt's time is up.
+        """
+        if (attempt := self._attempts.get(peer)) is None or peer in self.connections:
             return ""
-        is_late = time.monotonic() - call.began > self.contacts.patience(peer)
-        if is_late or (call.failure and (at_once or not call.is_answered)):
-            return f"at {show(self.contacts.doors[peer])} ({call.failure or 'no answer in time'})"
+        is_late = time.monotonic() - attempt.began > self.contacts.patience[peer]
+        if is_late or (attempt.failure and (at_once or not attempt.is_answered)):
+            cause = attempt.failure or "no answer in time"
+            return f"at {show(self.contacts.addresses[peer])} ({cause})"
         return ""
 
     def unreachable(self) -> list[int]:
-        """The first call to run out of time ends the epoch, so those nearly as late count too."""
+        """The first attempt to run out of time ends the epoch, so those nearly as late count."""
         now, patience = time.monotonic(), self.contacts.patience
         return [
             peer
-            for peer, call in self._calls.items()
-            if peer not in self.links
-            and (self.failure(peer, False) or now - call.began > 0.6 * patience(peer))
+            for peer, attempt in self._attempts.items()
+            if peer not in self.connections
+            and (self.failure(peer, False) or now - attempt.began > 0.6 * patience[peer])
         ]
 
-    def lookout(self, peer: int, first_in: float) -> Lookout:
-        return Lookout(self.contacts.doors[peer], self.contacts.source, first_in)
+    def probe(self, peer: int, first_in: float) -> LivenessProbe:
+        return LivenessProbe(self.contacts.addresses[peer], self._source, first_in)
 
-    def awaited_by(self, peer: int) -> int | None:
-        """Whom that agent waits for, if it answers and waits."""
-        with contextlib.suppress(OSError), self._line(peer, _QUESTION_SECONDS) as line:
-            awaited = line.ask(self.contacts.key, {"epoch": self.contacts.epoch})
-            return awaited if awaited in self.contacts.doors else None
+    def ask_awaited(self, peer: int) -> int | None:
+        with contextlib.suppress(OSError), self._control(peer, _QUESTION_SECONDS) as control:
+            awaited = control.ask(self._key, {"epoch": self.contacts.epoch})
+            return awaited if awaited in self.contacts.addresses else None
         return None
 
+    def service(self) -> None:
+        for connection in self.connections.values():
+            connection.service()
+
     def close(self) -> None:
-        """No link is added after this."""
+        """No connection is added after this."""
         with self._lock:
             self.is_open, self._devices = False, None
 
-    def await_calls(self, seconds: float) -> None:
+    def await_dialling(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        for call in self._calls.values():
-            if call.thread is not threading.current_thread():
-                call.thread.join(max(deadline - time.monotonic(), 0))
+        for attempt in self._attempts.values():
+            if attempt.thread is not threading.current_thread():
+                attempt.thread.join(max(deadline - time.monotonic(), 0))

@@ -1,43 +1,45 @@
-"""Blocking calls that can be walked away from."""
+"""Running gloo's blocking waits in another thread, so that the caller can give them up.
+
+gloo's own timeout cannot do this: over TCP it closes the connection when it fires.
+"""
 
 import queue
 import threading
-import time
 from collections.abc import Callable
-from typing import Any, TypeVar
-
-T = TypeVar("T")
 
 POLL_SECONDS = 0.05
 
 
-class Waiter:
-    """Runs calls in a thread while the caller watches the clock, the heartbeats and Ctrl-C.
+class Call:
+    """A function that the waiter's thread runs, and the error that it ended with, if any."""
 
-    gloo's own timeout cannot do this: over TCP it closes the connection when it fires.
-    """
+    def __init__(self, function: Callable[[], None]) -> None:
+        self.function = function
+        self.outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def has_finished(self) -> bool:
+        """Wait for up to `POLL_SECONDS`. Raises what the function raised."""
+        try:
+            error = self.outcome.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            return False
+        if error is not None:
+            raise error
+        return True
+
+
+class Waiter:
+    """A thread that runs calls one after another."""
 
     def __init__(self) -> None:
-        self._calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._calls: queue.SimpleQueue[Call | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=_serve, args=(self._calls,), daemon=True)
         self._thread.name = "actc-waiter"
         self._thread.start()
 
-    def run(self, call: Callable[[], T], watch: Callable[[float], None]) -> T:
-        """The result of `call`. `watch` gets the seconds waited so far, and raises to give up."""
-        outcome: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._calls.put((call, outcome))
-        start = time.monotonic()
-        while True:
-            try:
-                result, error = outcome.get(timeout=POLL_SECONDS)
-                break
-            except queue.Empty:
-                pass
-            watch(time.monotonic() - start)
-        if error is not None:
-            raise error
-        return result
+    def start(self, function: Callable[[], None]) -> Call:
+        self._calls.put(call := Call(function))
+        return call
 
     def close(self) -> None:
         self._calls.put(None)
@@ -46,10 +48,11 @@ class Waiter:
             self._thread.join(0.5)
 
 
-def _serve(calls: "queue.SimpleQueue[Any]") -> None:
-    while (job := calls.get()) is not None:
+def _serve(calls: "queue.SimpleQueue[Call | None]") -> None:
+    while (call := calls.get()) is not None:
         try:
-            job[1].put((job[0](), None))
+            call.function()
+            call.outcome.put(None)
         except Exception as error:
-            job[1].put((None, error))
-        del job  # it holds buffers, and perhaps a dead group
+            call.outcome.put(error)
+        del call  # it holds buffers, and perhaps a dead group

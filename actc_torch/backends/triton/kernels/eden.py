@@ -1,4 +1,4 @@
-"""`Eden` for a strip: `WIDTH` of a tile's columns, each of them a block."""
+"""The EDEN codec in Triton, for one strip: `WIDTH` of a tile's columns, each of them a block."""
 
 import triton
 import triton.language as tl

@@ -51,7 +51,7 @@ def read_stepped(
     previous: tl.tensor,
     step_scale: tl.tensor,
 ) -> tl.tensor:
-    """`Recursion.read`. `base` holds values, and `previous` is an address."""
+    """`Weights.read`. `base` holds values, and `previous` is an address."""
     written = base
     if previous != 0:
         written = load(previous, index, valid)

@@ -1,4 +1,4 @@
-"""What every kernel builds on: raw memory, hashing and bit packing."""
+"""Building blocks of the Triton kernels: raw memory, hashing and bit packing."""
 
 import triton
 import triton.language as tl

@@ -1,4 +1,4 @@
-"""`QSGD` for one tile."""
+"""The QSGD codec in Triton, for one tile of 8,192 entries."""
 
 import triton
 import triton.language as tl

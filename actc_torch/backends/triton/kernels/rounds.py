@@ -1,4 +1,4 @@
-"""The passes of a round. `compression/kernels/rounds.py` has each one's equations.
+"""The Triton kernels of a round. `backends/numba/rounds.py` has the equation of each.
 
 `messages` is a table of int64 with a row for each: its kind, bits, seed, the offset of its payload
 from the table, and the bits of its weight. A kernel that compresses gives a block that is not
@@ -206,7 +206,7 @@ def _run(n: tl.tensor) -> tl.tensor:
 
 
 @_kernel
-def nudge(n: tl.int32, pieces: tl.int64, push: tl.int64, weight: tl.float32) -> None:
+def add(n: tl.int32, pieces: tl.int64, push: tl.int64, weight: tl.float32) -> None:
     tile, index, valid = _run(n)
     p = parameters.read(pieces, tile, index, valid, tl.zeros(index.shape, tl.float32))
     parameters.write(pieces, tile, index, valid, p + weight * load(push, index, valid))

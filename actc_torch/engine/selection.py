@@ -1,15 +1,17 @@
 """Which of an optimizer's parameters rounds exchange, and in which order."""
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from . import naming
-from .kinds import has_plain_values, local
+from ..cluster.node.placement import Placement
+from ..parameters import naming
+from ..parameters.kinds import has_plain_values, local
+from ..parameters.trainable import is_training, parameters_of
 
 
 class Claim(NamedTuple):
@@ -19,36 +21,28 @@ class Claim(NamedTuple):
     trained: list[bool]
 
 
-def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    return [p for group in optimizer.param_groups for p in group["params"]]
-
-
-def is_training(tensor: Tensor) -> bool:
-    """An optimizer steps whatever has a gradient, even if it was frozen after `backward()`."""
-    return tensor.requires_grad or tensor.grad is not None
-
-
 _selections: "weakref.WeakSet[Selection]" = weakref.WeakSet()
 
 
 def is_wrapped(tensor: Tensor) -> bool:
-    """Whether some ACTC optimizer of this process has it."""
+    """Whether some ACTC optimizer of this process has the tensor."""
     return any(id(tensor) in selection._listed for selection in _selections)
 
 
 class Selection:
-    """A parameter is exchanged once any agent has trained it, so a loop may freeze it in turns.
+    """One optimizer's parameters in the agents' common order, and which of them are exchanged.
 
-    `deal` gives this process's share of a list that other processes of its node hold too.
+    A parameter is exchanged once any agent has trained it, so a loop may freeze it in turns. In a
+    node of replicas, each process exchanges only its share.
     """
 
     def __init__(
         self,
         optimizer: Optimizer,
         model: nn.Module | None,
-        deal: Callable[[Sequence[Tensor]], list[Tensor]],
+        placement: Placement,
     ) -> None:
-        self._optimizer, self._model, self._deal = optimizer, model, deal
+        self._optimizer, self._model, self._placement = optimizer, model, placement
         self._filler = torch.zeros(1, device="cpu")  # for a process whose share is empty
         self._has_grown = False
         self.renew()
@@ -69,7 +63,7 @@ class Selection:
         trained = [p for p in listed if is_training(p)] or filter(Tensor.is_floating_point, listed)
         self._trained = set(map(id, trained))
         self._exchanged = set(self._trained)
-        self._share = set(map(id, self._deal(self.by_name())))
+        self._share = set(map(id, self._placement.assign(self.by_name())))
 
     def by_name(self) -> list[Tensor]:
         return sorted(self.every, key=lambda tensor: self._names.get(id(tensor), ""))
@@ -109,12 +103,12 @@ class Selection:
         self._exchanged = set(self._trained)
 
     def to_remember(self) -> list[bool] | None:
-        """For `include` after a resume, if the parameters' flags would not tell."""
+        """What to save for `include` after a resume. None if `requires_grad` would tell it."""
         is_plain = all(is_training(p) == (id(p) in self._exchanged) for p in self.every)
         return None if is_plain and not self._has_grown else self.claim().trained
 
     def trained(self) -> list[Tensor]:
-        """By all the processes of this node."""
+        """The parameters that this node exchanges, over all its processes."""
         return [p for p in self.every if id(p) in self._exchanged]
 
     def split(self) -> tuple[list[Tensor], list[Tensor]]:

@@ -1,4 +1,4 @@
-"""Noticing an agent that holds the others up, and easing its load or else naming it."""
+"""Detecting a straggler, which holds the others up, and easing its load or else naming it."""
 
 import math
 import statistics
@@ -23,18 +23,20 @@ class Batches(NamedTuple):
 
 
 @dataclass
-class Pace:
-    suspect: int | None = None  # who was slowest at the last meeting, if by much
+class StragglerDetector:
+    """Compares the agents' step times at each review. It acts on a delay that lasts."""
+
+    suspect: int | None = None  # who was slowest at the last review, if by much
     has_warned: bool = False
 
-    def review(
+    def update(
         self,
         agent: int,
         seconds: Mapping[int, float],
         batches: Mapping[int, Batches | None],
         balance: Balance | None,
     ) -> bool:
-        """`seconds` are what each agent is busy for in a step. True if it wants another look."""
+        """`seconds` are what each agent is busy for in a step. True to ask for an early review."""
         told = {k: each for k, each in batches.items() if each}
         can_balance = len(told) == len(batches) and len({b.usual for b in told.values()}) == 1
         sizes = {k: told[k].planned if can_balance else 1 for k in seconds}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from ..backends.staging import is_staged
 from ..backends.timing import round_and_copy
 from ..backends.triton import availability, self_check
 from ..compression.geometry import TILE
@@ -12,7 +13,7 @@ _ENTRIES = 2**24
 
 
 def _devices() -> dict[torch.device, str]:
-    if availability.is_staged(cpu := torch.device("cpu")):
+    if is_staged(cpu := torch.device("cpu")):
         return {cpu: "Triton's interpreter"}
     if torch.backends.mps.is_available():
         return {torch.device("mps", 0): "Apple's GPU"}
@@ -25,7 +26,7 @@ def findings() -> Iterator[tuple[str, str]]:
         yield "gpu", "none that torch can use, so rounds run in the CPU's fused kernels"
     for device, name in devices.items():
         try:
-            yield str(device), f"{name}: {_verdict(device)}"
+            yield str(device), f"{name}: {_backend_in_use(device)}"
             entries = TILE if device.type == "cpu" else _ENTRIES
             for spec in ("qsgd:4", "eden:1"):
                 round_, copy = round_and_copy(device, spec, entries)
@@ -35,8 +36,8 @@ def findings() -> Iterator[tuple[str, str]]:
             yield "", f"could not be timed: {str(error).strip().splitlines()[0]}"
 
 
-def _verdict(device: torch.device) -> str:
-    if reason := availability.obstacle(device):
+def _backend_in_use(device: torch.device) -> str:
+    if reason := availability.why_not(device):
         return f"rounds run in plain torch, because {reason}"
     if cause := self_check.fault(device):
         return f"the Triton kernels FAIL their check ({cause}), so rounds run in plain torch"

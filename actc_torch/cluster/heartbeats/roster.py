@@ -1,4 +1,4 @@
-"""Who belongs to the network next, decided from heartbeats. There is no I/O here."""
+"""The records that agents keep in the store, and the rule for the next epoch's members."""
 
 import secrets
 from collections import Counter
@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Beat:
-    """What an agent keeps publishing about itself."""
+    """A heartbeat: what an agent keeps publishing about itself."""
 
     process: str = ""  # new at each start of the agent, and when it steps aside
     count: int = 0
     interval: float = 0.0  # seconds between two beats, at most
-    door: tuple[str, int] = ("", 0)  # with no host if it is on the store's
-    system: str = ""
+    address: tuple[str, int] = ("", 0)  # with no host if it is on the store's
+    platform: str = ""
     left: bool = False
     waited: float = 0.0  # seconds in its current wait for a peer
     stepping: bool = False  # its latest call was a step, not a collective one
@@ -22,7 +22,8 @@ class Beat:
     unreachable: list[int] = field(default_factory=list)
 
     @property
-    def pulse(self) -> str:
+    def stamp(self) -> str:
+        """It changes with every beat."""
         return f"{self.process} {self.count}"
 
 
@@ -33,8 +34,8 @@ class Roster:
     epoch: str = ""  # a random name
     members: list[int] = field(default_factory=list)
     processes: list[str] = field(default_factory=list)
-    doors: list[tuple[str, int]] = field(default_factory=list)
-    system: str = ""
+    addresses: list[tuple[str, int]] = field(default_factory=list)
+    platform: str = ""
     newcomers: list[int] = field(default_factory=list)  # they need a live agent's parameters
     excluded: list[int] = field(default_factory=list)  # alive, but behind a broken link
     fresh: bool = False  # nobody was running before
@@ -48,10 +49,10 @@ class Roster:
 
 @dataclass
 class Notice:
-    """What the chair tells all, so that they need not read the roster or each other's beats."""
+    """What the leader tells all, so that they need not read the roster or each other's beats."""
 
     epoch: str = ""
-    chair: str = ""
+    leader: str = ""
     count: int = 0
     running: bool = False  # some member is alive
     absent: list[int] | None = None  # while none is: who has yet to come
@@ -64,12 +65,12 @@ class Alarm:
 
     epoch: str | None = None
     reason: str = ""
-    silent: str = ""  # the last pulse of an agent that has been silent for the whole timeout
+    silent: str = ""  # the last stamp of an agent that has been silent for the whole timeout
     stalled: bool = False
 
 
 def live_members(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
-    """`beats` holds those of the agents that have been heard lately."""
+    """The members that are alive. `beats` has only the agents that were heard lately."""
     return [k for k, beat in beats.items() if roster.holds(k, beat.process) and not beat.left]
 
 
@@ -97,8 +98,8 @@ def next_roster(roster: Roster, beats: Mapping[int, Beat], agents: int) -> Roste
         secrets.token_hex(8),
         members,
         [beats[k].process for k in members],
-        [beats[k].door for k in members],
-        roster.system if live else beats[members[0]].system,
+        [beats[k].address for k in members],
+        roster.platform if live else beats[members[0]].platform,
         newcomers,
         excluded,
         fresh=not live,

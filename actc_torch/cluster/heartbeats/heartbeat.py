@@ -1,0 +1,241 @@
+"""The thread that talks to the store, so that a busy agent still shows that it is alive.
+
+While all is well an agent writes its beat, and reads that of the next member and two short keys.
+That is the same work, however many agents there are.
+"""
+
+import logging
+import secrets
+import threading
+import time
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+from ...errors import ACTCError, MembershipError, PeerError
+from ...transport import secret
+from ..rendezvous import Rendezvous
+from ..store import Entry, StoreClient
+from .failure_detector import FailureDetector, beat_in, beat_key
+from .leader import ALARM, NOTICE, ROSTER, Leader, notice_in, roster_in
+from .roster import Alarm, Beat, Notice, Roster
+
+logger = logging.getLogger(__name__)
+
+_QUICKEST = 0.005  # seconds between two beats, right after something has happened
+
+
+class StorePolicy(NamedTuple):
+    """How much an agent depends on the store."""
+
+    is_vital: bool  # whether it is needed after the start
+    timeouts: int  # for how many of them it may be out of reach
+    error: type[ACTCError]  # what is raised when the agents cannot meet
+
+
+class Heartbeat:
+    """Publishes this agent's beat, and watches the next member's, in a thread of its own.
+
+    The training thread sets the flags of `beat` and reads the public attributes. It never calls
+    the store, whose calls can block for as long as a link is down.
+    """
+
+    def __init__(
+        self, rendezvous: Rendezvous, timeout: float, beat: Beat, policy: StorePolicy
+    ) -> None:
+        interval = min(timeout / 10, 1.0)
+        self.beat = replace(beat, process=secrets.token_hex(8), interval=interval)
+        #: The epoch that the training thread is in, or was in last.
+        self.epoch: str | None = None
+        self.roster, self.notice = Roster(), Notice()
+        #: Once the alarm names `epoch`, that epoch cannot go on.
+        self.alarm = Alarm()
+        self.is_registered = False
+        self.failure: ACTCError | None = None
+        self.last_contact = time.monotonic()
+
+        self._rendezvous, self._timeout, self._policy = rendezvous, timeout, policy
+        self._key = secret.own_key()
+        self._leader, self._detector = (
+            Leader(rendezvous.agents, timeout, interval),
+            FailureDetector(interval),
+        )
+        self._written, self._names = Entry(), {self.beat.process}
+        # Another process's beat under this agent's key, and when it was first seen.
+        self._occupant: tuple[Entry, float] | None = None
+        self._watched: int | None = None
+        self._wake, self._hurried_at = threading.Event(), time.monotonic()
+        self._thread = threading.Thread(target=self._run, name="actc-heartbeat", daemon=True)
+        self._thread.start()
+
+    def check_epoch(self) -> None:
+        """Raise PeerError if the current epoch cannot go on."""
+        if self.failure is not None:
+            raise self.failure
+        if self.alarm.epoch == self.epoch:
+            raise PeerError(self.alarm.reason)
+
+    def check_store(self, waited: float) -> None:
+        """Raise if the store has been out of reach for too long, in a wait of so many seconds."""
+        if self.failure is not None:
+            raise self.failure
+        silent, rendezvous = time.monotonic() - self.last_contact, self._rendezvous
+        if min(waited, silent) > self._policy.timeouts * self._timeout:
+            raise self._policy.error(
+                f"Agent {rendezvous.agent} needs the store of {rendezvous.where} to find the "
+                f"other agents, and it has not answered for {silent:.0f} s. This agent is cut "
+                "off, or the store is down. Start it with `actc store`, then restart the agents; "
+                "they resume from their last checkpoint."
+            )
+
+    def hurry(self) -> None:
+        """Beat more often for a while, because a decision is awaited."""
+        self._hurried_at = time.monotonic()
+        self._wake.set()
+
+    def stop(self, seconds: float) -> None:
+        self.beat.left = True
+        self._wake.set()
+        if time.monotonic() - self.last_contact > 3.0:  # the store is out of reach
+            seconds = min(seconds, 1.0)
+        if threading.current_thread() is not self._thread:
+            self._thread.join(seconds)
+
+    def _run(self) -> None:
+        try:
+            self._beat_until_stopped()
+        except ACTCError as error:
+            self.failure = error
+        except Exception as error:
+            self.failure = MembershipError(
+                f"Agent {self._rendezvous.agent} cannot make sense of {self._rendezvous.where} "
+                f"({error!r}). Give every agent the same version of actc_torch, or name this run "
+                "with ACTC_RUN."
+            )
+
+    def _beat_until_stopped(self) -> None:
+        store, warned = None, False
+        while True:
+            leaving, pause = self.beat.left, self.beat.interval
+            try:
+                if store is None:
+                    store = StoreClient(
+                        self._rendezvous.open_store(self._timeout, self._policy.is_vital), self._key
+                    )
+                self._leave(store) if leaving else self._tick(store)
+                warned = False
+                if self.beat.ready is not None or not self.is_registered:
+                    pause = min(max((time.monotonic() - self._hurried_at) / 8, _QUICKEST), pause)
+            except ACTCError:
+                raise
+            except (RuntimeError, OSError):
+                if self._policy.is_vital and not warned and not leaving and self.epoch is not None:
+                    logger.warning("The store does not answer. Until it does, a failure is fatal.")
+                store, warned = None, True
+            if leaving or (self.beat.left and store is None):
+                return
+            self._wake.wait(pause)
+            self._wake.clear()
+
+    def _tick(self, store: StoreClient) -> None:
+        if not self.roster.holds(self._rendezvous.agent, self.beat.process):
+            store.forget_keys()  # the last member to leave deletes the keys
+        self.is_registered = self.is_registered or self._finds_rank_free(store)
+        if self.is_registered:
+            self._publish(store)
+        self.last_contact = time.monotonic()
+        if not self.is_registered:
+            return
+        watched = self._watched
+        notice, alarm, *of_watched = store.read(
+            [NOTICE, ALARM, *([] if watched is None else [beat_key(watched)])]
+        )
+        heard = Alarm(**alarm.value or {})
+        if self.beat.ready is not None or self.beat.waited >= self._timeout:
+            notice = self._leader.serve(store, notice, heard)
+        else:
+            self._leader.resign(store, notice)
+        if notice_in(notice).epoch != self.roster.epoch:
+            self._take_up(roster_in(*store.read([ROSTER])))
+        elif watched is not None and heard.epoch != self.roster.epoch:
+            heard = self._own_alarm(watched, beat_in(*of_watched)) or heard
+            if heard.epoch == self.roster.epoch:
+                store.write(ALARM, asdict(heard))
+        self.notice = notice_in(notice)
+        self._judge(store, heard)
+
+    def _take_up(self, roster: Roster) -> None:
+        if roster.epoch != self.roster.epoch:
+            self.roster, self._hurried_at = roster, time.monotonic()
+            self._detector = FailureDetector(self.beat.interval)
+            is_member = roster.holds(self._rendezvous.agent, self.beat.process)
+            self._watched = self._next_member(self._rendezvous.agent) if is_member else None
+
+    def _next_member(self, agent: int) -> int:
+        members = self.roster.members
+        return members[(members.index(agent) + 1) % len(members)]
+
+    def _own_alarm(self, watched: int, beat: Beat) -> Alarm | None:
+        epoch = self.roster.epoch
+        if self.beat.ready == epoch:
+            return Alarm(epoch, "the other agents are regrouping")
+        self._detector.observe({watched: beat})
+        if beat.left:  # one that left in good order is missed only if it is waited for
+            self._watched = self._next_member(watched)
+        elif not self.roster.holds(watched, beat.process):
+            return Alarm(epoch, f"agent {watched} has been restarted")
+        elif self._detector.silence[watched] >= self._timeout:
+            return Alarm(epoch, f"no heartbeat from agent {watched}", beat.stamp)
+        return None
+
+    def _judge(self, store: StoreClient, alarm: Alarm) -> None:
+        epoch = self.epoch
+        if epoch is None:
+            if self.notice.absent and store.shows_a_foreign_run():
+                raise MembershipError(
+                    f"Agent {self._rendezvous.agent} was turned away: {self._rendezvous.where} is "
+                    "under way with another ACTC_SECRET. Set the same one on every host. If this "
+                    "is another job, give it a name of its own with ACTC_RUN."
+                )
+        elif alarm.epoch == epoch != self.alarm.epoch:
+            self.alarm = alarm
+        elif self.roster.epoch != epoch != self.alarm.epoch and self._watched is None:
+            self.alarm = Alarm(epoch, "the other agents have gone on without this one")
+
+    # ---- registration: only one process at a time is agent k
+
+    def _finds_rank_free(self, store: StoreClient) -> bool:
+        (entry,) = store.read([beat_key(self._rendezvous.agent)])
+        beat, now = beat_in(entry), time.monotonic()
+        self._written = entry
+        if beat.left:
+            return True
+        first, since = self._occupant = self._occupant or (entry, now)
+        if entry != first:
+            raise self._taken()
+        return now - since > max(3 * beat.interval, 1.0)
+
+    def _publish(self, store: StoreClient) -> None:
+        self.beat.count += 1
+        own, name = replace(self.beat), beat_key(self._rendezvous.agent)
+        self._names.add(own.process)
+        self._written = store.replace(name, self._written, asdict(own))
+        found = beat_in(self._written)
+        if found.stamp == own.stamp:
+            self._names = {own.process}
+        elif not found.left and found.process not in self._names:  # ours, if a reply was lost
+            raise self._taken()
+
+    def _taken(self) -> MembershipError:
+        return MembershipError(
+            f"Another process is agent {self._rendezvous.agent} of {self._rendezvous.where}. "
+            "Start each agent once, and give jobs that share a store names of their own, with "
+            "ACTC_RUN or --run."
+        )
+
+    def _leave(self, store: StoreClient) -> None:
+        if self.is_registered:
+            self._publish(store)
+            self._leader.resign(store, *store.read([NOTICE]))
+            is_member = self.roster.holds(self._rendezvous.agent, self.beat.process)
+            if is_member or not self.notice.running:
+                self._leader.clear_if_last(store, len(self.roster.members) if is_member else 0)

@@ -1,0 +1,70 @@
+"""The listener at which other agents arrange their gloo connections to this one."""
+
+from typing import Any
+
+import torch.distributed as dist
+
+from .. import secret
+from ..addresses import Address
+from ..base import Contacts, Endpoint, Transport
+from ..control import ControlConnection
+from ..listener import Listener
+from . import connection, environment, groups
+from .pool import ConnectionPool
+from .transport import GlooTransport
+
+
+class GlooEndpoint(Endpoint):
+    """Answers peers in threads of its own, whatever the training thread is doing."""
+
+    advice = (
+        "Agents must be able to open TCP connections to each other, on any port. Run `actc doctor` "
+        "on each host to see what is in the way. To use another interface, set GLOO_SOCKET_IFNAME."
+    )
+
+    def __init__(self, agent: int, timeout: float) -> None:
+        self._agent, self._timeout, self._key = agent, timeout, secret.own_key()
+        self._source: str | None = None
+        self._listener: Listener | None = None
+        self._transport: GlooTransport | None = None
+
+    @property
+    def platform(self) -> str:
+        return groups.system()
+
+    def explain_mismatch(self, platform: str) -> str:
+        return groups.mixed_systems(platform, self.platform)
+
+    def listen(self, host: str, source: str | None) -> Address:
+        self._source = source
+        self._listener = Listener(host, 0, self._key, self._answer, self._service)
+        return host, self._listener.port
+
+    def open(self, contacts: Contacts) -> Transport:
+        pool = ConnectionPool(self._agent, contacts, self._key, self._source)
+        self._transport = GlooTransport(pool, self._timeout)
+        return self._transport
+
+    def _answer(self, control: ControlConnection, request: dict[str, Any]) -> None:
+        control.allow(self._timeout)
+        # The caller may have learnt of the new epoch first.
+        while not (now := self._transport) or now.pool.contacts.epoch != request.get("epoch"):
+            control.poll(0.01)
+        if "link" not in request:
+            control.send(now.held_up_by())
+        elif now.pool.is_open:
+            now.pool.accept(request["link"], control)
+
+    def _service(self) -> None:
+        if self._transport is not None:
+            self._transport.pool.service()
+        connection.service_lingering()
+
+    def start_default_group(
+        self, store: dist.Store, rank: int, world_size: int, remote_host: str | None
+    ) -> None:
+        environment.start_default_group(store, rank, world_size, remote_host)
+
+    def close(self) -> None:
+        if self._listener is not None:
+            self._listener.close()
