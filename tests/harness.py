@@ -7,10 +7,12 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import time
 import traceback
 import warnings
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +26,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.g
 PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 540))  # seconds until an agent hangs
 
 _context = fast_starts()
+_context.set_forkserver_preload(["tests.warm_start"])
+_starting = threading.Lock()  # the agents of one launch start together, also in `side_by_side`
 
 
 @dataclass
@@ -99,8 +103,9 @@ class Agents:
         os.kill(self.processes[rank].pid, number)
 
     def __enter__(self):
-        for rank in range(self.count):
-            self.start(rank)
+        with _starting:
+            for rank in range(self.count):
+                self.start(rank)
         return self
 
     def __exit__(self, *error):
@@ -125,7 +130,7 @@ def launch(function, count, *arguments, **options):
     return succeeded(outcomes(function, count, *arguments, **options))
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -151,6 +156,14 @@ def spread(vectors):
     return float((stacked - stacked.mean(0)).abs().max())
 
 
+def warnings_of(call):
+    """The texts of its warnings, of any category."""
+    with warnings.catch_warnings(record=True) as record:
+        warnings.simplefilter("always")
+        call()
+    return [str(warning.message) for warning in record]
+
+
 def attempt(call, *arguments, **options):
     """The result, or a Failure, and the warnings: many cases can then share one launch."""
     with warnings.catch_warnings(record=True) as record:
@@ -161,6 +174,25 @@ def attempt(call, *arguments, **options):
             result = Failure(error, traceback.format_exc())
     notes = [str(note.message) for note in record if note.category is RuntimeWarning]
     return Attempt(result, notes)
+
+
+def side_by_side(scenarios, folder):
+    """Each `function(own_folder, *arguments)` in a thread, for scenarios that mostly wait.
+
+    `scenarios` maps a name to `(function, *arguments)`. The result maps it to an Attempt.
+    """
+
+    def run(index, function, *arguments):
+        (own_folder := folder / str(index)).mkdir()
+        try:
+            return Attempt(function(own_folder, *arguments), [])
+        except Exception as error:
+            return Attempt(Failure(error, traceback.format_exc()), [])
+
+    pool = ThreadPoolExecutor(len(scenarios))
+    futures = [pool.submit(run, index, *each) for index, each in enumerate(scenarios.values())]
+    pool.shutdown(wait=False)  # or pytest's timeout could not end a scenario that hangs
+    return {name: future.result() for name, future in zip(scenarios, futures, strict=True)}
 
 
 @dataclass

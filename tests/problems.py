@@ -17,6 +17,11 @@ DIRECTED = np.array(
     ]
 )
 
+#: The options that select each recursion.
+FORMS = {"ACTC": {}} | {
+    form: {"error_feedback": True, "feedback_form": form} for form in ("choco", "fresh", "residual")
+}
+
 
 def small_model(seed=0):
     torch.manual_seed(seed)
@@ -39,6 +44,11 @@ def train(model, optimizer, rank, steps):
 def wrapped(model, lr=0.05, momentum=0.0, **options):
     inner = torch.optim.SGD(model.parameters(), lr=lr, momentum=momentum)
     return actc.ACTCOptimizer(inner, **{"timeout": 30, **options})
+
+
+def untuned(inner, model=None, **options):
+    """`wrap` with a tuner that may change no option: its choices depend on the machine's speed."""
+    return actc.wrap(inner, model, **{"tuned": (), **options})
 
 
 def idle(optimizer, steps=60):

@@ -15,7 +15,7 @@ import actc_torch as actc
 from actc_torch.integrations import own_state
 from actc_torch.training.gpt import GPT, SIZES
 from tests.harness import attempt, flat, launch, spread
-from tests.problems import Lion, loss_at, small_model, train, train_on_all_data
+from tests.problems import Lion, loss_at, small_model, train, train_on_all_data, untuned
 from tests.texts import text_loss
 
 PROCESSES, STEPS, WAYS = 4, range(6), ["DDP", "FSDP2"]
@@ -40,7 +40,7 @@ def whole(model):
 
 def build(way, mesh, /, seed=0, kind=torch.optim.SGD, **options):
     model = within_nodes(small_model(seed), way, mesh)
-    return model, actc.wrap(kind(model.parameters(), lr=0.05), model, **options)
+    return model, untuned(kind(model.parameters(), lr=0.05), model, **options)
 
 
 def exactly(rank, way, mesh, named):
@@ -151,12 +151,12 @@ def with_zero(rank, mesh):
 
 def without_ddp(rank, mesh):
     model = small_model()
-    train(model, actc.wrap(torch.optim.SGD(model.parameters(), lr=0.05), mesh=mesh), rank, [0])
+    train(model, untuned(torch.optim.SGD(model.parameters(), lr=0.05), mesh=mesh), rank, [0])
 
 
 def sharded_over(mesh):
     model = fully_shard(small_model(), mesh=mesh)
-    actc.wrap(torch.optim.SGD(model.parameters(), lr=0.05), model)
+    untuned(torch.optim.SGD(model.parameters(), lr=0.05), model)
 
 
 def language_model(rank, way, mesh):
@@ -164,7 +164,7 @@ def language_model(rank, way, mesh):
     model = GPT(SIZES["tiny"])
     model = DistributedDataParallel(model) if way is None else within_nodes(model, way, mesh)
     optimizer = torch.optim.AdamW(model.parameters(), lr=5e-3)
-    optimizer = actc.wrap(optimizer, model, mesh=mesh) if way else optimizer
+    optimizer = untuned(optimizer, model, mesh=mesh) if way else optimizer
     for step in range(TEXT_STEPS):
         optimizer.param_groups[0]["lr"] = 5e-3 * min((step + 1) / 20, 1 - step / TEXT_STEPS)
         optimizer.zero_grad()

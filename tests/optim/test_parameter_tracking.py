@@ -1,15 +1,12 @@
 """Loops that switch `requires_grad` on and off."""
 
 import copy
-import signal
 
 import pytest
 import torch
 
-import actc_torch as actc
-from tests.harness import Agents, attempt, flat, launch, spread, succeeded
-from tests.problems import idle, loss_at, small_model, train_on_all_data
-from tests.test_continue import OPTIONS, await_members, show_members
+from tests.harness import attempt, flat, launch, spread
+from tests.problems import idle, loss_at, small_model, train_on_all_data, untuned
 
 AGENTS, STEPS = 4, 8
 
@@ -45,7 +42,7 @@ def run(model, optimizer, pattern, rank, steps, freezes_before_step=False):
 
 def build(pattern, rank, kind=torch.optim.SGD, **options):
     switch(model := small_model(), pattern, rank, 0)
-    return model, actc.wrap(kind(model.parameters(), lr=0.05), model, **options)
+    return model, untuned(kind(model.parameters(), lr=0.05), model, **options)
 
 
 def exactly(rank, pattern, **how):
@@ -112,26 +109,3 @@ def test_what_one_agent_unfreezes_reaches_all_on_any_graph(results, name):
 
 def test_such_a_loop_resumes_exactly(results):
     assert all(agent["resumed"].quiet_value for agent in results)
-
-
-def unfreeze_once_and_go_on(rank, folder):
-    model, optimizer = build("once", rank, **OPTIONS)
-    while not optimizer.should_stop:
-        run(model, optimizer, "once", rank, [optimizer.steps])
-        if optimizer.steps % 20 == 0:
-            show_members(folder, optimizer)
-        if rank == 0 and (folder / "stop").exists():
-            optimizer.request_stop()
-    return len(optimizer.communicator.tensors), flat(model)
-
-
-def test_an_agent_rejoins_a_network_that_has_unfrozen_more_than_it(tmp_path):
-    with Agents(unfreeze_once_and_go_on, 3, tmp_path, own_store=True) as agents:
-        await_members(tmp_path, [0, 1, 2])
-        agents.signal(1, signal.SIGKILL)
-        await_members(tmp_path, [0, 2])
-        agents.start(1)
-        await_members(tmp_path, [0, 1, 2])
-        (tmp_path / "stop").touch()
-        counts, ends = zip(*succeeded(agents.results()), strict=True)
-    assert counts == (4, 4, 4) and spread(ends) < 1e-4

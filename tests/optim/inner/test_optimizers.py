@@ -12,7 +12,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import actc_torch as actc
 from tests.harness import attempt, flat, launch
-from tests.problems import loss_at, small_model, train
+from tests.problems import loss_at, small_model, train, untuned
 
 AGENTS, STEPS, SHAPE = 2, 200, (8, 8)
 # The agents want 0 and 10, and the second cares four times as much.
@@ -115,7 +115,7 @@ def start(rank=0):
 
 def wrapped_run(rank, name, **options):
     w = start(rank)
-    with contextlib.closing(actc.wrap(build(name, w), **options)) as optimizer:
+    with contextlib.closing(untuned(build(name, w), **options)) as optimizer:
         return descend(name, w, optimizer, [rank])
 
 
@@ -132,7 +132,7 @@ def modes(rank):
     ends = []
     for way in ("inside", "before", "never"):
         model = small_model()
-        optimizer = actc.wrap(schedulefree.AdamWScheduleFree(model.parameters(), lr=0.02), model)
+        optimizer = untuned(schedulefree.AdamWScheduleFree(model.parameters(), lr=0.02), model)
         optimizer.train()
         train(model, optimizer, rank, range(10))
         notes = attempt(optimizer.eval).warnings if way == "before" else []
@@ -151,7 +151,7 @@ def saved_for_evaluation(rank):
     runs = []
     for seed in (0, 1):
         model = small_model(seed)
-        optimizer = actc.wrap(schedulefree.AdamWScheduleFree(model.parameters(), lr=0.02), model)
+        optimizer = untuned(schedulefree.AdamWScheduleFree(model.parameters(), lr=0.02), model)
         if not runs:
             optimizer.train()
             train(model, optimizer, rank, range(30))
@@ -170,7 +170,7 @@ def run_all(rank):
     results = {name: attempt(wrapped_run, rank, name) for name in KINDS}
     for name in ("MasterWeights", "SGD"):
         results[name, "overlap"] = attempt(wrapped_run, rank, name, overlap=True, compressor="none")
-    for name, wrapper in (("wrap", actc.wrap), ("class", actc.ACTCOptimizer)):
+    for name, wrapper in (("wrap", untuned), ("class", actc.ACTCOptimizer)):
         zero = {"optimizer_class": optim.SGD}
         results["ZeRO", name] = attempt(refuse, ZeroRedundancyOptimizer, wrapper, **zero)
         for kind in (Sharded, SelfTuning, optim.LBFGS, optim.SGD):

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import actc_torch as actc
 from tests.harness import ROOT, attempt, flat, launch, spread
-from tests.problems import idle, loss_at, small_model, train, wrapped
+from tests.problems import idle, loss_at, small_model, train, untuned, wrapped
 
 
 def told(words, call, *arguments, **options):
@@ -22,7 +22,7 @@ def told(words, call, *arguments, **options):
 
 def build(**options):
     model = small_model()
-    return model, actc.wrap(torch.optim.SGD(model.parameters(), lr=0.05), model, **options)
+    return model, untuned(torch.optim.SGD(model.parameters(), lr=0.05), model, **options)
 
 
 def finish(model, optimizer, rank):
@@ -123,16 +123,16 @@ def closed(rank, folder):
     model, optimizer = build()
     optimizer.close()
     told("Build a new optimizer", optimizer.step)
-    return finish(model, actc.wrap(optimizer.optimizer, model), rank)
+    return finish(model, untuned(optimizer.optimizer, model), rank)
 
 
 def lazy(rank, folder):
     torch.manual_seed(0)
     model = nn.Sequential(nn.LazyLinear(16), nn.Tanh(), nn.Linear(16, 1))
     inner = torch.optim.SGD(model.parameters(), lr=0.05)
-    told("Run one batch through it first", actc.wrap, inner, model)
+    told("Run one batch through it first", untuned, inner, model)
     model(torch.zeros(1, 6))
-    return finish(model, actc.wrap(inner, model), rank)
+    return finish(model, untuned(inner, model), rank)
 
 
 def other_options(rank, folder):
@@ -144,8 +144,8 @@ def unsuited_option(rank, folder):
     model = small_model()
     inner = torch.optim.SGD(model.parameters(), lr=0.05)
     inner.owner = model  # so that no copy of it can be tried
-    told("Leave out calibrate", actc.wrap, inner, model, calibrate=True)
-    return finish(model, actc.wrap(inner, model), rank)
+    told("Leave out calibrate", untuned, inner, model, calibrate=True)
+    return finish(model, untuned(inner, model), rank)
 
 
 def unstable(rank, folder):
@@ -158,9 +158,9 @@ def another_base(rank, folder):
     model = small_model(rank)
     model[0].requires_grad_(False)
     inner = torch.optim.SGD(model[2].parameters(), lr=0.1)
-    with contextlib.closing(actc.wrap(inner)) as optimizer:
+    with contextlib.closing(untuned(inner)) as optimizer:
         told("actc.wrap(optimizer, model)", optimizer.averaged(model).__enter__)
-    return finish(model, actc.wrap(inner, model), rank)
+    return finish(model, untuned(inner, model), rank)
 
 
 CASES = {

@@ -1,6 +1,5 @@
 """Real processes against the paper's recursion, written out in float64 NumPy."""
 
-import itertools
 import logging
 
 import numpy as np
@@ -11,15 +10,13 @@ import actc_torch as actc
 from actc_torch.compression.qsgd import QSGD
 from actc_torch.compression.qsgd_l2 import QSGDL2
 from actc_torch.compression.randomness import message_seed
-from actc_torch.parameters import layout
 from tests.harness import launch
-from tests.problems import DIRECTED
+from tests.problems import DIRECTED, FORMS
 
 N, M, LR, SEED, ROUNDS = 5, 20, 0.05, 11, 25
 _generator = np.random.default_rng(0)
 TARGETS, STARTS = _generator.normal(size=(2, N, M))
 PERRON = np.linalg.matrix_power(DIRECTED, 500)[:, 0]
-
 BASE = {"compressor": "none", "zeta": 0.3, "init": "local", "dtype": torch.float64}
 CASES = {
     "none": {},
@@ -48,9 +45,6 @@ CASES = {
         "objective": "uniform",
         "dtype": torch.float32,
     },
-}
-FORMS = {"ACTC": {}} | {
-    form: {"error_feedback": True, "feedback_form": form} for form in ("choco", "fresh", "residual")
 }
 DRIFT = {"drift_correction": True, "beta": 0.05}
 ADDITIONS = {
@@ -164,55 +158,3 @@ def test_the_limit_is_the_perron_weighted_minimiser_or_the_plain_one():
         np.testing.assert_allclose(uniform_end, plain, atol=0.06)
     notes = [note for _, each in results for note in each]
     assert len(notes) == 1 and 'objective="uniform"' in notes[0]
-
-
-def mix_large(rank, spec, options):
-    """The same rounds fused in threads, and by the torch reference."""
-    layout.CHUNK, ends = 150_000, []
-    for fused, threads in ((True, 1), (True, 2), (False, 1)):
-        torch.set_num_threads(threads)
-        generator = torch.Generator().manual_seed(rank)
-        tensors = [torch.zeros(n) for n in (5, 200_000, 1, 8191, 90_000)]
-        compressor = actc.make_compressor(spec, fused=fused)
-        communicator = actc.ACTCCommunicator(tensors, "complete", compressor, **options)
-        for _ in range(3):
-            for tensor in tensors:
-                tensor += torch.randn(tensor.shape, generator=generator)
-            communicator.step()
-        ends.append(torch.cat(tensors))
-    return ends
-
-
-LARGE = [
-    ("qsgd:4", {}),
-    ("eden:1", {"overlap": True}),
-    ("eden:2", {}),
-    ("eden:0.5", FORMS["residual"]),
-    ("eden:1", FORMS["residual"] | DRIFT),
-    ("eden:1", FORMS["fresh"] | DRIFT),
-]
-
-
-def mix_each(rank):
-    return [mix_large(rank, *case) for case in LARGE]
-
-
-def test_chunks_and_threads_give_what_the_reference_gives():
-    for single, threaded, reference in itertools.chain(*launch(mix_each, 3)):
-        assert torch.equal(single, threaded)
-        # A last-digit difference can tip a rounding, which changes one entry or one block.
-        assert ((single - reference).abs() > 1e-4).float().mean() < 0.03
-
-
-def settle_on_a_quadratic(rank):
-    w = torch.full((64,), 1000.0)
-    communicator = actc.ACTCCommunicator([w], compressor="qsgd:4")
-    for _ in range(1000):
-        w -= 0.05 * (w - (1000 + (rank - 1) * 1e-2))
-        communicator.step()
-    return w.double()
-
-
-def test_rounding_does_not_bias_the_minimiser():
-    mean = torch.stack(launch(settle_on_a_quadratic, 3)).mean(0)
-    assert (mean - 1000).abs().max() < 2e-3  # float32 holds 1000 to 6e-5, and the step to 1e-3

@@ -12,16 +12,15 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 
-import actc_torch as actc
 from tests.harness import attempt, flat, launch, spread
-from tests.problems import small_model, train, wrapped
+from tests.problems import small_model, train, untuned, wrapped
 
 AGENTS = 3
 BUILDERS = {
     "SGD": lambda model: wrapped(model),
     "eden:1": lambda model: wrapped(model, momentum=0.9, compressor="eden:1"),
     "overlap": lambda model: wrapped(model, overlap=True, local_steps=2, error_feedback=True),
-    "wrap": lambda model: actc.wrap(torch.optim.AdamW(model.parameters(), lr=0.01), model),
+    "wrap": lambda model: untuned(torch.optim.AdamW(model.parameters(), lr=0.01), model),
 }
 WAYS = ["nested", "flattened", "stateful"]
 

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 import actc_torch as actc
 from tests.harness import attempt, flat, launch
-from tests.problems import loss_at, small_model, train, train_on_all_data
+from tests.problems import loss_at, small_model, train, train_on_all_data, untuned
 
 AGENTS, STEPS = 2, range(6)
 ORDERS = ["abc", "cab"]
@@ -71,7 +71,7 @@ class Boxed(torch.Tensor):
 
 
 def exact(inner, model=None):
-    return actc.wrap(inner, model, compressor="none")
+    return untuned(inner, model, compressor="none")
 
 
 def lora(rank, gives_model, loads_late=False, offset=None):

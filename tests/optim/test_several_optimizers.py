@@ -8,7 +8,7 @@ import torch
 
 import actc_torch as actc
 from tests.harness import attempt, flat, launch
-from tests.problems import Lion, loss_at, small_model
+from tests.problems import Lion, loss_at, small_model, untuned
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint-format-2"
 
@@ -18,7 +18,7 @@ class Job:
         self.model = model = small_model(seed)
         matrices, rest = [model[0].weight, model[2].weight], [model[0].bias, model[2].bias]
         inner = getattr(torch.optim, "Muon", Lion)(matrices, lr=0.02), torch.optim.AdamW(rest, 0.01)
-        self.optimizers = [actc.wrap(each, model, **options) for each in inner]
+        self.optimizers = [untuned(each, model, **options) for each in inner]
         self.schedulers = [torch.optim.lr_scheduler.StepLR(o, 3, 0.5) for o in self.optimizers]
         self.parts = model, self.optimizers, self.schedulers
 

@@ -1,0 +1,76 @@
+"""The file format: old checkpoints load, newer ones are refused, and none holds a pickle."""
+
+import json
+import random
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import actc_torch as actc
+from actc_torch._utils import archive
+from tests.harness import flat, launch
+from tests.optim.checkpoint.jobs import Job
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+SAVED_WITH = {
+    "checkpoint-format-1": {
+        "compressor": "eden:2",
+        "local_steps": 3,
+        "overlap": True,
+        "error_feedback": True,
+    },
+    "checkpoint-format-1-wrap": {"auto": True, "feedback_form": "residual", "overlap": True},
+}
+
+
+def resume_fixture(rank, folder, options):
+    """The gradients are given: autograd's rounding differs between versions, and Adam grows it."""
+    job = Job(rank, seed=1, **options)
+    with warnings.catch_warnings(record=True) as record:
+        warnings.simplefilter("always")
+        found = actc.load_checkpoint(folder, *job.parts)
+        for _ in range(7):
+            for parameter in job.model.parameters():
+                parameter.grad = torch.rand_like(parameter) + np.random.rand() - random.random()
+            job.optimizer.step()
+            job.scheduler.step()
+    return found, flat(job.model.state_dict().values()), [str(w.message) for w in record]
+
+
+@pytest.mark.parametrize("name", SAVED_WITH)
+def test_format_1_still_resumes(name):
+    expected = json.loads((FIXTURES / name / "expected.json").read_text())
+    results = launch(resume_fixture, 2, FIXTURES / name, SAVED_WITH[name])
+    for rank, (found, end, notes) in enumerate(results):
+        assert (found, notes) == (actc.Checkpoint(7, {"at": 7}, True), [])
+        torch.testing.assert_close(end, torch.tensor(expected[rank]).double(), rtol=0, atol=1e-5)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = tmp_path / "step-000000001" / "agent-0.ckpt"
+    archive.write(path, {"format": "actc-checkpoint", "version": 3})
+    with pytest.raises(actc.CheckpointError, match="Upgrade"):
+        actc.load_checkpoint(tmp_path, *Job(0).parts)
+
+
+def test_the_archive_keeps_types_and_holds_no_pickle(tmp_path):
+    tensors = [
+        torch.randn(3, 2).t().bfloat16(),
+        torch.tensor(True),
+        torch.zeros(0, 2),
+        torch.eye(2).to_sparse(),
+    ]
+    plain = {1: (2.5, None, float("inf")), "c": Counter([3, 3]), (1, 2): [np.int64(4), "é", 2**80]}
+    archive.write(tmp_path / "a", [tensors, plain, np.arange(3)])
+    read_tensors, read_plain, array = archive.read(tmp_path / "a")
+    torch.testing.assert_close(read_tensors, tensors, rtol=0, atol=0)
+    assert read_plain == plain and type(read_plain["c"]) is Counter and array.tolist() == [0, 1, 2]
+    assert json.loads(zipfile.ZipFile(tmp_path / "a").read("tree.json"))
+    with pytest.raises(TypeError, match=r"\['bad'\] holds a object"):
+        archive.write(tmp_path / "a", {"bad": object()})
+    assert archive.read(tmp_path / "a")[1] == plain
