@@ -9,30 +9,11 @@ import torch
 from actc_torch import Compressor, make_compressor
 from actc_torch.compression import per_agent
 from actc_torch.compression.randomness import message_seed
+from tests.compression.inputs import SPECS, gaussian, shaped_input
 
-QUANTIZERS = [*(f"qsgd:{bits}" for bits in range(2, 9)), "eden:0.5", "eden:1", "eden:2", "eden:4"]
-SPECS = [*QUANTIZERS, "qsgd-l2:2", "qsgd-l2:5", "qsgd-l2:11", "randk:0.1", "randk:0.37", "none"]
 LENGTHS = [*range(18), 255, 256, 257, 1000, 8191, 8192, 8193, 20_011]
 
 every_compressor = pytest.mark.parametrize("spec", SPECS)
-
-
-def gaussian(n, seed=0):
-    return torch.randn(n, generator=torch.Generator().manual_seed(seed))
-
-
-def shaped_input(kind, n=512):
-    x = gaussian(n)
-    if kind == "sparse":
-        x = torch.zeros(n)
-        x[[4, 10, 301]] = torch.tensor([1.0, -0.6, 2.0])
-    elif kind == "spiky":
-        x[::97] *= 300
-    elif kind == "heavy-tailed":
-        x = x / gaussian(n, 1)
-    elif kind == "constant":
-        x = torch.full((n,), 0.3)
-    return x
 
 
 @every_compressor

@@ -1,3 +1,5 @@
+"""The logarithmic codec for second moments, fused and plain."""
+
 import pytest
 import torch
 

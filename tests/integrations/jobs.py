@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 from actc_torch import integrations
 from experiments.processes import bytes_written
 from tests.harness import flat
+from tests.integrations.runs import UNTUNED, Outcome
 from tests.texts import CONTEXT, TRAINING, VALIDATION
 
 RATE, BATCH = 2.5e-3, 8
@@ -30,15 +31,16 @@ class Job:
     saves: bool = False  # half-way
     resumes: bool = False
     accumulates: int = 1
-    options: dict = field(default_factory=dict)  # for the integration
+    actc: dict | None = field(default_factory=dict)  # None leaves all to `wrap`, which then tunes
+    devices_per_agent: int = 1
 
-
-@dataclass
-class Outcome:
-    weights: torch.Tensor
-    loss: float
-    bits: float  # per parameter and step
-    logs: list
+    @property
+    def options(self):
+        """For the integration."""
+        given = {} if self.actc is None or not self.ours else {"actc_options": UNTUNED | self.actc}
+        if self.devices_per_agent > 1:
+            given["devices_per_agent"] = self.devices_per_agent
+        return given
 
 
 def gpt2(seed=0):
@@ -171,10 +173,7 @@ def under_accelerate(job, saves_on=None, reloads=False):
 UNDER = {"Trainer": under_trainer, "Lightning": under_lightning, "Accelerate": under_accelerate}
 
 
-def set_up(rank):
-    """The rest of what torchrun sets."""
-    os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"])
-    os.environ.update(GROUP_RANK="0", TORCHELASTIC_RUN_ID="test", OMP_NUM_THREADS="1")
+def set_up():
     os.environ.update(ACCELERATE_USE_CPU="true")
     dist.init_process_group("gloo")
 

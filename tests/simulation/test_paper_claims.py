@@ -1,3 +1,5 @@
+"""The paper's claims hold in the simulator."""
+
 import numpy as np
 import pytest
 

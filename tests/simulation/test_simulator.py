@@ -1,3 +1,5 @@
+"""The simulator's strategies, problems and results, and its agreement with real agents."""
+
 import csv
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The predicted error and rate, against the simulator."""
+
 import numpy as np
 import pytest
 

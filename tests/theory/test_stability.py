@@ -1,3 +1,5 @@
+"""zeta's limit, against the exact second moments and against simulated agents."""
+
 import numpy as np
 import pytest
 from scipy.fft import dct, idct

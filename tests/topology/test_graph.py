@@ -1,3 +1,5 @@
+"""The families of graphs, their weights, and what makes a graph valid."""
+
 import networkx as nx
 import numpy as np
 import pytest

@@ -1,18 +1,15 @@
-import pytest
+"""The trainer on several agents: its accuracy, local data and resuming."""
+
 import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.training.config import TrainConfig
-from actc_torch.training.datasets import DEBIAN_FASHION_MNIST
+from actc_torch.training.config import TEXT_DEFAULTS, TrainConfig
 from actc_torch.training.trainer import Trainer
 from experiments.methods import Run, Workload
 from tests.harness import launch, outcomes
-from tests.training.test_data import write_images
-
-needs_fashion_mnist = pytest.mark.skipif(
-    not DEBIAN_FASHION_MNIST.is_dir(), reason="needs Debian's dataset-fashion-mnist"
-)
+from tests.needs import needs_fashion_mnist
+from tests.training.files import TEXT, saved, write_images
 
 
 def beside_ddp(rank):
@@ -47,3 +44,21 @@ def test_each_agent_may_have_its_own_images(tmp_path):
     (tmp_path / "data-1" / "blue").rename(tmp_path / "data-1" / "navy")
     for failure in outcomes(run_trainer, 2, config):
         assert failure.matches(actc.MismatchError, "['blue', 'navy']")
+
+
+def train_on(rank, folder, name):
+    text = str(folder / name.format(rank))
+    config = TrainConfig(**TEXT_DEFAULTS, text=text, auto=True, steps=12, out=folder / "run")
+    config.checkpoint_every, config.resume, config.actc = 5, True, {"overhead": None}
+    return Trainer(config).run().loss
+
+
+def test_a_run_on_text_resumes_exactly_and_needs_one_text_unless_told(tmp_path):
+    saved(tmp_path, TEXT.encode(), "0.txt")
+    saved(tmp_path, 2 * TEXT.encode(), "1.txt")
+    unbroken = launch(train_on, 2, tmp_path, "0.txt")
+    for file in tmp_path.glob("run/checkpoints/step-*12/*"):
+        file.unlink()
+    assert launch(train_on, 2, tmp_path, "0.txt") == unbroken
+    for failure in outcomes(train_on, 2, tmp_path, "{}.txt"):
+        assert failure.matches(actc.MismatchError, "--local-data")

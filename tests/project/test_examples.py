@@ -1,6 +1,7 @@
-"""The examples, each on two agents."""
+"""Each example learns, on two agents."""
 
 import contextlib
+import functools
 import io
 import os
 import re
@@ -11,7 +12,10 @@ import pytest
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.harness import ROOT, launch
+import actc_torch as actc
+from actc_torch import integrations
+from tests.harness import ROOT
+from tests.integrations.runs import UNTUNED, launch
 
 # Guessing gives 2.30 on digits. On the text, byte frequencies alone give 3.2.
 LOSSES = {"plain_loop": 0.3, "language_model": 2.6, "with_lightning": 0.3, "with_accelerate": 0.3}
@@ -20,10 +24,10 @@ LOSSES["with_transformers"] = 3.1
 
 def run_example(rank, name, folder):
     os.chdir(folder)
-    os.environ.update(
-        LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"], TORCHELASTIC_RUN_ID="test"
-    )
-    os.environ.update(GROUP_RANK="0", OMP_NUM_THREADS="1")
+    actc.wrap = functools.partial(actc.wrap, **UNTUNED)
+    for kind in integrations.__all__:
+        untuned = functools.partial(getattr(integrations, kind), actc_options=UNTUNED)
+        setattr(integrations, kind, untuned)
     sys.path.insert(0, str(ROOT / "examples"))
     reduced, all_reduce = [0], dist.all_reduce
     dist.all_reduce = lambda tensor, *a, **k: (

@@ -20,7 +20,7 @@ def train_with_workers(rank, folder):
     data = TensorDataset(torch.randn(10_000, 4))
     batches = iter(DataLoader(data, num_workers=2, multiprocessing_context="fork"))
     model = torch.nn.Linear(4, 1)
-    optimizer = actc.wrap(torch.optim.SGD(model.parameters(), lr=0.01), model)
+    optimizer = actc.wrap(torch.optim.SGD(model.parameters(), lr=0.01), model, overhead=None)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: optimizer.request_stop())
     for (x,) in batches:

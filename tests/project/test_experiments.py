@@ -5,13 +5,15 @@ import re
 import pytest
 
 from experiments import chaos
-from tests.harness import ROOT, python
-from tests.test_clusters import needs_namespaces
-from tests.training.test_trainer import needs_fashion_mnist
+from tests.commands import (
+    run,
+)
+from tests.harness import ROOT
+from tests.needs import needs_fashion_mnist, needs_namespaces
 
 
 def quick(name, folder):
-    python("-m", f"experiments.{name}", "--quick", "--out", folder, cwd=ROOT)
+    run("python", "-m", f"experiments.{name}", "--quick", "--out", folder, cwd=ROOT)
 
 
 def test_all_figures_are_drawn(tmp_path):

@@ -1,3 +1,5 @@
+"""Graphs in tables as people save them, and what is said of bad ones."""
+
 import json
 
 import networkx as nx
@@ -7,14 +9,9 @@ import pytest
 from actc_torch import Topology
 from actc_torch.topology import files, make_topology
 from tests.problems import DIRECTED
+from tests.topology.reading import read
 
 NAMES = ["Aachen", "Köln", "node 2", "node 10", "Zürich"]
-
-
-def read(tmp_path, content, name="graph.csv"):
-    path = tmp_path / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Topology.from_file(path)
 
 
 def edge_rows(name=str):

@@ -1,3 +1,5 @@
+"""The examples in the package's docstrings run."""
+
 import doctest
 import importlib
 import pkgutil

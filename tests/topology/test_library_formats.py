@@ -11,8 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from actc_torch import Topology
-from actc_torch.cli import main
-from tests.topology.test_files import read
+from tests.topology.reading import read
 
 
 def dumped(convert):
@@ -194,14 +193,6 @@ def test_a_boolean_array_is_a_matrix(tmp_path):
 def test_what_cannot_be_honoured_is_refused(tmp_path, text, words):
     with pytest.raises(ValueError, match=words):
         read(tmp_path, text)
-
-
-def test_the_message_names_the_flag_for_two_way_links(tmp_path, capsys):
-    nx.write_edgelist(nx.cycle_graph(4), path := tmp_path / "ring.txt")
-    assert main(["plan", "--topology", str(path)]) == 1
-    assert "--undirected, or" in capsys.readouterr().err
-    assert main(["plan", "--topology", str(path), "--undirected", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["edges"] == 8
 
 
 HUGE = {

@@ -1,3 +1,5 @@
+"""Reading IDX files and folders of images."""
+
 import gzip
 
 import numpy as np
@@ -6,8 +8,7 @@ import torch
 from PIL import Image
 
 from actc_torch.training.datasets import load_dataset
-from actc_torch.training.models import make_model
-from actc_torch.training.splits import batch_at, shards
+from tests.training.files import write_images
 
 
 def write_idx(folder, opener=gzip.open, suffix=".gz"):
@@ -18,16 +19,6 @@ def write_idx(folder, opener=gzip.open, suffix=".gz"):
             with opener(folder / f"{part}-{kind}-idx{array.ndim}-ubyte{suffix}", "wb") as file:
                 file.write(bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes())
                 file.write(array.tobytes())
-
-
-def write_images(root, counts):
-    for name, count in counts.items():
-        (root / name).mkdir(parents=True)
-        for k in range(count):
-            colour = (200, 20 + k, 20) if name == "red" else (20, 20 + k, 200)
-            Image.new("RGB", (10 + k, 30 - k), colour).save(
-                root / name / f"{k}.{'png' if k % 2 else 'JPG'}"
-            )
 
 
 def test_idx_files_gzipped_or_not_are_read_in_place(tmp_path):
@@ -82,22 +73,3 @@ def test_train_and_val_folders(tmp_path):
     write_images(tmp_path / "train", {"red": 3, "blue": 2})
     write_images(tmp_path / "val", {"red": 2})
     assert load_dataset("folder", tmp_path).test.labels.tolist() == [1, 1]
-
-
-@pytest.mark.parametrize(("alpha", "skewed"), [(None, False), (100.0, False), (0.1, True)])
-def test_shards_partition_the_data(alpha, skewed):
-    labels = torch.arange(4000) % 10
-    parts = shards(labels, 4, alpha, seed=1)
-    assert torch.equal(torch.cat(parts).sort().values, torch.arange(4000))
-    assert all((labels[p].bincount(minlength=10).min() < 10) == skewed for p in parts)
-
-
-def test_batches_pass_over_the_whole_shard():
-    shard = torch.arange(100, 110)
-    drawn = torch.cat([batch_at(step, shard, 4, 0, 0) for step in range(5)]).view(2, 10)
-    assert torch.equal(drawn.sort().values, shard.expand(2, 10)) and (drawn[0] != drawn[1]).any()
-
-
-@pytest.mark.parametrize("name", ["mlp", "mlp:7", "cnn", "resnet18", "squeezenet1_1"])
-def test_models_take_small_grey_images(name):
-    assert make_model(name, (1, 9, 8), 3)(torch.randn(2, 1, 9, 8)).shape == (2, 3)

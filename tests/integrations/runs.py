@@ -1,0 +1,72 @@
+"""Starting agents that have the frameworks imported. This module imports none of them."""
+
+import contextlib
+import pickle
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from tests.commands import SECONDS, started, warm
+from tests.harness import wait_until
+
+#: Options with which nothing depends on timing.
+UNTUNED = {"overhead": None}
+
+_IMPORTED = (
+    "actc_torch.integrations.accelerate",
+    "actc_torch.integrations.lightning",
+    "actc_torch.integrations.transformers",
+    "peft",
+    "pytest",
+    "tests.integrations.jobs",
+    "transformers.models.gpt2.modeling_gpt2",
+)
+
+
+@dataclass
+class Outcome:
+    """Here, so that unpickling one imports no framework."""
+
+    weights: torch.Tensor
+    loss: float
+    bits: float  # per parameter and step
+    logs: list
+
+
+def launch(function, count, *arguments):
+    """Every agent's `function(rank, *arguments)`, in the environment that torchrun gives it."""
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    shared = warm(*_IMPORTED) | {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(store.port),
+        "WORLD_SIZE": str(count),
+        "LOCAL_WORLD_SIZE": str(count),
+        "GROUP_RANK": "0",
+        "TORCHELASTIC_USE_AGENT_STORE": "True",
+        "TORCHELASTIC_RUN_ID": "test",
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+    }
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        Path(folder, "call").write_bytes(pickle.dumps((function, arguments)))
+        command = ["python", "-m", "tests.integrations.agent", folder]
+        agents = []
+        for rank in map(str, range(count)):
+            own = shared | {"RANK": rank, "LOCAL_RANK": rank}
+            agents.append(stack.enter_context(started(command, own, stdout=None, stderr=None)))
+
+        def have_ended():
+            codes = [agent.poll() for agent in agents]
+            assert not any(codes), f"The agents' exit codes are {codes}. See what they printed."
+            return None not in codes
+
+        wait_until(have_ended, SECONDS)
+        return [pickle.loads(Path(folder, str(rank)).read_bytes()) for rank in range(count)]
+
+
+def of(results, case):
+    """Each agent's value of a case that neither failed nor warned."""
+    return [agent[case].quiet_value for agent in results]
