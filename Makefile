@@ -1,16 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-gpu figures
+.PHONY: demo check test lint test-gpu figures
 
 demo: .venv/.train
 	$(BIN)/actc train --agents 4 --auto
 
-test: .venv/.test
+# For use while editing: it skips every test that would start a process.
+check: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-processes
+
+test: lint
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-gpu: .venv/.test
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA GPU'"

@@ -1,9 +1,26 @@
+"""Compiles the kernels once for all tests, and adds the option that `make check` uses."""
+
+import multiprocessing.process
 import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+OURS = tuple(str(ROOT / folder) for folder in ("actc_torch", "experiments", "tests"))
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--no-processes", action="store_true", help="skip each test that would start a process"
+    )
 
 
 def pytest_sessionstart(session):
     """Compile each kernel once, and not in every agent of the first test that needs it."""
-    if "PYTEST_XDIST_WORKER" in os.environ:
+    if "PYTEST_XDIST_WORKER" in os.environ or session.config.getoption("--no-processes"):
         return
     from actc_torch import make_compressor
     from actc_torch.backends.numba.warm_up import compile_kernels
@@ -12,3 +29,28 @@ def pytest_sessionstart(session):
     compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
     moments.compile_codec()
     tracking.compile_codec()
+
+
+def skipping(start):
+    """Libraries may still ask the system a question through a command."""
+
+    def start_or_skip(*arguments, **options):
+        frame = sys._getframe(1)
+        while frame.f_code.co_filename == subprocess.__file__:
+            frame = frame.f_back
+        if frame.f_code.co_filename.startswith(OURS):
+            pytest.skip("it starts a process")
+        return start(*arguments, **options)
+
+    return start_or_skip
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_processes(request):
+    """A mark on each test would have to be kept right by hand. This goes by what the test does."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--no-processes"):
+            process = multiprocessing.process.BaseProcess
+            patch.setattr(process, "start", skipping(process.start))
+            patch.setattr(subprocess.Popen, "__init__", skipping(subprocess.Popen.__init__))
+        yield

@@ -11,12 +11,14 @@ import pytest
 from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
+from actc_torch.backends.numba import rounds
 from actc_torch.compression import kernels
 from actc_torch.compression.kernels import caching, primitives
 
 
 def test_no_two_compiled_functions_share_a_name():
     names = [f"{kernels.__name__}.{each.name}" for each in pkgutil.iter_modules(kernels.__path__)]
+    names.append(rounds.__name__)
     values = [value for name in names for value in vars(importlib.import_module(name)).values()]
     functions = {value.py_func for value in values if isinstance(value, Dispatcher)}
     assert len({(f.__module__, f.__qualname__) for f in functions}) == len(functions) > 30
@@ -28,14 +30,24 @@ def test_a_closure_is_refused_until_it_has_a_name_of_its_own():
 
 
 def test_a_change_to_any_source_of_the_kernels_gives_them_new_names(tmp_path, monkeypatch):
-    copy = shutil.copytree(Path(kernels.__file__).parents[1], tmp_path / "compression")
-    monkeypatch.setattr(caching, "__file__", str(copy / "kernels" / "caching.py"))
-    versions = {caching._version()}
-    assert versions == {caching._VERSION}
-    for name in ("geometry.py", "randomness.py", "kernels/rotation.py"):
-        (copy / name).write_text((copy / name).read_text() + "# changed\n")
-        versions.add(caching._version())
-    assert len(versions) == 4
+    package = Path(kernels.__file__).parents[2]
+    for folder in ("compression", "backends"):
+        shutil.copytree(package / folder, tmp_path / folder)
+    monkeypatch.setattr(caching, "__file__", str(tmp_path / "compression/kernels/caching.py"))
+    source, version_of = tmp_path / "backends/numba/rounds.py", caching._version.__wrapped__
+    versions = [version_of(source)]
+    assert rounds.combine.py_func.__qualname__ == f"combine_{versions[0]}"
+    codecs = ("geometry.py", "randomness.py", "kernels/rotation.py")
+    for path in (source, *(tmp_path / "compression" / name for name in codecs)):
+        path.write_text(path.read_text() + "# changed\n")
+        versions.append(version_of(source))
+    assert len(set(versions)) == 5
+
+
+def test_the_rounds_kernels_call_only_code_that_their_name_covers():
+    compiled = [each.py_func for each in vars(rounds).values() if isinstance(each, Dispatcher)]
+    modules = {function.__module__ for function in compiled} - {rounds.__name__}
+    assert modules and all(name.startswith("actc_torch.compression.") for name in modules)
 
 
 def halve(x):

@@ -1,3 +1,5 @@
+"""A frame opens only if it is whole, and is the one expected."""
+
 import numpy as np
 import pytest
 

@@ -93,7 +93,9 @@ def resumed(rank, kind, **options):
     def build():
         model = small_model()
         inner = kind(model.parameters(), lr=0.01)
-        return model, actc.wrap(inner, model, compressor="eden:1", parts=3, delay=2, **options)
+        return model, actc.wrap(
+            inner, model, compressor="eden:1", parts=3, delay=2, tuned=(), **options
+        )
 
     model, optimizer = build()
     train(model, optimizer, rank, range(10))
@@ -108,7 +110,9 @@ def resumed(rank, kind, **options):
 
 def stopped_and_joined(rank):
     model = small_model()
-    optimizer = actc.wrap(torch.optim.SGD(model.parameters(), 0.05), model, parts=2, delay=3)
+    optimizer = actc.wrap(
+        torch.optim.SGD(model.parameters(), 0.05), model, parts=2, delay=3, tuned=()
+    )
     while not optimizer.should_stop:
         if (rank, optimizer.steps) == (1, 5):
             optimizer.request_stop()
@@ -171,7 +175,7 @@ def test_a_resume_with_messages_in_flight_is_exact(results, kind):
     assert all(torch.equal(*each[kind]) for each in results)
 
 
-def test_late_news_still_stops_and_joins_all_together(results):
+def test_a_late_announcement_still_stops_and_joins_all_together(results):
     assert len({each["stop"] for each in results}) == 1 and 5 < results[0]["stop"][0] <= 10
 
 

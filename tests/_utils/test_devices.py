@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from actc_torch import make_compressor
+from actc_torch import ACTCCommunicator, make_compressor
 from actc_torch._utils import devices
 from actc_torch.corrections import moments
 from actc_torch.corrections.inner import InnerCorrections
@@ -13,7 +13,7 @@ from actc_torch.optim import consistency
 from actc_torch.optim.inner.step import InnerStep
 from actc_torch.options import Options
 from actc_torch.parameters.layout import Layout
-from tests.compression.test_contract import SPECS, gaussian
+from tests.compression.inputs import SPECS, gaussian
 
 AWAY = torch.device("meta")  # a device other than the CPU that every build of torch has
 aten = torch.ops.aten
@@ -107,13 +107,13 @@ def test_compressors_do_without_float64(spec):
 
 @pytest.mark.parametrize(("steps", "expected"), [(0.0, 1.0), (3.0, 1 - 0.9**3)])
 def test_a_step_count_on_the_device_stays_there(steps, expected):
-    filled = moments._filled(0.9, torch.tensor(steps).to(AWAY), AWAY)
-    assert filled.device == AWAY and float(filled.cpu()) == pytest.approx(expected)
+    correction = moments._bias_correction(0.9, torch.tensor(steps).to(AWAY), AWAY)
+    assert correction.device == AWAY and float(correction.cpu()) == pytest.approx(expected)
 
 
 def test_gradients_are_unscaled_without_float64():
     w = torch.zeros(4, requires_grad=True)
     w.grad, inner = torch.full((4,), 3072.0), torch.optim.SGD([w], 1.0)
-    step = InnerStep(inner, Options(), InnerCorrections(inner, Options()))
+    step = InnerStep(inner, ACTCCommunicator([w]), InnerCorrections(inner, Options()))
     step(torch.tensor(0.0), torch.tensor(1024.0).to(AWAY))
     assert w.tolist() == [-3.0] * 4

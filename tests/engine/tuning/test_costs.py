@@ -7,7 +7,7 @@ import pytest
 
 from actc_torch.cli import main
 from actc_torch.compression import per_agent
-from actc_torch.engine.tunable import knobs
+from actc_torch.engine.tunable import tunable_options
 from actc_torch.engine.tuning.costs import Conditions, CostModel, Load
 from actc_torch.optim.wrapping import choose
 from actc_torch.options import Options
@@ -20,27 +20,27 @@ def model_for(agents=4, entries=10_000_000, **given):
     options = Options(**choose(agents, given))
     graph = make_topology(options.topology, agents)
     compressors = per_agent(options.compressor, agents)
-    return CostModel(options, compressors, knobs(options, graph), graph, Load([entries]))
+    return CostModel(options, compressors, tunable_options(options, graph), graph, Load([entries]))
 
 
 def test_a_fast_link_costs_no_quality():
     model = model_for()
-    assert model.best(Conditions(1.0, (10_000 * MBIT,) * 4)) == model.richest
+    assert model.best(Conditions(1.0, (10_000 * MBIT,) * 4)) == model.given_setting
 
 
 def test_a_few_milliseconds_are_not_worth_any():
     model = model_for(entries=1000)
-    assert model.best(Conditions(1e-4, (10 * MBIT,) * 4, latency=0.001)) == model.richest
+    assert model.best(Conditions(1e-4, (10 * MBIT,) * 4, latency=0.001)) == model.given_setting
 
 
 @pytest.mark.parametrize("agents", [2, 4, 8, 16])
 def test_a_slower_link_costs_quality_and_not_time(agents):
-    model, harms = model_for(agents), []
+    model, costs = model_for(agents), []
     for mbit in (1000, 100, 30, 10):
         best = model.best(Conditions(0.5, (mbit * MBIT,) * agents))
-        harms.append(model.harm(best))
+        costs.append(model.staleness_cost(best))
         assert max(model.bytes_per_round(best)) / best.local_steps / (mbit * MBIT) <= 1.25 * 0.5
-    assert harms == sorted(harms) and harms[0] < harms[-1]
+    assert costs == sorted(costs) and costs[0] < costs[-1]
 
 
 def test_latency_is_met_with_delay_and_not_with_fewer_bits():
@@ -69,8 +69,8 @@ def test_more_overhead_never_buys_less_quality():
         links = tuple(10 ** draw.uniform(0, 3) * MBIT for _ in range(4))
         conditions = Conditions(10 ** draw.uniform(-2, 0), links, draw.choice([0, 0.03]))
         models = [model_for(overhead=share) for share in (0, 0.25, 2, 1e6)]
-        harms = [model.harm(model.best(conditions)) for model in models]
-        assert harms == sorted(harms, reverse=True) and harms[-1] == pytest.approx(0.1)
+        costs = [model.staleness_cost(model.best(conditions)) for model in models]
+        assert costs == sorted(costs, reverse=True) and costs[-1] == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,6 @@
-from actc_torch.cluster.membership.roster import Beat, Roster, next_roster
+"""The rule for the next epoch's members."""
+
+from actc_torch.cluster.heartbeats.roster import Beat, Roster, next_roster
 
 RUNNING = Roster("now", [0, 1, 2], ["a", "b", "c"])
 

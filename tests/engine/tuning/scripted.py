@@ -26,8 +26,8 @@ class World:
             if len(clock) and clock._rounds[-1] is not before:
                 clock._rounds[-1] = self._timing()
 
-        def time_links(mesh, wiring, size):
-            return probe.Reading(dict.fromkeys(mesh.members, self.rate), self.latency, 0.0)
+        def time_links(group, neighbours, size):
+            return probe.Reading(dict.fromkeys(group.members, self.rate), self.latency, 0.0)
 
         scripted_note.real = note
         Clock.note, probe.time_links = scripted_note, time_links
@@ -36,6 +36,6 @@ class World:
     def _timing(self):
         agent = self.optimizer.communicator
         compute = (self.compute + self.per_example * self.examples) * agent.options.local_steps
-        wire = agent._node.channel.bytes_per_round / self.rate
+        wire = agent._state.channel.bytes_per_round / self.rate
         trip = (compute + wire + self.latency) / (agent.options.lag + 1)
         return Timing(compute, 1e-5, max(wire, trip, compute) - compute)

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from tests.gpu.devices import needs_triton
+from tests.backends.triton.devices import needs_triton
 from tests.harness import launch
 
 pytestmark = needs_triton

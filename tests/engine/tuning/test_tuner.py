@@ -3,6 +3,7 @@
 import copy
 import logging
 import logging.handlers
+import operator
 import os
 import signal
 
@@ -14,10 +15,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import actc_torch as actc
 from actc_torch.engine.tuning import probe
 from experiments import namespaces
-from experiments.processes import run_agents
+from tests.engine.tuning.scripted import World
 from tests.harness import Agents, flat, launch, spread, succeeded
-from tests.test_clusters import needs_namespaces
-from tests.tuning.scripted import World
+from tests.needs import needs_namespaces
+from tests.transport.agents import group_of
 
 N, M, LR, DROP, RECOVERY, END = 3, 20_000, 2**-9, 30, 100, 260
 GRADIENTS = torch.from_numpy(np.random.default_rng(0).normal(size=(N, M))).float()
@@ -29,7 +30,7 @@ FAMILIES = {
     "given parts": {"parts": 2},
     "given overlap": {"overlap": True},
 }
-KNOBS = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
+TUNED = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
 
 
 def build(world, kind=torch.optim.SGD, front=actc.wrap, **options):
@@ -41,7 +42,7 @@ def build(world, kind=torch.optim.SGD, front=actc.wrap, **options):
 def step(rank, w, optimizer):
     w.grad = GRADIENTS[rank].clone()
     optimizer.step()
-    return tuple(optimizer.stats()[name] for name in KNOBS)
+    return operator.itemgetter(*TUNED)(optimizer.stats())
 
 
 def through_a_slow_spell(rank, **options):
@@ -103,12 +104,13 @@ def resumed(rank, folder):
 
 def run_all(rank, folder):
     pins = {"compressor": "eden:1", "parts": 2, "delay": 1}
-    results = {name: through_a_slow_spell(rank, **given) for name, given in FAMILIES.items()}
+    others = {name: given for name, given in FAMILIES.items() if given}
+    results = {name: through_a_slow_spell(rank, **given) for name, given in others.items()}
     results["plain"] = through_a_slow_spell(rank, front=actc.ACTCOptimizer, overhead=0.25)
     results["pinned"] = through_a_slow_spell(rank, **pins)
     results["off"] = through_a_slow_spell(rank, overhead=None, **pins)
     results["AdamW"] = through_a_slow_spell(rank, kind=torch.optim.AdamW)
-    results["logged"] = logged(rank, folder / "charts")
+    results["staggered"] = logged(rank, folder / "charts")
     return results | {"noise": with_noise(rank), "resumed": resumed(rank, folder / "saved")}
 
 
@@ -157,11 +159,12 @@ def test_noise_and_hiccups_change_nothing(results):
 
 
 def test_choices_show_in_the_log_and_the_charts(results, folder):
-    lines = [line for line in results[0]["logged"]["log"] if "tuned to" in line]
+    lines = [line for line in results[0]["staggered"]["log"] if "tuned to" in line]
     assert (
-        len(lines) == results[0]["logged"]["stats"]["retunings"] and not results[1]["logged"]["log"]
+        len(lines) == results[0]["staggered"]["stats"]["retunings"]
+        and not results[1]["staggered"]["log"]
     )
-    parts, delay = results[0]["logged"]["settings"][RECOVERY][3:]
+    parts, delay = results[0]["staggered"]["settings"][RECOVERY][3:]
     assert any(f"parts={parts}, delay={delay} (the slowest uplink carries 0.3" in s for s in lines)
     charts = EventAccumulator(str(folder / "charts" / "agent-1")).Reload()
     assert {1, parts} <= {event.value for event in charts.Scalars("tuning/parts")}
@@ -193,17 +196,21 @@ def test_an_agent_that_rejoins_takes_up_the_choice():
     assert len(set(results)) == 1 and results[0][1][3] > 1
 
 
-def read_links(rank):
+def read_links(rank, hosts):
+    hosts[rank].enter()
+    os.environ |= {"MASTER_ADDR": hosts[0].address, "GLOO_SOCKET_IFNAME": hosts[0].interface}
+    del os.environ["TORCHELASTIC_USE_AGENT_STORE"]  # rank 0 serves it
     optimizer = actc.wrap(torch.optim.SGD([torch.zeros(8, requires_grad=True)]))
     namespaces.limit_uplink([2, 8, 8][rank])
-    agent = optimizer.communicator
-    return list(probe.time_links(agent._network.mesh, agent._node.wiring, 10**6).uplinks.values())
+    group, neighbours = group_of(optimizer), optimizer.communicator._state.neighbours
+    reading = probe.time_links(group, neighbours, 10**6)
+    return list(reading.uplinks.values())
 
 
 @needs_namespaces
 def test_the_probe_tells_a_slow_uplink_from_the_others():
     with namespaces.network(N) as hosts:
-        readings = run_agents(read_links, N, hosts=hosts, seconds=200)
+        readings = launch(read_links, N, hosts)
     assert all(each == readings[0] for each in readings)
     slow, *others = readings[0]
     assert 1 < 8e-6 * slow < 3 and min(others) > 1.5 * slow

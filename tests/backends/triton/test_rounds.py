@@ -3,17 +3,20 @@
 import contextlib
 import io
 import os
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.backends import selection
 from actc_torch.backends.triton import self_check
 from actc_torch.cli import main
 from actc_torch.parameters import layout
 from experiments import gpu_count
-from tests.gpu.devices import DEVICES, needs_triton, use_triton_on
+from tests.backends.triton.devices import DEVICES, needs_triton, use_triton_on
 from tests.harness import attempt, flat, launch
 
 pytestmark = needs_triton
@@ -56,18 +59,51 @@ def train(rank, device, is_fused, specs=("qsgd:8",) * N, dtypes=(torch.float32,)
         if step == 2:  # the kernels have to follow it
             tensors[2].data = tensors[2].data.clone()
         optimizer.step()
-    kinds = [type(each).__name__ for each in optimizer.communicator._node.passes._kernels]
+    state = optimizer.communicator._state
+    backend = state.pipeline.backends.select(state.tensors.layout.chunks[0])
     optimizer.close()
-    return flat([tensor.cpu() for tensor in tensors]).numpy(), kinds[0]
+    return flat([tensor.cpu() for tensor in tensors]).numpy(), type(backend).__name__
+
+
+def with_faults(device):
+    from actc_torch.backends.triton.backend import TritonBackend
+
+    def fail(*arguments):
+        raise RuntimeError("ptxas is too old")
+
+    def check_again():
+        self_check.fault.cache_clear()
+        selection.runs_triton.cache_clear()
+
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        results = {"doctor": (main(["doctor"]), printed.getvalue())}
+    faults = {"wrong": ("add", lambda *arguments: None), "broken": ("_launch", fail)}
+    for label, (method, stand_in) in faults.items():
+        with mock.patch.object(TritonBackend, method, stand_in):
+            check_again()
+            results[label] = attempt(train, 0, device, True)
+    with mock.patch.dict(os.environ, ACTC_TRITON="0"):
+        check_again()
+        results["off"] = attempt(train, 0, device, True)
+    check_again()
+    return results
+
+
+def count(rank):
+    layout.CHUNK = 16384  # as many chunks as 100 million parameters have
+    return gpu_count.agent(rank, 48 * 16300, list(gpu_count.CASES)[:2])
 
 
 def run_all(rank, name):
+    """Only a fresh agent can use Triton's interpreter, so all the cases share one."""
     cpu = torch.device("cpu")
     device = cpu if rank else use_triton_on(name)
-    return {
-        label: (train(rank, device, True, **case), train(rank, cpu, False, **case))
-        for label, case in CASES.items()
-    }
+    train(rank, device, True)
+    results = {"has Numba": "numba" in sys.modules}
+    for label, case in CASES.items():
+        results[label] = train(rank, device, True, **case), train(rank, cpu, False, **case)
+    results["faults"] = [train(rank, cpu, True) for _ in range(3)] if rank else with_faults(device)
+    return results | {"count": count(rank) if name == "cpu" else None}
 
 
 @pytest.fixture(scope="module", params=DEVICES)
@@ -75,10 +111,14 @@ def results(request):
     return launch(run_all, N, request.param, fresh=[0])
 
 
+def test_an_agent_that_runs_triton_never_loads_numba(results):
+    assert [each["has Numba"] for each in results] == [False, True, True]
+
+
 @pytest.mark.parametrize("label", CASES)
 def test_whole_rounds_match_the_plain_recursion(results, label):
     (found, kernels), (expected, _) = results[0][label]
-    assert kernels == "OnGPU" and results[1][label][0][1] == "Fused"
+    assert kernels == "TritonBackend" and results[1][label][0][1] == "NumbaBackend"
     # Rounding may tip an entry to its other level, and it then parts by about one.
     errors = abs(
         np.concatenate([np.subtract(*(run[0] for run in each[label])) for each in results])
@@ -87,52 +127,21 @@ def test_whole_rounds_match_the_plain_recursion(results, label):
     assert found.std() == pytest.approx(expected.std(), rel=1e-3) and found.std() > 0.1
 
 
-def with_faults(rank, name):
-    device = use_triton_on(name)
-    from actc_torch.backends.triton.backend import OnGPU
-
-    def fail(*arguments):
-        raise RuntimeError("ptxas is too old")
-
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        results = {"doctor": (main(["doctor"]), printed.getvalue())}
-    for label, (method, stand_in) in {
-        "wrong": ("nudge", lambda *arguments: None),
-        "broken": ("_launch", fail),
-    }.items():
-        setattr(OnGPU, method, stand_in)
-        self_check.fault.cache_clear()
-        self_check._runs_triton.cache_clear()
-        results[label] = attempt(train, rank, device, True)
-    os.environ["ACTC_TRITON"] = "0"
-    self_check._runs_triton.cache_clear()
-    return results | {"off": attempt(train, rank, device, True)}
-
-
-def beside_faults(rank, name):
-    if rank == 0:
-        return with_faults(rank, name)
-    return [train(rank, torch.device("cpu"), True) for _ in range(3)]
-
-
-@pytest.mark.parametrize("name", DEVICES)
-def test_kernels_that_fail_their_check_give_way_to_the_reference(name):
-    results = launch(beside_faults, N, name, fresh=[0])[0]
-    code, printed = results["doctor"]
+def test_kernels_that_fail_their_check_give_way_to_the_reference(results):
+    faults = results[0]["faults"]
+    code, printed = faults["doctor"]
     assert code == 0 and "pass their check" in printed and "times a copy" in printed
-    expected, kernels = results["off"].quiet_value
+    expected, kernels = faults["off"].quiet_value
     for label, cause in (("wrong", "differs from the reference"), ("broken", "ptxas is too old")):
-        (warning,) = results[label].warnings
-        assert cause in warning and results[label].value[1] == kernels != "OnGPU"
-        assert np.array_equal(results[label].value[0], expected)
+        (warning,) = faults[label].warnings
+        assert cause in warning and faults[label].value[1] == kernels != "TritonBackend"
+        assert np.array_equal(faults[label].value[0], expected)
 
 
-def count(rank):
-    layout.CHUNK = 16384  # as many chunks as 100 million parameters have
-    return gpu_count.agent(rank, 48 * 16300, list(gpu_count.CASES)[:2])
-
-
-def test_a_round_takes_few_launches_little_traffic_and_one_wait():
-    for each in launch(count, gpu_count.AGENTS, fresh=[0])[0].values():
+def test_a_round_takes_few_launches_little_traffic_and_one_wait(results):
+    if (counts := results[0]["count"]) is None:
+        pytest.skip("counted in the interpreter")
+    assert len(counts) == 2
+    for each in counts.values():
         assert (each["kernels"], each["copies"], each["waits"]) == (2 * 48, 2 * 48, 1)
         assert 8 < each["bytes"] <= 16  # eight arrays have to move

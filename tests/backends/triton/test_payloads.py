@@ -4,14 +4,13 @@ import math
 
 import pytest
 import torch
-from actc_torch.recursions.passes import Passes
 
 from actc_torch import make_compressor
 from actc_torch.backends.messages import Message
+from actc_torch.backends.operands import Step, Weights
 from actc_torch.parameters.layout import Layout
-from actc_torch.recursions.actc import ACTC
-from tests.compression.test_contract import QUANTIZERS, gaussian, shaped_input
-from tests.gpu.devices import DEVICES, needs_triton, use_triton_on
+from tests.backends.triton.devices import DEVICES, needs_triton, use_triton_on
+from tests.compression.inputs import QUANTIZERS, gaussian, shaped_input
 from tests.harness import launch
 
 pytestmark = needs_triton
@@ -24,19 +23,24 @@ INPUTS = {n: gaussian(n, n) for n in (1, 9, 256, 257, 8192 + 2100)} | {
 }
 
 
-def encode(codec, x, device):
+def on_the_device(x, device):
+    from actc_torch.backends.triton.backend import TritonBackend
+
     layout = Layout([x.to(device)])
-    passes = Passes(ACTC(layout, 1.0, 1.0, None), device)
+    return TritonBackend(device), Weights(layout, layout.chunks[0], layout.zeros()[0])
+
+
+def encode(codec, x, device):
+    backend, weights = on_the_device(x, device)
     payload = torch.empty(codec.nbytes(len(x)), dtype=torch.uint8)
-    is_finite = passes.compress(layout.chunks[0], Message(codec, SEED, payload)).finish()
-    return payload, is_finite, passes.omega
+    is_finite, error, energy = backend.encode(Step(weights), Message(codec, SEED, payload)).finish()
+    return payload, is_finite, error / energy if energy else 0.0
 
 
 def decode(codec, payload, n, device):
-    layout = Layout([x := torch.zeros(n, device=device)])
-    passes = Passes(ACTC(layout, 1.0, 1.0, None), device)
-    passes.combine(layout.chunks[0], [Message(codec, SEED, payload)])
-    return x.cpu()
+    backend, weights = on_the_device(torch.zeros(n), device)
+    backend.combine(weights, [Message(codec, SEED, payload)], gap=weights.chunk.zeros(), zeta=1.0)
+    return weights.layout.tensors[0].cpu()
 
 
 def run_all(rank, name):

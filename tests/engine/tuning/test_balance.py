@@ -8,8 +8,8 @@ from torch.utils.data import DataLoader
 
 import actc_torch as actc
 from actc_torch.engine.tuning.balance import apportion
+from tests.engine.tuning.scripted import World
 from tests.harness import attempt, launch
-from tests.tuning.scripted import World
 
 N, BATCH, EXAMPLES, EPOCHS = 3, 16, 2003, 3
 
@@ -72,7 +72,7 @@ def test_a_pass_gives_every_example_to_one_agent(results, case):
         assert sorted(seen) == list(range(EXAMPLES))
     assert runs[0][0][0] != runs[0][1][0]
     sizes = [len(run[-1][20]) for run in runs]
-    assert sizes == ([16, 16, 16] if case == "equal" else [21, 7, 20]) or sizes == [21, 6, 21]
+    assert sizes in ([[16, 16, 16]] if case == "equal" else [[21, 7, 20], [21, 6, 21]])
 
 
 def test_a_slow_agent_still_gets_through_its_own_data(results):

@@ -1,0 +1,27 @@
+"""What the tests of the transport and of the cluster share."""
+
+import pytest
+
+from tests.problems import small_model, train, wrapped
+from tests.transport import libuv
+
+SECRET = {"ACTC_SECRET": "correct horse"}
+TCP_ONLY = {"ACTC_TEST_LIBUV": ""}
+both_transports = pytest.mark.parametrize("rules", [{}, libuv.RULES], ids=["tcp", "libuv"])
+
+
+def group_of(agent):
+    return getattr(agent, "communicator", agent)._coordinator.group
+
+
+def connections_of(agent):
+    return group_of(agent)._network.transport.pool.connections
+
+
+def train_briefly(rank, mode, seed=0, timeout=20):
+    model = small_model(seed)
+    optimizer = wrapped(model, on_failure=mode, timeout=timeout)
+    train(model, optimizer, rank, range(3))
+    seeds = optimizer.gather(seed)
+    optimizer.close()
+    return seeds
