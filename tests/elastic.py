@@ -5,7 +5,7 @@ import signal
 import time
 
 from tests.harness import Agents, flat, spread, succeeded, wait_until
-from tests.problems import idle, loss_at, small_model, train, wrapped
+from tests.problems import idle_until_agreed, loss_at, small_model, train, wrapped
 
 OPTIONS = {"on_failure": "continue", "timeout": 3}
 #: A lost agent costs one timeout. Scenarios that run side by side can afford a longer one.
@@ -37,7 +37,7 @@ def run_until_told(rank, folder, seed=0, options=None, shows_from=0):
             with optimizer.averaged(model):
                 time.sleep(0.01)
     steps = optimizer.gather(optimizer.steps)
-    idle(optimizer, 500 * options.get("local_steps", 1))  # agreement takes rounds, not steps
+    idle_until_agreed(optimizer, 1e-4, 500 * options.get("local_steps", 1))  # 500 rounds
     return steps, flat(model), first_loss
 
 

@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
+from tests.harness import flat, spread
 
 # Directed, with unequal Perron weights, and one agent without a self-loop.
 DIRECTED = np.array(
@@ -56,6 +57,16 @@ def idle(optimizer, steps=60):
     optimizer.zero_grad()
     for _ in range(steps):
         optimizer.step()
+
+
+def idle_until_agreed(optimizer, tolerance, steps):
+    """As `idle`, but it ends early once the agents' spread is well within `tolerance`."""
+    tensors = [tensor for group in optimizer.param_groups for tensor in group["params"]]
+    for done in range(0, steps, 10):
+        idle(optimizer, min(10, steps - done))
+        everyones = optimizer.gather(flat(tensors).tolist()).values()
+        if spread(torch.tensor(list(everyones), dtype=torch.float64)) < tolerance / 2:
+            return
 
 
 class Lion(torch.optim.Optimizer):

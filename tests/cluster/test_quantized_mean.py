@@ -1,5 +1,7 @@
 """`averaged(precision=...)`, against the mean of all agents' values, taken here in float64."""
 
+import functools
+
 import pytest
 import torch
 
@@ -10,6 +12,7 @@ from tests.harness import attempt, launch
 PRECISION, SIZE = 0.005, 200_000
 
 
+@functools.cache
 def draws(seed, size=SIZE):
     return torch.randn(size, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
@@ -21,7 +24,7 @@ def spiked(rank):
 
 
 def with_infinity(rank):
-    values = draws(0)
+    values = draws(0).clone()
     values[5] = float("inf") if rank else 1.0
     return values
 

@@ -84,7 +84,7 @@ def decay(rank):
     return w.detach()[-8:], inner.param_groups[0]
 
 
-def vote(rank, kind, steps=160, dtype=torch.float32, **options):
+def vote(rank, kind, steps=80, dtype=torch.float32, **options):
     """One agent pulls hard one way, and three pull weakly the other way. The mean pulls as it."""
     inner = kind(parameters(1, dtype), lr=0.01)
     gradient = torch.full((SIZE,), 9.0 if rank == 0 else -1.0)

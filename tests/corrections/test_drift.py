@@ -12,7 +12,7 @@ from tests.problems import FORMS
 AGENTS = 4
 SETTLING = {
     **{name: {"topology": "directed-ring", **form} for name, form in FORMS.items()},
-    "overlap": {"overlap": True, **FORMS["fresh"]},
+    "overlap": {"steps": 300, "overlap": True, **FORMS["fresh"]},
     "uniform": {"topology": "star", "objective": "uniform"},
     "a rate that varies and stops": {"rate": lambda rank, step: 0.1 * (step % 50 >= 5)},
     "resync": {"resync_at": 100},
@@ -20,11 +20,11 @@ SETTLING = {
 }
 
 
-def settle(rank, rate=None, resync_at=None, recentre=512, dtype=torch.float32, **options):
+def settle(rank, steps=200, rate=None, resync_at=None, recentre=512, dtype=torch.float32, **options):
     drift.RECENTRE_EVERY, w = recentre, torch.zeros(512, dtype=dtype, requires_grad=True)
     options = {"compressor": "eden:1", "drift_correction": True} | options
     optimizer = actc.ACTCOptimizer(torch.optim.SGD([w], lr=0.1), **options)
-    for step in range(300 * options.get("local_steps", 1)):
+    for step in range(steps * options.get("local_steps", 1)):
         if rate:
             optimizer.param_groups[0]["lr"] = rate(rank, step) if step < 120 else 0.1
         if step == resync_at:
@@ -38,8 +38,8 @@ def run_all(rank):
     results = {name: settle(rank, **options) for name, options in SETTLING.items()}
     return results | {
         "off": settle(rank, drift_correction=False),
-        "local steps": settle(rank, local_steps=3, **FORMS["fresh"]),
-        "bfloat16": settle(rank, dtype=torch.bfloat16, local_steps=2, **FORMS["fresh"]),
+        "local steps": settle(rank, 100, local_steps=3, **FORMS["fresh"]),
+        "bfloat16": settle(rank, 100, dtype=torch.bfloat16, local_steps=2, **FORMS["fresh"]),
     }
 
 

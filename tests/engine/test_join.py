@@ -3,8 +3,8 @@
 import pytest
 
 import actc_torch as actc
-from tests.harness import flat, launch, outcomes, spread
-from tests.problems import idle, loss_at, small_model, train, wrapped
+from tests.harness import flat, launch, outcomes, side_by_side, spread
+from tests.problems import idle_until_agreed, loss_at, small_model, train, wrapped
 
 
 def uneven(rank, options):
@@ -14,7 +14,7 @@ def uneven(rank, options):
         train(model, optimizer, rank, range(batches[rank]))
         optimizer.join()
         rounds.append(optimizer.stats()["rounds"])
-    idle(optimizer, 600)
+    idle_until_agreed(optimizer, 1e-3, 600)
     return rounds, flat(model), loss_at(model, 9, 0).item()
 
 
@@ -32,17 +32,30 @@ def test_join_lets_agents_have_different_amounts_of_data(options):
 
 def stop_early(rank, ending, options):
     model = small_model()
-    optimizer = wrapped(model, timeout=2, **options)
+    optimizer = wrapped(model, timeout=5, **options)
     train(model, optimizer, rank, range(3 if rank == 0 else 9))
     if ending == "averaged":
         with optimizer.averaged(model):
             pass
 
 
-@pytest.mark.parametrize(
-    ("ending", "options"),
-    [("exit", {}), ("averaged", {}), ("averaged", {"on_failure": "continue"})],
-)
-def test_without_join_the_error_names_it(ending, options):
-    for failure in outcomes(stop_early, 3, ending, options)[1:]:
+ENDINGS = {
+    "exit": ("exit", {}),
+    "averaged": ("averaged", {}),
+    "averaged, continuing": ("averaged", {"on_failure": "continue"}),
+}
+
+
+@pytest.fixture(scope="module")
+def failures(tmp_path_factory):
+    def others(folder, *case):
+        return outcomes(stop_early, 3, *case)[1:]
+
+    scenarios = {name: (others, *case) for name, case in ENDINGS.items()}
+    return side_by_side(scenarios, tmp_path_factory.mktemp("join"))
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_without_join_the_error_names_it(failures, ending):
+    for failure in failures[ending].value:
         assert failure.matches(actc.ACTCError, "optimizer.join()")

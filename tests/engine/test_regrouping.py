@@ -12,7 +12,7 @@ from actc_torch.cluster.channel import Channel
 from actc_torch.cluster.process_group import ProcessGroup
 from tests.elastic import OPTIONS, PATIENT, await_members, die, run_until_told
 from tests.harness import Agents, flat, launch, side_by_side, spread, succeeded
-from tests.problems import DIRECTED, idle, small_model, train, wrapped
+from tests.problems import DIRECTED, idle_until_agreed, small_model, train, wrapped
 from tests.transport import libuv
 
 #: The victim, whether the agents have a store of their own, and their options.
@@ -42,7 +42,7 @@ def lose_one(rank, victim, folder, options):
     actc.save_checkpoint(folder, model, optimizer)
     train(model, optimizer, rank, range(rank * 3))
     optimizer.join()
-    idle(optimizer, 400)
+    idle_until_agreed(optimizer, 1e-4, 400)
     optimizer.close()
     return optimizer.members, optimizer.topology.size, mean, flat(model)
 
@@ -117,7 +117,7 @@ def resume(rank, folder):
     model = small_model()
     optimizer = wrapped(model, topology=actc.Topology(DIRECTED))
     step = actc.load_checkpoint(folder, model, optimizer).step
-    idle(optimizer)
+    idle_until_agreed(optimizer, 1e-4, 60)
     return step, flat(model)
 
 

@@ -6,7 +6,7 @@ from torch import nn
 
 import actc_torch as actc
 from tests.harness import flat, launch, spread
-from tests.problems import idle, small_model, train, wrapped
+from tests.problems import idle, idle_until_agreed, small_model, train, wrapped
 
 
 def grow(rank):
@@ -20,7 +20,7 @@ def grow(rank):
         messages.append(str(error))
     optimizer.resync()
     train(model, optimizer, rank, range(3))
-    idle(optimizer, 300)  # with overlap, two agents lose only 5% of their distance a round
+    idle_until_agreed(optimizer, 1e-5, 300)  # with overlap, the distance shrinks 5% a round
     return messages, flat([*model.parameters(), extra])
 
 

@@ -51,7 +51,7 @@ def start_apart(rank):
         model(torch.randn(4, 6))
     own, trained = flat(model.state_dict().values()), list(model[1:].parameters())
     inner = torch.optim.AdamW(trained[::-1] if rank % 2 else trained)
-    optimizer = untuned(inner, torch.compile(model) if rank == 2 else model)
+    optimizer = untuned(inner, torch.compile(model, backend="eager") if rank == 2 else model)
     start = flat(model.state_dict().values())
     train(model, optimizer, rank, range(20))
     return own, start, flat(model)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.harness import attempt, flat, launch, spread
-from tests.problems import idle, loss_at, small_model, train_on_all_data, untuned
+from tests.problems import idle_until_agreed, loss_at, small_model, train_on_all_data, untuned
 
 AGENTS, STEPS = 4, 8
 
@@ -57,7 +57,7 @@ def compressed(rank, pattern, **options):
     optimizer.join()
     with optimizer.averaged():
         mean = flat(model)
-    idle(optimizer, 160 if options else 40)
+    idle_until_agreed(optimizer, 2e-3, 160 if options else 40)
     optimizer.close()
     return mean, flat(model)
 

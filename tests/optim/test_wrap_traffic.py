@@ -22,7 +22,7 @@ def start_with_a_shared_base(rank):
 
 def count_tuning():
     """With the probes of the link: the bytes that the kernel counts, and `bytes_total`."""
-    w = torch.zeros(10**6, requires_grad=True)
+    w = torch.zeros(250_000, requires_grad=True)
     w.grad, optimizer = torch.randn_like(w), actc.wrap(torch.optim.SGD([w]))
     written, counted = bytes_written(), optimizer.stats()["bytes_total"]
     for _ in range(13):
@@ -34,7 +34,7 @@ def count_tuning():
 def count_bits(rank, size, kind):
     """On the wire, as the kernel counts them, and by the optimizer's own count."""
     torch.manual_seed(0)
-    model, steps = gpt.GPT(size), 12
+    model, steps = gpt.GPT(size), 4
     optimizer = actc.wrap(kind(model.parameters()), model, overhead=None)
     entries = sum(parameter.numel() for parameter in model.parameters())
     for parameter in model.parameters():

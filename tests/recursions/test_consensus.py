@@ -4,7 +4,7 @@ import pytest
 
 from actc_torch.topology import FAMILIES
 from tests.harness import flat, launch, spread
-from tests.problems import idle, small_model, wrapped
+from tests.problems import idle_until_agreed, small_model, wrapped
 
 
 def every_family(rank):
@@ -12,7 +12,7 @@ def every_family(rank):
     for family in FAMILIES:
         model = small_model(seed=rank)
         optimizer = wrapped(model, topology=family, init="local")
-        idle(optimizer, 70)
+        idle_until_agreed(optimizer, 1e-4, 70)
         ends.append(flat(model))
     return ends
 

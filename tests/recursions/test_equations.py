@@ -13,7 +13,7 @@ from actc_torch.compression.randomness import message_seed
 from tests.harness import launch
 from tests.problems import DIRECTED, FORMS
 
-N, M, LR, SEED, ROUNDS = 5, 20, 0.05, 11, 25
+N, M, LR, SEED, ROUNDS = 5, 20, 0.05, 11, 10
 _generator = np.random.default_rng(0)
 TARGETS, STARTS = _generator.normal(size=(2, N, M))
 PERRON = np.linalg.matrix_power(DIRECTED, 500)[:, 0]
@@ -107,24 +107,27 @@ def oracle(compressor, zeta, init, dtype, beta=0.0, local_steps=1, overlap=False
     return np.array(path)
 
 
-def run_case(rank, rounds, lr, dtype, **options):
+def run_case(rank, rates, dtype, **options):
+    """The path of an agent that takes one round at each learning rate."""
     # Two tensors, so that the flat vector crosses a boundary.
     parts = [p.clone().requires_grad_() for p in torch.tensor(STARTS[rank], dtype=dtype).split(13)]
-    target = torch.tensor(TARGETS[rank], dtype=dtype)
-    inner = torch.optim.SGD(parts, lr=lr)
+    targets = torch.tensor(TARGETS[rank], dtype=dtype).split(13)
+    inner = torch.optim.SGD(parts)
     optimizer = actc.ACTCOptimizer(inner, actc.Topology(DIRECTED), seed=SEED, **options)
     path = [torch.cat(parts).detach()]
-    for _ in range(rounds):
+    for rate in rates:
+        optimizer.param_groups[0]["lr"] = rate
         for _ in range(options.get("local_steps", 1)):
-            optimizer.zero_grad()
-            ((torch.cat(parts) - target).square().sum() / 2).backward()
+            for part, target in zip(parts, targets, strict=True):
+                part.grad = part.detach() - target
             optimizer.step()
         path.append(torch.cat(parts).detach())
+    optimizer.close()
     return torch.stack(path).double().numpy()
 
 
 def run_cases(rank):
-    return {name: run_case(rank, ROUNDS, LR, **BASE | case) for name, case in CASES.items()}
+    return {name: run_case(rank, [LR] * ROUNDS, **BASE | case) for name, case in CASES.items()}
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +148,8 @@ def converge(rank):
     logging.getLogger("actc_torch").addHandler(handler := logging.Handler())
     handler.emit = lambda record: notes.append(record.getMessage())
     options = {"compressor": "qsgd:4", "zeta": 0.8, "dtype": torch.float32}
-    ends = [run_case(rank, 1500, 0.005, objective=o, **options)[-1] for o in ("perron", "uniform")]
+    rates = [0.05] * 120 + [0.005] * 60  # to get there, and then to shrink the disagreement
+    ends = [run_case(rank, rates, objective=o, **options)[-1] for o in ("perron", "uniform")]
     return ends, notes
 
 

@@ -42,7 +42,7 @@ def test_zeros_subnormals_and_huge_values_survive_a_round(spec):
 def settle_on_a_quadratic(rank):
     w = torch.full((64,), 1000.0)
     communicator = actc.ACTCCommunicator([w], compressor="qsgd:4")
-    for _ in range(1000):
+    for _ in range(300):  # 15 time constants
         w -= 0.05 * (w - (1000 + (rank - 1) * 1e-2))
         communicator.step()
     return w.double()

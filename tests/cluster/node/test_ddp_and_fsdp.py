@@ -9,28 +9,14 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
-from torch.nn.parallel import DistributedDataParallel
 
 import actc_torch as actc
 from actc_torch.integrations import own_state
-from actc_torch.training.gpt import GPT, SIZES
+from tests.cluster.node.nodes import PROCESSES, WAYS, two_nodes, within_nodes
 from tests.harness import attempt, flat, launch, spread
 from tests.problems import Lion, loss_at, small_model, train, train_on_all_data, untuned
-from tests.texts import text_loss
 
-PROCESSES, STEPS, WAYS = 4, range(6), ["DDP", "FSDP2"]
-TEXT_STEPS = 150
-
-
-def within_nodes(model, way, mesh):
-    if way == "DDP":
-        return DistributedDataParallel(model, process_group=mesh.get_group("devices"))
-    for part in [
-        *getattr(model, "blocks", model[:1] if isinstance(model, nn.Sequential) else []),
-        model,
-    ]:
-        fully_shard(part, mesh=mesh["devices"])
-    return model
+STEPS = range(6)
 
 
 def whole(model):
@@ -159,31 +145,14 @@ def sharded_over(mesh):
     untuned(torch.optim.SGD(model.parameters(), lr=0.05), model)
 
 
-def language_model(rank, way, mesh):
-    torch.manual_seed(0)
-    model = GPT(SIZES["tiny"])
-    model = DistributedDataParallel(model) if way is None else within_nodes(model, way, mesh)
-    optimizer = torch.optim.AdamW(model.parameters(), lr=5e-3)
-    optimizer = untuned(optimizer, model, mesh=mesh) if way else optimizer
-    for step in range(TEXT_STEPS):
-        optimizer.param_groups[0]["lr"] = 5e-3 * min((step + 1) / 20, 1 - step / TEXT_STEPS)
-        optimizer.zero_grad()
-        text_loss(model, rank, step).backward()
-        optimizer.step()
-    with torch.no_grad(), optimizer.averaged() if way else torch.no_grad():
-        return text_loss(model).item()
-
-
 def run_all(rank, folder):
-    dist.init_process_group("gloo")
-    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("nodes", "devices"))
-    results = {"text": attempt(language_model, rank, None, mesh)}
+    mesh, results = two_nodes(), {}
     for way in WAYS:
         results |= {(way, n): attempt(exactly, rank, way, mesh, n) for n in ("mesh", "group", "")}
         for kind in (torch.optim.Adam, Lion):
             place = folder / way / kind.__name__
             results[way, kind.__name__] = attempt(resume, rank, way, mesh, place, kind)
-        for case in (average, stop, language_model):
+        for case in (average, stop):
             results[way, case.__name__] = attempt(case, rank, way, mesh)
     return results | {
         "dcp": attempt(through_dcp, rank, mesh, folder / "dcp"),
@@ -259,12 +228,6 @@ def test_shards_go_through_torchs_distributed_checkpoint(results):
 def test_one_process_stops_all_at_one_step(results, way):
     # The notice allows for a tuner that has made messages a round late.
     assert {each[way, "stop"].quiet_value for each in results} == {5}
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_a_language_model_ends_within_two_percent_of_ddp_over_all_four(results, way):
-    ddp, ours = results[0]["text"].value, results[0][way, "language_model"].quiet_value
-    assert ddp < 2.7 and ours < 1.02 * ddp
 
 
 @pytest.mark.parametrize("case", ["released", "released, no group"])

@@ -10,7 +10,7 @@ from torch import nn
 
 import actc_torch as actc
 from tests.harness import flat
-from tests.problems import Lion, idle, untuned
+from tests.problems import Lion, idle_until_agreed, untuned
 
 
 class Job:
@@ -53,11 +53,12 @@ def save_some(rank, folder, options=None, steps=(3, 5, 7)):
     return job.train_to(14)
 
 
-def resume(rank, folder, options=None):
+def resume(rank, folder, options=None, settles=False):
     job = Job(rank, seed=1, **options or {})
     with warnings.catch_warnings(record=True) as record:
         warnings.simplefilter("always")
         found = actc.load_checkpoint(own(folder, rank), *job.parts)
         end = job.train_to(found.step + 7 if found.step > 7 else 14)
-    idle(job.optimizer, 80)
+    if settles:
+        idle_until_agreed(job.optimizer, 1e-5, 80)
     return found, end, [str(w.message) for w in record], flat(job.model)

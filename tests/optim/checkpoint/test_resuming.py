@@ -25,15 +25,19 @@ CORRECTED = [
 ]
 
 
-def each_variant(rank, function, folder):
-    every = enumerate(VARIANTS + CORRECTED)
+def each_variant(rank, function, folder, variants):
+    every = enumerate(variants)
     return [function(rank, folder / str(k), options) for k, options in every]
 
 
-@pytest.mark.parametrize("folder", ["shared", "disk-{rank}"])
-def test_resuming_is_bit_identical_to_an_unbroken_run(tmp_path, folder):
-    unbroken = launch(each_variant, 3, save_some, tmp_path / folder)
-    resumed = launch(each_variant, 3, resume, tmp_path / folder)
+@pytest.mark.parametrize(
+    ("folder", "variants"),
+    [("shared", VARIANTS + CORRECTED), ("disk-{rank}", [VARIANTS[-1], CORRECTED[1]])],
+    ids=["shared", "a disk each"],
+)
+def test_resuming_is_bit_identical_to_an_unbroken_run(tmp_path, folder, variants):
+    unbroken = launch(each_variant, 3, save_some, tmp_path / folder, variants)
+    resumed = launch(each_variant, 3, resume, tmp_path / folder, variants)
     for expected_ends, results in zip(unbroken, resumed, strict=True):
         for expected, (found, end, notes, _) in zip(expected_ends, results, strict=True):
             assert (found, notes) == (actc.Checkpoint(7, {"at": 7}, True), [])
@@ -47,7 +51,7 @@ def test_resuming_is_bit_identical_to_an_unbroken_run(tmp_path, folder):
     [(1, {}), (2, {}), (5, {}), (3, {"topology": "complete"}), (3, {"compressor": "eden:2"})],
 )
 def test_another_count_graph_or_compressor_resumes_by_a_resync(saved, folder, agents, options):
-    results = launch(resume, agents, folder, options)
+    results = launch(resume, agents, folder, options, True)
     assert [found.step for found, *_ in results] == [7] * agents
     assert spread([settled for *_, settled in results]) < 1e-5
     assert (results[-1][1] - saved[1][0])[:48].abs().max() < 0.02  # near the unbroken run

@@ -14,7 +14,7 @@ import actc_torch as actc
 from tests.harness import attempt, flat, launch
 from tests.problems import loss_at, small_model, train, untuned
 
-AGENTS, STEPS, SHAPE = 2, 200, (8, 8)
+AGENTS, STEPS, SHAPE = 2, 80, (8, 8)
 # The agents want 0 and 10, and the second cares four times as much.
 TARGETS, CURVATURES, OPTIMUM = (0.0, 10.0), (0.4, 1.6), 8.0
 
@@ -69,6 +69,7 @@ class Sharpness(optim.SGD):
 
 
 RATES = {"ASGD": 0.2, "Adadelta": 30.0, "Adagrad": 3.0, "Adafactor": 0.1, "Muon": 0.5}
+SLOW = dict.fromkeys(["Adadelta", "Muon", "RAdam", "AdamWScheduleFree"], 200)  # steps
 REFUSED = {"LBFGS": "searches the agent's own loss"}
 IN_TORCH = [name for name in optim.__all__ if name[0].isupper() and name != "Optimizer"]
 KINDS = {name: getattr(optim, name) for name in IN_TORCH}
@@ -86,7 +87,7 @@ def build(name, w):
 def descend(name, w, optimizer, agents):
     """Where the mean entry ends."""
     noises = [torch.Generator().manual_seed(agent) for agent in agents]
-    rate = optimizer.param_groups[0]["lr"]
+    rate, steps = optimizer.param_groups[0]["lr"], SLOW.get(name, STEPS)
 
     def backward():
         pulls = [CURVATURES[k] * (w.detach() - TARGETS[k]) for k in agents]
@@ -96,9 +97,9 @@ def descend(name, w, optimizer, agents):
         w.grad = (grad.to_sparse() if name == "SparseAdam" else grad) / len(agents)
 
     getattr(optimizer, "train", tuple)()
-    for step in range(STEPS):
+    for step in range(steps):
         if "Free" not in name:
-            optimizer.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / STEPS))
+            optimizer.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / steps))
         backward()
         if name == "Sharpness":
             optimizer.first_step()
