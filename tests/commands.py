@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import functools
+import multiprocessing
 import os
 import shlex
 import shutil
@@ -14,7 +15,6 @@ from pathlib import Path
 
 import psutil
 
-from experiments.processes import fast_starts
 from tests import warm_python
 from tests.harness import wait_until
 
@@ -54,7 +54,8 @@ def _stand_ins(modules):
         listener.bind(address)
         listener.listen()
         arguments = listener, str(folder / "python"), (*_ALWAYS_IMPORTED, *modules)
-        fast_starts().Process(target=warm_python.serve, args=arguments, daemon=True).start()
+        context = multiprocessing.get_context("forkserver")  # the harness's, which has torch
+        context.Process(target=warm_python.serve, args=arguments, daemon=True).start()
     return folder
 
 

@@ -31,6 +31,7 @@ class Job:
     saves: bool = False  # half-way
     resumes: bool = False
     accumulates: int = 1
+    dropout: float = 0.1
     actc: dict | None = field(default_factory=dict)  # None leaves all to `wrap`, which then tunes
     devices_per_agent: int = 1
 
@@ -43,10 +44,13 @@ class Job:
         return given
 
 
-def gpt2(seed=0):
+def gpt2(seed=0, dropout=0.1):
     transformers.set_seed(seed)
-    sizes = {"n_positions": CONTEXT + 1, "n_embd": 48, "n_layer": 2, "n_head": 2, "vocab_size": 256}
-    config = transformers.GPT2Config(**sizes, attn_pdrop=0.0, bos_token_id=0, eos_token_id=0)
+    sizes = {"n_positions": CONTEXT + 1, "n_embd": 48, "n_layer": 1, "n_head": 2, "vocab_size": 256}
+    config = transformers.GPT2Config(
+        **sizes, attn_pdrop=0.0, embd_pdrop=dropout, resid_pdrop=dropout,
+        activation_function="relu", use_cache=False, bos_token_id=0, eos_token_id=0,
+    )  # fmt: skip
     return transformers.GPT2LMHeadModel(config)
 
 
@@ -87,7 +91,7 @@ def under_trainer(job, model=None, kind=None, **more):
         save_strategy="steps" if job.saves else "no", save_steps=job.steps // 2, **more,
     )  # fmt: skip
     kind = kind or (integrations.ACTCTrainer if job.ours else transformers.Trainer)
-    model, data = model or gpt2(job.resumes), training_text(job)
+    model, data = model or gpt2(job.resumes, job.dropout), training_text(job)
     trainer = kind(model, arguments, None, data, examples(VALIDATION), **job.options)
     written = bytes_written()
     trainer.train(str(job.folder / f"checkpoint-{job.steps // 2}") if job.resumes else None)
@@ -97,7 +101,7 @@ def under_trainer(job, model=None, kind=None, **more):
 class Module(lightning.LightningModule):
     def __init__(self, job):
         super().__init__()
-        self.job, self.model, self.validated = job, gpt2(job.resumes), []
+        self.job, self.model, self.validated = job, gpt2(job.resumes, job.dropout), []
 
     def training_step(self, batch):
         return self.model(**batch).loss
@@ -145,7 +149,7 @@ def under_lightning(job, **more):
 def under_accelerate(job, saves_on=None, reloads=False):
     kind = integrations.ACTCAccelerator if job.ours else accelerate.Accelerator
     accelerator = kind(cpu=True, gradient_accumulation_steps=job.accumulates, **job.options)
-    plain = gpt2(job.resumes)
+    plain = gpt2(job.resumes, job.dropout)
     optimizer, scheduler = adamw(plain, job)
     loader = DataLoader(training_text(job), BATCH)
     optimizer, model, loader = accelerator.prepare(optimizer, plain, loader)

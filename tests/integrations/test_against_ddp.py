@@ -14,7 +14,7 @@ def train_both(rank, folder):
 
     jobs.set_up()
     return {
-        (name, ours): attempt(under, jobs.Job(folder / name, STEPS, ours))
+        (name, ours): attempt(under, jobs.Job(folder / name, STEPS, ours, dropout=0.0))
         for name, under in jobs.UNDER.items()
         for ours in (False, True)
     }

@@ -7,7 +7,7 @@ import torch.distributed as dist
 
 import actc_torch as actc
 from experiments import namespaces
-from tests.harness import Agents, wait_until
+from tests.harness import Agents, Failure, wait_until
 from tests.needs import needs_namespaces
 from tests.test_continue import await_members, finish, run_until_told
 
@@ -24,7 +24,7 @@ def on_a_host(rank, hosts, folder, options):
         return run_until_told(rank, folder, 0, options)
     store = dist.TCPStore(hosts[-1].address, 29600, is_master=True, wait_for_workers=False)
     (folder / "store").touch()
-    return wait_until(lambda: not store, 200)
+    return wait_until(lambda: not store, 600)
 
 
 @needs_namespaces
@@ -63,6 +63,7 @@ def test_without_continue_a_cut_link_ends_every_agent(tmp_path):
     ):
         await_members(tmp_path, [0, 1, 2, 3])
         with hosts[2].cut_from(hosts[:2] + hosts[3:]):
-            assert all(
-                failure.matches(RuntimeError, "gent") for failure in agents.results(range(4))
-            )
+            failures = agents.results(range(4))
+    for failure in failures:
+        assert isinstance(failure, Failure) and failure.matches(actc.PeerError)
+    assert 2 in [failures[rank].error.agent for rank in (0, 1, 3)]

@@ -71,9 +71,12 @@ def test_one_farsighted_agent_teaches_nine_and_hastings_weights_beat_it():
     assert decibels(tuned.steady_state()).max() < alone[0] - 1
 
 
-@pytest.mark.parametrize("rate", [1, 2])
-def test_untuned_error_feedback_matches_tuned_choco_sgd(rate):
-    strategies = baselines.grids(rate_spec(rate))["CHOCO-SGD"]
+@pytest.mark.parametrize(("rate", "gamma"), [(1, 0.15), (2, 0.5)])
+def test_untuned_error_feedback_matches_tuned_choco_sgd(rate, gamma):
+    """Each gamma is the best in the whole grid of `experiments.figures.baselines`."""
+    grid = baselines.grids(rate_spec(rate))["CHOCO-SGD"]
+    strategies = {name: each for name, each in grid.items() if name.startswith(f"gamma {gamma},")}
     strategies["ours"] = ErrorFeedback(RATE, rate_spec(rate))
     results = compare(PROBLEM, strategies, GRAPH, iterations=2200, runs=3)
-    assert results["ours"].steady_state_db < min(r.steady_state_db for r in results.values()) + 0.5
+    ours, *choco = (results[name].steady_state_db for name in reversed(strategies))
+    assert ours < min(choco) + 0.5

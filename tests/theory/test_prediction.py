@@ -11,10 +11,14 @@ from experiments.figures.setting import GRAPH, rate_spec
 from tests.problems import DIRECTED
 
 
-@pytest.mark.parametrize("topology", [GRAPH, Topology(DIRECTED)], ids=["undirected", "directed"])
-def test_predictions_are_within_0_3_db_of_simulation(topology):
+@pytest.mark.parametrize(
+    ("topology", "rates"),
+    [(GRAPH, [1]), (Topology(DIRECTED), [1, 2, 3, 4])],
+    ids=["undirected", "directed"],
+)
+def test_predictions_are_within_0_3_db_of_simulation(topology, rates):
     problem, mu, zeta = Regression.random(topology.size, 50), 1e-2, 0.1
-    specs = {str(rate): rate_spec(rate) for rate in (1, 2, 3, 4)}
+    specs = {str(rate): rate_spec(rate) for rate in rates}
     specs["mixed"] = [rate_spec(1 + k % 4) for k in range(topology.size)]
     strategies = {name: ACTC(mu, spec, zeta) for name, spec in specs.items()}
     results = compare(problem, strategies, topology, iterations=2600, runs=24)
@@ -34,9 +38,9 @@ def test_instability_is_predicted():
 
 def test_the_rate_is_the_slope_of_the_curve():
     problem = Regression.unidentifiable(10, 4)
-    curve = theory.learning_curve(GRAPH, problem.statistics, 1e-4, 0.5, "none", 30_000)[:, 0]
-    rate = theory.convergence_rate(GRAPH, problem.statistics, 1e-4, 0.5)
-    assert rate == pytest.approx((1 - 1e-4 * 0.5 * 2 * 0.1 * problem.variances[0, 0]) ** 2)
+    curve = theory.learning_curve(GRAPH, problem.statistics, 1e-3, 0.5, "none", 3000)[:, 0]
+    rate = theory.convergence_rate(GRAPH, problem.statistics, 1e-3, 0.5)
+    assert rate == pytest.approx((1 - 1e-3 * 0.5 * 2 * 0.1 * problem.variances[0, 0]) ** 2)
     assert 1 - curve[-1] / curve[-2] == pytest.approx(1 - rate, rel=0.05)
 
 

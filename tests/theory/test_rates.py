@@ -33,7 +33,7 @@ def test_known_limits(family, agents, exact, one_bit):
 @pytest.mark.parametrize("form", FORMS)
 def test_auto_leaves_room_on_every_graph(form, overlap):
     graphs = [Topology(DIRECTED), *(make_topology(f, n) for f in FAMILIES for n in (2, 7))]
-    for graph in graphs:
+    for graph in {each.matrix.tobytes(): each for each in graphs}.values():  # some are the same
         for omega in (0.0, EDEN_1):
             zeta, beta = auto_rates(graph, omega, overlap=overlap, **form)
             assert 0 < zeta <= 1 and beta > 0
@@ -48,5 +48,5 @@ def test_simulated_agents_with_different_optima_reach_the_common_one(form):
     if form:
         kind, options = simulation.ErrorFeedback, {"feedback_form": form["feedback_form"]}
     strategies = {beta: kind(0.1, "eden:1", beta=beta, **options) for beta in (0.0, "auto")}
-    results = simulation.compare(problem, strategies, "expander", iterations=1500, runs=1)
+    results = simulation.compare(problem, strategies, "expander", iterations=400, runs=1)
     assert results["auto"].network_msd[-1] < 1e-10 and results[0.0].network_msd[-1] > 1e-2

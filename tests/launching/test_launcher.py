@@ -1,0 +1,122 @@
+"""`actc launch` starts, restarts and stops agents, on one host and on two."""
+
+import os
+import re
+import shlex
+import signal
+
+import pytest
+
+from actc_torch.cli import main
+from tests.commands import (
+    await_checkpoint,
+    descendants,
+    fresh,
+    output_of,
+    read_until,
+    started,
+)
+from tests.harness import ROOT, wait_until
+from tests.launching.joining import line_to_paste
+from tests.needs import needs_linux, needs_namespaces
+
+pytestmark = needs_linux
+
+SLOW_TO_SAVE = """
+import signal, sys, time
+def save(*_):
+    time.sleep(32)
+    print("saved")
+    sys.exit(0)
+signal.signal(signal.SIGTERM, save)
+print("training")
+time.sleep(300)
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def slow_to_save(tmp_path_factory):
+    """It saves while the other tests run."""
+    (script := tmp_path_factory.mktemp("slow") / "slow.py").write_text(SLOW_TO_SAVE)
+    with started(["actc", "launch", script]) as process:
+        read_until(process, "training")
+        process.terminate()
+        yield process
+
+
+@needs_namespaces
+def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
+    command = re.search(
+        r"^(actc launch --hosts 2 .*?)( +#.*)?$", (ROOT / "README.md").read_text(), re.M
+    )
+    first = two_hosts(0, f"{command[1]} --steps 60")
+    second = two_hosts(1, line_to_paste(first))
+    assert "Test accuracy   9" in output_of(first) and "Traceback" not in output_of(second)
+    assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
+
+
+@needs_namespaces
+def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secret(
+    two_hosts, tmp_path
+):
+    job = "train --auto --on-failure continue --timeout 5 --steps 1000000 --checkpoint-every 20"
+    first = two_hosts(0, f"actc launch --hosts 2 {job}", ACTC_SECRET="ours")
+    line = line_to_paste(first)
+    second = two_hosts(1, line, ACTC_SECRET="ours")
+    await_checkpoint(tmp_path / "1")
+    second.terminate()
+    output_of(second, 143)
+    read_until(first, "lost [1]")
+    assert "turned this one away" in output_of(two_hosts(1, line, ACTC_SECRET="theirs"), 1)
+    second = two_hosts(1, line, ACTC_SECRET="ours")
+    assert "Turned away a process at 10.77.0.2" in read_until(first, "gained [1]")
+    read_until(second, "rejoined")
+    wait_until(lambda: len(list(tmp_path.glob("1/runs/*/tensorboard/agent-1/*"))) == 2)
+    newest = max(tmp_path.glob("1/runs/*/checkpoints/*"))
+    wait_until(lambda: max(tmp_path.glob("1/runs/*/checkpoints/*")) > newest)  # it trains again
+    agents = descendants(first) + descendants(second)
+    for process in (first, second):
+        process.terminate()
+    assert "Stopped and saved" in output_of(first, 143) + output_of(second, 143)
+    assert len(agents) >= 2 and not any(agent.is_running() for agent in agents)
+
+
+@needs_namespaces
+def test_the_multi_host_script_trains_across_namespaces(two_hosts, tmp_path):
+    """The first host runs the installed `actc launch`, and its agent in a fresh interpreter."""
+    script = f"{ROOT}/launch/multi_host.sh {two_hosts.hosts[0].address} 2"
+    processes = [
+        two_hosts(1, f"{script} 1 --steps 60"),
+        two_hosts(0, f"{script} 0 --steps 60", fresh()),
+    ]
+    assert "Test accuracy   9" in "".join(map(output_of, processes))
+    assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
+
+
+def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp_path):
+    (script := tmp_path / "job.py").write_text(
+        "import os, sys, time\n"
+        "print('attempt', *map(os.getenv, ['TORCHELASTIC_RESTART_COUNT', 'RANK', 'WORLD_SIZE']))\n"
+        "time.sleep(1.5 if os.getenv('RANK') == '2' else 200)\n"
+        "sys.exit(3)\n"
+    )
+    options = ["--hosts", 2, "--port", 0, "--address", "127.0.0.1", "--max-restarts", 1]
+    with started(["actc", "launch", *options, script]) as first:
+        words = shlex.split(line_to_paste(first))
+        with started([*words[:2], "--agents-per-host", 2, *words[2:]]) as second:
+            ours, theirs = output_of(first, 1), output_of(second, 1)
+    for output in (ours, theirs):
+        assert "The run has ended: agent 2 exited with code 3" in output
+    expected = [f"attempt {count} {rank} 3" for count in (0, 1) for rank in range(3)]
+    assert sorted(re.findall(r"attempt \d \d \d", ours + theirs)) == expected
+
+
+def test_the_launcher_needs_no_signal_that_windows_lacks(monkeypatch):
+    for name in ("SIGHUP", "SIGKILL"):
+        monkeypatch.delattr(signal, name)
+    monkeypatch.delattr(os, "sched_getaffinity")
+    assert main(["launch", "--agents-per-host", "2", "-m", "platform"]) == 0
+
+
+def test_an_agent_gets_longer_to_save_than_torchruns_30_seconds(slow_to_save):
+    assert "saved" in output_of(slow_to_save, 143)
