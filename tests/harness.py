@@ -27,7 +27,7 @@ PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 540))  # seconds until an 
 
 _context = fast_starts()
 _context.set_forkserver_preload(["tests.warm_start"])
-_starting = threading.Lock()  # the agents of one launch start together, also in `side_by_side`
+_starting = threading.Lock()  # `side_by_side` launches from several threads
 
 
 @dataclass
@@ -47,6 +47,8 @@ def _agent_main(function, rank, arguments, environment, pipe):
     if os.environ.get("ACTC_TEST_LIBUV"):
         libuv.install()
     faulthandler.register(signal.SIGUSR2)
+    pipe.send_bytes(b"ready")
+    pipe.recv_bytes()
     try:
         result = function(rank, *arguments)
     except BaseException as error:
@@ -67,6 +69,17 @@ class Agents:
         self.processes, self._pipes, self._all = {}, {}, []
 
     def start(self, rank, *arguments):
+        self._spawn(rank, *arguments)
+        self._release([rank])
+
+    def _release(self, ranks):
+        """Agents begin together once all have imported, or a busy machine would time some out."""
+        for rank in ranks:
+            self._pipes[rank].recv_bytes()
+        for rank in ranks:
+            self._pipes[rank].send_bytes(b"go")
+
+    def _spawn(self, rank, *arguments):
         environment = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
         if self.own_store:
             environment["ACTC_STORE"] = f"127.0.0.1:{self.store.port}"
@@ -75,7 +88,7 @@ class Agents:
             environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(self.store.port)}
             environment |= {"RANK": str(rank), "WORLD_SIZE": str(self.count)}
             environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
-        ours, theirs = _context.Pipe(duplex=False)
+        ours, theirs = _context.Pipe()
         job = self.function, rank, arguments or self.arguments, environment | self.environment
         context = multiprocessing.get_context("spawn") if rank in self.fresh else _context
         process = context.Process(target=_agent_main, args=(*job, theirs), daemon=True)
@@ -105,7 +118,8 @@ class Agents:
     def __enter__(self):
         with _starting:
             for rank in range(self.count):
-                self.start(rank)
+                self._spawn(rank)
+        self._release(range(self.count))
         return self
 
     def __exit__(self, *error):

@@ -40,7 +40,8 @@ def _decode(compressor: Compressor, device: torch.device) -> list[float]:
     # Whichever of these bytes make up a float, it lies between 0.1 and 40 in size.
     payload = (random.randint(0x3E, 0x42, size) + 0x80 * random.randint(2, size=size)).astype("u1")
     values = torch.zeros(_ENTRIES, dtype=torch.float32, device=device)
-    layout, messages = Layout([values]), [Message(codec, 1, torch.from_numpy(payload), 1.0)]
+    layout = Layout([values], split=False)
+    messages = [Message(codec, 1, torch.from_numpy(payload), 1.0)]
     (chunk,) = layout.chunks
     backend = Backends(layout, [codec]).select(chunk, messages)
     backend.combine(Weights(layout, chunk, chunk.zeros()), messages, gap=chunk.zeros(), zeta=1.0)

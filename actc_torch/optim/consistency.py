@@ -1,4 +1,4 @@
-"""The check before an average: do the agents hold the same model, and which tensors differ?"""
+"""The check before an average, which finds whether the agents hold one model and what differs."""
 
 import warnings
 import zlib

@@ -20,7 +20,9 @@ SETTLING = {
 }
 
 
-def settle(rank, steps=200, rate=None, resync_at=None, recentre=512, dtype=torch.float32, **options):
+def settle(
+    rank, steps=200, rate=None, resync_at=None, recentre=512, dtype=torch.float32, **options
+):
     drift.RECENTRE_EVERY, w = recentre, torch.zeros(512, dtype=dtype, requires_grad=True)
     options = {"compressor": "eden:1", "drift_correction": True} | options
     optimizer = actc.ACTCOptimizer(torch.optim.SGD([w], lr=0.1), **options)
@@ -38,7 +40,7 @@ def run_all(rank):
     results = {name: settle(rank, **options) for name, options in SETTLING.items()}
     return results | {
         "off": settle(rank, drift_correction=False),
-        "local steps": settle(rank, 100, local_steps=3, **FORMS["fresh"]),
+        "local steps": settle(rank, local_steps=3, **FORMS["fresh"]),
         "bfloat16": settle(rank, 100, dtype=torch.bfloat16, local_steps=2, **FORMS["fresh"]),
     }
 

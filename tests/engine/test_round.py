@@ -15,14 +15,14 @@ def watch_the_wire(rank):
     model = small_model()
     optimizer = wrapped(model)
     train(model, optimizer, rank, [0])
-    mesh, calls = optimizer.communicator._network.mesh, []
+    group, calls = optimizer.communicator._coordinator.group, []
     for name in ("isend", "irecv"):
 
-        def record(tensor, peer, tag, post=getattr(mesh, name)):  # noqa: B008
+        def record(tensor, peer, tag, post=getattr(group, name)):  # noqa: B008
             calls.append((peer, len(tensor)))
             return post(tensor, peer, tag)
 
-        setattr(mesh, name, record)
+        setattr(group, name, record)
     before = optimizer.stats()["bytes_sent"]
     train(model, optimizer, rank, range(3))
     return list(calls), optimizer.stats()["bytes_sent"] - before

@@ -7,9 +7,9 @@ import torch.distributed as dist
 
 import actc_torch as actc
 from experiments import namespaces
+from tests.elastic import await_members, finish, run_until_told
 from tests.harness import Agents, Failure, wait_until
 from tests.needs import needs_namespaces
-from tests.test_continue import await_members, finish, run_until_told
 
 
 def on_a_host(rank, hosts, folder, options):

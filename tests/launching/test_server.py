@@ -28,12 +28,12 @@ def test_hosts_are_ranked_by_number_or_name_and_the_missing_ones_are_listed(monk
         reports = [Report(2, 1, "z"), Report(1, name="b"), Report(3, name="a")]
         join(reports[0])
         assert said[-1].startswith("Waiting for hosts [2, 3]. Here so far: first (this one), z (")
-        assert "must be below 4" in join(Report(1, 4)).verdict
-        assert "cannot connect different systems" in join(Report(1, system="macOS")).verdict
-        assert "running `actc launch`" in join(Report(1, command="doctor")).verdict
+        assert "must be below 4" in join(Report(1, 4)).error
+        assert "cannot connect different systems" in join(Report(1, system="macOS")).error
+        assert "running `actc launch`" in join(Report(1, command="doctor")).error
         plans = [join(report) for report in reports * 2][3:]
         assert [(plan.first_rank, plan.agents) for plan in plans] == [(1, 7), (6, 7), (3, 7)]
-        assert "no place" in join(Report(1)).verdict
+        assert "no place" in join(Report(1)).error
     wait_until(lambda: set(threading.enumerate()) <= threads)
 
 
