@@ -22,7 +22,13 @@ T = TypeVar("T")
 
 Rate = float | Literal["auto"]
 
-TUNABLE = ("compressor", "local_steps", "overlap", "parts", "delay")  # what a tuner may change
+#: What a tuner or a bit budget may change. The last three are for the shared-model recursion.
+TUNABLE = (
+    "compressor", "local_steps", "overlap", "parts", "delay", "cycle", "ownership", "topology",
+)  # fmt: skip
+_OF_CYCLES = TUNABLE[-3:]
+# Whoever gives one of these asks for a recursion other than the shared model's.
+_AGAINST_CYCLES = {"local_steps", "parts", "overlap", "error_feedback", "feedback_form"}
 
 
 class Kind(NamedTuple):
@@ -51,6 +57,10 @@ def _auto_or(wanted: str, accepts: Callable[[Any], bool]) -> Kind:
 
 def _is_share(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+
+
+def _are_shares(values: Any) -> bool:
+    return isinstance(values, list | tuple) and all(map(_is_share, values)) and any(values)
 
 
 def _checked_when_used(parse: Callable[[str], Any] = str) -> Kind:
@@ -216,6 +226,38 @@ class Options:
         added=True,
         metavar="STEPS",
     )
+    cycle: int = _option(
+        0,
+        _NATURAL,
+        "Keep one shared model, and send each part of it to its owner once in so many steps.",
+        added=True,
+        metavar="H",
+    )
+    ownership: tuple[float, ...] | None = _option(
+        None,
+        Kind(
+            "a list with a number >= 0 for each agent, not all 0",
+            lambda v: v is None or _are_shares(v),
+            lambda text: [float(share) for share in text.split(",")],
+            lambda v: v if v is None else tuple(map(float, v)),
+        ),
+        "Each agent's share of the shared model's fragments. Give a slow uplink less.",
+        added=True,
+        metavar="SHARE,SHARE...",
+    )
+    bit_budget: float | None = _option(
+        None,
+        Kind(
+            "a positive number of bits, such as 0.1, or None",
+            lambda v: v is None or (_is_share(v) and v > 0),
+            float,
+            lambda v: v if v is None else float(v),
+        ),
+        "The most that an agent sends, in bits per parameter and step. It replaces timing.",
+        metavar="BITS",
+        added=True,
+        needs_optimizer=True,
+    )
     overhead: float | None = _option(
         None,
         Kind(
@@ -281,10 +323,38 @@ class Options:
                 'parts and delay need error_feedback=True with feedback_form="residual", and stand '
                 "in for overlap and drift_correction. Leave out one kind or the other."
             )
+        if self.bit_budget is not None and self.overhead is not None:
+            raise ValueError(
+                "bit_budget fixes the traffic, and overhead fits it to the link by timing. Give "
+                "one of them."
+            )
+        if self.cycle:
+            self._check_cycle()
+        elif self.ownership and self.bit_budget is None and self.overhead is None:
+            raise ValueError("ownership is for the shared model. Give cycle or bit_budget too.")
+
+    def _check_cycle(self) -> None:
+        if self.local_steps > 1 or self.overlap or self.drift_correction:
+            raise ValueError(
+                "cycle stands in for local_steps, overlap and drift_correction. Leave those out, "
+                "and use delay for overlap."
+            )
+        if max(self.parts, self.delay) > self.cycle:
+            raise ValueError(f"parts and delay must be at most the cycle, which is {self.cycle}.")
+        if isinstance(self.compressor, list | tuple):
+            raise ValueError(
+                "With a cycle all agents use one compressor. For a slow uplink, lower its share in "
+                "ownership."
+            )
 
     @property
     def is_staggered(self) -> bool:
-        return self.parts > 1 or self.delay > 0
+        return not self.cycle and (self.parts > 1 or self.delay > 0)
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether timing or a bit budget chooses some of the options."""
+        return self.overhead is not None or self.bit_budget is not None
 
     @property
     def can_stagger(self) -> bool:
@@ -298,7 +368,7 @@ class Options:
 
     @property
     def may_stagger(self) -> bool:
-        return self.is_staggered or (self.overhead is not None and self.can_stagger)
+        return self.is_staggered or (self.is_tuned and self.can_stagger)
 
     @property
     def lag(self) -> int:
@@ -328,13 +398,20 @@ class Options:
 DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Options)}
 
 
-def unpinned_options(given: Mapping[str, Any]) -> tuple[str, ...]:
+def unpinned_options(given: Mapping[str, Any], with_cycles: bool = True) -> tuple[str, ...]:
     """The options that a tuner may change without undoing any of those that were given."""
+    if given.get("cycle"):
+        return ()
     held = set(given)
     for pair in ({"local_steps", "parts"}, {"overlap", "delay"}):  # each does the other's job
         held |= pair if held & pair else set()
-    if any(given.get(rate, "auto") != "auto" for rate in ("zeta", "beta")):
+    has_rates = any(given.get(rate, "auto") != "auto" for rate in ("zeta", "beta"))
+    if has_rates:
         held |= {"compressor", "overlap", "delay"}  # the rates' limits depend on these
+    is_per_agent = isinstance(given.get("compressor"), list | tuple)
+    is_other_recursion = has_rates or is_per_agent or given.get("drift_correction")
+    if is_other_recursion or given.keys() & {"cycle", *_AGAINST_CYCLES} or not with_cycles:
+        held |= set(_OF_CYCLES)
     return tuple(name for name in TUNABLE if name not in held)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
+from .engine.choosing.conditions import Conditions
+from .engine.choosing.costs import CostModel, Load, framed_bytes
 from .engine.tunable import tunable_options
-from .engine.tuning.costs import Conditions, CostModel, Load, framed_bytes
 from .options import Options, Rate
 from .parameters.layout import chunk_sizes
 from .topology import Topology
@@ -156,7 +157,7 @@ class Planner:
         return Prediction(
             options=given | model.as_options(best, range(agents), agents),
             step_seconds=model.step_seconds(best, conditions),
-            budget_seconds=model.budget(conditions),
+            budget_seconds=conditions.longest_step(options.overhead),
             bytes_per_step=max(model.bytes_per_round(best)) // best.local_steps,
         )
 

@@ -116,7 +116,13 @@ class Run:
             tensor.copy_(part.view_as(tensor))
 
     def score(self) -> float:
-        """Of the agents' average. With no communication, of each one's own model."""
+        """Of the shared model, or else of the agents' average. With no communication, of each
+        agent's own model."""
+        if self.method == WRAP and self.optimizer.options.cycle:
+            with self.optimizer.shared_model(self.model):
+                if buffers := [each for each in self.model.buffers() if each.is_floating_point()]:
+                    self._average(buffers)
+                return self.task.score()
         if self.method != "no communication":
             buffers = [buffer for buffer in self.model.buffers() if buffer.is_floating_point()]
             self._average([*self.model.parameters(), *buffers])

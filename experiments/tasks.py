@@ -31,6 +31,19 @@ class Workload:
     lr: float = 0.05
 
 
+@dataclass
+class FixedBatch(Workload):
+    """A language model whose step has the same windows, however many agents share them."""
+
+    windows: int = 32
+    #: "pretraining" reads other texts, and keeps its model. "fine-tuning" starts from that model.
+    stage: str = ""
+
+    @property
+    def pretrained(self):
+        return Path("runs", f"pretrained-{self.model.replace(':', '-')}.pt")
+
+
 @functools.cache
 def fashion_mnist():
     return load_dataset("fashion-mnist")
@@ -47,6 +60,12 @@ def kinds_of_text(context):
     (scripture := Path(folder.name, "bible.txt")).write_bytes(bible().encode())
     paths = [scripture, *(PYTHON_MANUAL / part for part in ("library", "c-api", "whatsnew"))]
     return [Corpus(path, context) for path in paths], folder  # the folder lasts while it is held
+
+
+@functools.cache
+def other_texts(context):
+    parts = ("howto", "tutorial", "reference", "faq")
+    return [Corpus(PYTHON_MANUAL / part, context) for part in parts]
 
 
 def total(value):
@@ -101,6 +120,13 @@ class Text:
         self.kinds = kinds_of_text(size.context)[0]
         torch.manual_seed(workload.seed)
         self.model = gpt.GPT(size)
+        self.batch = self.BATCH
+        if isinstance(workload, FixedBatch):
+            self.batch = workload.windows // self.agents
+            if workload.stage == "pretraining":
+                self.kinds = other_texts(size.context)
+            elif workload.stage == "fine-tuning":
+                self.model.load_state_dict(torch.load(workload.pretrained, weights_only=True))
 
     def optimizers(self):
         shared = {"lr": self.workload.lr, "weight_decay": 0.1}
@@ -115,7 +141,7 @@ class Text:
         return gpt.warm_up_and_decay(step, self.workload.steps)
 
     def loss(self, forward, step):
-        seed, count = self.workload.seed, self.agents * self.BATCH
+        seed, count = self.workload.seed, self.agents * self.batch
         order = torch.arange(count)
         if not self.workload.by_kind:
             order = torch.randperm(

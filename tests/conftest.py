@@ -24,9 +24,11 @@ def pytest_sessionstart(session):
         return
     from actc_torch import make_compressor
     from actc_torch.backends.numba.warm_up import compile_kernels
+    from actc_torch.compression import compact_eden
     from actc_torch.corrections import moments, tracking
 
     compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
+    compact_eden.compile_kernel()
     moments.compile_codec()
     tracking.compile_codec()
 

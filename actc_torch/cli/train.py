@@ -17,7 +17,7 @@ from .._utils import interrupts
 from .._utils.extras import require
 from ..backends.numba.warm_up import compile_kernels
 from ..cluster.rendezvous import identity
-from ..compression import per_agent
+from ..compression import compact_eden, per_agent
 from ..launching import supervisor
 from ..launching.supervisor import Job
 from ..optim.wrapping import choose
@@ -132,6 +132,8 @@ def _config(arguments: argparse.Namespace) -> TrainConfig:
     values = vars(arguments) | {"seed": options.pop("seed", Options.seed)}
     names = [field.name for field in dataclasses.fields(TrainConfig)]
     given = {name: values[name] for name in names if values.get(name) is not None}
+    if "bit_budget" in options:  # it asks for a choice of all the other options
+        given["auto"] = True
     if "text" in given:
         given = TEXT_DEFAULTS | given
     config = TrainConfig(**given, actc=options)
@@ -202,6 +204,9 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     if agents > 1 and is_on_cpu:  # agents on a GPU never use these kernels
         with interrupts.exit_on_interrupt():
             compile_kernels(compressors, options.may_stagger)
+    if agents > 1 and (options.cycle or options.is_tuned):
+        with interrupts.exit_on_interrupt():
+            compact_eden.compile_kernel()
     return supervisor.run_here(_job(forwarded, agents, arguments.max_restarts))
 
 

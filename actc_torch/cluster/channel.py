@@ -90,6 +90,18 @@ class Channel:
         if chunk == self._chunks - 1:
             self.in_flight.remove(round_)
 
+    def saved_messages(self) -> list[Tensor]:
+        """Copies of this agent's payloads that are in flight, for `repeat`."""
+        return [self.outbox(r, k).clone() for r in self.in_flight for k in range(self._chunks)]
+
+    def repeat(self, saved: Sequence[Tensor], last_round: int) -> None:
+        """After a resume, send again the messages of the rounds up to `last_round`."""
+        first = last_round + 1 - len(saved) // self._chunks
+        for place, payload in enumerate(saved):
+            later, chunk = divmod(place, self._chunks)
+            self.outbox(first + later, chunk).copy_(payload)
+            self.send(first + later, chunk, (last_round, 0))
+
     def drain(self) -> None:
         """Receive and discard what is in flight, so that the buffers can be dropped."""
         for round_ in list(self.in_flight):

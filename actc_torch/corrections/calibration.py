@@ -42,8 +42,6 @@ def hops_to_agree(topology: Topology) -> int:
 class Calibration(SidePayload):
     """The factor on each tensor's step, estimated from sketches of the agents' gradients."""
 
-    is_sliced = False
-
     def __init__(
         self,
         tensors: Sequence[Tensor],

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch.optim import Optimizer
@@ -14,15 +14,15 @@ _LISTS = ("params", "param_names")
 
 @contextlib.contextmanager
 def scaled_rates(
-    optimizer: Optimizer, factors: Mapping[int, float], decoupled: Container[int]
+    optimizer: Optimizer, factors: Mapping[int, float], decays: Mapping[int, float]
 ) -> Iterator[None]:
-    """Inside, each group is split by factor. Both arguments hold the `id` of tensors.
+    """Inside, each group is split by factor. Both arguments are by the `id` of tensors.
 
-    Scaling the step afterwards would need a copy of the model. Weight decay that is `decoupled` is
-    a multiple of the rate too, and is divided by the factor so that it stays as it was.
+    Scaling the step afterwards would need a copy of the model. Decoupled weight decay is a multiple
+    of the rate too. For a tensor in `decays` it is scaled by that number, and not by the factor.
     """
     groups = optimizer.param_groups
-    split = [_split(group, factors, decoupled) for group in groups]
+    split = [_split(group, factors, decays) for group in groups]
     optimizer.param_groups = [part for parts in split for part in parts]
     try:
         yield
@@ -34,20 +34,23 @@ def scaled_rates(
 
 
 def _split(
-    group: dict[str, Any], factors: Mapping[int, float], decoupled: Container[int]
+    group: dict[str, Any], factors: Mapping[int, float], decays: Mapping[int, float]
 ) -> list[dict[str, Any]]:
-    keys = [(factors.get(id(tensor), 1.0), id(tensor) in decoupled) for tensor in group["params"]]
+    keys = [
+        (factors.get(key, 1.0), key in decays, decays.get(key, 1.0))
+        for key in map(id, group["params"])
+    ]
     order = list(range(len(keys)))
     # Shards have factors of their own, and a step may gather them: all must go in one order.
     if not any(map(is_shard, group["params"])):
         order.sort(key=keys.__getitem__)
     runs = [(key, list(run)) for key, run in itertools.groupby(order, keys.__getitem__)]
     parts = []
-    for (factor, is_decoupled), chosen in runs:
+    for (factor, is_decoupled, decay), chosen in runs:
         part = group | {key: [group[key][k] for k in chosen] for key in _LISTS if key in group}
         if factor != 1:
             part["lr"] = group["lr"] * factor
-            if is_decoupled:
-                part["weight_decay"] = group["weight_decay"] / factor
+        if is_decoupled and factor != decay:
+            part["weight_decay"] = group["weight_decay"] * decay / factor
         parts.append(part)
     return parts or [group]

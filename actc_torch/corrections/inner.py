@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._utils.hashing import fingerprint
@@ -15,11 +15,14 @@ from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
 from ..theory.mixing import Mixing
+from ..topology import Topology
 from .calibration import Calibration
 from .groups import scaled_rates
 from .moments import SharedMoments
+from .outer_rates import TensorKind
+from .short_steps import ShortSteps, classify
 from .side_payload import SidePayload
-from .slices import count_slices
+from .slices import Slices, count_slices
 from .tracking import Tracking
 from .traits import Traits, UnknownOptimizerError, find_traits
 
@@ -55,6 +58,7 @@ class InnerCorrections:
         self._examined: list[Tensor] = []  # keeps their ids from being used again
         self._calibration: Calibration | None = None
         self._tracking: Tracking | None = None
+        self._short_steps: ShortSteps | None = None
         if not self._wanted:
             return
         self._examine()
@@ -69,18 +73,21 @@ class InnerCorrections:
             self._traits = find_traits(self._optimizer)
         except UnknownOptimizerError as error:
             self._traits = dict.fromkeys(map(id, parameters_of(self._optimizer)), Traits())
-            if self._wanted != ["track_gradients"]:  # which can do without
+            if self._wanted not in ([], ["track_gradients"]):  # which can do without
                 raise ValueError(
                     f"{self._wanted[0]} needs to know how {type(self._optimizer).__name__} steps, "
                     f"and trying a copy of it failed ({error}). Leave out {self._wanted[0]}."
                 ) from error
         self._examined = parameters_of(self._optimizer)
 
+    def _examine_additions(self) -> None:
+        if any(id(p) not in self._traits for p in parameters_of(self._optimizer)):
+            self._examine()
+
     def _chosen(self, option: str, tensors: Sequence[Tensor]) -> list[Tensor]:
         if option not in self._wanted:
             return []
-        if any(id(p) not in self._traits for p in parameters_of(self._optimizer)):  # added since
-            self._examine()
+        self._examine_additions()
         known = [tensor for tensor in tensors if id(tensor) in self._traits]
         suited = [t for t in known if SUITS[option][0](self._traits[id(t)])]
         return [t for t in suited if option == "calibrate" or not t.is_complex()]
@@ -95,39 +102,68 @@ class InnerCorrections:
         return settings
 
     def release(self) -> None:
-        self._calibration = self._tracking = None
+        self._calibration = self._tracking = self._short_steps = None
 
     def build(
         self, tensors: Sequence[Tensor], options: Options, mixing: Mixing
     ) -> list[SidePayload]:
         """Begin every correction anew, and return those that send something."""
-        optimizer, agents, moments = self._optimizer, mixing.topology.size, None
-        if chosen := self._chosen("calibrate", tensors):
-            decays = [_memory(self._traits[id(t)]) ** options.local_steps for t in chosen]
-            # Noise alone gives a ratio of N. Skew gives more, and a longer step is safe only
-            # where something keeps the agents from drifting apart.
-            is_held = options.drift_correction or options.track_gradients or mixing.averages_exactly
-            ceiling = 8 * agents if is_held else agents
-            self._calibration = Calibration(chosen, decays, mixing.topology, ceiling, options.seed)
-        entries = sum(local(tensor).numel() for tensor in tensors)
-        fixed = _ENVELOPE + (self._calibration.nbytes if self._calibration else 0)
-
-        def slices(bits: float) -> int:
-            return options.parts * count_slices(entries, mixing.topology, bits, fixed)
-
+        self.release()
+        optimizer, topology, moments = self._optimizer, mixing.topology, None
+        # Noise alone gives a ratio of N. Skew gives more, and a longer step is safe only where
+        # something keeps the agents from drifting apart.
+        is_held = options.drift_correction or options.track_gradients or mixing.averages_exactly
+        ceiling = 8 * topology.size if is_held else topology.size
+        self._calibration = self._calibrate(tensors, options, topology, ceiling)
+        fixed = self._calibration.nbytes if self._calibration else 0
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
-            moments = SharedMoments(optimizer, chosen, sums, agents, slices(SharedMoments.bits))
+            slices = _count_slices(tensors, options, topology, SharedMoments.bits, fixed)
+            moments = SharedMoments(optimizer, chosen, sums, topology.size, slices)
         if chosen := self._chosen("track_gradients", tensors):
             momenta = [self._traits[id(t)].momentum for t in chosen]
-            self._tracking = Tracking(
-                optimizer, chosen, momenta, mixing, options, slices(Tracking.bits)
-            )
+            slices = _count_slices(tensors, options, topology, Tracking.bits, fixed)
+            self._tracking = Tracking(optimizer, chosen, momenta, mixing, options, slices)
         return [each for each in (self._calibration, moments, self._tracking) if each]
 
+    def _calibrate(
+        self, tensors: Sequence[Tensor], options: Options, topology: Topology, ceiling: float
+    ) -> Calibration | None:
+        if not (chosen := self._chosen("calibrate", tensors)):
+            return None
+        decays = [_memory(self._traits[id(t)]) ** options.local_steps for t in chosen]
+        return Calibration(chosen, decays, topology, ceiling, options.seed)
+
+    def side_bytes(
+        self, tensors: Sequence[Tensor], options: Options, topology: Topology
+    ) -> tuple[int, int]:
+        """The bytes that `build` would add to each message: the fixed ones, and the sliced."""
+        calibration = self._calibrate(tensors, options, topology, 1)
+        fixed, sliced = calibration.nbytes if calibration else 0, 0
+        for name, kind in (("mix_moments", SharedMoments), ("track_gradients", Tracking)):
+            if chosen := self._chosen(name, tensors):
+                slices = Slices(chosen, _count_slices(tensors, options, topology, kind.bits, fixed))
+                sliced += sum(map(kind.bytes_for, slices.sizes))
+        return fixed, sliced
+
+    def classify(self, tensors: Sequence[Tensor], model: nn.Module | None) -> list[TensorKind]:
+        """How the shared-model recursion has to treat each tensor, under this optimizer."""
+        self._examine_additions()
+        return classify(tensors, self._traits, model, "mix_moments" in self._wanted)
+
+    def build_short_steps(
+        self, tensors: Sequence[Tensor], kinds: Sequence[TensorKind], agents: int, cycle: int
+    ) -> ShortSteps:
+        """In place of `build`, for the shared-model recursion."""
+        self.release()
+        self._short_steps = ShortSteps(self._optimizer, tensors, self._traits, kinds, agents, cycle)
+        return self._short_steps
+
     @property
-    def read_gradients(self) -> bool:
-        return bool(self._calibration or self._tracking)
+    def change_the_step(self) -> bool:
+        """Whether a step has to run inside `around_step`."""
+        is_shortened = self._short_steps and self._short_steps.changes_the_step
+        return bool(self._calibration or self._tracking or is_shortened)
 
     def factors(self) -> list[float]:
         return self._calibration.factors() if self._calibration else []
@@ -139,6 +175,8 @@ class InnerCorrections:
         `round_` is the round that follows this step, if one does.
         """
         with contextlib.ExitStack() as stack:
+            if self._short_steps and self._short_steps.changes_the_step:
+                stack.enter_context(self._short_steps.around_step())
             if self._tracking:
                 stack.enter_context(self._tracking.offset_gradients(round_ is not None))
             if self._calibration:
@@ -148,7 +186,7 @@ class InnerCorrections:
                 keys = list(map(id, self._calibration.tensors))
                 factors = dict(zip(keys, map(_rounded, self.factors()), strict=True))
                 factors = self._pooled(factors)
-                decoupled = {key for key in keys if self._traits[key].decoupled_decay}
+                decoupled = {key: 1.0 for key in keys if self._traits[key].decoupled_decay}
                 stack.enter_context(scaled_rates(self._optimizer, factors, decoupled))
             yield
 
@@ -157,6 +195,13 @@ class InnerCorrections:
         if all(self._traits[key].scalable for key in factors):
             return factors
         return dict.fromkeys(factors, statistics.geometric_mean(factors.values()))
+
+
+def _count_slices(
+    tensors: Sequence[Tensor], options: Options, topology: Topology, bits: float, fixed_bytes: int
+) -> int:
+    entries = sum(local(tensor).numel() for tensor in tensors)
+    return options.parts * count_slices(entries, topology, bits, _ENVELOPE + fixed_bytes)
 
 
 def _memory(traits: Traits) -> float:

@@ -32,6 +32,7 @@ class SharedMoments(SidePayload):
     """Mixes the second moment in the inner optimizer's state, one slice in each round."""
 
     bits = 8 * logarithmic.nbytes(BLOCK) / BLOCK  # per entry
+    bytes_for = staticmethod(logarithmic.nbytes)
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class SharedMoments(SidePayload):
             state = self._optimizer.state.get(tensor, {})
             value, steps = state.get(moment.key), state.get("step")
             if value is not None and value.shape == tensor.shape and value.is_floating_point():
-                found.append((piece, value, _bias_correction(moment.decay, steps, self.device)))
+                found.append((piece, value, bias_correction(moment.decay, steps, self.device)))
         return found
 
     def pack(self, round_: int, payload: Tensor) -> None:
@@ -91,7 +92,7 @@ class SharedMoments(SidePayload):
                     stored.clamp_(min=floor)
 
 
-def _bias_correction(
+def bias_correction(
     decay: float, steps: Tensor | float | None, device: torch.device | None
 ) -> float | Tensor:
     if steps is None or decay >= 1:

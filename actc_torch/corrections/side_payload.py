@@ -23,8 +23,6 @@ class SidePayload(ABC):
 
     #: The size of its payload, which is the same in every round and on every agent.
     nbytes: int
-    #: Whether it sends a state slice by slice, and cuts more slices when the model has more parts.
-    is_sliced = True
     #: Where it works. On a GPU it is given its payloads there, so that the host does not wait.
     device: torch.device | None = None
 

@@ -63,6 +63,7 @@ class Tracking(SidePayload):
     """The offset on each gradient, learnt from the agents' momenta, one slice in each round."""
 
     bits = 8 * _CODEC.nbytes(BLOCK) / BLOCK  # per entry
+    bytes_for = _CODEC.nbytes
 
     def __init__(
         self,

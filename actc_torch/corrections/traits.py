@@ -168,7 +168,7 @@ class _Probe:
             if step == _STEPS and before_last:
                 before_last(clone, [pair[0] for pair in pairs])
             factor = last_factor if step == _STEPS else 1.0
-            with scaled_rates(clone, {id(pair[0]): factor for pair in pairs}, ()):
+            with scaled_rates(clone, {id(pair[0]): factor for pair in pairs}, {}):
                 clone.step()
             for pair, history in zip(pairs, states, strict=True):
                 items = clone.state[pair[0]].items()

@@ -1,26 +1,39 @@
-"""Building an agent's pipeline and channel for the agents that are present, and replacing them."""
-
-from typing import Any
+"""Building an agent's pipeline and channel for the agents that are present."""
 
 import torch
 
+from .._utils.hashing import fingerprint
 from ..backends.selection import Backends
 from ..cluster.channel import Channel
 from ..cluster.process_group import ProcessGroup
-from ..corrections import moments, tracking
+from ..compression import compact_eden
+from ..corrections import moments, short_steps, tracking
+from ..corrections.outer_rates import TensorKind
 from ..corrections.side_payload import SidePayloads
-from ..errors import GraphSplitError
+from ..errors import GraphSplitError, MismatchError
 from ..recursions import make_recursion
+from ..recursions.shared_model.plan import Ownership, Plan
+from ..recursions.shared_model.state import SharedModel
 from ..theory import Rates
+from .agreement import by_value, differ
+from .cycle import Cycle
 from .neighbours import Neighbours, graph_among
-from .state import AgentState, Pipeline
+from .state import AgentState, Pipeline, SharedPipeline
 from .statistics import OmegaEstimate
+
+# Under the shared model, a residual that is paid back more slowly than it could be adds less noise.
+_SHARE_OF_ZETA = 0.6
 
 
 def warm_up(state: AgentState) -> None:
     """Compile or load every kernel that rounds will need, before any other agent waits for it."""
-    layout, options = state.tensors.layout, state.config.options
-    Backends(layout, state.config.compressors).warm_up(options.may_stagger)
+    config, layout, options = state.config, state.tensors.layout, state.config.options
+    if options.cycle or config.tunable_with_a_cycle:
+        compact_eden.compile_kernel()
+    if options.cycle:
+        compact_eden.compact(config.compressors[0]).roundtrip(torch.zeros(1, device="cpu"))
+        return
+    Backends(layout, config.compressors).warm_up(options.may_stagger)
     if layout.chunks[0].device.type == "cpu":  # elsewhere their codecs are plain torch
         if options.mix_moments:
             moments.compile_codec()
@@ -37,22 +50,59 @@ def release(state: AgentState) -> None:
         state.corrections.release()
 
 
-def build_pipeline(state: AgentState, group: ProcessGroup, saved: Rates | None = None) -> Pipeline:
+def tensor_kinds(state: AgentState) -> list[TensorKind]:
+    """How the shared-model recursion would treat each tensor that rounds exchange."""
+    tensors, model = state.tensors.layout.tensors, state.tensors.model
+    if state.corrections:
+        return state.corrections.classify(tensors, model)
+    return short_steps.classify(tensors, {}, model)
+
+
+@torch.inference_mode(False)  # a regrouping may happen during an evaluation
+def build_pipeline(
+    state: AgentState, group: ProcessGroup, saved: Rates | None = None
+) -> Pipeline | SharedPipeline:
     """Collective: a pipeline with its buffers at 0. `saved` rates take the place of new ones."""
     config, layout = state.config, state.tensors.layout
     state.progress.choice = config.adopt(state.progress.choice)
-    mixing = _find_neighbours(state, group, saved).mixing
+    if config.options.cycle and group.peers:
+        return _build_shared(state, group, saved)
+    mixing = _find_neighbours(state, group, saved, config.options.lag).mixing
     side_payloads = []
     if state.corrections:
-        with torch.inference_mode(False):  # a regrouping may happen during an evaluation
-            side_payloads = state.corrections.build(layout.tensors, config.options, mixing)
+        side_payloads = state.corrections.build(layout.tensors, config.options, mixing)
     backends = Backends(layout, config.compressors)
     recursion = make_recursion(config.options, mixing, layout, backends)
     measured = OmegaEstimate(len(layout.chunks))
     return Pipeline(recursion, backends, SidePayloads(side_payloads), measured)
 
 
-def _find_neighbours(state: AgentState, group: ProcessGroup, saved: Rates | None) -> Neighbours:
+def _build_shared(state: AgentState, group: ProcessGroup, saved: Rates | None) -> SharedPipeline:
+    config, layout, options = state.config, state.tensors.layout, state.config.options
+    kinds, compressor = tensor_kinds(state), config.compressors[group.agent]
+    ownership = Ownership(kinds, config.shares(group.members), compressor)
+    plan = Plan(ownership, options.cycle, options.parts, options.delay)
+    if differ(plans := group.gather(fingerprint(plan.describe()), "sharing out the model")):
+        raise MismatchError(
+            f"The agents would cut the model into different fragments: {by_value(plans)}. Give "
+            "every agent the same kinds of layers and the same optimizer."
+        )
+    omega = compressor.typical_omega(max(slot.fragment.size for slot in plan.slots))
+    zeta = _SHARE_OF_ZETA / (1 + omega) if options.zeta == "auto" else options.zeta
+    neighbours = _find_neighbours(
+        state, group, saved or Rates(zeta, 0.0), plan.gap + plan.delay - 1
+    )
+    inner, agents = None, len(group.members)
+    if state.corrections:
+        inner = state.corrections.build_short_steps(layout.tensors, kinds, agents, plan.cycle)
+    position, zeta = group.members.index(group.agent), neighbours.mixing.rates.zeta
+    recursion = SharedModel(plan, layout, position, neighbours.objective_shares, zeta, inner)
+    return SharedPipeline(recursion, OmegaEstimate(len(plan.turns)))
+
+
+def _find_neighbours(
+    state: AgentState, group: ProcessGroup, rates: Rates | None, lag: int
+) -> Neighbours:
     config, members, options = state.config, group.members, state.config.options
     try:
         topology = graph_among(members, config.graph, options)
@@ -62,10 +112,10 @@ def _find_neighbours(state: AgentState, group: ProcessGroup, saved: Rates | None
     state.last_start.split = None
     entries = max(chunk.size for chunk in state.tensors.layout.chunks)
     omegas = {member: config.compressors[member].typical_omega(entries) for member in members}
-    own = options.rates(topology, list(omegas.values()))
+    own = rates or options.rates(topology, list(omegas.values()))
     # Hosts may round differently, and the rates have to be the same to the last bit.
-    rates = Rates(*group.gather(saved or own, "choosing zeta")[members[0]])
-    neighbours = Neighbours(group.agent, topology, omegas, rates, options, config.longest_lag)
+    rates = Rates(*group.gather(own, "choosing zeta")[members[0]])
+    neighbours = Neighbours(group.agent, topology, omegas, rates, options, lag)
     is_first, state.neighbours = state.neighbours is None, neighbours
     if is_first and group.agent == members[0]:
         neighbours.report_objective()
@@ -74,8 +124,17 @@ def _find_neighbours(state: AgentState, group: ProcessGroup, saved: Rates | None
     return neighbours
 
 
-def install(state: AgentState, group: ProcessGroup, pipeline: Pipeline) -> Channel:
+def install(state: AgentState, group: ProcessGroup, pipeline: Pipeline | SharedPipeline) -> None:
     """Collective: open a channel for the pipeline's messages, and let rounds use both."""
+    if isinstance(pipeline, SharedPipeline):
+        seed = state.config.options.seed
+        state.channel = Cycle(group, pipeline.recursion, pipeline.measured, seed)
+    else:
+        state.channel = _open_channel(state, group, pipeline)
+    state.pipeline = pipeline
+
+
+def _open_channel(state: AgentState, group: ProcessGroup, pipeline: Pipeline) -> Channel:
     assert state.neighbours is not None
     options, neighbours = state.config.options, state.neighbours
 
@@ -90,21 +149,4 @@ def install(state: AgentState, group: ProcessGroup, pipeline: Pipeline) -> Chann
     incoming = {sender: payload_sizes(sender) for sender in neighbours.senders}
     # That a receive is posted takes as long to reach the sender as a message does.
     depth = 2 * options.delay + 2 if options.is_staggered else options.lag + 1
-    channel = Channel(group, payload_sizes(group.agent), incoming, neighbours.receivers, depth)
-    state.channel, state.pipeline = channel, pipeline
-    return channel
-
-
-def switch(state: AgentState, group: ProcessGroup, choice: dict[str, Any]) -> None:
-    """Collective: go on with other options. Every message that was sent must have been applied."""
-    assert state.pipeline is not None and state.channel is not None
-    old, progress = state.pipeline, state.progress
-    old.recursion.hand_over()  # while the layout still follows its parts
-    progress.choice, progress.retunings = choice, progress.retunings + 1
-    new = build_pipeline(state, group)  # it gathers, so nobody is still sending
-    state.channel.retire()
-    new.recursion.take_over(old.recursion)
-    pairs = zip(new.side_payloads.buffers(), old.side_payloads.buffers(), strict=True)
-    for buffer, values in pairs:
-        buffer.copy_(values)
-    install(state, group, new)
+    return Channel(group, payload_sizes(group.agent), incoming, neighbours.receivers, depth)

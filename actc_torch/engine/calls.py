@@ -66,7 +66,7 @@ class Coordinator:
             if isinstance(error, MismatchError):  # let the others finish finding the same
                 with contextlib.suppress(ACTCError):
                     self.group.gather(None, "the start")
-            self._state.channel = None
+            self._state.drop_channel()
             self.close.detach()
             told = None if isinstance(self.membership, ElasticMembership) else error
             self.membership.close(1.0, self._state.progress.rounds + 1, told)

@@ -18,6 +18,7 @@ from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
 from ..topology import TopologySpec
 from . import building, resuming, starting, transfers
+from .cycle import Cycle
 from .regrouping import JOIN, STEP
 from .round import Round
 from .snapshot import NOBODY, Snapshot
@@ -112,7 +113,10 @@ class ACTCCommunicator(AgentStatus):
             self.check_tensors()
             if self._tuner:
                 self._tuner.before_round(group, active)
-            Round(state).run(group, active)
+            if isinstance(state.channel, Cycle):
+                state.channel.run_round(progress, state.totals, active, state.horizon)
+            else:
+                Round(state).run(group, active)
             if progress.rounds + 1 == progress.resync_round:
                 starting.resync_after_round(state, group)
             if self._tuner:
@@ -135,8 +139,7 @@ class ACTCCommunicator(AgentStatus):
         # All agents learn the last active round within the horizon, so all stop together.
         while True:
             self._attempt_round(active=False)
-            assert state.neighbours is not None
-            if progress.rounds >= progress.last_active + state.neighbours.horizon:
+            if progress.rounds >= progress.last_active + state.horizon:
                 return
 
     def check_tensors(self) -> None:
@@ -145,8 +148,9 @@ class ACTCCommunicator(AgentStatus):
             raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
 
     def check_not_averaging(self, call: str) -> None:
-        if self.is_averaging:
-            raise ACTCError(f"{call} cannot run inside averaged(). Leave the with block first.")
+        if self.is_averaging or self.shows_shared_model:
+            block = "averaged()" if self.is_averaging else "shared_model()"
+            raise ACTCError(f"{call} cannot run inside {block}. Leave the with block first.")
 
     def balance(self, batch_size: int) -> Balance:
         """The object that sizes the agents' batches to their speeds, for a batch sampler."""
@@ -154,8 +158,8 @@ class ACTCCommunicator(AgentStatus):
             return Balance(0, 1, batch_size)
         if (tuner := self._tuner) is None:
             raise ValueError(
-                "Batches follow the tuner's timings, and it is off. Use actc.wrap, or give "
-                "overhead=0.25. With tuned=() it changes no option."
+                "Batches follow the tuner's timings, and it is off. Use actc.wrap without a "
+                "bit_budget, or give overhead=0.25. With tuned=() it changes no option."
             )
         if tuner.balance is None or tuner.balance.batch_size != batch_size:
             tuner.balance = Balance(self.rank, self.world_size, batch_size)
@@ -167,6 +171,8 @@ class ACTCCommunicator(AgentStatus):
 
     def close(self) -> None:
         """Leave in good order. It happens by itself when the process ends."""
+        if isinstance(self._state.channel, Cycle):
+            self._state.channel.close()
         self._coordinator.close()
 
     # ---- starts and resyncs
@@ -232,6 +238,7 @@ class ACTCCommunicator(AgentStatus):
         if self.world_size == 1 or self.is_averaging:
             yield
             return
+        self.check_not_averaging("averaged()")
         layout = Layout([*self.tensors, *distinct(extra)])
         values = self._mean(layout, "averaged()", self._state.unwritten, precision)
         lineage = self.lineage
@@ -260,6 +267,26 @@ class ACTCCommunicator(AgentStatus):
         finally:
             swap()
             self._swap = swap
+
+    @contextlib.contextmanager
+    def shared_model(self) -> Iterator[None]:
+        """Inside, the tensors hold the shared model, if there is one. It does not communicate."""
+        if self.world_size == 1 or self.shows_shared_model:
+            yield
+            return
+        self.check_tensors()
+        layout, lineage = self._state.tensors.layout, self.lineage
+        values = resuming.find_shared_model(self._state, self._loaded)
+        if values is not None:
+            transfers.swap(layout, values)
+        self.shows_shared_model = True
+        try:
+            yield
+        finally:
+            self.shows_shared_model = False
+            # After a regrouping inside the block, the job goes on from the shared model.
+            if values is not None and lineage == self.lineage and layout.follow():
+                transfers.swap(layout, values)
 
     def average(self, tensors: Iterable[Tensor]) -> None:
         """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
@@ -297,7 +324,8 @@ class ACTCCommunicator(AgentStatus):
     def state_dict(self) -> dict[str, Any]:
         """This agent's state, as tensors and primitives. It does not communicate."""
         progress, group = self._state.progress, self._coordinator.group
-        is_exact = progress.steps + progress.rounds > 0 and not self.is_averaging
+        is_swapped = self.is_averaging or (self.shows_shared_model and self.options.cycle > 0)
+        is_exact = progress.steps + progress.rounds > 0 and not is_swapped
         return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """An agent's options, as they were given and as the tuner has changed them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from ..compression import per_agent
 from ..options import Options
 from ..topology import make_topology
 from .neighbours import check_graph
-from .tunable import NODE_LAG, tunable_options
+from .tunable import tunable_options, tunable_with_a_cycle
 
 
 class Configuration:
@@ -26,18 +27,22 @@ class Configuration:
         check_graph(options, self.graph)
         #: The names of the options that the tuner may change.
         self.tunable = tunable_options(options, self.graph, self.is_in_a_node)
+        #: Likewise for the shared-model recursion. It is empty if the tuner may not choose that.
+        self.tunable_with_a_cycle = tunable_with_a_cycle(options, self.graph)
+        if options.ownership and len(options.ownership) != placement.agent_count:
+            raise ValueError(
+                f"ownership has {len(options.ownership)} shares for {placement.agent_count} "
+                "agents. Give one for each."
+            )
 
     @property
     def is_in_a_node(self) -> bool:
         """Whether this process is one of several that make up the agent."""
         return self.placement.size > 1
 
-    @property
-    def longest_lag(self) -> int:
-        """The rounds that a message may take. A node's processes tune apart, and must still stop
-        and resync after the same step, so they all assume the longest that any could choose."""
-        is_tuned_apart = self.is_in_a_node and self.given.overhead is not None
-        return max(self.options.lag, NODE_LAG if is_tuned_apart else 0)
+    def shares(self, members: Sequence[int]) -> list[float]:
+        """The part of the shared model that each of these agents owns."""
+        return shares_among(members, self.options.ownership)
 
     def adopt(self, choice: dict[str, Any]) -> dict[str, Any]:
         """Put the tuner's choice in force, and return the part of it that was taken.
@@ -45,11 +50,23 @@ class Configuration:
         A saved choice may have options that are no longer tunable, or do not suit these agents.
         """
         agents = self.placement.agent_count
-        choice = {name: value for name, value in choice.items() if name in self.tunable}
-        if isinstance(specs := choice.get("compressor"), list) and len(specs) != agents:
-            del choice["compressor"]
-        if choice.get("delay", 0) > NODE_LAG and self.is_in_a_node:
-            del choice["delay"]
+        allowed = self.tunable
+        if "cycle" in choice:
+            allowed = self.tunable_with_a_cycle and (*self.tunable_with_a_cycle, "drift_correction")
+        choice = {name: value for name, value in choice.items() if name in allowed}
+        for name in ("compressor", "ownership"):
+            if isinstance(choice.get(name), list) and len(choice[name]) != agents:
+                del choice[name]
+        if "cycle" in choice and "delay" not in choice:
+            choice["cycle"] = max(choice["cycle"], self.given.delay)
         self.options = replace(self.given, **choice)
         self.compressors = per_agent(self.options.compressor, agents)
         return choice
+
+
+def shares_among(members: Sequence[int], ownership: Sequence[float] | None) -> list[float]:
+    """Shares that sum to 1. They are equal if none were given, or if all owners are absent."""
+    given = [ownership[member] for member in members] if ownership else []
+    return (
+        [share / sum(given) for share in given] if any(given) else [1 / len(members)] * len(members)
+    )

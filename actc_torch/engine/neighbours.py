@@ -22,7 +22,18 @@ def is_uniform(topology: Topology) -> bool:
     return bool(abs(topology.matrix * topology.size - 1).max() < 1e-6)
 
 
+def is_complete(topology: Topology) -> bool:
+    """Whether every agent sends to every other, with any weights."""
+    return all(len(topology.out_neighbours(k)) == topology.size - 1 for k in range(topology.size))
+
+
 def check_graph(options: Options, topology: Topology) -> None:
+    is_chosen = not (isinstance(options.topology, str) and options.topology == Options.topology)
+    if options.cycle and is_chosen and not is_complete(topology):
+        raise ValueError(
+            'A cycle connects every agent to every other, so it needs topology="complete". On '
+            "another graph, use local_steps and overlap."
+        )
     if options.is_staggered and not is_uniform(topology):
         raise ValueError(
             'parts and delay need topology="complete". On another graph, use local_steps and '
@@ -32,6 +43,8 @@ def check_graph(options: Options, topology: Topology) -> None:
 
 def graph_among(members: Sequence[int], full: Topology, options: Options) -> Topology:
     """The graph for these members: a named family anew, or else a user's without the absent."""
+    if options.cycle and not is_complete(full):
+        return make_topology("complete", len(members))
     if len(members) == full.size:
         return full
     if is_family(options.topology):
@@ -58,7 +71,7 @@ class Neighbours:
     """Whom one agent sends to and receives from, and with which weights.
 
     Agents keep their ranks when others leave. `omegas` has one entry for each member, in the order
-    in which `topology` numbers them. A message is applied at most `lag` rounds after it was sent.
+    in which `topology` numbers them. An announcement crosses an edge within `lag` + 1 rounds.
     """
 
     def __init__(
@@ -88,6 +101,14 @@ class Neighbours:
         self._gain: float | None = None
         self._has_warned = False
 
+    @property
+    def objective_shares(self) -> list[float]:
+        """The weight of each member's data in what training minimises."""
+        topology = self.mixing.topology
+        if self._options.objective == "uniform" or topology.is_doubly_stochastic:
+            return [1 / topology.size] * topology.size
+        return topology.perron.tolist()
+
     def report_objective(self) -> None:
         topology = self.mixing.topology
         if self._options.objective == "perron" and not topology.is_doubly_stochastic:
@@ -99,7 +120,7 @@ class Neighbours:
             )
 
     def warn_if_unstable(self, measured_omega: float | None = None) -> None:
-        if self._has_warned:
+        if self._has_warned or self._options.cycle:
             return
         (zeta, beta), topology, omegas = self.mixing.rates, self.mixing.topology, self.mixing.omegas
         if self._gain is None:

@@ -39,6 +39,8 @@ class Progress:
     #: The round that ends with a review of the tuner, because some agent asked for one.
     review_round: int = 0
     review_requested: bool = False
+    #: The longest horizon among the processes of this agent's node, which must act as one.
+    node_horizon: int = 0
 
     def announcements(self, active: bool, horizon: int) -> tuple[int, int]:
         """Settle the rounds that this agent asks for, and pack all into two header fields."""
@@ -50,6 +52,10 @@ class Progress:
             self.resync_round = self.rounds + horizon  # the last to hear of it does so then
         if self.review_requested and self.review_round < self.rounds:
             self.review_round = self.rounds + 1 + horizon
+        return self.packed()
+
+    def packed(self) -> tuple[int, int]:
+        """The announcements that this agent knows of, as two header fields."""
         review = self.review_round if self.review_round > self.rounds else 0
         return review * _HALF + self.last_active, self.resync_round * _HALF + self.stop_round
 

@@ -49,7 +49,7 @@ def regroup(
                 "The agents keep regrouping without finishing a round. If one message takes "
                 "longer than timeout on this link, raise timeout."
             )
-        state.channel = None
+        state.drop_channel()
         if not is_connected and membership.regroup():
             standing.is_current = False
         is_connected = False

@@ -5,13 +5,16 @@ import logging
 import warnings
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
 from ..theory import Rates
 from . import building, handshake, starting
 from .agreement import by_value, differ
+from .cycle import Cycle
 from .snapshot import NOBODY, Exact, Snapshot
-from .state import AgentState
+from .state import AgentState, SharedPipeline
 
 logger = logging.getLogger(__name__)
 
@@ -34,16 +37,35 @@ def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Sna
     is_running = pipeline and channel and group.peers and is_settled
     if is_exact and is_running and tensors.layout.follow():
         assert pipeline and channel and neighbours
-        chunks = range(len(tensors.layout.chunks))
         snapshot.exact = Exact(
             buffers=pipeline.buffers(),
-            in_flight=[channel.outbox(r, k).clone() for r in channel.in_flight for k in chunks],
+            in_flight=channel.saved_messages(),
             zeta=neighbours.mixing.rates.zeta,
             beta=neighbours.mixing.rates.beta,
             fingerprint=handshake.state_fingerprint(state, group.members),
             digest=tensors.layout.digest(),
         )
     return snapshot
+
+
+def find_shared_model(state: AgentState, loaded: Snapshot | None) -> list[Tensor] | None:
+    """A copy of the shared model for each chunk, or None if the parameters are the best there is.
+
+    A state that was loaded, and has yet to be taken up, has the one that counts.
+    """
+    layout, pipeline, progress = state.tensors.layout, state.pipeline, state.progress
+    if loaded is not None:
+        has_cycle = state.config.given.cycle or "cycle" in (loaded.choice or {})
+        if not (has_cycle and loaded.exact and loaded.exact.digest in (UNCHECKED, layout.digest())):
+            return None
+        saved = loaded.exact.buffers[: len(layout.dtypes)]
+        if sum(map(len, saved)) != layout.size:
+            return None
+        return layout.in_chunks([each.to("cpu", copy=True) for each in saved])
+    # Before the first step, and while it is suspended, the agent may hold weights that were loaded.
+    if isinstance(pipeline, SharedPipeline) and progress.steps and not progress.suspended:
+        return layout.in_chunks(pipeline.recursion.joined(0))
+    return None
 
 
 def is_current(saved: Snapshot, state: AgentState) -> bool:
@@ -137,12 +159,10 @@ def _resume(state: AgentState, group: ProcessGroup, lineage: str, saved: Exact) 
     building.release(state)
     state.last_start.lineage, state.last_start.unseen = lineage, "resumed"
     pipeline = building.build_pipeline(state, group, Rates(saved.zeta, saved.beta))
-    channel = building.install(state, group, pipeline)
-    for buffer, values in zip(pipeline.buffers(), saved.buffers, strict=True):
-        buffer.copy_(values)
-    rounds, chunks = state.progress.rounds, len(state.tensors.layout.chunks)
-    first = rounds + 1 - len(saved.in_flight) // chunks
-    for place, payload in enumerate(saved.in_flight):  # the neighbours still need it
-        later, chunk = divmod(place, chunks)
-        channel.outbox(first + later, chunk).copy_(payload)
-        channel.send(first + later, chunk, (rounds, 0))
+    pipeline.restore(saved.buffers)
+    building.install(state, group, pipeline)
+    # The other agents still need what was in flight.
+    if isinstance(state.channel, Cycle):
+        state.channel.repeat(saved.in_flight, state.progress, state.horizon)
+    elif state.channel is not None:
+        state.channel.repeat(saved.in_flight, state.progress.rounds)

@@ -2,6 +2,7 @@
 
 The model is cut into chunks, each with a message of its own, so that the network carries one chunk
 while the next is encoded. The recursion has the equations, and a backend does the arithmetic.
+The shared-model recursion has rounds of another kind, which are in `cycle.py`.
 """
 
 import functools
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..backends.messages import Encoding, Message
 from ..backends.operands import Step
 from ..backends.staging import Pending
+from ..cluster.channel import Channel
 from ..cluster.process_group import ProcessGroup
 from ..compression.eden import Eden
 from ..compression.randomness import message_seed
@@ -24,7 +26,7 @@ from ..recursions.base import Delivery
 from ..transport.farewells import non_finite
 from ..transport.frames import rejected
 from . import transfers
-from .state import AgentState
+from .state import AgentState, Pipeline
 
 _ROUNDS_BEFORE_JUDGING_OMEGA = 8
 _seed = functools.lru_cache(1024)(message_seed)
@@ -53,18 +55,20 @@ class Round:
     """The next round of an agent that has a pipeline and a channel. `run` is the whole of it."""
 
     def __init__(self, state: AgentState) -> None:
-        assert state.pipeline and state.channel and state.neighbours
+        assert isinstance(state.pipeline, Pipeline) and isinstance(state.channel, Channel)
+        assert state.neighbours is not None
         self._state, self._progress, self._neighbours = state, state.progress, state.neighbours
         self._pipeline, self._channel = state.pipeline, state.channel
         self._recursion, self._chunks = state.pipeline.recursion, state.tensors.layout.chunks
         self._agent, self._number = state.config.placement.agent, state.progress.rounds + 1
+        self._horizon = state.horizon
 
     def run(self, group: ProcessGroup, active: bool) -> None:
         """An agent that has run out of data, and only relays, is not `active`."""
         recursion, progress, start = self._recursion, self._progress, time.perf_counter()
         self._channel.waited = 0.0
         self._recentre(group)
-        announcements = progress.announcements(active, self._neighbours.horizon)
+        announcements = progress.announcements(active, self._horizon)
 
         unsent = deque[_Encoded]()
         for chunk in self._chunks:
@@ -129,7 +133,7 @@ class Round:
             ):
                 fault = "has content that decodes to NaN or infinity"
                 raise rejected(sender, f"round {round_}", fault)
-            self._progress.hear(header.first, header.second, self._neighbours.horizon)
+            self._progress.hear(header.first, header.second, self._horizon)
             opened.append((message, side))
         opened.append(self._own(round_, chunk))
         messages, sides = [message for message, _ in opened], [side for _, side in opened if side]

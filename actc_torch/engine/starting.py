@@ -5,7 +5,9 @@ import warnings
 
 from ..cluster.process_group import ProcessGroup
 from ..errors import MismatchError, NonFiniteError
-from . import building, handshake, transfers
+from ..recursions import Recursion
+from ..recursions.shared_model.state import SharedModel
+from . import building, fitting, handshake, transfers
 from .agreement import by_value, differ
 from .handshake import Greeting
 from .state import AgentState
@@ -91,17 +93,32 @@ def start_from(
     if bad := [agent for agent, digest in exchanged.items() if digest is None]:
         raise NonFiniteError(f"The parameters of agents {bad} hold NaN or infinity.", bad[0])
     last_start.lineage = first.token
+    if state.config.given.bit_budget is not None:
+        state.progress.choice = fitting.choice_within_budget(state, group)
     pipeline = building.build_pipeline(state, group)
-    recursion, last_start.digests = pipeline.recursion, digests[group.agent]
-    recursion.start()
+    last_start.digests = digests[group.agent]
     if differ(exchanged):  # agents with equal parameters need not send them
-        assert state.neighbours is not None
-        for chunk, values in zip(recursion.layout.chunks, recursion.base, strict=True):
-            recursion.mix_start(chunk, transfers.mix_exactly(group, state.neighbours, values, what))
-        recursion.finish_mixed_start()
+        _start_apart(state, group, pipeline.recursion, what)
         last_start.digests = state.tensors.digests()
+    else:
+        pipeline.recursion.start()
     building.install(state, group, pipeline)
     last_start.unseen = "started"
+
+
+def _start_apart(
+    state: AgentState, group: ProcessGroup, recursion: Recursion | SharedModel, what: str
+) -> None:
+    """Start where the agents' parameters differ. They travel once, uncompressed."""
+    assert state.neighbours is not None
+    if isinstance(recursion, SharedModel):
+        transfers.swap(recursion.layout, transfers.average(group, recursion.layout, what))
+        recursion.start()
+        return
+    recursion.start()
+    for chunk, values in zip(recursion.layout.chunks, recursion.base, strict=True):
+        recursion.mix_start(chunk, transfers.mix_exactly(group, state.neighbours, values, what))
+    recursion.finish_mixed_start()
 
 
 def _copy_from(

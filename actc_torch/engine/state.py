@@ -1,6 +1,6 @@
 """Everything that an agent keeps from one call to the next, grouped by how long it lasts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -12,7 +12,9 @@ from ..corrections.inner import InnerCorrections
 from ..corrections.side_payload import SidePayloads
 from ..errors import GraphSplitError
 from ..recursions import Recursion
+from ..recursions.shared_model.state import SharedModel
 from .configuration import Configuration
+from .cycle import Cycle
 from .neighbours import Neighbours
 from .progress import Progress
 from .statistics import OmegaEstimate, Totals
@@ -31,6 +33,24 @@ class Pipeline:
     def buffers(self) -> list[Tensor]:
         """All its state, in the order in which checkpoints hold it."""
         return [*self.recursion.buffers(), *self.side_payloads.buffers()]
+
+    def restore(self, saved: Sequence[Tensor]) -> None:
+        for buffer, values in zip(self.buffers(), saved, strict=True):
+            buffer.copy_(values)
+
+
+@dataclass
+class SharedPipeline:
+    """What a `Pipeline` is to the other recursions, for the shared-model recursion."""
+
+    recursion: SharedModel
+    measured: OmegaEstimate
+
+    def buffers(self) -> list[Tensor]:
+        return self.recursion.buffers()
+
+    def restore(self, saved: Sequence[Tensor]) -> None:
+        self.recursion.restore(saved)
 
 
 @dataclass
@@ -73,9 +93,20 @@ class AgentState:
         # From one start to the next. A lone agent never has them.
         self.last_start = LastStart()
         self.neighbours: Neighbours | None = None
-        self.pipeline: Pipeline | None = None
+        self.pipeline: Pipeline | SharedPipeline | None = None
         #: It is dropped as soon as the connections break.
-        self.channel: Channel | None = None
+        self.channel: Channel | Cycle | None = None
+
+    @property
+    def horizon(self) -> int:
+        """The rounds after which an announcement from any agent has reached all."""
+        return max(self.neighbours.horizon if self.neighbours else 0, self.progress.node_horizon)
+
+    def drop_channel(self) -> None:
+        """Forget the messages in flight, which nobody will wait for."""
+        if isinstance(self.channel, Cycle):
+            self.channel.close()
+        self.channel = None
 
     def unwritten(self) -> Iterable[Tensor]:
         """For each chunk, what an exact mean has to add to the parameters. It may be empty."""

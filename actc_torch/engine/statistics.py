@@ -27,6 +27,7 @@ class Stats(TypedDict):
     overlap: bool
     parts: int
     delay: int
+    cycle: int  # 0 unless the agents keep a shared model
     retunings: int
 
 

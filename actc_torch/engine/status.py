@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ..compression.compact_eden import compact
 from ..options import Options
 from ..topology import Topology
 from .calls import Coordinator
@@ -24,6 +25,8 @@ class AgentStatus:
         self._loaded: Snapshot | None = None
         #: Inside `averaged()`, the function that exchanges the agent's own values and the mean.
         self._swap: Callable[[], None] | None = None
+        #: Whether the caller is inside `shared_model()`.
+        self.shows_shared_model = False
 
     @property
     def steps(self) -> int:
@@ -89,7 +92,22 @@ class AgentStatus:
 
     @property
     def is_at_the_mean(self) -> bool:
-        return self.is_averaging or self._state.progress.suspended == "averaged"
+        is_shared = self.shows_shared_model and self.options.cycle > 0
+        return self.is_averaging or is_shared or self._state.progress.suspended == "averaged"
+
+    @property
+    def horizon(self) -> int:
+        """The rounds after which an announcement from any agent has reached all."""
+        return self._state.neighbours.horizon if self._state.neighbours else 0
+
+    @property
+    def node_horizon(self) -> int:
+        """The longest in this agent's node, whose processes must stop and resync together."""
+        return self._state.progress.node_horizon
+
+    @node_horizon.setter
+    def node_horizon(self, rounds: int) -> None:
+        self._state.progress.node_horizon = rounds * self._state.config.is_in_a_node
 
     @property
     def is_asked_to_stop(self) -> bool:
@@ -126,6 +144,8 @@ class AgentStatus:
         totals, pipeline = state.totals, state.pipeline
         if state.channel and state.neighbours and (edges := len(state.neighbours.receivers)):
             bits = 8 * state.channel.bytes_per_round / edges / state.tensors.layout.size
+        compressor = state.config.compressors[self.rank]
+        compressor = compact(compressor) if options.cycle else compressor
         factors = state.corrections.factors() if state.corrections else []
         return Stats(
             steps=state.progress.steps,
@@ -142,10 +162,11 @@ class AgentStatus:
             omega=pipeline.measured.omega if pipeline else 0.0,
             disagreement=pipeline.recursion.disagreement() if pipeline else 0.0,
             calibration=sum(factors) / len(factors) if factors else 1.0,
-            compressor_bits=8 * state.config.compressors[self.rank].nbytes(entries) / entries,
+            compressor_bits=8 * compressor.nbytes(entries) / entries,
             local_steps=options.local_steps,
             overlap=bool(options.overlap),
             parts=options.parts,
             delay=options.delay,
+            cycle=options.cycle,
             retunings=state.progress.retunings,
         )

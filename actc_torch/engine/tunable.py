@@ -2,10 +2,8 @@
 
 from ..options import Options
 from ..topology import Topology
-from .neighbours import is_uniform
+from .neighbours import is_complete, is_uniform
 
-#: The most rounds that a message may take where an agent is a node of several processes.
-NODE_LAG = 1
 _LADDER = ("qsgd:4", "eden:2", "eden:1", "eden:0.5")
 
 
@@ -19,7 +17,7 @@ def compressor_ladder(options: Options) -> tuple[str, ...]:
 
 def tunable_options(options: Options, topology: Topology, is_node: bool = False) -> tuple[str, ...]:
     """Those of `options.tuned` that suit this recursion and this graph."""
-    if options.overhead is None:
+    if not options.is_tuned or options.cycle:
         return ()
     suited = {"compressor"} if compressor_ladder(options) else set()
     if options.can_stagger and is_uniform(topology):
@@ -29,3 +27,15 @@ def tunable_options(options: Options, topology: Topology, is_node: bool = False)
     if is_node:  # its processes tune apart, and must have their rounds in the same steps
         suited.discard("local_steps")
     return tuple(name for name in options.tuned or () if name in suited)
+
+
+def tunable_with_a_cycle(options: Options, topology: Topology) -> tuple[str, ...]:
+    """Those that may change under the shared-model recursion. None, if it may not be chosen."""
+    tuned = options.tuned or ()
+    is_allowed = options.is_tuned and not options.cycle and {"cycle", "parts"} <= set(tuned)
+    has_every_edge = "topology" in tuned or is_complete(topology)
+    is_plain = options.local_steps == 1 and not options.overlap and options.beta == "auto"
+    has_one_compressor = "compressor" in tuned or not isinstance(options.compressor, list | tuple)
+    if not (is_allowed and has_every_edge and is_plain and has_one_compressor):
+        return ()
+    return tuple(name for name in tuned if name not in ("local_steps", "overlap"))

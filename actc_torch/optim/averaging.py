@@ -34,6 +34,7 @@ class Averaging:
         if agent.world_size == 1 or agent.is_averaging:
             yield
             return
+        agent.check_not_averaging("averaged()")
         placement.reshard()
         tracker.notice_loading()
         if tracker.options.feedback_form == "residual" and not tracker.is_averaged:
@@ -44,7 +45,7 @@ class Averaging:
         self._mode = mode = is_in_training_mode(tracker.optimizer)
         try:
             mean = agent.averaged(extra, keep, precision=precision)
-            with mean, _marked_as_averaged([*plan.own, *plan.others]):
+            with mean, marked_as_averaged([*plan.own, *plan.others]):
                 self._broadcast_in_node()
                 try:
                     yield
@@ -86,7 +87,8 @@ class Averaging:
 
 
 @contextlib.contextmanager
-def _marked_as_averaged(tensors: list[Tensor]) -> Iterator[None]:
+def marked_as_averaged(tensors: list[Tensor]) -> Iterator[None]:
+    """Inside, no optimizer takes the new values of these tensors for weights that were loaded."""
     being_averaged.append(own := set(map(id, tensors)))
     try:
         yield

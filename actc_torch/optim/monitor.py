@@ -8,7 +8,7 @@ from typing import Any, Final
 from ..engine.communicator import ACTCCommunicator
 
 _EVERY = 10  # steps
-_TUNED: Final = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
+_TUNED: Final = ("compressor_bits", "local_steps", "overlap", "parts", "delay", "cycle")
 _MAX_COST = 0.02  # of the training time; stats() reads the whole state
 
 
@@ -59,7 +59,7 @@ class Monitor:
             "network/agents": stats["agents"],
             "network/zeta": communicator.zeta,
         }
-        if communicator.options.overhead is not None:
+        if communicator.options.is_tuned:
             scalars |= {f"tuning/{name}": stats[name] for name in _TUNED}
         if communicator.beta:
             scalars["network/beta"] = communicator.beta

@@ -25,6 +25,7 @@ from .inner.step import never_compiled
 from .inner.weight_copies import has_modes
 from .monitor import Monitor
 from .parameter_tracker import ParameterTracker
+from .shared_model import showing_shared_model
 
 # Centred RMSprop subtracts the last from its second moment, so the two go together.
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "grad_avg")
@@ -65,9 +66,11 @@ class ACTCOptimizer(Optimizer):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
         chosen = Options(*args, **options)
-        if chosen.overhead is not None and chosen.tuned is None:
+        if chosen.is_tuned and chosen.tuned is None:
             given = dict(zip(DECLARATIONS, args, strict=False)) | options
-            chosen = replace(chosen, tuned=unpinned_options(given))
+            # Timing alone never takes this class to the shared-model recursion, as it does `wrap`.
+            tuned = unpinned_options(given, with_cycles=chosen.bit_budget is not None)
+            chosen = replace(chosen, tuned=tuned)
         self._tracker = ParameterTracker(optimizer, chosen, model)
         self._averaging = Averaging(self._tracker)
         self.communicator = self._tracker.communicator
@@ -259,6 +262,18 @@ class ACTCOptimizer(Optimizer):
         return self.communicator.gather(value)
 
     # ---- local calls
+
+    @contextlib.contextmanager
+    def shared_model(self, model: nn.Module | None = None) -> Iterator[None]:
+        """Inside, `model` holds the shared model. The agent's own weights return afterwards.
+
+        It sends nothing, and one agent may call it alone. It covers every wrapped optimizer of the
+        model, and leaves buffers as they are. Under a recursion that has no shared model, the
+        agent's own weights are its best estimate, and they stay.
+        """
+        check_inner(self.optimizer, model)
+        with showing_shared_model(self._tracker, self._tracker.model if model is None else model):
+            yield
 
     @property
     def options(self) -> Options:

@@ -4,6 +4,7 @@ import contextlib
 import secrets
 import time
 import warnings
+import weakref
 from collections.abc import Iterator
 
 from torch import nn
@@ -23,8 +24,16 @@ from .inner.step import InnerStep, never_compiled
 from .inner.weight_copies import WeightCopies, is_in_training_mode
 from .load_detector import LoadDetector
 
-#: For each open `averaged()` in this process, the `id` of its tensors.
+#: For each open `averaged()` or `shared_model()` in this process, the `id` of its tensors.
 being_averaged: list[set[int]] = []
+_open_trackers: "weakref.WeakSet[ParameterTracker]" = weakref.WeakSet()
+
+
+def trackers_of(model: nn.Module) -> list["ParameterTracker"]:
+    """Those of the open optimizers that train a part of the model, from the oldest on."""
+    held = set(map(id, model.parameters()))
+    found = [t for t in _open_trackers if not held.isdisjoint(map(id, t.selection.every))]
+    return sorted(found, key=lambda tracker: tracker.built_at)
 
 
 class ParameterTracker:
@@ -59,6 +68,7 @@ class ParameterTracker:
         self.inner_step = InnerStep(optimizer, self.communicator, corrections)
         if placement.agent_count > 1:
             self.inner_step.enable_checks()
+        _open_trackers.add(self)
 
     @contextlib.contextmanager
     def _moving(self, everything: bool = True) -> Iterator[None]:
@@ -125,7 +135,8 @@ class ParameterTracker:
         """Take up what was loaded since the start or the last step. True if there was any."""
         agent = self.communicator
         is_due = agent.awaits_prepare or not (self._has_stepped or only_if_loaded)
-        is_due_in_node, is_stopping = self.placement.any(is_due, agent.is_asked_to_stop)
+        own = is_due, agent.is_asked_to_stop, agent.horizon
+        is_due_in_node, is_stopping, agent.node_horizon = self.placement.largest(*own)
         if is_stopping:
             agent.request_stop()
         if is_due_in_node:
@@ -157,6 +168,7 @@ class ParameterTracker:
             self.communicator.join()
 
     def close(self) -> None:
+        _open_trackers.discard(self)
         if self._guard:
             self._guard.close()
         self.inner_step.close()

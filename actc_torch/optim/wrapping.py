@@ -13,7 +13,7 @@ from ..cluster.node.placement import Placement
 from ..cluster.node.wrappers import ddp_group
 from ..corrections.inner import suited_options
 from ..corrections.traits import Traits, UnknownOptimizerError, find_traits
-from ..options import DECLARATIONS, Options, check_names, unpinned_options
+from ..options import DECLARATIONS, TUNABLE, Options, check_names, unpinned_options
 from ..parameters.trainable import parameters_of
 from .inner import checks
 from .inner.weight_copies import find_copies
@@ -22,6 +22,7 @@ from .optimizer import ACTCOptimizer, check_inner
 #: For a complete graph of up to so many agents. Each keeps an agent under 4 bits per parameter.
 _COMPRESSORS = {2: "eden:2", 4: "eden:1", 8: "eden:0.5"}
 OVERHEAD = 0.25
+_WITH_A_CYCLE = (*TUNABLE, "bit_budget", "objective", "seed", "mix_moments", "move_copies")
 
 
 def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -> ACTCOptimizer:
@@ -29,9 +30,10 @@ def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -
 
     It picks the graph and the compressor from the agent count, turns on the corrections that suit
     the optimizer, tunes itself to the link, and logs its choices. `overhead` is the share of the
-    computing time that communication may add. Any option of `ACTCOptimizer` may be given, and stays
-    as given. With `model`, parameters are matched by name, and every agent starts from rank 0's
-    whole state, frozen weights and buffers included.
+    computing time that communication may add. `bit_budget` replaces that timing: it is the most
+    that an agent sends, in bits per parameter and step, and such a run is reproducible. Any option
+    of `ACTCOptimizer` may be given, and stays as given. With `model`, parameters are matched by
+    name, and every agent starts from rank 0's whole state, frozen weights and buffers included.
 
     >>> import torch
     >>> model = torch.nn.Linear(2, 1)
@@ -93,6 +95,10 @@ def choose(
     agents: int, given: Mapping[str, Any], suited: Mapping[str, bool] | None = None
 ) -> dict[str, Any]:
     """All the options that `wrap` passes on. `suited` says what suits the inner optimizer."""
+    timing = {"overhead": None if given.get("bit_budget") else OVERHEAD}
+    if given.get("cycle"):
+        fixed = {"topology": "complete", "compressor": "eden:1", "objective": "uniform"}
+        return {**fixed, **timing, "tuned": (), **(suited or {}), **given}
     graph, steps = given.get("topology", "complete"), given.get("local_steps", 1)
     is_complete = isinstance(graph, str) and graph == "complete"
     is_staggered = given.get("parts", 1) != 1 or given.get("delay", 0) != 0
@@ -114,7 +120,7 @@ def choose(
         "error_feedback": True,
         "feedback_form": form if given.get("error_feedback", True) else Options.feedback_form,
         "objective": "uniform",
-        "overhead": OVERHEAD,
+        **timing,
         "tuned": unpinned_options(given),
         **(suited or {}),
         **given,
@@ -129,6 +135,8 @@ def choose(
 def _summary(wrapped: ACTCOptimizer) -> str:
     values = {name: getattr(wrapped.options, name) for name in DECLARATIONS}
     values["zeta"] = wrapped.zeta
+    if wrapped.options.cycle:  # the rest are for the other recursions
+        values = {name: value for name, value in values.items() if name in _WITH_A_CYCLE}
     if wrapped.beta:
         values["beta"] = wrapped.beta
     shown = [

@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -175,6 +175,34 @@ class Layout:
     def matches(self, other: "Layout") -> bool:
         """Whether both layouts cover the same memory, with the same shapes and dtypes."""
         return self._pointers == other._pointers and self.description == other.description
+
+    @property
+    def views(self) -> list[Tensor]:
+        """The tensors as plain real arrays, outside autograd. `follow` keeps them up to date."""
+        return self._views
+
+    @property
+    def dtypes(self) -> list[torch.dtype]:
+        return list(dict.fromkeys(chunk.dtype for chunk in self.chunks))
+
+    def flat_zeros(self) -> list[Tensor]:
+        """For each of `dtypes`, a zeroed buffer on the CPU that holds its chunks end to end."""
+        sizes = [sum(c.size for c in self.chunks if c.dtype == dtype) for dtype in self.dtypes]
+        return [zeros(*each, torch.device("cpu")) for each in zip(sizes, self.dtypes, strict=True)]
+
+    def unflatten(self, flat: Sequence[Tensor]) -> list[Tensor]:
+        """Views of buffers such as `flat_zeros` gives, with the shapes of `views`."""
+        left, shaped = dict(zip(self.dtypes, flat, strict=True)), []
+        for view in self._views:
+            dtype = torch.float64 if view.dtype == torch.float64 else torch.float32
+            shaped.append(left[dtype][: view.numel()].view(view.shape))
+            left[dtype] = left[dtype][view.numel() :]
+        return shaped
+
+    def in_chunks(self, flat: Sequence[Tensor]) -> list[Tensor]:
+        """Views of buffers such as `flat_zeros` gives, one for each chunk."""
+        sizes = [[c.size for c in self.chunks if c.dtype == dtype] for dtype in self.dtypes]
+        return [part for each, own in zip(flat, sizes, strict=True) for part in each.split(own)]
 
     def zeros(self) -> list[Tensor]:
         """Allocate a zeroed buffer for each chunk."""

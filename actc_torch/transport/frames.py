@@ -19,6 +19,8 @@ _END = b"ACTC"
 _ROW = 512  # 64-bit words
 
 OVERHEAD = _HEADER.size + _TRAILER.size
+#: All that a message costs beside its payload. gloo adds three headers of 48 bytes.
+ENVELOPE = OVERHEAD + 3 * 48
 
 
 class Kind(IntEnum):

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
 import torch.distributed as dist
 
 from ..methods import WRAP, Run
@@ -17,6 +18,7 @@ from ..tasks import make_task, total
 class Result(NamedTuple):
     score: float
     bits: float  # that an agent sends per parameter and step
+    most_bits: float = 0.0  # likewise, for the agent that sends most
 
 
 class MissingError(Exception):
@@ -51,8 +53,12 @@ def _train(method, workload, settings):
     run = Run(method, workload, **settings, **untuned)
     run.train(workload.steps)
     dist.barrier()
-    sent = total(bytes_written() - written) / dist.get_world_size()
     size = sum(parameter.numel() for parameter in run.model.parameters())
+    bits = torch.tensor(
+        8 * (bytes_written() - written) / size / workload.steps, dtype=torch.float64
+    )
+    mean_bits = total(bits.item()) / dist.get_world_size()
+    dist.all_reduce(bits, dist.ReduceOp.MAX)
     score = run.score()
     run.close()
-    return Result(score if math.isfinite(score) else math.inf, 8 * sent / size / workload.steps)
+    return Result(score if math.isfinite(score) else math.inf, mean_bits, bits.item())

@@ -135,11 +135,10 @@ class Placement:
             if values is not tensor:
                 tensor.copy_(values)
 
-    def any(self, *flags: bool) -> list[bool]:
-        """Collective in the node: for each flag, whether any of its processes has it set."""
-        return list(map(bool, self._largest(*flags) if self.size > 1 else flags))
-
-    def _largest(self, *numbers: int) -> list[int]:
+    def largest(self, *numbers: int) -> list[int]:
+        """Collective in the node: for each number or flag, the largest that any process has."""
+        if self.size == 1:
+            return list(numbers)
         values = torch.tensor(numbers, dtype=torch.int64, device=self._device)
         dist.all_reduce(values, dist.ReduceOp.MAX, self._node)
         return values.tolist()
@@ -149,7 +148,7 @@ class Placement:
         if self.size == 1:
             return [value]
         text = json.dumps(value).encode()
-        padded = bytearray(text.ljust(self._largest(len(text))[0]))
+        padded = bytearray(text.ljust(self.largest(len(text))[0]))
         own = torch.frombuffer(padded, dtype=torch.uint8).to(self._device)
         parts = [torch.empty_like(own) for _ in range(self.size)]
         dist.all_gather(parts, own, self._node)

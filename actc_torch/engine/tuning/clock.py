@@ -38,13 +38,15 @@ class Clock:
         self._rounds: deque[Timing] = deque(maxlen=_KEPT)
         self._mark: _Tally | None = None
         self._entered, self._compute, self._skipped = 0.0, 0.0, 0
+        self._span, self._unfinished = 1, list[Timing]()
 
     def __len__(self) -> int:
         return len(self._rounds)
 
-    def forget(self, and_next: int = 0) -> None:
+    def forget(self, and_next: int = 0, span: int | None = None) -> None:
+        """From now on, each timing is the mean of `span` rounds."""
         self._rounds.clear()
-        self._skipped = and_next
+        self._skipped, self._span, self._unfinished = and_next, span or self._span, []
 
     def enter_round(self) -> None:
         self._entered = time.perf_counter()
@@ -63,15 +65,21 @@ class Clock:
             self._skipped = max(self._skipped - 1, 0)
         else:
             share = entries / (_in_rounds.entries - self._mark.entries)
-            self._rounds.append(Timing(self._compute, seconds - waited, waited, share))
+            self._unfinished.append(Timing(self._compute, seconds - waited, waited, share))
+        if len(self._unfinished) == self._span:
+            sums = map(sum, zip(*self._unfinished, strict=True))
+            self._rounds.append(Timing(*(total / self._span for total in sums)))
+            self._unfinished = []
 
     def typical(self) -> Timing:
         return Timing(*map(_without_the_longest, zip(*self._rounds, strict=True)))
 
     def has_waited_over(self, seconds: float) -> bool:
+        if len(self._rounds) < _BLOCKS * _BLOCK or self._unfinished:
+            return False
         waits = [each.wait for each in self._rounds][-_BLOCKS * _BLOCK :]
         blocks = [waits[at : at + _BLOCK] for at in range(0, len(waits), _BLOCK)]
-        return len(waits) == _BLOCKS * _BLOCK and min(map(statistics.fmean, blocks)) > seconds
+        return min(map(sum, blocks)) > _BLOCK * seconds
 
 
 def _without_the_longest(values: Sequence[float]) -> float:

@@ -1,4 +1,8 @@
-"""Measuring the links' rates and latency. All agents send on all edges at once, as in a round."""
+"""Measuring the links' rates and latency. All agents send on all edges at once, as in a round.
+
+A busy processor can only make a link look slower than it is. So a link counts as slow only if
+several readings in a row say so, and the best of them is taken.
+"""
 
 import statistics
 import time
@@ -12,10 +16,15 @@ from ...cluster.process_group import ProcessGroup
 from ..neighbours import Neighbours
 
 _WHAT = "timing the links"
-_FIRST_BYTES, _MOST_BYTES = 12_000, 2**21  # the first fits TCP's initial window
-_LONG_ENOUGH = 0.012  # seconds
+_FIRST_BYTES, _LEAST_LIMIT, _MOST_LIMIT = 3000, 2**18, 2**21  # of a message
+_LEAD_BYTES = 3000  # go ahead of it, untimed: a shaped link lets a short burst through at once
+_LONG_ENOUGH = 0.05  # seconds, and longer than a process waits for a busy processor
+_READINGS, _BETTER = 3, 1.3  # a reading that is so much better than the last starts the count anew
 _LEAST_LATENCY = 0.008  # less cannot be told from a busy processor
-_POLL, _POLL_FOR = 0.0005, 2.0
+_POLL, _POLL_FOR = 0.0005, 5.0
+# Above this many bytes a second, a reading says as much of the processors that copy the bytes as
+# of the link. The link gets the benefit of the doubt.
+_FAST, _DOUBT = 1.5e8, 4
 
 
 class Reading(NamedTuple):
@@ -27,8 +36,8 @@ class Reading(NamedTuple):
 
 
 def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) -> Reading:
-    """Collective, and the same on every agent. Each uplink gets the better of two readings."""
-    start, largest = time.perf_counter(), min(max(message_bytes, _FIRST_BYTES), _MOST_BYTES)
+    """Collective. `message_bytes` is the size of a round's message on one edge."""
+    start, largest = time.perf_counter(), min(max(4 * message_bytes, _LEAST_LIMIT), _MOST_LIMIT)
     sizes = dict.fromkeys(group.members, _FIRST_BYTES)
     rates: dict[int, list[float]] = {agent: [] for agent in sizes}
     latencies = []
@@ -36,19 +45,22 @@ def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) 
         latency, spans = _send_and_time(group, neighbours, sizes)
         own = [_micro(latency), _micro(time.perf_counter() - start), list(spans.items())]
         heard_latencies, elapsed, heard = zip(*group.gather(own, _WHAT).values(), strict=True)
-        latencies.append(statistics.median(heard_latencies) / 1e6)
+        latencies.append(statistics.median_low(heard_latencies) / 1e6)
         for sender, size in list(sizes.items()):
             times = [span / 1e6 for each in heard for agent, span in each if agent == sender]
+            rate, earlier = len(times) * size / max(times), rates[sender]
             if max(times) < _LONG_ENOUGH and size < largest:
                 # Growing gently keeps the message within TCP's window.
-                growth = 2 if min(latencies) >= _LEAST_LATENCY else 4
-                sizes[sender] = min(growth * size, largest)
+                is_gentle = min(latencies) >= _LEAST_LATENCY or 4 * max(times) > _LONG_ENOUGH
+                sizes[sender], rates[sender] = min((2 if is_gentle else 4) * size, largest), []
                 continue
-            rates[sender].append(len(times) * size / max(times))
-            if len(rates[sender]) == 2:
+            rates[sender] = [rate] if rate > _BETTER * max(earlier, default=0) else [*earlier, rate]
+            if len(rates[sender]) == _READINGS or rate > _FAST:
                 del sizes[sender]
+    best = {agent: max(each) for agent, each in rates.items()}
+    uplinks = {agent: rate * (_DOUBT if rate > _FAST else 1) for agent, rate in best.items()}
     latency = min(latencies) if min(latencies) >= _LEAST_LATENCY else 0.0
-    return Reading({k: max(each) for k, each in rates.items()}, latency, max(elapsed) / 1e6)
+    return Reading(uplinks, latency, max(elapsed) / 1e6)
 
 
 def _micro(seconds: float) -> int:
@@ -58,16 +70,20 @@ def _micro(seconds: float) -> int:
 def _send_and_time(
     group: ProcessGroup, neighbours: Neighbours, sizes: Mapping[int, int]
 ) -> tuple[float, dict[int, int]]:
-    """The latency, and for each sender the microseconds from its first byte to its last."""
-    senders = [agent for agent in neighbours.senders if agent in sizes]
-    posted = {(k, size): group.post_receive(size, k) for k in senders for size in (1, sizes[k])}
+    """The latency, and for each sender the microseconds from its lead to its last byte."""
+    posted = {
+        (sender, part): group.post_receive(size, sender)
+        for sender in neighbours.senders
+        if sender in sizes
+        for part, size in enumerate((_LEAD_BYTES, sizes[sender]))
+    }
     noise = np.random.default_rng(0).integers(256, size=sizes.get(group.agent, 0), dtype=np.uint8)
     start = time.perf_counter()
     group.gather(None, _WHAT)  # now every receiver is ready
     latency = (time.perf_counter() - start) / len(group.peers).bit_length()
     sends = []
     if len(noise):  # and not zeros, which a VPN might compress
-        for bulk in (noise[:1], noise):
+        for bulk in (noise[:_LEAD_BYTES], noise):
             sends += group.send_copy(torch.from_numpy(bulk), neighbours.receivers)
     arrived: dict[tuple[int, int], float] = {}
     deadline = time.perf_counter() + _POLL_FOR
@@ -79,4 +95,4 @@ def _send_and_time(
         receive.take(_WHAT)
         arrived.setdefault(key, time.perf_counter())
     group.wait(sends, _WHAT)
-    return latency, {k: _micro(arrived[k, sizes[k]] - arrived[k, 1]) for k in senders}
+    return latency, {k: _micro(arrived[k, 1] - arrived[k, 0]) for k, part in posted if part}

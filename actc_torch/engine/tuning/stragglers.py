@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..choosing.conditions import NEGLIGIBLE
 from .balance import Balance, apportion
-from .costs import NEGLIGIBLE
 
 # Ratios of the slowest agent's step to the step that equal loads would give.
 _STRAGGLING, _UNEVEN = 1.3, 1.08

@@ -79,7 +79,7 @@ class InnerStep:
     def _unscaled(
         self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kwargs: Any
     ) -> Any:
-        inner, corrected = self._optimizer, self._corrections.read_gradients
+        inner, corrected = self._optimizer, self._corrections.change_the_step
         unscales_itself = getattr(inner, "_step_supports_amp_scaling", False) and not corrected
         if found_inf is not None and unscales_itself:
             vars(inner).update(grad_scale=scale, found_inf=found_inf)

@@ -4,11 +4,11 @@ import json
 import random
 
 import pytest
+from actc_torch.engine.tuning.costs import Conditions, CostModel, Load
 
 from actc_torch.cli import main
 from actc_torch.compression import per_agent
 from actc_torch.engine.tunable import tunable_options
-from actc_torch.engine.tuning.costs import Conditions, CostModel, Load
 from actc_torch.optim.wrapping import choose
 from actc_torch.options import Options
 from actc_torch.topology import make_topology

@@ -1,8 +1,4 @@
-"""The cost model: what a setting costs in time and in quality, for the tuner and `actc plan`.
-
-Every agent works out the same choice from the same numbers, so there is only plain arithmetic here,
-which all processors round alike.
-"""
+"""The cost model of the recursions that send to all neighbours: a setting's time and quality."""
 
 import itertools
 import math
@@ -12,24 +8,17 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...compression import Compressor, make_compressor
+from ...corrections.drift import RECENTRE_EVERY
 from ...options import Options
 from ...topology import Topology
-from ...transport.frames import OVERHEAD
+from ...transport.frames import ENVELOPE, OVERHEAD
 from ..tunable import compressor_ladder
+from .conditions import HEADERS, NEGLIGIBLE, Conditions
 
-#: Seconds in a step that are never worth a loss of quality.
-NEGLIGIBLE = 0.004
-MOST_DELAY = 8
-
-_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
-_FEWEST_TO_SKIP_ROUNDS = 2**16  # entries: a smaller model's round is slow only on a busy machine
-_HEADERS = 1.06  # TCP's and Ethernet's
+COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
+SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
+_MOST_DELAY = 8
 _HEADROOM = 1.1  # a wire that is always full lets every hiccup through
-_SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
-
-# The processor's work in a round, in entries that pass through the kernels.
-_WORK_PER_MESSAGE, _WORK_OF_GUESSING, _WORK_OF_DECODING = 60_000, 0.06, 0.17
-_SECONDS_PER_ENTRY = 5e-9  # until it is measured
 
 # The staleness cost counts steps by which an update is late. It was fitted to simulated runs.
 _COST_OF_A_PART = 0.75
@@ -60,23 +49,6 @@ class Setting(NamedTuple):
         return self.parts > 1 or self.delay > 0
 
 
-class Conditions(NamedTuple):
-    """The speeds of the machines and the links, as measured or assumed."""
-
-    compute: float  # seconds in a step of the slowest agent
-    uplinks: tuple[float, ...]  # bytes per second, in the graph's order
-    latency: float = 0.0  # seconds, one way
-    seconds_per_entry: float = _SECONDS_PER_ENTRY
-    share: float = 1.0  # of the link and of the budget, where a model has several optimizers
-
-    def slowed(self, factor: float, processor: float = 1.0) -> "Conditions":
-        return self._replace(
-            uplinks=tuple(rate / factor for rate in self.uplinks),
-            latency=self.latency * factor,
-            seconds_per_entry=self.seconds_per_entry * processor,
-        )
-
-
 class Load(NamedTuple):
     """What a round carries when it takes the whole model."""
 
@@ -100,7 +72,7 @@ class CostModel:
         tunable: Collection[str],
         topology: Topology,
         load: Load,
-        most_delay: int = MOST_DELAY,
+        most_delay: int = _MOST_DELAY,
     ) -> None:
         self._given, self._tunable, self._load, self._most_delay = given, tunable, load, most_delay
         self.given_setting = Setting.of(given, compressors)
@@ -121,32 +93,27 @@ class CostModel:
         pairs = zip(setting.compressors, self._degrees, strict=True)
         return [degree * self.message_bytes(each, setting.parts) for each, degree in pairs]
 
+    def bytes_per_step(self, setting: Setting) -> float:
+        """All that the busiest agent sends, with the transport's headers."""
+        headers = (ENVELOPE - OVERHEAD) * len(self._load.chunks)
+        pairs = zip(self.bytes_per_round(setting), self._degrees, strict=True)
+        sent: float = max(size + degree * headers for size, degree in pairs)
+        if self._given.drift_correction:  # two buffers of float32 go twice around a ring
+            sent += 2 * 4 * 2 * sum(self._load.chunks) / RECENTRE_EVERY
+        return sent / setting.local_steps
+
     def wire_seconds(self, setting: Setting, conditions: Conditions) -> float:
         """The time that a round's messages take on the busiest uplink."""
         pairs = zip(self.bytes_per_round(setting), conditions.uplinks, strict=True)
-        return max(size / rate for size, rate in pairs) * _HEADERS / conditions.share
-
-    def work(self, setting: Setting) -> float:
-        chunks, degree = self._load.chunks, max(self._degrees)
-        if setting.is_staggered:  # all that arrives is decoded at once
-            share = 1 / setting.parts + _WORK_OF_GUESSING * self._given.guesses
-        else:
-            share = 1 + _WORK_OF_DECODING * (degree - 2)
-        return sum(chunks) * share + _WORK_PER_MESSAGE * len(chunks) * degree
+        return max(size / rate for size, rate in pairs) * HEADERS / conditions.share
 
     def step_seconds(self, setting: Setting, conditions: Conditions) -> float:
-        codec = self.work(setting) * conditions.seconds_per_entry
-        busy = setting.local_steps * conditions.compute + codec
+        busy = setting.local_steps * conditions.compute
         wire, latency = self.wire_seconds(setting, conditions), conditions.latency
         if not setting.is_staggered:  # a sender also waits to hear that the receiver is ready
             latency += max(latency - busy, 0)
         trip = (busy + wire + latency) / (setting.lag + 1)
         return max(busy, wire * _HEADROOM, trip) / setting.local_steps
-
-    def budget(self, conditions: Conditions) -> float:
-        """The longest that a step should take."""
-        allowed = (self._given.overhead or 0) * conditions.compute * conditions.share
-        return conditions.compute + max(allowed, NEGLIGIBLE)
 
     # ---- quality
 
@@ -163,12 +130,12 @@ class CostModel:
 
     def best(self, conditions: Conditions) -> Setting:
         """The least stale setting within the budget, or else the fastest that is worth its cost."""
-        budget, least_run = self.budget(conditions), math.inf
+        budget, least_run = conditions.longest_step(self._given.overhead), math.inf
         fastest = unhurried = (
             self.step_seconds(self.given_setting, conditions),
             self.given_setting,
         )
-        for setting in sorted(self._candidates(conditions.uplinks), key=self.staleness_cost):
+        for setting in self.by_staleness(conditions.uplinks):
             step = self.step_seconds(setting, conditions)
             run = step * (1 + _MORE_STEPS * self.staleness_cost(setting))
             least_run = min(least_run, run)
@@ -178,14 +145,17 @@ class CostModel:
                 break
         return fastest[1] if unhurried[0] - fastest[0] >= NEGLIGIBLE else self.given_setting
 
+    def by_staleness(self, uplinks: Sequence[float] = ()) -> list[Setting]:
+        """All settings, from the least stale on. The `uplinks` are equal unless they are given."""
+        candidates = self._candidates(uplinks or [1.0] * len(self._degrees))
+        return sorted(candidates, key=self.staleness_cost)
+
     def _candidates(self, uplinks: Sequence[float]) -> Iterator[Setting]:
-        # Beside parts, local steps only spread the cost of having a round at all.
         staggers = self._given.feedback_form == "residual"
-        beside_parts = _COUNTS[: 4 if sum(self._load.chunks) >= _FEWEST_TO_SKIP_ROUNDS else 1]
         ranges: dict[str, Sequence[Any]] = {
-            "local_steps": beside_parts if staggers else _COUNTS,
+            "local_steps": [self.given_setting.local_steps] if staggers else COUNTS,
             "overlap": (False, True),
-            "parts": _COUNTS,
+            "parts": COUNTS,
             "delay": range(self._most_delay + 1),
         }
         values = [
@@ -193,9 +163,7 @@ class CostModel:
         ]
         for compressors, *rest in itertools.product(self._compressor_choices(uplinks), *values):
             setting = Setting(compressors, *rest)
-            is_rarer = setting.local_steps > self.given_setting.local_steps
-            drifts = staggers and is_rarer and not setting.is_staggered
-            if not drifts and setting.delay <= max(3 * setting.parts + 1, self.given_setting.delay):
+            if setting.delay <= max(3 * setting.parts + 1, self.given_setting.delay):
                 yield setting
 
     def _compressor_choices(self, uplinks: Sequence[float]) -> Iterator[tuple[Compressor, ...]]:
@@ -205,7 +173,7 @@ class CostModel:
             return
         usual = statistics.median(uplinks)
         paces = [
-            degree / (usual if rate >= _SAME_RATE * usual else rate)
+            degree / (usual if rate >= SAME_RATE * usual else rate)
             for degree, rate in zip(self._degrees, uplinks, strict=True)
         ]
         sizes = [(each, self.message_bytes(each, 1)) for each in self._ladder]

@@ -1,0 +1,82 @@
+"""The form of `eden:B` that the shared-model recursion sends, with one byte for each scale."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .base import Compressor
+from .eden import Eden
+from .geometry import BLOCK
+
+# A scale keeps its exponent and three bits of its mantissa, which make an 11-bit level.
+_DROPPED_BITS = 20
+_LOWEST, _HIGHEST = 16 * 8, 244 * 8  # levels whose sums neither underflow nor overflow
+_CODES = 255  # of a block's level, counted down from the message's highest. 0 stands for zeros.
+
+
+class CompactEden(Compressor):
+    """EDEN on blocks of 256 consecutive entries, at 1/32 bit per entry for the scales.
+
+    A payload holds its highest level, a code for each block, and the packed signs. At one bit,
+    every sum in decoding is exact in float32, so all processors decode to the same bits. It works
+    on the CPU alone.
+    """
+
+    def __init__(self, bits: int) -> None:
+        self.bits, self._wide = bits, Eden(bits)
+
+    @property
+    def spec(self) -> str:
+        return f"compact {self._wide.spec}"
+
+    def nbytes(self, n: int) -> int:
+        return 2 + math.ceil(n / BLOCK) * (1 + BLOCK * self.bits // 8)
+
+    def omega(self, n: int) -> float:
+        return self._wide.omega(n)
+
+    def typical_omega(self, n: int) -> float:
+        return self._wide.typical_omega(n)
+
+    def encode(self, x: Tensor, seed: int) -> Tensor:
+        from .kernels import blocks  # Numba is slow to import, and a single agent never needs it
+
+        wide, split = np.empty(self._wide.nbytes(len(x)), np.uint8), 4 * math.ceil(len(x) / BLOCK)
+        blocks.encode(self.bits, x.contiguous().numpy(), seed, wide)
+        rounded = (wide[:split].view(np.int32) >> (_DROPPED_BITS - 1)) + 1 >> 1
+        levels = np.minimum(rounded, _HIGHEST)
+        highest = int(levels.max(initial=0))
+        codes = np.maximum(levels - highest + _CODES, 0).astype(np.uint8)
+        head = np.array([highest], "<u2").view(np.uint8)
+        return torch.from_numpy(np.concatenate([head, codes, wide[split:]]))
+
+    def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
+        from .kernels import blocks
+
+        data, split = payload.numpy(), 2 + math.ceil(n / BLOCK)
+        codes = data[2:split].astype(np.int32)
+        levels = codes + (min(_highest_level(payload), _HIGHEST) - _CODES)
+        scales = np.where((codes > 0) & (levels >= _LOWEST), levels << _DROPPED_BITS, 0)
+        wide = np.concatenate([scales.astype(np.int32).view(np.uint8), data[split:]])
+        x = torch.empty(n, dtype=torch.float32, device="cpu")
+        blocks.decode(self.bits, wide, seed, x.numpy())
+        return x
+
+    def is_well_formed(self, payload: Tensor) -> bool:
+        return _highest_level(payload) <= _HIGHEST
+
+
+def _highest_level(payload: Tensor) -> int:
+    return int.from_bytes(payload.numpy()[:2].tobytes(), "little")
+
+
+def compile_kernel() -> None:
+    CompactEden(1).roundtrip(torch.zeros(1, dtype=torch.float32, device="cpu"))
+
+
+def compact(compressor: Compressor) -> Compressor:
+    """The compact form of an `eden:1`, `eden:2` or `eden:4`. Any other is returned as it is."""
+    is_eden = type(compressor) is Eden and compressor.fused
+    return CompactEden(compressor.bits) if is_eden else compressor  # type: ignore[attr-defined]

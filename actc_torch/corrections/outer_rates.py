@@ -1,0 +1,63 @@
+"""The rules for the rates of the shared-model recursion, from the agent count N and the cycle H.
+
+An agent that steps alone at DDP's rate is too noisy, so its step is shortened by the factor `a`.
+The owner's step gives the distance back: in all, a steady gradient moves the model
+
+    gain = a * eta / (1 - mu)
+
+times as far as it moves one agent at DDP's rate. The gain grows with N, because an agent's own
+normalised step is shorter than DDP's. The constants were fitted to simulated runs.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+from ..parameters.fragments import TensorShape
+
+_AGENTS, _CYCLE = 4, 16  # at which the next three hold
+_GAIN, _FORGETTING, _SHORT_STEP = 1.55, 0.25, 0.55  # the second is 1 - mu
+_GAIN_OF_FULL_STEPS = 1.1  # relative to that of shortened ones
+_LEAST_MU = 0.4
+_FEW_STEPS = 4  # in a shorter cycle, a large mu and the optimizer's own momentum oscillate together
+# An outer step above this overshoots in the directions that a cycle of inner steps settles.
+_MOST_ETA, _MOST_PLAIN_ETA = 1.4, 0.8
+
+
+class TensorKind(NamedTuple):
+    """How the shared-model recursion treats one tensor."""
+
+    shape: TensorShape
+    device: torch.device
+    #: Whether its inner step is shortened. It must then be a matrix.
+    is_shortened: bool = False
+    #: Whether it has decoupled weight decay, which the owner applies in place of the optimizer.
+    owner_decays: bool = False
+    #: Whether the owner weighs the agents by its second moment.
+    has_moment: bool = False
+
+
+class OuterRates(NamedTuple):
+    """The factor on the inner step, the outer learning rate and the outer momentum."""
+
+    a: float
+    eta: float
+    mu: float
+
+    @property
+    def gain(self) -> float:
+        return self.a * self.eta / (1 - self.mu)
+
+
+def outer_rates(kind: TensorKind, agents: int, cycle: int) -> OuterRates:
+    many, long = agents / _AGENTS, cycle / _CYCLE
+    forgetting = _FORGETTING * many**-0.2 * long**0.25 * max(_FEW_STEPS / cycle, 1) ** 1.25
+    forgetting = min(forgetting, 1 - _LEAST_MU)
+    gain = _GAIN * many**0.28 * max(long, 1) ** -0.25
+    if kind.is_shortened:
+        a = _SHORT_STEP * many ** (-1 / 3)
+        eta = min(gain * forgetting / a, _MOST_ETA)
+    else:
+        a, eta = 1.0, min(_GAIN_OF_FULL_STEPS * gain * forgetting, _MOST_PLAIN_ETA)
+    # Rounded, because processors may differ in the last bit of a power.
+    return OuterRates(round(a, 4), round(eta, 4), round(1 - forgetting, 4))

@@ -1,0 +1,73 @@
+"""Choosing a recursion: a round after every step if that fits, or else the shared model."""
+
+from collections.abc import Collection, Sequence
+
+from ...compression import Compressor, per_agent
+from ...corrections.outer_rates import TensorKind
+from ...options import Options
+from ...topology import Topology
+from .conditions import Candidate, Conditions
+from .costs import CostModel, Load, Setting
+from .cycles import CycleModel
+
+
+class Chooser:
+    """The cost models of one job. `cycles` is None where the shared model may not be chosen."""
+
+    def __init__(
+        self,
+        given: Options,
+        tunable: Collection[str],
+        tunable_with_a_cycle: Collection[str],
+        topology: Topology,  # among the members
+        members: Sequence[int],
+        agents: int,  # with those that are absent
+        load: Load,
+        kinds: Sequence[TensorKind],
+    ) -> None:
+        self._given, self._members, self._agents = given, members, agents
+        self.cycles: CycleModel | None = None
+        if tunable_with_a_cycle or given.cycle:
+            self.cycles = CycleModel(given, tunable_with_a_cycle, kinds, members, agents)
+        compressors = self._compressors(given)
+        if self.cycles:  # beyond one step of delay, the shared model trains better
+            self.rounds = CostModel(given, compressors, {"delay"} & {*tunable}, topology, load, 1)
+        else:
+            self.rounds = CostModel(given, compressors, tunable, topology, load)
+
+    def _compressors(self, options: Options) -> list[Compressor]:
+        compressors = per_agent(options.compressor, self._agents)
+        return [compressors[member] for member in self._members]
+
+    def best(self, conditions: Conditions) -> Candidate:
+        """The least stale options under which a step waits no longer than `overhead` allows."""
+        if self._given.cycle:
+            return self.assess(self._given, conditions)
+        best = self._candidate(self.rounds.best(conditions), conditions)
+        if self.cycles and best.step_seconds > conditions.longest_step(self._given.overhead):
+            return min(best, self.cycles.best(conditions), key=lambda each: each.step_seconds)
+        return best
+
+    def assess(self, options: Options, conditions: Conditions | None = None) -> Candidate:
+        """What these options cost. Without `conditions` there is no time in the result."""
+        if self.cycles and options.cycle:
+            return self.cycles.assess(options, conditions)
+        return self._candidate(Setting.of(options, self._compressors(options)), conditions)
+
+    def _candidate(self, setting: Setting, conditions: Conditions | None = None) -> Candidate:
+        return Candidate(
+            self.rounds.as_options(setting, self._members, self._agents),
+            self.rounds.staleness_cost(setting),
+            self.rounds.step_seconds(setting, conditions) if conditions else 0.0,
+            self.rounds.bytes_per_step(setting),
+        )
+
+    def within(self, bytes_per_step: float) -> list[Candidate]:
+        """The options under which no agent sends more than this, from the best one down."""
+        if self._given.cycle:
+            given = self.assess(self._given)
+            return [given] if given.bytes_per_step <= bytes_per_step else []
+        settings = [self.rounds.given_setting] if self.cycles else self.rounds.by_staleness()
+        fitting = [s for s in settings if self.rounds.bytes_per_step(s) <= bytes_per_step]
+        found = [self._candidate(setting) for setting in fitting]
+        return [*found, self.cycles.within(bytes_per_step)] if self.cycles else found

@@ -1,0 +1,81 @@
+"""Changing an agent's options in mid-run, without losing a step and without a resync."""
+
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..cluster import quantized_mean
+from ..cluster.process_group import ProcessGroup
+from ..recursions import Recursion
+from ..recursions.shared_model.state import SharedModel
+from . import building
+from .agreement import differ
+from .cycle import Cycle
+from .round import Round
+from .state import AgentState, Pipeline, SharedPipeline
+
+_WHAT = "changing to the shared model"
+_PRECISION = 0.001  # of the agents' mean that becomes the shared model, relative to the weights
+
+
+def switch(state: AgentState, group: ProcessGroup, choice: dict[str, Any]) -> None:
+    """Collective: apply all that is in flight, and go on with the options of `choice`."""
+    assert state.pipeline is not None and state.channel is not None
+    old, progress = state.pipeline, state.progress
+    if isinstance(state.channel, Cycle):
+        state.channel.flush(progress, state.totals, state.horizon)
+    else:
+        Round(state).flush()
+    if isinstance(old, Pipeline):
+        old.recursion.hand_over()  # while the layout still follows its parts
+    progress.choice, progress.retunings = choice, progress.retunings + 1
+    new = building.build_pipeline(state, group)  # it gathers, so nobody is still sending
+    state.channel.retire()
+    if isinstance(old, Pipeline) and isinstance(new, Pipeline):
+        new.recursion.take_over(old.recursion)
+        pairs = zip(new.side_payloads.buffers(), old.side_payloads.buffers(), strict=True)
+        for buffer, values in pairs:
+            buffer.copy_(values)
+    elif isinstance(old, SharedPipeline) and isinstance(new, SharedPipeline):
+        new.recursion.take_over(old.recursion)
+    elif isinstance(old, Pipeline) and isinstance(new, SharedPipeline):
+        _enter_shared_model(group, old.recursion, new.recursion)
+    elif isinstance(old, SharedPipeline) and isinstance(new, Pipeline):
+        _leave_shared_model(old.recursion, new.recursion)
+    building.install(state, group, new)
+
+
+@torch.no_grad()
+def _enter_shared_model(group: ProcessGroup, old: Recursion, new: SharedModel) -> None:
+    """The shared model is the mean of the points that the agents measure their steps from.
+
+    Each agent keeps the steps that it has not sent. Before the first round those points are equal,
+    and nothing travels. Later the agents are close, and the mean costs about as much as a round.
+    """
+    layout = old.layout
+    shared, residual = layout.flat_zeros(), layout.flat_zeros()
+    chunks = layout.in_chunks(shared)
+    for part, base in zip(chunks, old.base, strict=True):
+        part.copy_(base)
+    for part, unsent in zip(layout.in_chunks(residual), old.residual, strict=False):
+        part.copy_(unsent)
+    if differ(group.gather([zlib.crc32(part.numpy().data) for part in chunks], _WHAT)):
+        for chunk, part in zip(layout.chunks, chunks, strict=True):
+            pieces = part.split([stop - start for _, start, stop, _ in chunk.pieces])
+            quantized_mean.mean_(group, pieces, _PRECISION, _WHAT)
+        for chunk, part, base in zip(layout.chunks, chunks, old.base, strict=True):
+            layout.write(chunk, old.weights(chunk).read().sub_(base).add_(part.to(base.device)))
+    new.start_at(layout.unflatten(shared), layout.unflatten(residual))
+
+
+@torch.no_grad()
+def _leave_shared_model(old: SharedModel, new: Recursion) -> None:
+    """Start from the shared model. What an agent has not sent becomes part of its next step."""
+    layout = old.layout
+    own: list[Tensor] = [layout.read(chunk, chunk.zeros("cpu")) for chunk in layout.chunks]
+    old.restore_start()
+    new.start()
+    for chunk, weights in zip(layout.chunks, own, strict=True):
+        layout.write(chunk, weights)

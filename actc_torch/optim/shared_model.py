@@ -1,0 +1,56 @@
+"""The `shared_model()` block: putting the shared model in a model for a while, with no message."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import nn
+
+from .averaging import marked_as_averaged
+from .inner.weight_copies import is_in_training_mode, set_mode
+from .parameter_tracker import ParameterTracker, trackers_of
+
+
+@contextlib.contextmanager
+def showing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> Iterator[None]:
+    """For this optimizer, and for every other wrapped optimizer of the model."""
+    others = trackers_of(model) if model is not None else []
+    with contextlib.ExitStack() as stack:
+        for each in others if tracker in others else [tracker, *others]:
+            stack.enter_context(_showing(each))
+        yield
+
+
+@contextlib.contextmanager
+def _showing(tracker: ParameterTracker) -> Iterator[None]:
+    agent, placement, optimizer = tracker.communicator, tracker.placement, tracker.optimizer
+    if agent.world_size == 1 or agent.shows_shared_model:
+        yield
+        return
+    placement.reshard()
+    tracker.notice_loading()
+    trained = tracker.selection.trained()
+    copies = [copy for _, copy in tracker.copies.of(trained) if copy is not None]
+    # A schedule-free optimizer's shared model is of the weights that it trains with.
+    mode = first_mode = is_in_training_mode(optimizer)
+    set_mode(optimizer, None if mode is None else True)
+    own_copies = [copy.clone() for copy in copies]
+    try:
+        with contextlib.ExitStack() as stack:
+            with tracker.copies.following(trained):
+                stack.enter_context(agent.shared_model())
+                placement.broadcast_from_owners(trained)
+            stack.enter_context(marked_as_averaged(trained))
+            set_mode(optimizer, first_mode)
+            try:
+                yield
+            finally:
+                placement.reshard()
+                mode = is_in_training_mode(optimizer)
+                set_mode(optimizer, None if mode is None else True)
+    finally:
+        with torch.no_grad():
+            for copy, values in zip(copies, own_copies, strict=True):
+                copy.copy_(values)
+        placement.broadcast_from_owners(trained)
+        set_mode(optimizer, mode)

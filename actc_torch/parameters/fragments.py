@@ -1,0 +1,116 @@
+"""Cutting a model into fragments, and giving each fragment an owner and a turn.
+
+A *fragment* is a matrix, a slab of one, or a run of vectors. An *owner* is the agent that averages
+a fragment. A *turn* is the set of fragments that are sent after one step. All of this follows from
+the tensors' shapes, so every agent finds the same.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+_SMALLEST, _LARGEST = 2048, 2**20  # entries in a slab that was cut only to spread the load
+_SLABS_PER_OWNER = 8
+_IMBALANCE = 0.08  # the traffic that an owner may get above its share, to spare a matrix a cut
+
+
+class TensorShape(NamedTuple):
+    """What the cutting needs to know of one tensor."""
+
+    dims: tuple[int, ...]  # without those of length 1; a vector has one
+    is_matrix: bool  # whether it is orthogonalised, and so is best left whole
+    is_float64: bool = False
+
+
+class Piece(NamedTuple):
+    """A block of one tensor, given by ranges of its first two dimensions."""
+
+    position: int  # of the tensor
+    rows: range
+    columns: range | None = None  # None for a vector
+
+
+@dataclass(frozen=True)
+class Fragment:
+    """A part of the model that is compressed as one. Only a run of vectors has several pieces."""
+
+    pieces: tuple[Piece, ...]
+    rows: int
+    columns: int  # 1 for vectors; a convolution's kernel counts towards it
+    is_matrix: bool
+    is_float64: bool
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.columns
+
+    def cut(self, count: int) -> list["Fragment"]:
+        """Up to `count` slabs. A matrix is cut across its longer side, to keep its rank."""
+        if len(self.pieces) > 1:
+            return [self]
+        (piece,) = self.pieces
+        if self.is_matrix and self.columns > self.rows and piece.columns is not None:
+            kernel = self.columns // len(piece.columns)
+            return [
+                replace(self, pieces=(piece._replace(columns=run),), columns=kernel * len(run))
+                for run in _runs(piece.columns, count)
+            ]
+        runs = _runs(piece.rows, count)
+        return [replace(self, pieces=(piece._replace(rows=run),), rows=len(run)) for run in runs]
+
+
+def _runs(whole: range, count: int) -> list[range]:
+    count = min(count, len(whole))
+    return [whole[k * len(whole) // count : (k + 1) * len(whole) // count] for k in range(count)]
+
+
+def assign_owners(shapes: Sequence[TensorShape], shares: Sequence[float]) -> dict[Fragment, int]:
+    """The fragments with their owners, which are positions in `shares`. The shares sum to 1."""
+    total, agents = sum(math.prod(shape.dims) for shape in shapes), len(shares)
+    slab = min(max(total // (_SLABS_PER_OWNER * agents), _SMALLEST), _LARGEST)
+    room = {owner: share * total for owner, share in enumerate(shares) if share}
+    # An owner of the share f sends 1 + f (N - 2) messages of the whole model in a cycle.
+    slack = [_IMBALANCE * total * (share + 1 / max(agents - 2, 1)) for share in shares]
+    waiting = sorted(_fragments(shapes, slab), key=lambda each: (each.is_matrix, each.size))
+    owners: dict[Fragment, int] = {}
+    while waiting:
+        fragment, owner = waiting.pop(), max(room, key=room.__getitem__)
+        is_too_large = fragment.size > max(room[owner] + slack[owner], 2 * _SMALLEST)
+        if is_too_large and len(halves := fragment.cut(2)) > 1:
+            waiting = sorted(waiting + halves, key=lambda each: (each.is_matrix, each.size))
+        else:
+            owners[fragment] = owner
+            room[owner] -= fragment.size
+    return owners
+
+
+def _fragments(shapes: Sequence[TensorShape], slab: int) -> Iterator[Fragment]:
+    """Whole matrices, and all the rest in slabs or runs of about `slab` entries."""
+    runs: dict[bool, Fragment] = {}  # of vectors, for each precision
+    for position, (dims, is_matrix, is_float64) in enumerate(shapes):
+        piece = Piece(position, range(dims[0]), range(dims[1]) if len(dims) > 1 else None)
+        whole = Fragment((piece,), dims[0], math.prod(dims[1:]), is_matrix, is_float64)
+        if len(dims) > 1 or whole.size > slab:
+            yield from whole.cut(1 if is_matrix else math.ceil(whole.size / slab))
+            continue
+        if (run := runs.get(is_float64)) and run.size + whole.size <= slab:
+            whole = replace(run, pieces=(*run.pieces, piece), rows=run.rows + whole.rows)
+        elif run:
+            yield run
+        runs[is_float64] = whole
+    yield from runs.values()
+
+
+def assign_turns(owners: dict[Fragment, int], count: int) -> list[list[Fragment]]:
+    """At most `count` turns, over which each owner's fragments are spread evenly."""
+    turns: list[list[Fragment]] = [[] for _ in range(min(count, len(owners)))]
+    loads = [0] * len(turns)
+    owned = {owner: [0] * len(turns) for owner in owners.values()}
+    for fragment in sorted(owners, key=lambda each: -each.size):
+        own = owned[owners[fragment]]
+        _, _, turn = min(zip(own, loads, range(len(turns)), strict=True))
+        turns[turn].append(fragment)
+        own[turn] += fragment.size
+        loads[turn] += fragment.size
+    return [turn for turn in turns if turn]

@@ -1,0 +1,83 @@
+"""The equations of the shared-model recursion, for one fragment of the model.
+
+All agents hold one *shared model* s, the same to the bit, beside their own weights w_k. Each
+fragment has its turn once in a *cycle* of H steps. Its *owner* is the agent that averages it.
+
+    each step, agent k:    w_k += a * (the inner optimizer's step)
+    its turn, agent k:     d_k  = w_k - s
+                           Q_k  = Q(d_k + zeta r_k);   r_k += d_k - Q_k     send Q_k to the owner
+    the owner:             D    = sum_k p_k Q_k
+                           u    = mu u + D
+                           M    = orthogonalise(eta (D + mu u)) - decay * s
+                           Q    = Q(M + zeta r);       r   += M - Q         send Q to all
+    on arrival, agent k:   s   += Q;   w_k += Q - d_k
+
+These are two rounds of ACTC with residual feedback, on a star that points in and then out. Between
+them is an outer step with Nesterov momentum, as in DiLoCo (Douillard et al., 2023).
+
+- Only a matrix is orthogonalised. Its decoupled weight decay would be distorted by that, so the
+  inner optimizer leaves the decay out, and `decay` is what it would have applied in the cycle.
+- The weights p_k sum to 1. With Adam they differ from entry to entry: see `moments.py`.
+- `corrections/outer_rates.py` has the rules for a, eta and mu.
+
+No function here changes its arguments. A turn can therefore be worked out in the background, and
+takes effect all at once when it arrives.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .messages import Codec
+from .moments import weighted_mean
+from .orthogonalising import orthogonalise
+from .plan import Slot
+
+
+class AgentBuffers(NamedTuple):
+    """What every agent keeps for a fragment."""
+
+    shared: Tensor  # s
+    residual: Tensor  # r_k
+
+
+class OwnerBuffers(NamedTuple):
+    """What only its owner keeps for a fragment."""
+
+    momentum: Tensor  # u
+    residual: Tensor  # r
+    moments: Tensor  # a row of codes for each agent; it may have no columns
+
+
+class Quantized(NamedTuple):
+    """A message, the values Q that it decodes to, and the sender's new residual."""
+
+    payload: Tensor
+    values: Tensor
+    residual: Tensor
+
+
+def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Quantized:
+    """The agent's message for its `change` d_k, or the owner's for M."""
+    payload = codec.encode(change.add(residual, alpha=zeta))
+    values = codec.decode(payload)
+    return Quantized(payload, values, residual.add(change).sub_(values))
+
+
+def outer_step(
+    slot: Slot,
+    changes: Sequence[Tensor],  # Q_k
+    shares: Sequence[float],  # of each agent's data in the objective
+    owner: OwnerBuffers,
+    shared: Tensor,
+    decay: float,
+) -> tuple[Tensor, Tensor]:
+    """The owner's move M, and its new momentum u."""
+    fragment, rates = slot.fragment, slot.rates
+    mean = weighted_mean(fragment, changes, shares, owner.moments)
+    momentum = mean.add(owner.momentum, alpha=rates.mu)
+    move = mean.add_(momentum, alpha=rates.mu).mul_(rates.eta)
+    if fragment.is_matrix:
+        move = orthogonalise(move.view(fragment.rows, fragment.columns), slot.device).view(-1)
+    return move.sub_(shared, alpha=decay) if decay else move, momentum

@@ -1,0 +1,51 @@
+"""Orthogonalising the outer step: evening out a matrix's singular values, as Muon does.
+
+This damps the few sharp directions, in which a late step overshoots, and lengthens the rest. With
+G = X X^T scaled to a mean eigenvalue of 1:
+
+    O = (c I + sum_j w_j (G + t_j I)^-1) X
+
+That rational function is close to G^(-1/2) over two decades of singular values. It takes two
+products and two Cholesky factors, where Muon's five Newton-Schulz iterations take 15 products.
+
+The result keeps the length along X, so that it makes the same progress to first order. If a few
+directions hold most of X, that would blow up all the others. So O gets a bounded share of that
+length, and X itself supplies the rest.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._utils.devices import moved
+
+_CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
+_MOST_GAIN = 2.0  # of O's part in the result, over the projection of X on O
+
+
+def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
+    """The matrix `x` with even singular values. The two large products run on `device`."""
+    lowest, highest = map(float, torch.aminmax(x))
+    if not torch.finfo(x.dtype).tiny < (peak := max(-lowest, highest)) < math.inf:
+        return x
+    is_tall = x.shape[0] > x.shape[1]
+    y = moved(x / peak, device, torch.float32)  # or its squares could underflow
+    gram = (y.T @ y if is_tall else y @ y.T).cpu()
+    energy = float(gram.trace())
+    gram /= energy / len(gram)
+    factor = _inverse_root(gram).to(device)
+    flat = y @ factor if is_tall else factor @ y
+    overlap, length = (float(flat.view(-1).dot(each.view(-1))) for each in (y, flat))
+    share = min(_MOST_GAIN * overlap**2 / (energy * length), 1.0)
+    flat.mul_(share * energy / overlap).add_(y, alpha=1 - share)
+    return moved(flat, x.device, x.dtype).mul_(peak)
+
+
+def _inverse_root(gram: Tensor) -> Tensor:
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    factor = _CONSTANT * identity
+    for weight, shift in _POLES:
+        root = torch.linalg.cholesky(gram.add(identity, alpha=shift))
+        factor.add_(torch.cholesky_inverse(root), alpha=weight)
+    return factor

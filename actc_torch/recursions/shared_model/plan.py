@@ -1,0 +1,153 @@
+"""The plan of a cycle: which fragments each turn sends, to which owners, and in how many bytes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from ...compression import Compressor
+from ...compression.compact_eden import compact
+from ...corrections.outer_rates import OuterRates, TensorKind, outer_rates
+from ...parameters.fragments import Fragment, assign_owners, assign_turns
+from .moments import count_means
+
+DECAY_BYTES = 4
+_SHARE_OF_MOMENTS = 0.03  # of an agent's message to an owner
+
+
+class Slot(NamedTuple):
+    """A fragment with its owner, its rates and its place in the messages."""
+
+    index: int  # type: ignore[assignment]
+    fragment: Fragment
+    owner: int  # a position among the agents
+    rates: OuterRates
+    device: torch.device  # of the parameters
+    compressor: Compressor
+    nbytes: int  # of its compressed values
+    has_decay: bool  # whether the owner applies its weight decay
+    means: int  # of the second moment: the number in all, which may be 0
+    means_per_turn: int
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.fragment.is_float64 else torch.float32
+
+    @property
+    def side_bytes(self) -> int:
+        """What an agent tells the owner beside the values: its decay, and a slice of means."""
+        return DECAY_BYTES * self.has_decay + self.means_per_turn
+
+    def means_in(self, cycle: int) -> slice:
+        """The slice of the means that travels in the cycle with this number."""
+        slices = math.ceil(self.means / self.means_per_turn)
+        start = min(cycle % slices * self.means_per_turn, self.means - self.means_per_turn)
+        return slice(start, start + self.means_per_turn)
+
+
+class Turn(NamedTuple):
+    """The fragments that are sent after one step of the cycle, by owner."""
+
+    slots: dict[int, list[Slot]]
+
+    def inbound_bytes(self, owner: int) -> int:
+        """The payload that each agent sends to this owner."""
+        return sum(slot.nbytes + slot.side_bytes for slot in self.slots[owner])
+
+    def outbound_bytes(self, owner: int) -> int:
+        """The payload that this owner sends to each agent."""
+        return sum(slot.nbytes for slot in self.slots[owner])
+
+    def all_slots(self) -> list[Slot]:
+        return [slot for slots in self.slots.values() for slot in slots]
+
+    def traffic(self, agents: int, envelope: int) -> list[tuple[int, int]]:
+        """For each agent, the bytes that it sends to the owners, and those it sends as one."""
+        inbound = {owner: self.inbound_bytes(owner) + envelope for owner in self.slots}
+        outbound = {owner: self.outbound_bytes(owner) + envelope for owner in self.slots}
+        total = sum(inbound.values())
+        return [
+            (total - inbound.get(k, 0), (agents - 1) * outbound.get(k, 0)) for k in range(agents)
+        ]
+
+
+class Ownership:
+    """The fragments of a model and their owners. They do not depend on the cycle's length."""
+
+    def __init__(
+        self, kinds: Sequence[TensorKind], shares: Sequence[float], compressor: Compressor
+    ) -> None:
+        self.kinds, self.agents, self.compressor = kinds, len(shares), compact(compressor)
+        self.owners = assign_owners([kind.shape for kind in kinds], shares)
+        self.entries = sum(fragment.size for fragment in self.owners)
+
+    def slots(self, cycle: int) -> list[Slot]:
+        slots = [self._slot(index, each, cycle) for index, each in enumerate(self.owners)]
+        room = _SHARE_OF_MOMENTS * sum(slot.nbytes for slot in slots)
+        slices = max(math.ceil(sum(slot.means for slot in slots) / room), 1)
+        return [slot._replace(means_per_turn=math.ceil(slot.means / slices)) for slot in slots]
+
+    def _slot(self, index: int, fragment: Fragment, cycle: int) -> Slot:
+        kinds = [self.kinds[piece.position] for piece in fragment.pieces]
+        codec = self.compressor.for_dtype(torch.float64 if fragment.is_float64 else torch.float32)
+        return Slot(
+            index,
+            fragment,
+            owner=self.owners[fragment],
+            rates=outer_rates(kinds[0], self.agents, cycle),
+            device=kinds[0].device,
+            compressor=codec,
+            nbytes=codec.nbytes(fragment.size),
+            has_decay=kinds[0].owner_decays,
+            means=count_means(fragment) * any(kind.has_moment for kind in kinds),
+            means_per_turn=0,
+        )
+
+
+class Plan:
+    """A cycle of `cycle` steps, with up to `parts` turns spread evenly over it.
+
+    Steps are counted from 1, since the recursion began. A turn arrives `delay` steps after it left.
+    """
+
+    def __init__(self, ownership: Ownership, cycle: int, parts: int, delay: int) -> None:
+        self.ownership, self.cycle, self.delay = ownership, cycle, delay
+        self.slots = ownership.slots(cycle)
+        slot_of = {slot.fragment: slot for slot in self.slots}
+        self.turns = [
+            _by_owner([slot_of[fragment] for fragment in fragments])
+            for fragments in assign_turns(ownership.owners, parts)
+        ]
+        #: The most steps from one turn to the next.
+        self.gap = math.ceil(cycle / len(self.turns))
+
+    def step_of(self, number: int) -> int:
+        """The step after which a turn leaves. Turns are numbered from 0, through all cycles."""
+        return -(-(number + 1) * self.cycle // len(self.turns))
+
+    def turns_by(self, step: int) -> int:
+        """The number of turns that have left after so many steps."""
+        return max(step, 0) * len(self.turns) // self.cycle
+
+    def turn(self, number: int) -> Turn:
+        return self.turns[number % len(self.turns)]
+
+    def bytes_per_cycle(self, envelope: int) -> list[int]:
+        """What each agent sends, with so many bytes around each message."""
+        traffic = [turn.traffic(self.ownership.agents, envelope) for turn in self.turns]
+        return [sum(map(sum, own)) for own in zip(*traffic, strict=True)]
+
+    def describe(self) -> list:
+        """All that the agents must have in common for their messages to fit, as JSON."""
+        return [
+            [[slot.index, slot.owner, slot.nbytes, slot.side_bytes] for slot in turn.all_slots()]
+            for turn in self.turns
+        ]
+
+
+def _by_owner(slots: Sequence[Slot]) -> Turn:
+    turn = Turn({})
+    for slot in sorted(slots, key=lambda slot: (slot.owner, slot.index)):
+        turn.slots.setdefault(slot.owner, []).append(slot)
+    return turn

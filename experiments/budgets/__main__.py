@@ -1,0 +1,72 @@
+"""Quality at the bits that real jobs have: `wrap` with a `bit_budget`, against DDP."""
+
+import contextlib
+from pathlib import Path
+from statistics import mean
+
+import torch.distributed as dist
+
+from .. import reports
+from ..methods import WRAP
+from ..processes import run_agents
+from ..quality.ledger import Ledger, MissingError
+from ..quality.studies import DDP
+from .cases import CASES, DDP_AGENTS, QUICK_CASES
+
+
+def read_ledgers(path, cases, running=0, methods=()):
+    """One for each number of agents. Only that of the `running` ones makes what it lacks."""
+    lines, counts = Path(path).read_text().splitlines(), {case.agents for case in cases.values()}
+    return {n: Ledger(lines, n, path, methods * (n == running)) for n in {*counts, DDP_AGENTS}}
+
+
+def agent(rank, path, is_quick, names, methods):
+    dist.init_process_group("gloo")
+    cases, agents = QUICK_CASES if is_quick else CASES, dist.get_world_size()
+    ledgers = read_ledgers(path, cases, agents, methods)
+    dist.barrier()  # all have read the same
+    for case in (cases[name] for name in names):
+        if case.is_fine_tuning and agents == case.agents:
+            case.pretrain(ledgers)
+        for results in (case.ours, case.ddp):
+            with contextlib.suppress(MissingError):  # it is for another launch
+                results(ledgers)
+
+
+def row(name, case, ledgers):
+    try:
+        ddp, ours = case.ddp(ledgers), case.ours(ledgers)
+    except MissingError:
+        return [name, "", "", "", "not run", ""]
+    pairs = [(own.score, theirs.score) for own, theirs in zip(ours, ddp, strict=True)]
+    if case.is_text:
+        digits, gap = 3, f"{mean(100 * (own / theirs - 1) for own, theirs in pairs):+.1f}%"
+    else:
+        digits, gap = 2, f"{mean(own - theirs for own, theirs in pairs):+.2f}"
+    scores = [", ".join(f"{each.score:.{digits}f}" for each in runs) for runs in (ddp, ours)]
+    bits = f"{max(each.most_bits for each in ours):.3f}"
+    return [name, f"{case.rate(ledgers):g}", *scores, f"**{gap}**", bits]
+
+
+def main():
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--methods", nargs="*", choices=(DDP, WRAP), default=[DDP, WRAP])
+    arguments = parser.parse_args()
+    folder, cases, names = reports.output_folder(arguments), CASES, arguments.cases
+    path = folder.resolve() / "budgets.jsonl"
+    if arguments.quick:
+        cases, names = QUICK_CASES, list(QUICK_CASES)
+        path.unlink(missing_ok=True)
+    path.touch()
+    for agents in sorted({DDP_AGENTS, *(cases[name].agents for name in names)}) if names else ():
+        wanted = str(path), arguments.quick, names, arguments.methods
+        run_agents(agent, agents, *wanted, seconds=10**5)
+    ledgers = read_ledgers(path, cases)
+    rows = [row(name, case, ledgers) for name, case in cases.items()]
+    header = ["task", "rate", "DDP", "wrap", "gap", "bits"]
+    reports.publish(folder, "budgets", reports.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()

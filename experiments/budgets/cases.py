@@ -1,0 +1,86 @@
+"""Which runs the benchmark makes. DDP's rate is tuned on a seed of its own, and `wrap` gets it."""
+
+from dataclasses import dataclass, replace
+
+import torch
+import torch.distributed as dist
+
+from actc_torch.training.gpt import is_gpt
+
+from ..methods import WRAP, Run
+from ..quality.studies import DDP, TUNING_SEED, climb, doublings
+from ..tasks import FixedBatch, Workload
+
+SEEDS, STEPS, BUDGET = (0, 1), 3000, 0.1
+DDP_AGENTS = 4  # a language model's step has the same windows on any number
+
+GPT = FixedBatch("gpt:96,2,4,64", STEPS, optimizer="adamw", lr=0.01)
+SMALL_GPT = replace(GPT, model="gpt", lr=0.02)
+MLP, CNN = Workload("mlp", STEPS, lr=0.05), Workload("cnn", STEPS, lr=0.1)
+
+
+@dataclass(frozen=True)
+class Case:
+    workload: Workload  # its rate is where DDP's search starts
+    agents: int = 4
+    budget: float = BUDGET
+
+    @property
+    def is_text(self):
+        return is_gpt(self.workload.model)
+
+    @property
+    def is_fine_tuning(self):
+        return getattr(self.workload, "stage", "") == "fine-tuning"
+
+    def rate(self, ledgers):
+        if self.is_fine_tuning:
+            return Case(replace(self.workload, stage="")).rate(ledgers) / 10
+
+        def error(rate):
+            score = self._ddp(ledgers, TUNING_SEED, rate).score
+            return score if self.is_text else -score
+
+        return climb(error, doublings(self.workload.lr), self.workload.lr)
+
+    def _ddp(self, ledgers, seed, rate):
+        # DDP cannot tell how a step's text was dealt out.
+        workload = replace(self.workload, seed=seed, lr=rate, by_kind=False)
+        return ledgers[DDP_AGENTS].result(DDP, workload)
+
+    def ddp(self, ledgers):
+        return [self._ddp(ledgers, seed, self.rate(ledgers)) for seed in SEEDS]
+
+    def ours(self, ledgers):
+        workloads = (replace(self.workload, seed=seed, lr=self.rate(ledgers)) for seed in SEEDS)
+        return [ledgers[self.agents].result(WRAP, w, bit_budget=self.budget) for w in workloads]
+
+    def pretrain(self, ledgers):
+        """Collective: make the model that a fine-tune starts from, unless it exists."""
+        workload = replace(self.workload, stage="pretraining", steps=self.workload.steps // 3)
+        is_missing = not workload.pretrained.exists()
+        dist.barrier()
+        if is_missing:
+            run = Run(DDP, replace(workload, seed=TUNING_SEED, lr=10 * self.rate(ledgers)))
+            run.train(workload.steps)
+            if dist.get_rank() == 0:
+                workload.pretrained.parent.mkdir(exist_ok=True)
+                torch.save(run.model.state_dict(), workload.pretrained)
+            run.close()
+
+
+CASES = {
+    "GPT, AdamW, IID": Case(GPT),
+    "GPT, AdamW, by kind": Case(replace(GPT, by_kind=True)),
+    "GPT, AdamW, 8 agents": Case(GPT, 8),
+    "GPT, AdamW, 16 agents": Case(GPT, 16),
+    "GPT, Muon": Case(replace(GPT, optimizer="muon")),
+    "GPT, fine-tuning": Case(replace(GPT, stage="fine-tuning")),
+    "small GPT, IID": Case(SMALL_GPT),
+    "small GPT, by kind": Case(replace(SMALL_GPT, by_kind=True)),
+    "MLP, IID": Case(MLP),
+    "MLP, Dirichlet 0.1": Case(replace(MLP, dirichlet=0.1)),
+    "CNN, IID": Case(CNN),
+    "CNN, Dirichlet 0.1": Case(replace(CNN, dirichlet=0.1)),
+}
+QUICK_CASES = {"MLP, IID": Case(replace(MLP, model="mlp:64", steps=60), budget=0.5)}
