@@ -2,18 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
+import torch
 
 from . import theory
 from .compression import Compressor, CompressorSpec, per_agent
-from .engine.choosing.conditions import Conditions
-from .engine.choosing.costs import CostModel, Load, framed_bytes
-from .engine.tunable import tunable_options
+from .corrections.outer_rates import TensorKind
+from .engine.choosing.chooser import Chooser
+from .engine.choosing.conditions import HEADERS, Conditions
+from .engine.choosing.costs import Load, framed_bytes
+from .engine.choosing.quality import ENOUGH_BITS, loss_gap, messages_per_cycle
+from .engine.neighbours import is_uniform
+from .engine.tunable import tunable_options, tunable_with_a_cycle
 from .options import Options, Rate
+from .parameters.fragments import TensorShape
 from .parameters.layout import chunk_sizes
 from .topology import Topology
 
@@ -27,6 +33,8 @@ class Link:
 
     bits_per_second: float
     latency_seconds: float = 0.0  # one way
+    #: Each agent's own rate, if they differ. Only a `Prediction` tells them apart.
+    uplinks: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,12 +62,27 @@ class Recommendation(TypedDict):
 
 
 class Prediction(TypedDict):
-    """The options that the tuner would choose on a link, with their step time and traffic."""
+    """The options that the tuner or a bit budget would choose, with what they cost."""
 
     options: dict[str, Any]  # every tunable option
     step_seconds: float
     budget_seconds: float
     bytes_per_step: int
+    bits: float  # that the busiest agent sends, per parameter and step
+    #: How far the measured language model ends above DDP's loss at these bits, as a share. None
+    #: where nothing like it was measured.
+    loss_gap: float | None
+    remedies: "Remedies | None"  # if the link cannot carry the job
+
+
+class Remedies(TypedDict):
+    """Three changes, of which any one would let the links carry the bits that the job needs."""
+
+    bits: float  # that it needs, per parameter and step
+    accumulation: int  # the factor by which a step has to compute longer
+    parameters: int  # the most that may be trained
+    bits_per_second: float  # that each uplink has to carry
+    slow_agents: list[int]  # those whose uplinks carry less
 
 
 class _WithStepTime(TypedDict, total=False):
@@ -96,6 +119,18 @@ class Report(_WithStepTime):
 def message_bytes(compressor: Compressor, parameters: int, split: bool = True) -> int:
     """The number of bytes that one round sends on one edge."""
     return framed_bytes(compressor, chunk_sizes(parameters, split))
+
+
+def _transformer(parameters: int) -> list[TensorKind]:
+    """Tensors of the shapes that a Transformer of this size has, with 64 of width to a layer."""
+    width, shapes = max(round((parameters * 64 / 12) ** (1 / 3)), 2), []
+    for rows in itertools.cycle((3 * width, width, 4 * width, 4 * width)):
+        if rows * width >= parameters:
+            break
+        shapes.append(TensorShape((rows, width), is_matrix=True))
+        parameters -= rows * width
+    shapes.append(TensorShape((parameters,), is_matrix=False))
+    return [TensorKind(shape, torch.device("cpu")) for shape in shapes]
 
 
 class Planner:
@@ -145,20 +180,52 @@ class Planner:
         return next(fitting, strong[-1])
 
     def predict(self, options: Options, step_seconds: float) -> Prediction:
-        """What the tuner would choose, by its own cost model, for an optimizer like SGD."""
-        agents, free = self.topology.size, tunable_options(options, self.topology)
-        compressors = per_agent(options.compressor, agents)
-        load = Load(chunk_sizes(self.parameters, all(c.splittable for c in compressors)))
-        model = CostModel(options, compressors, free, self.topology, load)
-        uplinks = (self.link.bits_per_second / 8,) * agents
-        conditions = Conditions(step_seconds, uplinks, self.link.latency_seconds)
-        best = model.best(conditions)
-        given = {name: getattr(options, name) for name in free}
+        """What `wrap` would choose, by its own cost model, for a Transformer under SGD.
+
+        With a bit budget, `step_seconds` may be 0 for unknown. The owners' work is left out.
+        """
+        agents, graph = self.topology.size, self.topology
+        free, with_cycle = tunable_options(options, graph), tunable_with_a_cycle(options, graph)
+        is_split = all(each.splittable for each in per_agent(options.compressor, agents))
+        load, kinds = Load(chunk_sizes(self.parameters, is_split)), _transformer(self.parameters)
+        chooser = Chooser(options, free, with_cycle, graph, range(agents), agents, load, kinds)
+        rates = self.link.uplinks or (self.link.bits_per_second,) * agents
+        conditions = Conditions(
+            step_seconds, tuple(r / 8 for r in rates), self.link.latency_seconds
+        )
+        if options.bit_budget is None:
+            choice = chooser.best(conditions).choice
+        else:
+            choice = next(chooser.within(options.bit_budget, self.parameters)).choice
+        chosen = replace(options, **choice)
+        best = chooser.assess(chosen, conditions)
+        bits = 8 * best.bytes_per_step / self.parameters
+        # A round after every step, with all agents, is what the curve ends in.
+        is_on_curve = chosen.cycle or (is_uniform(graph) and not choice)
         return Prediction(
-            options=given | model.as_options(best, range(agents), agents),
-            step_seconds=model.step_seconds(best, conditions),
+            options={name: getattr(options, name) for name in free} | choice,
+            step_seconds=best.step_seconds,
             budget_seconds=conditions.longest_step(options.overhead),
-            bytes_per_step=max(model.bytes_per_round(best)) // best.local_steps,
+            bytes_per_step=round(best.bytes_per_step),
+            bits=bits,
+            loss_gap=loss_gap(bits, agents) if is_on_curve else None,
+            remedies=self._remedies(options.bit_budget, bits, step_seconds, rates),
+        )
+
+    def _remedies(
+        self, budget: float | None, bits: float, step_seconds: float, rates: Sequence[float]
+    ) -> Remedies | None:
+        agents = len(rates)
+        needed = bits if budget else ENOUGH_BITS * messages_per_cycle(agents)
+        rate = needed * self.parameters * HEADERS / step_seconds if step_seconds else 0.0
+        if min(rates) >= rate or (not budget and bits >= needed):
+            return None
+        return Remedies(
+            bits=needed,
+            accumulation=math.ceil(rate / min(rates)),
+            parameters=int(self.parameters * min(rates) / rate),
+            bits_per_second=rate,
+            slow_agents=[agent for agent, own in enumerate(rates) if own < rate],
         )
 
     def report(

@@ -24,17 +24,23 @@ SETTLING, WINDOW = 40, 10  # steps
 
 
 class Machine:
-    def __init__(self, slowness=1, is_alone=False, is_balanced=False, **options):
-        self.task = task = Images(Workload())
+    def __init__(
+        self, slowness=1, is_alone=False, is_balanced=False, model=Workload.model, **options
+    ):
+        self.task = task = Images(Workload(model))
         self.pace, self.optimizer = SECONDS_PER_EXAMPLE * slowness, task.optimizers()[0]
         if not is_alone:
             self.optimizer = actc.wrap(self.optimizer, task.model, **options)
         data = range(len(task.data.train))
         if is_balanced:
             sampler = actc.BalancedBatchSampler(data, task.BATCH, self.optimizer)
-            self.batches = iter(DataLoader(data, batch_sampler=sampler))
+            self.loader = DataLoader(data, batch_sampler=sampler)
         else:
-            self.batches = iter(DataLoader(data, task.BATCH, sampler=DistributedSampler(data)))
+            self.loader = DataLoader(data, task.BATCH, sampler=DistributedSampler(data))
+        self.restart_batches()
+
+    def restart_batches(self):
+        self.batches = iter(self.loader)
 
     def train(self, steps):
         """The seconds and the examples of each step."""

@@ -19,19 +19,22 @@ from .processes import bytes_written, run_agents
 
 AGENTS, MBIT, SLEEP = 4, 25, 0.25
 SIZE, VOCABULARY = gpt.GPTSize(512, 8, 8, 512), 11_000
-_SMALL = 10_000  # entries: a smaller tensor is stepped in earnest
+_STRIDE = 16
 
 
 class EmulatedAdamW(torch.optim.AdamW):
-    """After its first step it adds its first moment alone, which costs the host little."""
+    """After its first step it moves one row in `_STRIDE`, so that the host has little to do."""
 
     @torch.no_grad()
     def step(self, closure=None):
         tensors = [(p, group["lr"]) for group in self.param_groups for p in group["params"]]
-        if len(self.state) < len(tensors) or max(p.numel() for p, _ in tensors) < _SMALL:
+        # `wrap` finds out what kind of optimizer this is on a copy that has tiny tensors.
+        if len(self.state) < len(tensors) or max(len(p) for p, _ in tensors) < _STRIDE:
             return super().step(closure)
         for tensor, rate in tensors:
-            tensor.add_(self.state[tensor]["exp_avg"], alpha=-rate)
+            state = self.state[tensor]
+            rows = slice(int(state["step"].add_(1)) % _STRIDE, None, _STRIDE)
+            tensor[rows].add_(state["exp_avg"][rows], alpha=-rate)
         return None
 
 

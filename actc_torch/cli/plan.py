@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..optim.wrapping import choose
 from ..options import Options
-from ..planning import Link, Planner, Report, Setting
+from ..planning import Link, Planner, Prediction, Report, Setting
 from ..topology import Topology, make_topology
 from ..topology.drawing import draw
 from ..topology.spec import is_family
@@ -37,16 +37,26 @@ def _rate(text: str) -> float:
     return _scaled(text, "([kmg]?)(?:bit(?:/s)?|(?-i:bps))", "100Mbit or 1Gbit")
 
 
+def _rates(text: str) -> tuple[float, ...]:
+    return tuple(map(_rate, text.split(",")))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agents", type=shared.positive_int, metavar="N", help="(default 4, or the file's)")
     shared.add_options(parser, "topology", "seed", *(field.name for field in fields(Setting)))
-    shared.add_options(parser, "overhead")
+    shared.add_options(parser, "overhead", "bit_budget")
     add("--auto", action="store_true", help="plan for what actc.wrap chooses, with SGD")
     add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
     add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
     add("--parameters", type=_count, default="1M", metavar="COUNT", help="(default 1M)")
-    add("--link", type=_rate, default="100Mbit", metavar="RATE", help="(default 100Mbit)")
+    add(
+        "--link",
+        type=_rates,
+        default="100Mbit",
+        metavar="RATE[,RATE...]",
+        help="of every uplink, or of each (default 100Mbit)",
+    )
     add("--latency-ms", type=shared.non_negative, default=0.0, metavar="MS", help="one way")
     add("--step-ms", type=shared.positive, metavar="MS", help="of computing: gets a recommendation")
     add("--json", action="store_true", help="print JSON")
@@ -58,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     given = shared.given_options(arguments)
     if "overhead" in given and not (arguments.auto and arguments.step_ms):
         raise ValueError("--overhead is the tuner's. Add --auto and --step-ms.")
-    if arguments.auto:
+    if arguments.auto or "bit_budget" in given:
         spec = given.get("topology", Options.topology)
         given = choose(
             arguments.agents or (4 if is_family(spec) else len(make_topology(spec))), given
@@ -66,13 +76,18 @@ def run(arguments: argparse.Namespace) -> int:
     options = Options(**given)
     topology = _topology(arguments, options)
     setting = Setting(**{field.name: getattr(options, field.name) for field in fields(Setting)})
-    link = Link(arguments.link, arguments.latency_ms / 1e3)
+    if len(rates := arguments.link) not in (1, topology.size):
+        raise ValueError(
+            f"--link has {len(rates)} rates for {topology.size} agents. Give one for all, or one "
+            "for each."
+        )
+    link = Link(min(rates), arguments.latency_ms / 1e3, rates if len(rates) > 1 else ())
     step_seconds = arguments.step_ms and arguments.step_ms / 1e3
     planner = Planner(topology, arguments.parameters, link)
     with showing_progress() as tell:
         report = planner.report(setting, step_seconds, tell)
-    if arguments.auto and step_seconds and topology.size > 1:
-        report["tuned"] = planner.predict(options, step_seconds)
+    if (options.bit_budget or (arguments.auto and step_seconds)) and topology.size > 1:
+        report["tuned"] = planner.predict(options, step_seconds or 0.0)
     if arguments.save:
         topology.save(arguments.save)
     if arguments.draw:
@@ -97,6 +112,32 @@ def _topology(arguments: argparse.Namespace, options: Options) -> Topology:
 
 def _duration(seconds: float) -> str:
     return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
+
+
+def _predicted(tuned: Prediction, report: Report) -> dict[str, str]:
+    listed = ", ".join(f"{name}={value!r}" for name, value in tuned["options"].items())
+    rows = {"wrap picks": listed or "nothing: all is given"}
+    rows["Sent per step"] = f"{size(tuned['bytes_per_step'])}, {tuned['bits']:.2g} bits a parameter"
+    if recommended := report.get("recommended"):  # there is a step time
+        rows["Time per step"] = f"{_duration(tuned['step_seconds'])} (DDP's all-reduce alone: "
+        rows["Time per step"] += f"{_duration(report['ddp_seconds_per_step'])})"
+        rows["Time per step"] += (
+            "; on this link DDP would do as well" * recommended["ddp_is_enough"]
+        )
+    if (gap := tuned["loss_gap"]) is not None:
+        rows["Loss"] = f"about {gap:+.1%} against DDP's, as measured on a small language model"
+    elif tuned["options"].get("cycle"):
+        rows["Loss"] = "far above DDP's: these are fewer bits than were measured"
+    if remedies := tuned["remedies"]:
+        slow = remedies["slow_agents"]
+        who = "every agent" if len(slow) == report["agents"] else f"agents {slow}"
+        rows["Link too slow"] = (
+            f"for {remedies['bits']:.2g} bits. Any one of these would carry them:"
+        )
+        rows["  accumulate"] = f"the gradients of {remedies['accumulation']} times as many batches"
+        rows["  train"] = f"at most {remedies['parameters']:,} parameters, as LoRA does"
+        rows["  connect"] = f"{who} by an uplink of {remedies['bits_per_second'] / 1e6:,.1f} Mbit/s"
+    return rows
 
 
 def _text(report: Report, topology: Topology) -> str:
@@ -126,14 +167,9 @@ def _text(report: Report, topology: Topology) -> str:
         "Extra memory": size(report["extra_memory_bytes"]),
     }
     if tuned := report.get("tuned"):
-        listed = ", ".join(f"{name}={value!r}" for name, value in tuned["options"].items())
-        rows["Tuner picks"] = listed or "nothing: all is given"
-        rows["Then per step"] = (
-            f"{_duration(tuned['step_seconds'])} (budget {_duration(tuned['budget_seconds'])}), "
-            f"{size(tuned['bytes_per_step'])} sent"
-        )
-        if report["recommended"]["ddp_is_enough"]:
-            rows["Then per step"] += "; on this link DDP would do as well"
+        if tuned["options"].get("cycle"):  # those rows are of the recursion that it replaces
+            rows = {"Agents": f"{report['agents']}, with one shared model"}
+        rows |= _predicted(tuned, report)
     elif best := report.get("recommended"):
         options = f'compressor="{best["compressor"]}", local_steps={best["local_steps"]}'
         options += ", overlap=True" * best["overlap"]

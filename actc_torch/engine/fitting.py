@@ -7,13 +7,12 @@ from typing import Any
 from ..cluster.process_group import ProcessGroup
 from ..options import Options
 from . import building
-from .choosing.chooser import Chooser
+from .choosing.chooser import Chooser, allowed_bytes
 from .choosing.costs import Load
 from .neighbours import graph_among
 from .state import AgentState
 
-_RESERVE = 0.005  # of a budget, for handshakes and other small calls
-_LONG_CYCLE = 256  # steps
+_LONG_CYCLE, _IDLE_CYCLE = 256, 16  # steps
 
 
 def make_chooser(state: AgentState, members: list[int], load: Load) -> Chooser:
@@ -46,27 +45,22 @@ def choice_within_budget(state: AgentState, group: ProcessGroup) -> dict[str, An
     given, members, entries = state.config.given, group.members, state.tensors.layout.size
     if not group.peers or given.bit_budget is None:
         return {}
-    allowed = given.bit_budget * entries / 8 * (1 - _RESERVE)
     chooser = make_chooser(state, members, find_load(state, members, given))
-    for candidate in chooser.within(allowed):
-        options = replace(given, **candidate.choice)
-        if options.cycle > _LONG_CYCLE and group.agent == members[0]:
-            warnings.warn(
-                f"bit_budget={given.bit_budget:g} lets the agents exchange their {entries:,} "
-                f"parameters only once in {options.cycle:,} steps. Raise it, unless the run is "
-                "hundreds of times as long.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        if options.cycle:
-            return candidate.choice
+    if chooser.cycles and not given.cycle and state.config.is_in_a_node and entries == 1:
+        # This process has no share of the model. A long cycle would delay its node's stops.
+        return chooser.cycles.provisional(_IDLE_CYCLE)
+    candidates = chooser.within(given.bit_budget, entries)
+    while not (options := replace(given, **(choice := next(candidates).choice))).cycle:
         # The side payloads of parts are rounded up, so their estimate may be too low.
-        exact = make_chooser(state, members, find_load(state, members, options))
-        if exact.assess(options).bytes_per_step <= allowed:
-            return candidate.choice
-    sent = 8 * chooser.assess(given).bytes_per_step / entries
-    raise ValueError(
-        f"The options that were given send {sent:.3g} bits per parameter and step, and no change "
-        f"of the others brings that within bit_budget={given.bit_budget:g}. Raise the budget, or "
-        "leave out options such as topology, compressor, local_steps, parts and cycle."
-    )
+        exact = make_chooser(state, members, find_load(state, members, options)).assess(options)
+        if exact.bytes_per_step <= allowed_bytes(given.bit_budget, entries):
+            break
+    if options.cycle > _LONG_CYCLE and group.agent == members[0]:
+        warnings.warn(
+            f"bit_budget={given.bit_budget:g} lets the agents exchange their {entries:,} "
+            f"parameters only once in {options.cycle:,} steps. Raise it, unless the run is "
+            "hundreds of times as long.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return choice

@@ -11,13 +11,18 @@ from ..methods import WRAP
 from ..processes import run_agents
 from ..quality.ledger import Ledger, MissingError
 from ..quality.studies import DDP
-from .cases import CASES, DDP_AGENTS, QUICK_CASES
+from .cases import CASES, QUICK_CASES
 
 
 def read_ledgers(path, cases, running=0, methods=()):
     """One for each number of agents. Only that of the `running` ones makes what it lacks."""
-    lines, counts = Path(path).read_text().splitlines(), {case.agents for case in cases.values()}
-    return {n: Ledger(lines, n, path, methods * (n == running)) for n in {*counts, DDP_AGENTS}}
+    lines = Path(path).read_text().splitlines()
+    return {n: Ledger(lines, n, path, methods * (n == running)) for n in counts(cases.values())}
+
+
+def counts(cases):
+    """The numbers of agents that these cases need. DDP's come first."""
+    return sorted({count for case in cases for count in (case.ddp_agents, case.agents)})
 
 
 def agent(rank, path, is_quick, names, methods):
@@ -26,7 +31,7 @@ def agent(rank, path, is_quick, names, methods):
     ledgers = read_ledgers(path, cases, agents, methods)
     dist.barrier()  # all have read the same
     for case in (cases[name] for name in names):
-        if case.is_fine_tuning and agents == case.agents:
+        if case.is_fine_tuning and agents == case.ddp_agents:
             case.pretrain(ledgers)
         for results in (case.ours, case.ddp):
             with contextlib.suppress(MissingError):  # it is for another launch
@@ -59,7 +64,7 @@ def main():
         cases, names = QUICK_CASES, list(QUICK_CASES)
         path.unlink(missing_ok=True)
     path.touch()
-    for agents in sorted({DDP_AGENTS, *(cases[name].agents for name in names)}) if names else ():
+    for agents in counts(cases[name] for name in names):
         wanted = str(path), arguments.quick, names, arguments.methods
         run_agents(agent, agents, *wanted, seconds=10**5)
     ledgers = read_ledgers(path, cases)

@@ -12,7 +12,6 @@ from ..quality.studies import DDP, TUNING_SEED, climb, doublings
 from ..tasks import FixedBatch, Workload
 
 SEEDS, STEPS, BUDGET = (0, 1), 3000, 0.1
-DDP_AGENTS = 4  # a language model's step has the same windows on any number
 
 GPT = FixedBatch("gpt:96,2,4,64", STEPS, optimizer="adamw", lr=0.01)
 SMALL_GPT = replace(GPT, model="gpt", lr=0.02)
@@ -28,6 +27,11 @@ class Case:
     @property
     def is_text(self):
         return is_gpt(self.workload.model)
+
+    @property
+    def ddp_agents(self):
+        """A language model's step has the same windows on any number, and two are quickest."""
+        return 2 if self.is_text else self.agents
 
     @property
     def is_fine_tuning(self):
@@ -46,7 +50,7 @@ class Case:
     def _ddp(self, ledgers, seed, rate):
         # DDP cannot tell how a step's text was dealt out.
         workload = replace(self.workload, seed=seed, lr=rate, by_kind=False)
-        return ledgers[DDP_AGENTS].result(DDP, workload)
+        return ledgers[self.ddp_agents].result(DDP, workload)
 
     def ddp(self, ledgers):
         return [self._ddp(ledgers, seed, self.rate(ledgers)) for seed in SEEDS]
@@ -83,4 +87,5 @@ CASES = {
     "CNN, IID": Case(CNN),
     "CNN, Dirichlet 0.1": Case(replace(CNN, dirichlet=0.1)),
 }
+CASES |= {f"GPT, AdamW, {bits:g} bits": Case(GPT, budget=bits) for bits in (0.025, 0.4)}
 QUICK_CASES = {"MLP, IID": Case(replace(MLP, model="mlp:64", steps=60), budget=0.5)}

@@ -93,5 +93,9 @@ def entrants(job):
 
 
 def describe(options):
+    if options.get("cycle"):
+        shares = f", ownership {list(options['ownership'])}" if options["ownership"] else ""
+        listed = ", ".join(f"{name} {options[name]}" for name in ("cycle", "parts", "delay"))
+        return f"{options['compressor']}, {listed}{shares}"
     steps = f", {options['local_steps']} local steps" * (options["local_steps"] > 1)
     return f"{options['compressor']}{steps}, parts {options['parts']}, delay {options['delay']}"

@@ -72,3 +72,51 @@ def test_a_long_plan_shows_its_stage(monkeypatch, capsys):
         while not (shown := capsys.readouterr().err):
             time.sleep(0.05)
     assert "After" in shown
+
+
+JOB = ["--parameters", "124M", "--step-ms", 250]
+
+
+def test_plan_predicts_what_the_tuner_picks(capsys):
+    tuned = plan(capsys, "--auto", *JOB, "--link", "100Mbit", "--latency-ms", 30)["tuned"]
+    # 100 Mbit/s carry 0.2 bits, and a cycle sends 1.5 messages of 1.03 bits.
+    assert 0.15 < tuned["bits"] < 0.2 and tuned["remedies"] is None
+    assert tuned["bytes_per_step"] == pytest.approx(tuned["bits"] * 124e6 / 8)
+    assert 8 <= tuned["options"]["cycle"] <= 11 and tuned["options"]["compressor"] == "eden:1"
+    assert 0.25 <= tuned["step_seconds"] <= tuned["budget_seconds"] == 0.3125
+    assert main(["plan", "--auto", *map(str, JOB), "--overhead", "100"]) == 0
+    assert "compressor='eden:1', local_steps=1, parts=1, delay=0" in capsys.readouterr().out
+
+
+def test_plan_says_what_a_budget_costs(capsys):
+    gaps = []
+    for budget in (0.005, 0.025, 0.05, 0.4):
+        tuned = plan(capsys, "--parameters", "124M", "--bit-budget", budget)["tuned"]
+        assert 0.85 * budget < tuned["bits"] <= budget and tuned["remedies"] is None
+        gaps.append(tuned["loss_gap"])
+    assert gaps[0] is None and gaps[1] > gaps[2] > gaps[3]
+    assert main(["plan", "--bit-budget", "0.05"]) == 0
+    assert re.search(r"Loss +about \+\d\.\d% against DDP", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("choice", [["--auto"], ["--bit-budget", 0.1]])
+def test_each_remedy_lets_the_link_carry_the_job(capsys, choice):
+    def remedies(parameters=124e6, step=250, link="20Mbit"):
+        job = "--parameters", int(parameters), "--step-ms", step, "--link", link
+        return plan(capsys, *choice, *job)["tuned"]["remedies"]
+
+    found = remedies()
+    assert found["slow_agents"] == [0, 1, 2, 3] and found["accumulation"] == 3
+    assert remedies(step=250 * 3) is None and remedies(step=250 * 2) is not None
+    assert remedies(parameters=0.95 * found["parameters"]) is None
+    assert remedies(link=f"{1.01 * found['bits_per_second']:.0f}bit") is None
+
+
+def test_plan_names_the_uplink_that_is_too_slow(capsys):
+    words = ["--auto", *JOB, "--link", "100Mbit,100Mbit,10Mbit,100Mbit"]
+    tuned = plan(capsys, *words)["tuned"]
+    assert tuned["options"]["ownership"][2] == 0 and tuned["remedies"]["slow_agents"] == [2]
+    assert main(["plan", *map(str, words)]) == 0
+    assert "agents [2] by an uplink of" in capsys.readouterr().out
+    assert main(["plan", "--link", "1Mbit,2Mbit"]) == 1
+    assert "2 rates for 4 agents" in capsys.readouterr().err

@@ -48,6 +48,12 @@ def test_torchrun_trains_and_reports(unbroken):
     assert len(list((folder / "tensorboard").glob("agent-*/events*"))) == 2
 
 
+def test_a_bit_budget_needs_no_other_flag(tmp_path):
+    done = run("actc", "train", "--agents", 2, "--bit-budget", 0.1, cwd=tmp_path)
+    assert float(re.search(r"accuracy +([\d.]+)%", done.stdout)[1]) > 95
+    assert re.search(r"cycle=1\d, bit_budget=0.1", done.stderr)
+
+
 def test_ctrl_c_saves_leaves_no_process_and_resumes_exactly(unbroken, tmp_path):
     with started(actc_train("--agents", 2), cwd=tmp_path) as process:
         await_checkpoint(tmp_path)

@@ -8,16 +8,15 @@ import threading
 
 import pytest
 import torch
-import torch.nn.functional as F
-from torch import nn
 
 import actc_torch as actc
 from experiments.processes import bytes_written
+from tests.engine.words import Net, loss_at, score, train
 from tests.harness import Agents, attempt, flat, launch, outcomes, spread, succeeded
 from tests.problems import Lion
 from tests.transport.agents import group_of
 
-N, WORDS, WIDTH = 3, 32, 48
+N = 3
 PINNED = {"cycle": 6, "parts": 3, "delay": 3}
 RING = actc.Topology([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]])
 OPTIMIZERS = {
@@ -27,41 +26,6 @@ OPTIMIZERS = {
     "Adafactor": lambda ps: torch.optim.Adafactor(ps, 0.02),
     "Rprop": lambda ps: torch.optim.Rprop(ps, 0.001, step_sizes=(1e-4, 0.003)),
 }
-
-
-class Net(nn.Module):
-    """An embedding, a convolution in channels_last, matrices, vectors and a scalar."""
-
-    def __init__(self, dtype=torch.float32):
-        super().__init__()
-        torch.manual_seed(0)
-        self.words = nn.Embedding(WORDS, WIDTH)
-        self.mix = nn.Conv2d(WIDTH, WIDTH, (1, 2)).to(memory_format=torch.channels_last)
-        self.body = nn.Sequential(nn.Linear(WIDTH, 256), nn.ReLU(), nn.Linear(256, WORDS))
-        self.scale = nn.Parameter(torch.tensor(1.0))
-        self.to(dtype)
-
-    def forward(self, pairs):
-        mixed = self.mix(self.words(pairs).transpose(1, 2)[:, :, None]).flatten(1)
-        return self.scale * self.body(mixed).float()
-
-
-def loss_at(model, seed, size=32):
-    pairs = torch.randint(WORDS, (size, 2), generator=torch.Generator().manual_seed(seed))
-    return F.cross_entropy(model(pairs), pairs.amax(1))
-
-
-@torch.no_grad()
-def score(model):
-    return float(loss_at(model, 0, 512))
-
-
-def train(model, optimizers, rank, steps):
-    for step in steps:
-        model.zero_grad()
-        loss_at(model, 1 + 10_000 * rank + step).backward()
-        for optimizer in optimizers if isinstance(optimizers, list) else [optimizers]:
-            optimizer.step()
 
 
 def build(kind="AdamW", dtype=torch.float32, **options):

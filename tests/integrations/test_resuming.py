@@ -21,6 +21,11 @@ def save_and_resume(rank, folder):
         again = replace(job, saves=False, resumes=True)
         results[name, "unbroken"] = attempt(under, job)
         results[name, "resumed"] = attempt(under, again)
+        frugal = jobs.Job(folder / f"{name}, budget", saves=True, actc={"bit_budget": 0.5})
+        results[name, "budget"] = attempt(under, frugal)
+        results[name, "budget, resumed"] = attempt(
+            under, replace(frugal, saves=False, resumes=True)
+        )
         jobs.without_own_files(job.folder, 1)
         results[name, "from rank 0"] = attempt(under, again)
     return results
@@ -38,6 +43,14 @@ def test_a_resume_is_exact_and_works_from_rank_0s_state_too(results, framework):
         assert torch.equal(unbroken.weights, resumed.weights)
         assert not torch.equal(borrowed.weights, unbroken.weights)
         assert borrowed.loss == pytest.approx(unbroken.loss, rel=0.02)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_run_with_a_bit_budget_keeps_to_it_and_resumes_exactly(results, framework):
+    cases = (of(results, (framework, case)) for case in ("budget", "budget, resumed"))
+    for unbroken, resumed in zip(*cases, strict=True):
+        assert torch.equal(unbroken.weights, resumed.weights)
+        assert 0.2 < unbroken.bits < 0.5 and unbroken.loss < 5
 
 
 def in_two_nodes(rank, folder):

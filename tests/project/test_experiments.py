@@ -1,13 +1,15 @@
 """Short versions of the experiments, so that their commands keep working."""
 
 import re
+import statistics
 
 import pytest
 
+from actc_torch.engine.choosing.quality import CURVE
 from experiments import chaos
-from tests.commands import (
-    run,
-)
+from experiments.budgets.__main__ import read_ledgers
+from experiments.budgets.cases import CASES, GPT, Case
+from tests.commands import run
 from tests.harness import ROOT
 from tests.needs import needs_fashion_mnist, needs_namespaces
 
@@ -49,6 +51,22 @@ def test_the_quality_benchmark_counts_every_byte(tmp_path):
     assert (tmp_path / "quality.png").exists() and "+ step" in (
         tmp_path / "remedies.md"
     ).read_text()
+
+
+@needs_fashion_mnist
+def test_the_benchmark_of_budgets_counts_the_busiest_agent(tmp_path):
+    quick("budgets", tmp_path)
+    *_, gap, bits, _ = (tmp_path / "budgets.md").read_text().splitlines()[-1].split("|")
+    assert abs(float(gap.strip(" *"))) < 10 and 0.4 < float(bits) < 0.55
+
+
+def test_the_planner_has_the_measured_curve():
+    ledgers = read_ledgers(ROOT / "docs/results/budgets.jsonl", CASES)
+    for bits, gap in CURVE:
+        case = Case(GPT, budget=bits)
+        pairs = zip(case.ours(ledgers), case.ddp(ledgers), strict=True)
+        measured = statistics.mean(own.score / ddp.score - 1 for own, ddp in pairs)
+        assert gap == pytest.approx(measured, abs=0.0005)
 
 
 @needs_fashion_mnist

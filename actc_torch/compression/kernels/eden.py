@@ -201,7 +201,7 @@ def dequantize(
     if bits == 1:
         sent, unsent = x[: rows * COLUMNS], x[rows * COLUMNS : TILE]
         for j in range(len(sent)):
-            sent[j] = f32(-1) if codes[j] else f32(1)
+            sent[j] = f32(1) - f32(2) * f32(codes[j])  # a branch here would be mispredicted
         for j in range(len(unsent)):
             unsent[j] = 0
     else:

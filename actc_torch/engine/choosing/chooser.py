@@ -1,6 +1,6 @@
 """Choosing a recursion: a round after every step if that fits, or else the shared model."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from ...compression import Compressor, per_agent
 from ...corrections.outer_rates import TensorKind
@@ -9,6 +9,8 @@ from ...topology import Topology
 from .conditions import Candidate, Conditions
 from .costs import CostModel, Load, Setting
 from .cycles import CycleModel
+
+_RESERVE = 0.005  # of a bit budget, for handshakes and other small calls
 
 
 class Chooser:
@@ -62,12 +64,25 @@ class Chooser:
             self.rounds.bytes_per_step(setting),
         )
 
-    def within(self, bytes_per_step: float) -> list[Candidate]:
-        """The options under which no agent sends more than this, from the best one down."""
-        if self._given.cycle:
-            given = self.assess(self._given)
-            return [given] if given.bytes_per_step <= bytes_per_step else []
-        settings = [self.rounds.given_setting] if self.cycles else self.rounds.by_staleness()
-        fitting = [s for s in settings if self.rounds.bytes_per_step(s) <= bytes_per_step]
-        found = [self._candidate(setting) for setting in fitting]
-        return [*found, self.cycles.within(bytes_per_step)] if self.cycles else found
+    def within(self, bit_budget: float, entries: int) -> Iterator[Candidate]:
+        """The options that keep to a bit budget, from the best down. At the end it raises."""
+        allowed, given = allowed_bytes(bit_budget, entries), self.assess(self._given)
+        if given.bytes_per_step <= allowed:
+            yield given._replace(choice={})
+        if self.cycles is None:
+            settings = self.rounds.by_staleness()
+            fitting = (each for each in settings if self.rounds.bytes_per_step(each) <= allowed)
+            yield from map(self._candidate, fitting)
+        elif not self._given.cycle:
+            yield self.cycles.within(allowed)
+        raise ValueError(
+            f"The options that were given send {8 * given.bytes_per_step / entries:.3g} bits per "
+            f"parameter and step, and no change of the others brings that within bit_budget="
+            f"{bit_budget:g}. Raise the budget, or leave out options such as topology, compressor, "
+            "local_steps, parts and cycle."
+        )
+
+
+def allowed_bytes(bit_budget: float, entries: int) -> float:
+    """What the messages of a step may take."""
+    return bit_budget * entries / 8 * (1 - _RESERVE)

@@ -9,7 +9,8 @@ from .messages import Codec
 from .moments import ONE
 from .plan import Plan
 
-_REPEATS, _ENOUGH = 3, 0.1  # seconds
+_FEWEST, _MOST = 2, 5  # repeats; the first one pays for loading the libraries
+_ENOUGH = 0.1  # seconds
 
 
 def time_work(plan: Plan) -> tuple[float, float]:
@@ -23,7 +24,7 @@ def time_work(plan: Plan) -> tuple[float, float]:
     codes = torch.full((agents, slot.means), ONE, dtype=torch.uint8, device="cpu")
     codec, owner = Codec(slot.compressor, size, slot.dtype, 0), OwnerBuffers(values, values, codes)
     timings: list[tuple[float, float]] = []
-    while len(timings) < _REPEATS and size * sum(map(sum, timings)) < _ENOUGH:
+    while len(timings) < (_MOST if size * sum(map(sum, timings)) < _ENOUGH else _FEWEST):
         start = time.perf_counter()
         payload = quantize(values - values / 2, values, 0.5, codec).payload
         torch.sub(codec.decode(payload).add_(values), values)

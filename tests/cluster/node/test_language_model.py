@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import actc_torch as actc
 from actc_torch.training.gpt import GPT, GPTSize
 from tests.cluster.node.nodes import PROCESSES, WAYS, two_nodes, within_nodes
 from tests.harness import attempt, launch
@@ -35,9 +36,25 @@ def on_two_nodes(rank, way, mesh):
         return text_loss(model).item()
 
 
+def within_a_budget(rank, way, mesh):
+    """The loss of the shared model, and the step at which a stop request ends the loop."""
+    model = within_nodes(new_model(), way, mesh)
+    inner = torch.optim.AdamW(model.parameters(), lr=RATE)
+    optimizer = actc.wrap(inner, model, mesh=mesh, bit_budget=0.5)
+    train(model, optimizer, [rank])
+    with torch.no_grad(), optimizer.shared_model(model):
+        loss = text_loss(model).item()
+    if rank == 3:
+        optimizer.request_stop()
+    while not optimizer.should_stop and optimizer.steps < 2 * STEPS:
+        optimizer.step()
+    return loss, optimizer.steps, optimizer.options.cycle
+
+
 def each_way(rank):
     mesh = two_nodes()
-    return {way: attempt(on_two_nodes, rank, way, mesh) for way in WAYS}
+    results = {way: attempt(on_two_nodes, rank, way, mesh) for way in WAYS}
+    return results | {(way, "budget"): attempt(within_a_budget, rank, way, mesh) for way in WAYS}
 
 
 def under_ddp(_):
@@ -49,10 +66,18 @@ def under_ddp(_):
 
 @pytest.fixture(scope="module")
 def losses():
-    return launch(under_ddp, 1)[0], launch(each_way, PROCESSES)[0]
+    return launch(under_ddp, 1)[0], launch(each_way, PROCESSES)
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_it_ends_within_two_percent_of_ddp_over_all_four(losses, way):
     ddp, ours = losses
-    assert ddp < 2.7 and ours[way].quiet_value < 1.02 * ddp
+    assert ddp < 2.7 and ours[0][way].quiet_value < 1.02 * ddp
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_all_processes_hold_one_shared_model_and_stop_together(losses, way):
+    ddp, ours = losses
+    found, steps, cycles = zip(*(each[way, "budget"].quiet_value for each in ours), strict=True)
+    assert len(set(found)) == 1 and found[0] < 1.05 * ddp and all(cycles)
+    assert len(set(steps)) == 1 and STEPS < steps[0] < 2 * STEPS

@@ -1,11 +1,13 @@
 """Real agents whose link changes by a script."""
 
 import copy
+import itertools
 import logging
 import logging.handlers
 import operator
 import os
 import signal
+import zlib
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ import actc_torch as actc
 from actc_torch.engine.tuning import probe
 from experiments import namespaces
 from tests.engine.tuning.scripted import World
+from tests.engine.words import Net, score, train
 from tests.harness import Agents, flat, launch, spread, succeeded
 from tests.needs import needs_namespaces
 from tests.transport.agents import group_of
@@ -23,14 +26,20 @@ from tests.transport.agents import group_of
 N, M, LR, DROP, RECOVERY, END = 3, 20_000, 2**-9, 30, 100, 260
 GRADIENTS = torch.from_numpy(np.random.default_rng(0).normal(size=(N, M))).float()
 SLOW = {"rate": 4e4, "latency": 0.03}
+STEADY = {}
+CHANGING = {
+    40: {"rate": 8e4},
+    120: {"rate": 3e4, "rates": {1: 1.5e4}},
+    230: {"rate": 1e9, "rates": {}},
+}
 RING = actc.Topology(np.array([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]]))
 FAMILIES = {
-    "staggered": {},
+    "staggered": {"tuned": ("compressor", "parts", "delay")},
     "gossip": {"topology": RING},
     "given parts": {"parts": 2},
     "given overlap": {"overlap": True},
 }
-TUNED = ("compressor_bits", "local_steps", "overlap", "parts", "delay")
+TUNED = ("compressor_bits", "local_steps", "overlap", "parts", "delay", "cycle")
 
 
 def build(world, kind=torch.optim.SGD, front=actc.wrap, **options):
@@ -81,6 +90,23 @@ def with_noise(rank):
     return counts
 
 
+def losses_through_changes(rank, links):
+    """For each step the cycle and the loss, and what there is to see of the shared model."""
+    world, model = World().install(), Net()
+    world.optimizer = optimizer = actc.wrap(torch.optim.AdamW(model.parameters(), 0.001), model)
+    cycles, losses, seen = [], [], []
+    for count in range(400):
+        vars(world).update(links.get(count, {}))
+        train(model, optimizer, rank, [count])
+        cycles.append(optimizer.options.cycle)
+        with optimizer.shared_model(model):
+            losses.append(score(model))
+            if optimizer.options.cycle:
+                seen.append((optimizer.options.ownership, zlib.crc32(flat(model).numpy())))
+    optimizer.close()
+    return cycles, losses, seen
+
+
 def resumed(rank, folder):
     world = World(**SLOW).install()
     w, optimizer = build(world, torch.optim.AdamW)
@@ -104,13 +130,13 @@ def resumed(rank, folder):
 
 def run_all(rank, folder):
     pins = {"compressor": "eden:1", "parts": 2, "delay": 1}
-    others = {name: given for name, given in FAMILIES.items() if given}
-    results = {name: through_a_slow_spell(rank, **given) for name, given in others.items()}
+    results = {name: through_a_slow_spell(rank, **given) for name, given in FAMILIES.items()}
     results["plain"] = through_a_slow_spell(rank, front=actc.ACTCOptimizer, overhead=0.25)
     results["pinned"] = through_a_slow_spell(rank, **pins)
     results["off"] = through_a_slow_spell(rank, overhead=None, **pins)
     results["AdamW"] = through_a_slow_spell(rank, kind=torch.optim.AdamW)
-    results["staggered"] = logged(rank, folder / "charts")
+    results["shared"] = logged(rank, folder / "charts")
+    results["losses"] = [losses_through_changes(rank, links) for links in (STEADY, CHANGING)]
     return results | {"noise": with_noise(rank), "resumed": resumed(rank, folder / "saved")}
 
 
@@ -124,12 +150,18 @@ def results(folder):
     return launch(run_all, N, folder)
 
 
-@pytest.mark.parametrize("case", [*FAMILIES, "plain", "AdamW"])
+@pytest.mark.parametrize("case", [*FAMILIES, "plain", "AdamW", "shared"])
 def test_all_agents_follow_the_link_down_and_up_together(results, case):
     settings = results[0][case]["settings"]
     assert all(each[case]["settings"] == settings for each in results)
     assert set(settings[:DROP]) == {settings[0]} != {settings[DROP + 25]}
-    if case in ("staggered", "given parts", "AdamW"):  # the others' rounds have become rare
+    assert any(each[-1] for each in settings) == (case in ("AdamW", "shared"))
+    if case in (
+        "staggered",
+        "given parts",
+        "AdamW",
+        "shared",
+    ):  # the others' rounds have become rare
         assert settings[-1] == settings[0]
 
 
@@ -158,22 +190,37 @@ def test_noise_and_hiccups_change_nothing(results):
     assert counts[40] == counts[-1] > 0
 
 
+def test_the_loss_does_not_jump_when_the_recursion_changes(results):
+    (_, steady, _), (cycles, changing, _) = results[0]["losses"]
+    phases = [cycle for cycle, _ in itertools.groupby(cycles)]
+    assert phases[0] == phases[-1] == 0 and len(set(phases)) >= 3
+    for at in range(1, len(cycles)):
+        if cycles[at] != cycles[at - 1]:
+            assert max(changing[at : at + 10]) < 1.15 * max(changing[at - 5 : at])
+    assert changing[-1] < 1.5 * steady[-1]
+
+
+def test_the_shared_model_is_common_and_a_slow_uplink_owns_less(results):
+    first, *others = (each["losses"][1][2] for each in results)
+    assert all(seen == first for seen in others) and len(first) > 100
+    assert any(shares and shares[1] < shares[0] == shares[2] for shares, _ in first)
+
+
 def test_choices_show_in_the_log_and_the_charts(results, folder):
-    lines = [line for line in results[0]["staggered"]["log"] if "tuned to" in line]
-    assert (
-        len(lines) == results[0]["staggered"]["stats"]["retunings"]
-        and not results[1]["staggered"]["log"]
-    )
-    parts, delay = results[0]["staggered"]["settings"][RECOVERY][3:]
-    assert any(f"parts={parts}, delay={delay} (the slowest uplink carries 0.3" in s for s in lines)
+    lines = [line for line in results[0]["shared"]["log"] if "tuned to" in line]
+    assert len(lines) == results[0]["shared"]["stats"]["retunings"]
+    assert not results[1]["shared"]["log"]
+    delay, cycle = results[0]["shared"]["settings"][RECOVERY][4:]
+    expected = f"delay={delay}, cycle={cycle}, topology='complete' (the slowest uplink carries 0.3"
+    assert any(expected in line for line in lines)
     charts = EventAccumulator(str(folder / "charts" / "agent-1")).Reload()
-    assert {1, parts} <= {event.value for event in charts.Scalars("tuning/parts")}
+    assert {0, cycle} <= {event.value for event in charts.Scalars("tuning/cycle")}
 
 
 def test_a_checkpoint_holds_the_choice(results):
     for before, after, overruled, first, second in (each["resumed"] for each in results):
-        assert before == after and before[3] > 1 and torch.equal(first, second)
-        assert overruled == (2.125, 1, False, 1, 0)
+        assert before == after and before[5] > 1 and torch.equal(first, second)
+        assert overruled == (2.125, 1, False, 1, 0, 0)
 
 
 def outlive(rank, is_doomed):
@@ -193,7 +240,7 @@ def test_an_agent_that_rejoins_takes_up_the_choice():
         assert agents.result(2) is None
         agents.start(2, False)
         results = succeeded(agents.results())
-    assert len(set(results)) == 1 and results[0][1][3] > 1
+    assert len(set(results)) == 1 and results[0][1][5] > 1
 
 
 def read_links(rank, hosts):

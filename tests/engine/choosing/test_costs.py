@@ -1,13 +1,12 @@
-"""The cost model's choices, and what `actc plan` says of them."""
+"""The choices of the cost model for jobs that may not take the shared model."""
 
-import json
 import random
 
 import pytest
-from actc_torch.engine.tuning.costs import Conditions, CostModel, Load
 
-from actc_torch.cli import main
 from actc_torch.compression import per_agent
+from actc_torch.engine.choosing.conditions import Conditions
+from actc_torch.engine.choosing.costs import CostModel, Load
 from actc_torch.engine.tunable import tunable_options
 from actc_torch.optim.wrapping import choose
 from actc_torch.options import Options
@@ -48,13 +47,6 @@ def test_latency_is_met_with_delay_and_not_with_fewer_bits():
     assert best.delay == 2 and best.parts == 1 and best.compressors[0].spec == "eden:1"
 
 
-def test_rounds_that_cost_much_however_little_they_send_become_rarer():
-    busy = Conditions(0.01, (1000 * MBIT,) * 4, seconds_per_entry=4e-8)
-    best = model_for(entries=200_000).best(busy)
-    assert best.local_steps > 1 and best.is_staggered
-    assert model_for(entries=500).best(busy).local_steps == 1
-
-
 def test_only_the_slow_uplink_sends_fewer_bits():
     model = model_for()
     best = model.best(Conditions(0.5, (90 * MBIT, 35 * MBIT, 110 * MBIT, 100 * MBIT)))
@@ -90,25 +82,3 @@ def test_what_is_given_stays(given):
     chosen = model.as_options(model.best(Conditions(0.1, (MBIT,) * 4, 0.05)), range(4), 4)
     assert chosen and not chosen.keys() & given.keys()
     Options(**choose(4, given) | chosen)
-
-
-def test_plan_predicts_the_choice(capsys):
-    words = [
-        "plan",
-        "--auto",
-        "--parameters",
-        "10M",
-        "--link",
-        "20Mbit",
-        "--latency-ms",
-        "30",
-        "--step-ms",
-        "500",
-    ]
-    assert main([*words, "--json"]) == 0
-    tuned = json.loads(capsys.readouterr().out)["tuned"]
-    assert tuned["options"] == {"compressor": "eden:0.5", "local_steps": 1, "parts": 2, "delay": 1}
-    assert tuned["bytes_per_step"] == pytest.approx(3 * 10e6 * 0.5625 / 8 / 2, rel=0.01)
-    assert 0.5 < tuned["step_seconds"] <= tuned["budget_seconds"] == 0.625
-    assert main([*words, "--overhead", "100"]) == 0
-    assert "compressor='eden:1', local_steps=1, parts=1, delay=0" in capsys.readouterr().out

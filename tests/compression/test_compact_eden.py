@@ -1,0 +1,55 @@
+"""The compact form of EDEN: its bias, its error, its exactness and its range."""
+
+import math
+
+import pytest
+import torch
+
+from actc_torch.compression.compact_eden import CompactEden
+from actc_torch.compression.eden import Eden
+
+
+def noise(n, seed=0):
+    return torch.randn(n, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("bits", [1, 2, 4])
+@pytest.mark.parametrize("n", [1, 255, 257, 8192, 20_000])
+def test_it_is_unbiased_and_errs_as_eden_does(bits, n):
+    codec, x = CompactEden(bits), noise(n)
+    decoded = torch.stack([codec.roundtrip(x, seed) for seed in range(200)])
+    assert len(codec.encode(x, 0)) == codec.nbytes(n) <= 3 + (bits + 1 / 32) * (n + 255) / 8
+    assert (decoded - x).square().mean() <= codec.omega(n) * x.square().mean()
+    assert (decoded.mean(0) - x).norm() < 0.09 * x.norm()
+
+
+def test_it_is_the_torch_reference_on_transposed_tiles():
+    x = noise(8192)
+    columns = x.view(32, 256).T.flatten()
+    expected = Eden(1, fused=False).roundtrip(columns, 7).view(256, 32).T
+    ratios = CompactEden(1).roundtrip(x, 7).view(32, 256).norm(dim=1) / expected.norm(dim=1)
+    assert (ratios - 1).abs().max() <= 1 / 16  # the rounding of a scale
+    assert torch.allclose(
+        CompactEden(1).roundtrip(x, 7).view(32, 256), ratios[:, None] * expected, atol=1e-4
+    )
+
+
+def test_noise_stays_in_its_block():
+    x = torch.cat([torch.zeros(256), noise(256), 1e-6 * noise(256, 1)])
+    silent, _, faint = (CompactEden(1).roundtrip(x, 3) - x).split(256)
+    assert not silent.any() and faint.norm() < x[512:].norm()
+
+
+@pytest.mark.parametrize("scale", [1e-44, 1e-30, 1e30, 1e38])
+def test_extreme_values_stay_finite(scale):
+    x = noise(1000).clamp(-3, 3) * scale
+    decoded = CompactEden(1).roundtrip(x, 0)
+    assert decoded.isfinite().all() and (decoded - x).double().norm() <= x.double().norm()
+
+
+def test_nan_is_refused_and_no_payload_decodes_to_it():
+    codec = CompactEden(2)
+    with pytest.raises(ValueError, match="NaN"):
+        codec.encode(torch.tensor([1.0, math.nan]), 0)
+    payload = torch.full((codec.nbytes(600),), 255, dtype=torch.uint8)
+    assert not codec.is_well_formed(payload) and codec.decode(payload, 600, 0).isfinite().all()
