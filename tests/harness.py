@@ -220,7 +220,9 @@ class Attempt:
 
     @property
     def quiet_value(self):
-        assert not self.warnings, self.warnings
+        # On a busy machine, any agent may be slower than the others for a while.
+        unexpected = [warning for warning in self.warnings if "sets the pace" not in warning]
+        assert not unexpected, unexpected
         return self.value
 
     def failed(self, kind, *words):

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -34,9 +35,18 @@ class Coordinator:
         kind = ElasticMembership if is_elastic else FixedMembership
         self.membership: Membership = kind(rendezvous, options.timeout)
         self._failure: BaseException | None = None
-        leaving = self.membership, state.progress, options.timeout, os.getpid()
-        #: Leave in good order. It also runs when this object is collected, or the process ends.
-        self.close = weakref.finalize(self, _leave, *leaving)
+        self._leaving = self.membership, state.progress, options.timeout, os.getpid()
+        # It runs when this object is collected, or the process ends.
+        self._finalizer = weakref.finalize(self, _leave_when_collected, *self._leaving)
+
+    @property
+    def is_open(self) -> bool:
+        return self._finalizer.alive
+
+    def close(self) -> None:
+        """Leave in good order."""
+        if self._finalizer.detach():
+            _leave(*self._leaving)
 
     @property
     def group(self) -> ProcessGroup:
@@ -55,7 +65,7 @@ class Coordinator:
         """After an error, close the connections, so that nobody waits for this agent."""
         if self._failure is not None:
             raise ACTCError(f"This agent left the network after an error: {self._failure!r}")
-        if not self.close.alive:
+        if not self.is_open:
             raise ACTCError("This agent has closed its connections. Build a new optimizer.")
         try:
             yield
@@ -67,7 +77,7 @@ class Coordinator:
                 with contextlib.suppress(ACTCError):
                     self.group.gather(None, "the start")
             self._state.drop_channel()
-            self.close.detach()
+            self._finalizer.detach()
             told = None if isinstance(self.membership, ElasticMembership) else error
             self.membership.close(1.0, self._state.progress.rounds + 1, told)
             raise
@@ -127,6 +137,15 @@ class Coordinator:
             raise out_of_step(places)
         if differ(details := {agent: call[1] for agent, call in calls.items()}):
             raise MismatchError(f"{name} was given different things: {by_value(details)}.")
+
+
+def _leave_when_collected(*leaving: Any) -> None:
+    """The garbage collector may run in a thread that answers peers or beats, and leaving waits."""
+    if threading.current_thread() is threading.main_thread():
+        _leave(*leaving)
+    else:
+        with contextlib.suppress(RuntimeError):  # Python is shutting down
+            threading.Thread(target=_leave, args=leaving, name="actc-leaving", daemon=False).start()
 
 
 def _leave(membership: Membership, progress: Progress, timeout: float, pid: int) -> None:

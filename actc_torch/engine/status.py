@@ -121,7 +121,7 @@ class AgentStatus:
 
     @property
     def has_left(self) -> bool:
-        return not self._coordinator.close.alive
+        return not self._coordinator.is_open
 
     @property
     def lineage(self) -> str:

@@ -107,7 +107,7 @@ def test_compressors_do_without_float64(spec):
 
 @pytest.mark.parametrize(("steps", "expected"), [(0.0, 1.0), (3.0, 1 - 0.9**3)])
 def test_a_step_count_on_the_device_stays_there(steps, expected):
-    correction = moments._bias_correction(0.9, torch.tensor(steps).to(AWAY), AWAY)
+    correction = moments.bias_correction(0.9, torch.tensor(steps).to(AWAY), AWAY)
     assert correction.device == AWAY and float(correction.cpu()) == pytest.approx(expected)
 
 

@@ -17,7 +17,7 @@ from tests.problems import Lion
 from tests.transport.agents import group_of
 
 N = 3
-PINNED = {"cycle": 6, "parts": 3, "delay": 3}
+PINNED = {"cycle": 6, "parts": 3, "delay": 3, "overhead": None}
 RING = actc.Topology([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]])
 OPTIMIZERS = {
     "SGD": lambda ps: torch.optim.SGD(ps, 0.05, momentum=0.9),
@@ -78,11 +78,11 @@ def resumed(rank, folder, at, **options):
 
 
 def looked_at_alone(rank):
-    """Rank 1 alone evaluates and saves after every step."""
+    """Rank 1 alone evaluates and saves, at every point of the cycle."""
     model, optimizer = build(**PINNED)
     for step in range(120):
         train(model, optimizer, rank, [step])
-        if rank == 1:
+        if rank == 1 and step % 7 == 0:
             before = optimizer.stats()["bytes_total"]
             with optimizer.shared_model(model):
                 refusals = [attempt(optimizer.step), attempt(optimizer.averaged().__enter__)]

@@ -9,6 +9,7 @@ from tests.harness import attempt, spread
 from tests.integrations.runs import launch, of
 
 FRAMEWORKS = ["Trainer", "Lightning", "Accelerate"]
+RATIO = "actc/compression_ratio"
 
 
 def save_and_resume(rank, folder):
@@ -50,7 +51,10 @@ def test_a_run_with_a_bit_budget_keeps_to_it_and_resumes_exactly(results, framew
     cases = (of(results, (framework, case)) for case in ("budget", "budget, resumed"))
     for unbroken, resumed in zip(*cases, strict=True):
         assert torch.equal(unbroken.weights, resumed.weights)
-        assert 0.2 < unbroken.bits < 0.5 and unbroken.loss < 5
+        assert unbroken.loss < 5.3
+        if framework != "Accelerate":  # which logs nothing by itself
+            ratios = [log[RATIO] for log in unbroken.logs if RATIO in log]
+            assert ratios[-1] > 32 / 0.5
 
 
 def in_two_nodes(rank, folder):

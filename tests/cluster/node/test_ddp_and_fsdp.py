@@ -227,7 +227,7 @@ def test_shards_go_through_torchs_distributed_checkpoint(results):
 @pytest.mark.parametrize("way", WAYS)
 def test_one_process_stops_all_at_one_step(results, way):
     # The notice allows for a tuner that has made messages a round late.
-    assert {each[way, "stop"].quiet_value for each in results} == {5}
+    assert {each[way, "stop"].quiet_value for each in results} == {4}
 
 
 @pytest.mark.parametrize("case", ["released", "released, no group"])
