@@ -136,8 +136,9 @@ def _add_wire(stack: contextlib.ExitStack, hub: str, k: int, delay_ms: float, lo
 
 def limit_uplink(mbit: float | None) -> None:
     """From inside a host: shape what it sends, or lift the limit."""
+    # Also before a new limit: a queued packet that is larger than the new bucket would never leave.
+    subprocess.run(["tc", "qdisc", "del", "dev", INTERFACE, "root"], capture_output=True)
     if mbit is None:
-        subprocess.run(["tc", "qdisc", "del", "dev", INTERFACE, "root"], capture_output=True)
         return
     # A small bucket, so that time spent computing is not saved up as free bytes.
     burst = max(4000, int(mbit * 125))  # one millisecond

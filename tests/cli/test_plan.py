@@ -80,9 +80,9 @@ JOB = ["--parameters", "124M", "--step-ms", 250]
 def test_plan_predicts_what_the_tuner_picks(capsys):
     tuned = plan(capsys, "--auto", *JOB, "--link", "100Mbit", "--latency-ms", 30)["tuned"]
     # 100 Mbit/s carry 0.2 bits, and a cycle sends 1.5 messages of 1.03 bits.
-    assert 0.15 < tuned["bits"] < 0.2 and tuned["remedies"] is None
+    assert 0.13 < tuned["bits"] < 0.2 and tuned["remedies"] is None
     assert tuned["bytes_per_step"] == pytest.approx(tuned["bits"] * 124e6 / 8)
-    assert 8 <= tuned["options"]["cycle"] <= 11 and tuned["options"]["compressor"] == "eden:1"
+    assert 8 <= tuned["options"]["cycle"] <= 12 and tuned["options"]["compressor"] == "eden:1"
     assert 0.25 <= tuned["step_seconds"] <= tuned["budget_seconds"] == 0.3125
     assert main(["plan", "--auto", *map(str, JOB), "--overhead", "100"]) == 0
     assert "compressor='eden:1', local_steps=1, parts=1, delay=0" in capsys.readouterr().out

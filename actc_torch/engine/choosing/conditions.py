@@ -18,6 +18,8 @@ class Conditions(NamedTuple):
     #: Under the shared model, the background seconds for each entry of a turn, and the further
     #: seconds for each that the agent owns.
     work: tuple[float, float] = (0.0, 0.0)
+    #: The part of `compute` that goes to rounds after every step, and that a cycle would not take.
+    encoding: float = 0.0
 
     def slowed(self, factor: float) -> "Conditions":
         return self._replace(

@@ -28,7 +28,9 @@ _LEAST_DELAY, _STEPS_PER_DELAY = 2, 8
 # On a link.
 _PACKETS = 300  # bytes of TCP's own around a short message: its headers and its acknowledgements
 _HEADROOM = 1.25  # the share of a step that may go to waiting is kept for hiccups
-_BUSIEST = 0.92  # the share of the time for which a link or the background thread may work
+# The shares of the time for which a link and the background thread may work. Above them, turns
+# queue behind each other, and the thread slows the training loop.
+_BUSIEST_LINK, _BUSIEST_THREAD = 0.8, 0.7
 
 
 class _Layout(NamedTuple):
@@ -96,16 +98,18 @@ class CycleModel:
 
     def best(self, conditions: Conditions) -> Candidate:
         """The least stale cycle whose messages and work hide behind the computing."""
+        conditions = conditions._replace(compute=conditions.compute - conditions.encoding)
         pace = conditions.longest_step(self._given.overhead) / _HEADROOM
         shares = self._shares(conditions.uplinks) if "ownership" in self._tunable else None
         for compressor, longest in self._precisions:
             found: list[Candidate] = []
             for parts in COUNTS:
                 layout = _Layout(compressor, shares or self._given.ownership, parts)
-                cycle_seconds, turn_seconds = self._seconds(layout, conditions)
+                link, thread, turn = self._seconds(layout, conditions)
+                needed = max(link / _BUSIEST_LINK, thread / _BUSIEST_THREAD)
                 is_free = "delay" in self._tunable
-                delay = math.ceil(turn_seconds / pace) if is_free else self._given.delay
-                cycle = max(math.ceil(cycle_seconds / pace / _BUSIEST), SHORTEST_CYCLE, delay)
+                delay = math.ceil(turn / _BUSIEST_LINK / pace) if is_free else self._given.delay
+                cycle = max(math.ceil(needed / pace), SHORTEST_CYCLE, delay)
                 if parts > min(cycle, len(self._plan(layout).slots)):
                     break
                 step = self._step_seconds(layout, cycle, delay, conditions)
@@ -126,15 +130,15 @@ class CycleModel:
         return self._candidate(layout, cycle, delay, step)
 
     def _step_seconds(self, layout: _Layout, cycle: int, delay: int, found: Conditions) -> float:
-        cycle_seconds, turn_seconds = self._seconds(layout, found)
+        link, thread, turn_seconds = self._seconds(layout, found)
         if not delay:
             return found.compute + len(self._plan(layout).turns) * turn_seconds / cycle
         turns_waited = min(len(self._plan(layout).turns), cycle / delay)
         waited = turns_waited * max(turn_seconds - delay * found.compute, 0) / cycle
-        return max(found.compute + waited, cycle_seconds / cycle)
+        return max(found.compute + waited, link / cycle, thread / cycle)
 
-    def _seconds(self, layout: _Layout, conditions: Conditions) -> tuple[float, float]:
-        """How long a cycle keeps the busiest link or thread working, and a turn takes at most."""
+    def _seconds(self, layout: _Layout, conditions: Conditions) -> tuple[float, float, float]:
+        """How long a cycle keeps the busiest link and thread working, and the longest turn."""
         plan, agents = self._plan(layout), len(self._members)
         per_byte = [HEADERS / (rate * conditions.share) for rate in conditions.uplinks]
         as_agent, as_owner = conditions.work
@@ -149,7 +153,7 @@ class CycleModel:
                 inward = max(inward, to_owners * per_byte[k])
                 outward = max(outward, owned[k] * as_owner + as_an_owner * per_byte[k])
             longest = max(longest, inward + outward + sum(owned) * as_agent)
-        return max(*links, *threads), longest + 2 * conditions.latency
+        return max(links), max(threads), longest + 2 * conditions.latency
 
     def _shares(self, uplinks: Sequence[float]) -> tuple[float, ...] | None:
         """The ownership under which all uplinks finish together, or None if that is equal shares.

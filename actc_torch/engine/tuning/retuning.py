@@ -95,7 +95,8 @@ class Retuning:
             return False
         if not history.work and "cycle" in self._chooser.best(self._conditions(compute)).choice:
             self._time_work(group)
-        conditions = self._conditions(compute, slowest.share)
+        encoding = 0.0 if options.cycle else slowest.codec / options.local_steps
+        conditions = self._conditions(compute, slowest.share)._replace(encoding=encoding)
         better = self._find_better(conditions, compute + waited if is_over else 0.0)
         history.is_provisional = False
         return bool(better and self._switch(group, better.choice, conditions, better.step_seconds))
