@@ -52,9 +52,10 @@ def test_a_run_with_a_bit_budget_keeps_to_it_and_resumes_exactly(results, framew
     for unbroken, resumed in zip(*cases, strict=True):
         assert torch.equal(unbroken.weights, resumed.weights)
         assert unbroken.loss < 5.3
-        if framework != "Accelerate":  # which logs nothing by itself
-            ratios = [log[RATIO] for log in unbroken.logs if RATIO in log]
-            assert ratios[-1] > 32 / 0.5
+    if framework != "Accelerate":  # which logs nothing by itself
+        logs = of(results, (framework, "budget"))[0].logs  # only rank 0 keeps them
+        logs = logs[1] if framework == "Lightning" else logs
+        assert [log[RATIO] for log in logs if RATIO in log][-1] > 32 / 0.5
 
 
 def in_two_nodes(rank, folder):

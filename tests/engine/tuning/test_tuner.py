@@ -29,8 +29,8 @@ SLOW = {"rate": 4e4, "latency": 0.03}
 STEADY = {}
 CHANGING = {
     40: {"rate": 8e4},
-    120: {"rate": 3e4, "rates": {1: 1.5e4}},
-    230: {"rate": 1e9, "rates": {}},
+    120: {"rate": 2e4, "rates": {1: 1e4}},
+    260: {"rate": 1e9, "rates": {}},
 }
 RING = actc.Topology(np.array([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]]))
 FAMILIES = {
@@ -95,7 +95,7 @@ def losses_through_changes(rank, links):
     world, model = World().install(), Net()
     world.optimizer = optimizer = actc.wrap(torch.optim.AdamW(model.parameters(), 0.001), model)
     cycles, losses, seen = [], [], []
-    for count in range(400):
+    for count in range(560):
         vars(world).update(links.get(count, {}))
         train(model, optimizer, rank, [count])
         cycles.append(optimizer.options.cycle)
