@@ -17,7 +17,9 @@ from ..parameters.fragments import TensorShape
 
 _AGENTS, _CYCLE = 4, 16  # at which the next three hold
 _GAIN, _FORGETTING, _SHORT_STEP = 1.55, 0.25, 0.55  # the second is 1 - mu
-_GAIN_OF_FULL_STEPS = 1.1  # relative to that of shortened ones
+# The gain with steps of full length, relative to that with shortened ones. The second is for Adam's
+# vectors and embeddings. With SGD, whose steps grow with the gradient, it would diverge.
+_FULL_GAIN, _ADAPTIVE_GAIN = 1.1, 1.5
 _LEAST_MU = 0.4
 _FEW_STEPS = 4  # in a shorter cycle, a large mu and the optimizer's own momentum oscillate together
 # An outer step above this overshoots in the directions that a cycle of inner steps settles.
@@ -35,6 +37,8 @@ class TensorKind(NamedTuple):
     owner_decays: bool = False
     #: Whether the owner weighs the agents by its second moment.
     has_moment: bool = False
+    #: Whether its optimizer divides the step by the root of a second moment, as Adam does.
+    is_adaptive: bool = False
 
 
 class OuterRates(NamedTuple):
@@ -58,6 +62,7 @@ def outer_rates(kind: TensorKind, agents: int, cycle: int) -> OuterRates:
         a = _SHORT_STEP * many ** (-1 / 3)
         eta = min(gain * forgetting / a, _MOST_ETA)
     else:
-        a, eta = 1.0, min(_GAIN_OF_FULL_STEPS * gain * forgetting, _MOST_PLAIN_ETA)
+        gain *= _ADAPTIVE_GAIN if kind.is_adaptive and not kind.shape.is_matrix else _FULL_GAIN
+        a, eta = 1.0, min(gain * forgetting, _MOST_PLAIN_ETA)
     # Rounded, because processors may differ in the last bit of a power.
     return OuterRates(round(a, 4), round(eta, 4), round(1 - forgetting, 4))

@@ -52,6 +52,7 @@ def classify(
                 is_shortened=is_matrix and can_shorten,
                 owner_decays=is_matrix and own.scalable and own.decoupled_decay,
                 has_moment=mix_moments and bool(own.second_moment) and not held.is_complex(),
+                is_adaptive=bool(own.second_moment),
             )
         )
     return kinds

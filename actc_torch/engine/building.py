@@ -22,7 +22,7 @@ from .state import AgentState, Pipeline, SharedPipeline
 from .statistics import OmegaEstimate
 
 # Under the shared model, a residual that is paid back more slowly than it could be adds less noise.
-_SHARE_OF_ZETA = 0.6
+_SHARE_OF_ZETA = 0.45
 
 
 def warm_up(state: AgentState) -> None:

@@ -7,8 +7,7 @@
 Nothing here changes the agent's state or touches its parameters. `cycle.py` does that.
 """
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -21,8 +20,10 @@ from ..compression.randomness import message_seed
 from ..recursions.shared_model.equations import (
     AgentBuffers,
     OwnerBuffers,
+    Quantized,
     outer_step,
     quantize,
+    unquantized,
 )
 from ..recursions.shared_model.messages import Codec, NotFiniteError
 from ..recursions.shared_model.plan import DECAY_BYTES, Slot
@@ -104,14 +105,13 @@ class TurnInFlight:
                 weights, side = self.departures[slot.index]
                 shared, residual = self._buffers[slot.index]
                 change = weights - as_stored(shared, self._precisions[slot.index])
-                with self._own_values():
-                    sent = quantize(change, residual, self._zeta, self._codec(slot, self._own))
-                self._buffers[slot.index] = AgentBuffers(shared, sent.residual)
                 self._distances[slot.index] = float(change.dot(change))
-                self._measure(change, residual, sent.values)
                 if owner == self._own:
-                    self._changes[slot.index] = sent.values
-                parts += [sent.payload, side]
+                    self._changes[slot.index], residual = unquantized(change, residual)
+                else:
+                    payload, _, residual = self._quantize(change, residual, slot, self._own)
+                    parts += [payload, side]
+                self._buffers[slot.index] = AgentBuffers(shared, residual)
             if owner != self._own:
                 self._inbound.send(parts, [self._members[owner]], self.round, announcements)
             yield True
@@ -150,8 +150,7 @@ class TurnInFlight:
             owner.moments[:, slot.means_in(self._cycle)] = torch.stack(codes)
         shared = self._buffers[slot.index].shared
         move, momentum = outer_step(slot, [*changes.values()], self._shares, owner, shared, decay)
-        with self._own_values():
-            sent = quantize(move, owner.residual, self._zeta, self._codec(slot, None))
+        sent = self._quantize(move, owner.residual, slot, None)
         self._owned[slot.index] = OwnerBuffers(momentum, sent.residual, owner.moments)
         self._moves[slot.index] = sent.values
         return sent.payload
@@ -182,6 +181,19 @@ class TurnInFlight:
         seed = message_seed(self._seed, stream, self.round, slot.index)
         return Codec(slot.compressor, slot.fragment.size, slot.dtype, seed)
 
+    def _quantize(
+        self, change: Tensor, residual: Tensor, slot: Slot, agent: int | None
+    ) -> Quantized:
+        try:
+            sent = quantize(change, residual, self._zeta, self._codec(slot, agent))
+        except NotFiniteError:
+            raise non_finite(self._members[self._own], self.round) from None
+        if not self.measured[1]:
+            meant = change[:_MEASURED].add(residual[:_MEASURED], alpha=self._zeta)
+            error = sent.values[:_MEASURED] - meant
+            self.measured = float(error.dot(error)), float(meant.dot(meant))
+        return sent
+
     def _decode(self, slot: Slot, sender: int, payload: Tensor, direction: int) -> Tensor:
         try:
             return self._codec(slot, sender if direction == INBOUND else None).decode(payload)
@@ -198,19 +210,6 @@ class TurnInFlight:
     def _rejected(self, sender: int) -> Exception:
         fault = "has content that decodes to NaN or infinity"
         return rejected(self._members[sender], f"round {self.round}", fault)
-
-    @contextlib.contextmanager
-    def _own_values(self) -> Iterator[None]:
-        try:
-            yield
-        except NotFiniteError:
-            raise non_finite(self._members[self._own], self.round) from None
-
-    def _measure(self, change: Tensor, residual: Tensor, values: Tensor) -> None:
-        if not self.measured[1]:
-            meant = change[:_MEASURED].add(residual[:_MEASURED], alpha=self._zeta)
-            error = values[:_MEASURED] - meant
-            self.measured = float(error.dot(error)), float(meant.dot(meant))
 
 
 def _after(earlier: Sequence[Job], work: Work[None]) -> Work[None]:

@@ -15,6 +15,7 @@ fragment has its turn once in a *cycle* of H steps. Its *owner* is the agent tha
 These are two rounds of ACTC with residual feedback, on a star that points in and then out. Between
 them is an outer step with Nesterov momentum, as in DiLoCo (Douillard et al., 2023).
 
+- The owner's own change travels nowhere, so it is not quantized.
 - Only a matrix is orthogonalised. Its decoupled weight decay would be distorted by that, so the
   inner optimizer leaves the decay out, and `decay` is what it would have applied in the cycle.
 - The weights p_k sum to 1. With Adam they differ from entry to entry: see `moments.py`.
@@ -27,6 +28,7 @@ takes effect all at once when it arrives.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .messages import Codec
@@ -63,6 +65,11 @@ def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Qua
     payload = codec.encode(change.add(residual, alpha=zeta))
     values = codec.decode(payload)
     return Quantized(payload, values, residual.add(change).sub_(values))
+
+
+def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Q_k and the new r_k of the owner itself. It may have a residual from before it owned."""
+    return change.add(residual), torch.zeros_like(residual)
 
 
 def outer_step(

@@ -21,7 +21,7 @@ from torch import Tensor
 from ..._utils.devices import moved
 
 _CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
-_MOST_GAIN = 2.0  # of O's part in the result, over the projection of X on O
+_MOST_GAIN = 3.0  # of O's part in the result, over the projection of X on O
 
 
 def orthogonalise(x: Tensor, device: torch.device) -> Tensor:

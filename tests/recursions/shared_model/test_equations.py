@@ -26,6 +26,8 @@ CASES = {
 }
 #: With two turns, one owner sends its largest fragment first, and then fills the other turn.
 SECOND_TURN = ("bias", "kernel", "table.weight")
+#: With equal shares: the matrices first, from the largest down, to the agent that owns least.
+OWNERS = {"tall": 0, "kernel": 1, "table.weight": 2, "bias": 1}
 
 
 class Smear(actc.Compressor):
@@ -95,12 +97,12 @@ def results():
     return launch(run_all, N)
 
 
-def rates(name, cycle):
+def rates(kind, name, cycle):
     """a, eta and mu, as docs/shared-model.md gives them."""
     forgetting = 0.25 * (N / 4) ** -0.2 * (cycle / 16) ** 0.25 * max(4 / cycle, 1) ** 1.25
     gain = 1.55 * (N / 4) ** 0.28 * min(1, (16 / cycle) ** 0.25)
     a = 0.55 * (N / 4) ** (-1 / 3) if name in MATRICES else 1
-    eta = gain * forgetting / a * (1 if name in MATRICES else 1.1)
+    eta = gain * forgetting / a * (1 if name in MATRICES else {"SGD": 1.1, "AdamW": 1.5}[kind])
     return np.round([a, eta, 1 - forgetting], 4)
 
 
@@ -109,7 +111,7 @@ def orthogonalised(x):
     squares = values**2 / np.mean(values**2)
     even = values * (0.025 + 0.3 / (squares + 0.09) + 2.3 / (squares + 6.25))
     projection, along = even @ values / (even @ even), values @ values / (even @ values)
-    scale = min(along, 2 * projection)
+    scale = min(along, 3 * projection)
     return (left * (scale * even + (1 - scale / along) * values) @ right).reshape(x.shape)
 
 
@@ -123,7 +125,7 @@ def moment_weights(moment):
 
 
 def oracle(kind, cycle, delay=0, parts=1, topology=None, objective="uniform", **options):
-    zeta, shares = 0.6 / 1.25, np.full(N, 1 / N)
+    zeta, shares = 0.45 / 1.25, np.full(N, 1 / N)
     if objective == "perron":
         shares = np.linalg.matrix_power(topology, 200)[:, 0]
     shared = draw(0)
@@ -149,7 +151,7 @@ def oracle(kind, cycle, delay=0, parts=1, topology=None, objective="uniform", **
     for step in range(1, STEPS + 1):
         for k in range(N):
             for name, g in gradient(k, step - 1, weights[k]).items():
-                a, eta, mu = rates(name, cycle)
+                a, eta, mu = rates(kind, name, cycle)
                 if kind == "AdamW":
                     firsts[k][name] += (1 - BETAS[0]) * (g - firsts[k][name])
                     seconds[k][name] += (1 - BETAS[1]) * (g * g - seconds[k][name])
@@ -163,9 +165,11 @@ def oracle(kind, cycle, delay=0, parts=1, topology=None, objective="uniform", **
             offset = cycle // 2 if parts == 2 and name not in SECOND_TURN else 0
             if step % cycle != offset:
                 continue
-            _, eta, mu = rates(name, cycle)
+            _, eta, mu = rates(kind, name, cycle)
             changes = [weights[k][name] - shared[name] for k in range(N)]
             sent = [quantized(changes[k], residuals[k][name]) for k in range(N)]
+            owner = 0 if "ownership" in options else OWNERS[name]
+            sent[owner] = changes[owner]
             p = list(shares)
             if kind == "AdamW" and options.get("mix_moments", True):
                 moments = [seconds[k][name] / (1 - BETAS[1] ** step) for k in range(N)]

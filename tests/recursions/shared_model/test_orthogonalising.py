@@ -31,7 +31,7 @@ def test_it_evens_the_singular_values_and_keeps_the_length_along_the_matrix(shap
 def test_one_strong_direction_does_not_blow_up_the_others(rest):
     x = with_singular_values(torch.tensor([1.0] + [rest] * 199), 200, 300)
     result = orthogonalise(x, CPU)
-    assert result.norm() < 1.5 * x.norm()
+    assert result.norm() < 1.8 * x.norm()  # without the bound on the gain, up to 2.26
     assert float((result * x).sum()) == pytest.approx(float(x.square().sum()), rel=1e-3)
 
 
