@@ -19,9 +19,9 @@ _CODES = 255  # of a block's level, counted down from the message's highest. 0 s
 class CompactEden(Compressor):
     """EDEN on blocks of 256 consecutive entries, at 1/32 bit per entry for the scales.
 
-    A payload holds its highest level, a code for each block, and the packed signs. At one bit,
-    every sum in decoding is exact in float32, so all processors decode to the same bits. It works
-    on the CPU alone.
+    A payload holds its highest level, a code for each block, and the packed entries. At one bit
+    they are trellis-coded, and so err less than `Eden`'s: see `kernels/trellis.py`. Every sum in
+    decoding those is exact in float32, so all processors get the same bits. It runs on the CPU.
     """
 
     def __init__(self, bits: int) -> None:
@@ -41,10 +41,13 @@ class CompactEden(Compressor):
         return self._wide.typical_omega(n)
 
     def encode(self, x: Tensor, seed: int) -> Tensor:
-        from .kernels import blocks  # Numba is slow to import, and a single agent never needs it
+        from .kernels import blocks, trellis  # Numba is slow to import; one agent never needs it
 
         wide, split = np.empty(self._wide.nbytes(len(x)), np.uint8), 4 * math.ceil(len(x) / BLOCK)
-        blocks.encode(self.bits, x.contiguous().numpy(), seed, wide)
+        if self.bits == 1:
+            trellis.encode(x.contiguous().numpy(), seed, wide)
+        else:
+            blocks.encode(self.bits, x.contiguous().numpy(), seed, wide)
         rounded = (wide[:split].view(np.int32) >> (_DROPPED_BITS - 1)) + 1 >> 1
         levels = np.minimum(rounded, _HIGHEST)
         highest = int(levels.max(initial=0))
@@ -53,7 +56,7 @@ class CompactEden(Compressor):
         return torch.from_numpy(np.concatenate([head, codes, wide[split:]]))
 
     def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
-        from .kernels import blocks
+        from .kernels import blocks, trellis
 
         data, split = payload.numpy(), 2 + math.ceil(n / BLOCK)
         codes = data[2:split].astype(np.int32)
@@ -61,7 +64,10 @@ class CompactEden(Compressor):
         scales = np.where((codes > 0) & (levels >= _LOWEST), levels << _DROPPED_BITS, 0)
         wide = np.concatenate([scales.astype(np.int32).view(np.uint8), data[split:]])
         x = torch.empty(n, dtype=torch.float32, device="cpu")
-        blocks.decode(self.bits, wide, seed, x.numpy())
+        if self.bits == 1:
+            trellis.decode(wide, seed, x.numpy())
+        else:
+            blocks.decode(self.bits, wide, seed, x.numpy())
         return x
 
     def is_well_formed(self, payload: Tensor) -> bool:
@@ -73,7 +79,8 @@ def _highest_level(payload: Tensor) -> int:
 
 
 def compile_kernel() -> None:
-    CompactEden(1).roundtrip(torch.zeros(1, dtype=torch.float32, device="cpu"))
+    for bits in (1, 2):
+        CompactEden(bits).roundtrip(torch.zeros(1, dtype=torch.float32, device="cpu"))
 
 
 def compact(compressor: Compressor) -> Compressor:

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from actc_torch.compression.compact_eden import CompactEden
-from actc_torch.compression.eden import Eden
+from actc_torch.compression.eden import Eden, _signs, _transform_twice
 
 
 def noise(n, seed=0):
@@ -23,15 +23,46 @@ def test_it_is_unbiased_and_errs_as_eden_does(bits, n):
     assert (decoded.mean(0) - x).norm() < 0.09 * x.norm()
 
 
-def test_it_is_the_torch_reference_on_transposed_tiles():
+def test_at_two_bits_it_is_the_torch_reference_on_transposed_tiles():
     x = noise(8192)
     columns = x.view(32, 256).T.flatten()
-    expected = Eden(1, fused=False).roundtrip(columns, 7).view(256, 32).T
-    ratios = CompactEden(1).roundtrip(x, 7).view(32, 256).norm(dim=1) / expected.norm(dim=1)
+    expected = Eden(2, fused=False).roundtrip(columns, 7).view(256, 32).T
+    assert_equal_but_for_the_scales(CompactEden(2).roundtrip(x, 7).view(32, 256), expected)
+
+
+def assert_equal_but_for_the_scales(blocks, expected):
+    ratios = blocks.norm(dim=1) / expected.norm(dim=1)
     assert (ratios - 1).abs().max() <= 1 / 16  # the rounding of a scale
-    assert torch.allclose(
-        CompactEden(1).roundtrip(x, 7).view(32, 256), ratios[:, None] * expected, atol=1e-4
-    )
+    assert torch.allclose(blocks, ratios[:, None] * expected, atol=1e-4)
+
+
+def nearest_path(z):
+    """Of all sequences of levels that the code allows, the nearest to `z`."""
+    paths = {(0, 0, 0): (0.0, [])}  # by the last three bits, the newest first
+    for value in z:
+        longer = {}
+        for (last, second, third), (cost, levels) in paths.items():
+            for bit in (0, 1):
+                level = 4 * (bit ^ last ^ third) + 2 * second - 3
+                path = cost + (value - level) ** 2, [*levels, level]
+                longer[bit, last, second] = min(longer.get((bit, last, second), path), path)
+        paths = longer
+    return min(paths.values())[1]
+
+
+def test_at_one_bit_it_takes_the_nearest_path_through_the_trellis():
+    x, (first, second) = noise(8192), _signs(7, 1, "cpu")
+    z = _transform_twice(first * x.view(32, 256).T, second)[0].T
+    paths = torch.tensor([nearest_path((row * 16 / row.norm() / 0.4).tolist()) for row in z])
+    y = paths * (z.square().sum(1) / (z * paths).sum(1))[:, None]
+    expected = (first * _transform_twice(y.T[None], second))[0].T / 256**2
+    assert_equal_but_for_the_scales(CompactEden(1).roundtrip(x, 7).view(32, 256), expected)
+
+
+def test_at_one_bit_it_errs_less_than_signs_do():
+    x = noise(100_000)
+    errors = [(codec.roundtrip(x, 0) - x).square().mean() for codec in (CompactEden(1), Eden(1))]
+    assert errors == pytest.approx([0.44, 0.57], abs=0.01)
 
 
 def test_noise_stays_in_its_block():
@@ -47,8 +78,9 @@ def test_extreme_values_stay_finite(scale):
     assert decoded.isfinite().all() and (decoded - x).double().norm() <= x.double().norm()
 
 
-def test_nan_is_refused_and_no_payload_decodes_to_it():
-    codec = CompactEden(2)
+@pytest.mark.parametrize("bits", [1, 2])
+def test_nan_is_refused_and_no_payload_decodes_to_it(bits):
+    codec = CompactEden(bits)
     with pytest.raises(ValueError, match="NaN"):
         codec.encode(torch.tensor([1.0, math.nan]), 0)
     payload = torch.full((codec.nbytes(600),), 255, dtype=torch.uint8)

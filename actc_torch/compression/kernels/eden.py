@@ -59,7 +59,7 @@ def _collect(values: Array, columns: int) -> None:
 
 
 @helper
-def _find_factors(x: Array, peaks: Array, factors: Array) -> bool:
+def find_factors(x: Array, peaks: Array, factors: Array) -> bool:
     """Find the factors that scale each column's largest magnitude to 1, so no sum can overflow.
 
     Returns False if the tile is not finite.
@@ -127,7 +127,7 @@ def quantize(
     peaks, energy, overlap, rms = work, work[BAND:], work[2 * BAND :], work[3 * BAND :]
     if columns < COLUMNS:
         _spread(x, columns)
-    if not _find_factors(x, peaks, rms):
+    if not find_factors(x, peaks, rms):
         return False
     rotate(x, rms, key, start, work[BAND:], ahead)
 

@@ -23,7 +23,7 @@ _COST_OF_DELAY, _COST_OF_BITS = 1.3, {"eden:4": 0.5, "eden:2": 0.5}
 
 # With a bit budget.
 _SHARE_OF_ENVELOPES = 0.02  # of the bytes, up to which more turns are worth having
-_LEAST_DELAY, _STEPS_PER_DELAY = 2, 8
+_LEAST_DELAY, _STEPS_PER_DELAY = 2, 16
 
 # On a link.
 _PACKETS = 300  # bytes of TCP's own around a short message: its headers and its acknowledgements
