@@ -51,6 +51,30 @@ def test_format_1_still_resumes(name):
         torch.testing.assert_close(end, torch.tensor(expected[rank]).double(), rtol=0, atol=1e-5)
 
 
+SHARED = FIXTURES / "checkpoint-format-1-shared-model"
+SHARED_OPTIONS = {"auto": True, "cycle": 3, "delay": 2}  # the turn of step 6 is in flight at step 7
+
+
+def shared_model_of(job):
+    with job.optimizer.shared_model(job.model):
+        return flat(job.model)
+
+
+def resume_shared_model(rank):
+    job = Job(rank, seed=1, **SHARED_OPTIONS)
+    found, loaded = actc.load_checkpoint(SHARED, *job.parts), shared_model_of(job)
+    job.train_to(8)
+    return found, loaded, shared_model_of(job)
+
+
+def test_a_stored_shared_model_resumes_with_its_turn_in_flight():
+    at_7, at_8 = torch.tensor(json.loads((SHARED / "expected.json").read_text())).double()
+    for found, loaded, arrived in launch(resume_shared_model, 2):
+        assert found == actc.Checkpoint(7, {"at": 7}, True) and torch.equal(loaded, at_7)
+        # A later release may take another outer step, but from the same stored changes.
+        assert torch.cosine_similarity(arrived - at_7, at_8 - at_7, dim=0) > 0.9
+
+
 def test_a_newer_format_is_refused(tmp_path):
     path = tmp_path / "step-000000001" / "agent-0.ckpt"
     archive.write(path, {"format": "actc-checkpoint", "version": 3})
