@@ -10,7 +10,9 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_
 
 import actc_torch as actc
 
-from .diloco import PlainDiLoCo, diloco
+from .peers.diloco import PlainDiLoCo, diloco
+from .peers.sparseloco import SparseLoCo
+from .peers.streaming_diloco import StreamingDiLoCo
 from .tasks import Workload, make_task
 
 # Its successor is missing from the older versions of torch that we support.
@@ -28,18 +30,23 @@ ACTC = {
     "ACTC, uncompressed": {"compressor": "none"},
 }
 WRAP, PLAIN_DILOCO = "ACTC, wrap", "DiLoCo, plain"
+STREAMING_DILOCO, SPARSELOCO = "Streaming DiLoCo", "SparseLoCo"
+#: The peers that act after the inner optimizer's step.
+OUTER = {PLAIN_DILOCO: PlainDiLoCo, STREAMING_DILOCO: StreamingDiLoCo, SPARSELOCO: SparseLoCo}
 LOCAL_SGD = {"local SGD, every 16 steps": 16}
 
 
 class Run:
-    """One agent of one method. `settings` are for wrap, for PowerSGD's rank, or for DiLoCo."""
+    """One agent of one method. `settings` are wrap's options, or a peer's."""
 
     def __init__(self, method: str, workload: Workload, **settings):
         self.method, self.workload, self.task = method, workload, make_task(workload)
         self.model = self.forward = self.task.model
         self.optimizers = self.task.optimizers()
         self.step_count, self._closing = 0, contextlib.ExitStack()
-        self._outer = PlainDiLoCo(self.model, **settings) if method == PLAIN_DILOCO else None
+        self._outer = OUTER[method](self.model, **settings) if method in OUTER else None
+        if method == STREAMING_DILOCO:
+            self._closing.callback(self._outer.close)
         if method in (*ACTC, WRAP):
             self.optimizers = [self._actc(inner, settings) for inner in self.optimizers]
         elif method.startswith("DDP"):
@@ -48,7 +55,7 @@ class Run:
             self._closing.enter_context(diloco(self.model, self.optimizer, **settings))
         elif method.startswith("decent-dp"):
             self.forward, self.optimizers = self._decent_dp(), []  # it steps inside backward()
-        elif method not in (*LOCAL_SGD, PLAIN_DILOCO, "no communication"):
+        elif method not in (*LOCAL_SGD, *OUTER, "no communication"):
             raise ValueError(f"Unknown method {method!r}.")
 
     @property

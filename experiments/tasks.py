@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from torch.overrides import TorchFunctionMode
 
 from actc_torch.training import gpt
 from actc_torch.training.corpus import Corpus
@@ -42,6 +43,22 @@ class FixedBatch(Workload):
     @property
     def pretrained(self):
         return Path("runs", f"pretrained-{self.model.replace(':', '-')}.pt")
+
+
+class _KeepFloat32(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        return args[0].clone() if func is torch.Tensor.bfloat16 else func(*args, **kwargs or {})
+
+
+def float32_muon(parameters, **options):
+    """torch's Muon iterates in bfloat16, which is ten times slower on a CPU that lacks it."""
+
+    class Muon(torch.optim.Muon):  # which torch 2.6 lacks
+        def step(self, closure=None):
+            with _KeepFloat32():
+                return super().step(closure)
+
+    return Muon(parameters, **options)
 
 
 @functools.cache
@@ -134,7 +151,8 @@ class Text:
         if self.workload.optimizer == "muon":
             matrices = [p for p in self.model.blocks.parameters() if p.dim() == 2]
             groups[0]["params"] = [self.model.embedding.weight, self.model.positions.weight]
-            muon = [torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw", **shared)]
+            make = float32_muon if isinstance(self.workload, FixedBatch) else torch.optim.Muon
+            muon = [make(matrices, adjust_lr_fn="match_rms_adamw", **shared)]
         return [torch.optim.AdamW(groups, betas=gpt.BETAS, fused=True, **shared), *muon]
 
     def schedule(self, step):

@@ -1,8 +1,7 @@
-"""Quality at the bits that real jobs have: `wrap` with a `bit_budget`, against DDP."""
+"""Quality at the bits that real jobs have: `wrap` with a `bit_budget`, against DDP and peers."""
 
 import contextlib
 from pathlib import Path
-from statistics import mean
 
 import torch.distributed as dist
 
@@ -11,7 +10,9 @@ from ..methods import WRAP
 from ..processes import run_agents
 from ..quality.ledger import Ledger, MissingError
 from ..quality.studies import DDP
+from . import report
 from .cases import CASES, QUICK_CASES
+from .peers import PEERS, peers_of
 
 
 def read_ledgers(path, cases, running=0, methods=()):
@@ -33,30 +34,16 @@ def agent(rank, path, is_quick, names, methods):
     for case in (cases[name] for name in names):
         if case.is_fine_tuning and agents == case.ddp_agents:
             case.pretrain(ledgers)
-        for results in (case.ours, case.ddp):
+        for results in (case.ddp, case.ours, *(peer.results for peer in peers_of(case))):
             with contextlib.suppress(MissingError):  # it is for another launch
                 results(ledgers)
-
-
-def row(name, case, ledgers):
-    try:
-        ddp, ours = case.ddp(ledgers), case.ours(ledgers)
-    except MissingError:
-        return [name, "", "", "", "not run", ""]
-    pairs = [(own.score, theirs.score) for own, theirs in zip(ours, ddp, strict=True)]
-    if case.is_text:
-        digits, gap = 3, f"{mean(100 * (own / theirs - 1) for own, theirs in pairs):+.1f}%"
-    else:
-        digits, gap = 2, f"{mean(own - theirs for own, theirs in pairs):+.2f}"
-    scores = [", ".join(f"{each.score:.{digits}f}" for each in runs) for runs in (ddp, ours)]
-    bits = f"{max(each.most_bits for each in ours):.3f}"
-    return [name, f"{case.rate(ledgers):g}", *scores, f"**{gap}**", bits]
 
 
 def main():
     parser = reports.parser_for(__doc__)
     parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
-    parser.add_argument("--methods", nargs="*", choices=(DDP, WRAP), default=[DDP, WRAP])
+    methods = [DDP, WRAP, *PEERS]
+    parser.add_argument("--methods", nargs="*", choices=methods, default=methods)
     arguments = parser.parse_args()
     folder, cases, names = reports.output_folder(arguments), CASES, arguments.cases
     path = folder.resolve() / "budgets.jsonl"
@@ -68,9 +55,9 @@ def main():
         wanted = str(path), arguments.quick, names, arguments.methods
         run_agents(agent, agents, *wanted, seconds=10**5)
     ledgers = read_ledgers(path, cases)
-    rows = [row(name, case, ledgers) for name, case in cases.items()]
-    header = ["task", "rate", "DDP", "wrap", "gap", "bits"]
-    reports.publish(folder, "budgets", reports.table(header, rows))
+    reports.publish(folder, "budgets", report.quality(cases, ledgers))
+    if curve := report.measure_curve(cases, ledgers):
+        reports.publish(folder, "budgets-peers", report.peers(curve), report.plot(curve))
 
 
 if __name__ == "__main__":

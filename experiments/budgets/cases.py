@@ -87,5 +87,5 @@ CASES = {
     "CNN, IID": Case(CNN),
     "CNN, Dirichlet 0.1": Case(replace(CNN, dirichlet=0.1)),
 }
-CASES |= {f"GPT, AdamW, {bits:g} bits": Case(GPT, budget=bits) for bits in (0.025, 0.4)}
+CASES |= {f"GPT, AdamW, {bits:g} bits": Case(GPT, budget=bits) for bits in (0.025, 0.4, 5)}
 QUICK_CASES = {"MLP, IID": Case(replace(MLP, model="mlp:64", steps=60), budget=0.5)}

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 
 import torch
 import torch.distributed as dist
@@ -10,8 +11,13 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 PERIOD = 16  # steps: 3 bits per parameter per step on 4 agents, the nearest to ACTC's bytes
 
 
+def period_within(bits, agents):
+    """The shortest period in which torchft's sends at most so many bits per parameter and step."""
+    return math.ceil(2 * (agents - 1) / agents * 32 / bits)
+
+
 @contextlib.contextmanager
-def diloco(model, inner, outer_lr, outer_momentum):
+def diloco(model, inner, outer_lr, outer_momentum, period=PERIOD):
     """torchft's, with every agent as a replica of one process."""
     import torchft
     from torchft.coordination import LighthouseServer
@@ -33,7 +39,7 @@ def diloco(model, inner, outer_lr, outer_momentum):
         )  # fmt: skip
         stack.callback(manager.shutdown, wait=False)
         outer = torch.optim.SGD(model.parameters(), outer_lr, outer_momentum, nesterov=True)
-        with DiLoCo(manager, [model], inner, outer, PERIOD, pin_memory=False):
+        with DiLoCo(manager, [model], inner, outer, period, pin_memory=False):
             yield
         dist.barrier()
 

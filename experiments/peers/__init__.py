@@ -1,0 +1,1 @@
+"""The other methods for slow links, which the benchmarks compare with `wrap`."""
