@@ -6,7 +6,6 @@ import re
 from dataclasses import fields
 from pathlib import Path
 
-from ..engine.choosing.quality import CURVE
 from ..optim.wrapping import choose
 from ..options import Options
 from ..planning import Link, Planner, Prediction, Report, Setting
@@ -126,8 +125,7 @@ def _predicted(tuned: Prediction, report: Report) -> dict[str, str]:
             "; on this link DDP would do as well" * recommended["ddp_is_enough"]
         )
     if (gap := tuned["loss_gap"]) is not None:
-        near = "at most about" if gap == CURVE[-1][1] else "about"
-        rows["Loss"] = f"{near} {gap:+.1%} against DDP's, as measured on a small language model"
+        rows["Loss"] = f"about {gap:+.1%} against DDP's, as measured on a small language model"
     elif tuned["options"].get("cycle"):
         rows["Loss"] = "far above DDP's: these are fewer bits than were measured"
     if remedies := tuned["remedies"]:

@@ -94,7 +94,7 @@ def test_plan_says_what_a_budget_costs(capsys):
         tuned = plan(capsys, "--parameters", "124M", "--bit-budget", budget)["tuned"]
         assert 0.85 * budget < tuned["bits"] <= budget and tuned["remedies"] is None
         gaps.append(tuned["loss_gap"])
-    assert gaps[0] is None and gaps[1] > gaps[2] > gaps[3]
+    assert gaps[0] is None and gaps[1] > gaps[2] > gaps[3] == 0
     assert main(["plan", "--bit-budget", "0.05"]) == 0
     assert re.search(r"Loss +about \+\d\.\d% against DDP", capsys.readouterr().out)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 #: Bits per parameter and step on 4 agents, each with the share by which the loss ends above DDP's.
 #: They are the results of `python -m experiments.budgets`, and a test holds them to those.
-CURVE = ((0.025, 0.0855), (0.1, 0.0141))
+CURVE = ((0.025, 0.0632), (0.1, 0.0085), (0.4, -0.0055))
 _AGENTS = 4
 #: In one message of the whole model, the fewest bits per parameter and step that train well.
 ENOUGH_BITS = 0.06
@@ -21,10 +21,10 @@ def messages_per_cycle(agents: int) -> float:
 def loss_gap(bits: float, agents: int) -> float | None:
     """The gap of the measured run that has the same cycle.
 
-    Below the measured bits it is None. Above them it is the gap of the most that were measured.
+    Below the measured bits it is None. It is never negative: one model promises no gain on another.
     """
     bits *= messages_per_cycle(_AGENTS) / messages_per_cycle(agents)
     measured, gaps = zip(*CURVE, strict=True)
     if bits < _TOLERANCE * measured[0]:
         return None
-    return float(np.interp(math.log(bits), np.log(measured), gaps))
+    return max(float(np.interp(math.log(bits), np.log(measured), gaps)), 0.0)
