@@ -57,7 +57,8 @@ def _search(z: Array, columns: int, costs: Array, choices: Array) -> None:
 @helper
 def _trace_back(z: Array, costs: Array, choices: Array, packed: Array) -> float:
     """Write the best bits of the column with which the arguments begin. Returns <z, levels>."""
-    state, overlap, byte = np.uint64(np.argmin(costs[: STATES * COLUMNS : COLUMNS])), f32(0), 0
+    state = np.uint64(np.argmin(costs[: STATES * COLUMNS : COLUMNS]))
+    overlap, byte = f32(0), np.int64(0)
     for row in range(BLOCK - 1, -1, -1):
         at, one = np.uint64(row * COLUMNS), np.uint64(1)
         window = state + (choices[at] >> state & one) * np.uint64(STATES)
@@ -115,7 +116,7 @@ def _decode_tile(
     x, factors = memory[:TILE], memory[TILE:]
     columns, address = blocks_in(len(values)), np.int64(x.ctypes.data)
     for column in range(columns):
-        factors[column], history = scales[column] / f32(BLOCK), 0
+        factors[column], history = scales[column] / f32(BLOCK), np.int64(0)
         for place in range(_BYTES):
             byte = np.int64(packed[np.uint64(column * _BYTES + place)])
             for bit in range(8):
