@@ -11,7 +11,7 @@ check: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-processes
 
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Compiles the kernels once for all tests, and adds the option that `make check` uses."""
+"""Compiles the kernels once, orders the tests, and adds the option that `make check` uses."""
 
 import multiprocessing.process
 import os
@@ -31,6 +31,12 @@ def pytest_sessionstart(session):
     compact_eden.compile_kernel()
     moments.compile_codec()
     tracking.compile_codec()
+
+
+def pytest_collection_modifyitems(items):
+    """Folders of short files come last, so that neither worker idles while the other finishes."""
+    last = [ROOT / "tests" / name for name in ("simulation", "compression", "theory", "topology")]
+    items.sort(key=lambda item: any(map(item.path.is_relative_to, last)))
 
 
 def skipping(start):
