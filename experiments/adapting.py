@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 import actc_torch as actc
 
 from . import namespaces, reports
+from .methods import describe
 from .processes import run_agents
-from .race.field import describe
 from .tasks import Images, Workload, total
 
 AGENTS, SECONDS_PER_EXAMPLE, SLOWNESS = 4, 1.5e-3, 3
@@ -64,7 +64,7 @@ class Machine:
 
     @property
     def setting(self):
-        return describe(vars(self.optimizer.options))
+        return describe(self.optimizer.options)
 
 
 def dropping_link(alone):

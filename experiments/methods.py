@@ -1,16 +1,17 @@
 """ACTC and its peers behind one interface."""
 
 import contextlib
+import time
 import warnings
 
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
 
 import actc_torch as actc
 
-from .peers.diloco import PlainDiLoCo, diloco
+from .peers.diloco import diloco
 from .peers.sparseloco import SparseLoCo
 from .peers.streaming_diloco import StreamingDiLoCo
 from .tasks import Workload, make_task
@@ -29,11 +30,21 @@ ACTC = {
     "ACTC, complete graph": {"topology": "complete"},
     "ACTC, uncompressed": {"compressor": "none"},
 }
-WRAP, PLAIN_DILOCO = "ACTC, wrap", "DiLoCo, plain"
+WRAP = "ACTC, wrap"
 STREAMING_DILOCO, SPARSELOCO = "Streaming DiLoCo", "SparseLoCo"
 #: The peers that act after the inner optimizer's step.
-OUTER = {PLAIN_DILOCO: PlainDiLoCo, STREAMING_DILOCO: StreamingDiLoCo, SPARSELOCO: SparseLoCo}
+OUTER = {STREAMING_DILOCO: StreamingDiLoCo, SPARSELOCO: SparseLoCo}
 LOCAL_SGD = {"local SGD, every 16 steps": 16}
+
+
+def describe(options):
+    """The options that the tuner chooses, in a few words."""
+    if options.cycle:
+        shares = f", ownership {list(options.ownership)}" if options.ownership else ""
+        turns = f"cycle {options.cycle}, parts {options.parts}, delay {options.delay}"
+        return f"{options.compressor}, {turns}{shares}"
+    steps = f", {options.local_steps} local steps" * (options.local_steps > 1)
+    return f"{options.compressor}{steps}, parts {options.parts}, delay {options.delay}"
 
 
 class Run:
@@ -53,8 +64,6 @@ class Run:
             self.forward = self._ddp(**settings)
         elif method == "DiLoCo":
             self._closing.enter_context(diloco(self.model, self.optimizer, **settings))
-        elif method.startswith("decent-dp"):
-            self.forward, self.optimizers = self._decent_dp(), []  # it steps inside backward()
         elif method not in (*LOCAL_SGD, *OUTER, "no communication"):
             raise ValueError(f"Unknown method {method!r}.")
 
@@ -76,30 +85,20 @@ class Run:
         ddp = nn.parallel.DistributedDataParallel(
             self.model, bucket_cap_mb=100, broadcast_buffers=False
         )
-        if self.method == "DDP, fp16 hook":
-            ddp.register_comm_hook(None, default_hooks.fp16_compress_hook)
-        elif self.method.startswith("DDP, PowerSGD"):
+        if self.method.startswith("DDP, PowerSGD"):
             state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
             ddp.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
         return ddp
 
-    def _decent_dp(self):
-        from decent_dp.ddp import DecentralizedDataParallel
-        from loguru import logger
-
-        logger.disable("decent_dp")
-        return DecentralizedDataParallel(
-            self.model,
-            lambda named: self.task.optimizer_for([parameter for _, parameter in named]),
-            lambda optimizer: torch.optim.lr_scheduler.LambdaLR(optimizer, self.task.schedule),
-            topology="one-peer-exp",
-        )
-
-    def train(self, steps: int) -> None:
+    def train(self, steps: int, computing: float = 0) -> None:
+        """A sleep fills each step's forward and backward pass up to `computing` seconds."""
         for step in range(self.step_count, self.step_count + steps):
+            deadline = time.perf_counter() + computing
             self.task.loss(self.forward, step).backward()
             if self.task.max_norm:
                 nn.utils.clip_grad_norm_(self.model.parameters(), self.task.max_norm)
+            if computing:
+                time.sleep(max(deadline - time.perf_counter(), 0))
             for optimizer in self.optimizers:
                 for group in optimizer.param_groups:
                     group["lr"] = self.workload.lr * self.task.schedule(step)
@@ -110,10 +109,6 @@ class Run:
             if self.method in LOCAL_SGD and (step + 1) % LOCAL_SGD[self.method] == 0:
                 self._average(list(self.model.parameters()))
         self.step_count += steps
-        # decent-dp returns with its last exchange under way, which the next method would pay for.
-        for exchange in getattr(self.forward, "_comm_ops", ()):
-            if exchange is not None:
-                exchange.wait()
 
     @torch.no_grad()
     def _average(self, tensors) -> None:

@@ -142,7 +142,8 @@ def limit_uplink(mbit: float | None) -> None:
         return
     # A small bucket, so that time spent computing is not saved up as free bytes.
     burst = max(4000, int(mbit * 125))  # one millisecond
-    shape = f"tbf rate {mbit}mbit burst {burst} latency 500ms"
+    queue = max(100_000, 500 * int(mbit * 125))  # half a second, and never just a few packets
+    shape = f"tbf rate {mbit}mbit burst {burst} limit {burst + queue}"
     subprocess.run(["tc", "qdisc", "replace", "dev", INTERFACE, "root", *shape.split()], check=True)
 
 

@@ -1,38 +1,60 @@
-"""Quality against wall-clock time on slow links. Needs root, for network namespaces."""
+"""The time to DDP's loss on links that carry as few bits as real jobs have. Needs root."""
+
+import torch.distributed as dist
 
 from .. import namespaces, reports
+from ..methods import WRAP
 from ..processes import run_agents
-from . import heats, report
-from .field import AGENTS, ALONE, DEFAULTS, JOBS, LINKS, TUNED, jobs_on, timed_as
+from . import report
+from .entrants import AGENTS
+from .record import DDP_AGENTS, RUNS, TIMINGS, Record
+from .timing import LimitedLink
+
+_LONGEST = 4  # of wrap's runs, as a multiple of DDP's steps
+
+
+def _open(folder, is_quick):
+    dist.init_process_group("gloo")
+    record = Record(folder, is_quick, dist.get_world_size())
+    dist.barrier()  # all have read the same
+    return record
+
+
+def run_ddp(rank, folder, is_quick):
+    _open(folder, is_quick).unlimited()
+
+
+def time_all(rank, folder, is_quick, link):
+    record = _open(folder, is_quick)
+    uplink = LimitedLink(record.links[link], record.workload)
+    timings = {WRAP: uplink.time_wrap(record.target, _LONGEST * record.workload.steps)}
+    return timings | {each.name: uplink.time_step(each) for each in record.entrants(link)}
+
+
+def run_peers(rank, folder, is_quick):
+    record = _open(folder, is_quick)
+    for link in record.links:
+        record.peers(link)
 
 
 def main():
-    parser = reports.parser_for(__doc__)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS), metavar="JOB")
-    arguments = parser.parse_args()
-    jobs, links, names, repeats, shrink = arguments.jobs, list(LINKS), [], 3, 1
-    if arguments.quick:
-        jobs, links, names = ["MLP, IID"], ["100 Mbit/s"], [ALONE, TUNED, "DDP", DEFAULTS]
-        repeats, shrink = 1, 0.01
-    if missing := {timed_as(job) for job in jobs} - set(jobs):
-        parser.error(f"add {missing} to --jobs: the steps of a skewed job are timed on it")
-    ddp, timings = run_agents(heats.score_ddp, AGENTS, jobs, shrink)[0], {}
-    for link in links:
-        heat = link, {job: ddp[job] for job in jobs_on(link) if job in ddp}, names, repeats, shrink
-        with namespaces.network(AGENTS, LINKS[link].round_trip_ms) as hosts:
-            timings[link] = run_agents(heats.on_a_link, AGENTS, *heat, hosts=hosts)[0]
-        if not arguments.quick:
-            reports.keep_raw("race", [ddp, timings])
-    counts = run_agents(heats.count_steps, AGENTS, ddp, timings, shrink)[0]
-    if not arguments.quick:
-        reports.keep_raw("race", [ddp, timings, counts])
-    publish(reports.output_folder(arguments), ddp, timings, counts)
-
-
-def publish(folder, ddp, timings, counts):
-    results = ddp, timings, counts
-    reports.publish(folder, "race", report.finishes(*results), report.chart(*results))
-    reports.publish(folder, "race-steps", report.steps(timings))
+    arguments = reports.parser_for(__doc__).parse_args()
+    folder = reports.output_folder(arguments)
+    for path in (folder / TIMINGS, folder / RUNS):
+        if arguments.quick:
+            path.unlink(missing_ok=True)
+        path.touch()
+    job = str(folder.resolve()), arguments.quick
+    run_agents(run_ddp, DDP_AGENTS, *job)
+    record = Record(*job)
+    for name, link in record.links.items():
+        if name not in record.timings:
+            with namespaces.network(AGENTS, link.round_trip_ms) as hosts:
+                record.keep_timings(name, run_agents(time_all, AGENTS, *job, name, hosts=hosts)[0])
+    run_agents(run_peers, AGENTS, *job)
+    record = Record(*job)
+    reports.publish(folder, "race", report.finishes(record), report.chart(record))
+    reports.publish(folder, "race-steps", report.at_equal_time(record))
 
 
 if __name__ == "__main__":

@@ -13,13 +13,17 @@ import numpy as np
 import torch
 
 from ...cluster.process_group import ProcessGroup
+from ..choosing.conditions import HEADERS
 from ..neighbours import Neighbours
 
 _WHAT = "timing the links"
 _FIRST_BYTES, _LEAST_LIMIT, _MOST_LIMIT = 3000, 2**18, 2**21  # of a message
 _LEAD_BYTES = 3000  # go ahead of it, untimed: a shaped link lets a short burst through at once
+_LEAST_BYTES = 8 * _LEAD_BYTES  # of a reading that counts: other edges' leads fall into its time
 _LONG_ENOUGH = 0.05  # seconds, and longer than a process waits for a busy processor
 _READINGS, _BETTER = 3, 1.3  # a reading that is so much better than the last starts the count anew
+# Two readings in a row that take so many seconds and latencies are the link's doing.
+_SURELY_SLOW, _SURELY_SLOW_LATENCIES = 0.15, 4
 _LEAST_LATENCY = 0.008  # less cannot be told from a busy processor
 _POLL, _POLL_FOR = 0.0005, 5.0
 # Above this many bytes a second, a reading says as much of the processors that copy the bytes as
@@ -30,7 +34,7 @@ _FAST, _DOUBT = 1.5e8, 4
 class Reading(NamedTuple):
     """The result of one probe, which is the same on every agent."""
 
-    uplinks: dict[int, float]  # bytes per second
+    uplinks: dict[int, float]  # bytes per second, with TCP's and Ethernet's headers
     latency: float  # seconds, one way
     seconds: float  # that it took
 
@@ -40,7 +44,7 @@ def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) 
     start, largest = time.perf_counter(), min(max(4 * message_bytes, _LEAST_LIMIT), _MOST_LIMIT)
     sizes = dict.fromkeys(group.members, _FIRST_BYTES)
     rates: dict[int, list[float]] = {agent: [] for agent in sizes}
-    latencies = []
+    latencies, was_slow = [], dict.fromkeys(sizes, False)
     while sizes:
         latency, spans = _send_and_time(group, neighbours, sizes)
         own = [_micro(latency), _micro(time.perf_counter() - start), list(spans.items())]
@@ -49,16 +53,21 @@ def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) 
         for sender, size in list(sizes.items()):
             times = [span / 1e6 for each in heard for agent, span in each if agent == sender]
             rate, earlier = len(times) * size / max(times), rates[sender]
-            if max(times) < _LONG_ENOUGH and size < largest:
+            is_slow = max(times) > max(_SURELY_SLOW, _SURELY_SLOW_LATENCIES * min(latencies))
+            is_sure, was_slow[sender] = is_slow and was_slow[sender], is_slow
+            if is_slow and size < _LEAST_BYTES:
+                sizes[sender] = _LEAST_BYTES
+                continue
+            if size < (largest if max(times) < _LONG_ENOUGH else _LEAST_BYTES):
                 # Growing gently keeps the message within TCP's window.
                 is_gentle = min(latencies) >= _LEAST_LATENCY or 4 * max(times) > _LONG_ENOUGH
                 sizes[sender], rates[sender] = min((2 if is_gentle else 4) * size, largest), []
                 continue
             rates[sender] = [rate] if rate > _BETTER * max(earlier, default=0) else [*earlier, rate]
-            if len(rates[sender]) == _READINGS or rate > _FAST:
+            if len(rates[sender]) == _READINGS or is_sure or rate > _FAST:
                 del sizes[sender]
     best = {agent: max(each) for agent, each in rates.items()}
-    uplinks = {agent: rate * (_DOUBT if rate > _FAST else 1) for agent, rate in best.items()}
+    uplinks = {agent: rate * (_DOUBT if rate > _FAST else HEADERS) for agent, rate in best.items()}
     latency = min(latencies) if min(latencies) >= _LEAST_LATENCY else 0.0
     return Reading(uplinks, latency, max(elapsed) / 1e6)
 
