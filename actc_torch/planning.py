@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from . import theory
+from .cluster.probe import HEADERS
 from .compression import Compressor, CompressorSpec, per_agent
 from .corrections.outer_rates import TensorKind
 from .engine.choosing.chooser import Chooser
-from .engine.choosing.conditions import HEADERS, Conditions
+from .engine.choosing.conditions import Conditions
 from .engine.choosing.costs import Load, framed_bytes
 from .engine.choosing.quality import ENOUGH_BITS, loss_gap, messages_per_cycle
 from .engine.neighbours import is_uniform

@@ -14,3 +14,14 @@ def announce(source: str, line: str) -> None:
         logger.info("%s", line)
     else:
         print(line, file=sys.stderr)
+
+
+def show_bytes(count: float) -> str:
+    unit, size = ("GB", 1e9) if count >= 1e9 else ("MB", 1e6) if count >= 1e6 else ("kB", 1e3)
+    return f"{count / size:,.{count < 10 * size:d}f} {unit}"
+
+
+def show_seconds(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

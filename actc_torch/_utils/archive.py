@@ -4,13 +4,15 @@ It is an uncompressed zip: `tree.json`, and the raw bytes of each tensor under `
 CRC-32 covers every byte that is read back.
 """
 
+import contextlib
+import copy
 import json
 import os
 import struct
 import zipfile
 import zlib
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,10 +21,12 @@ import torch
 from torch import Tensor
 
 from ..errors import CheckpointError
+from .memory import zeros
 
+_READ_BYTES = 2**22
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, struct.error, OSError, EOFError,
-    KeyError, ValueError, TypeError, RuntimeError, OverflowError,
+    KeyError, ValueError, TypeError, RuntimeError, OverflowError, AttributeError,
 )  # fmt: skip
 
 
@@ -57,12 +61,70 @@ def write(path: Path, value: Any) -> None:
                 os.close(descriptor)
 
 
-def read(source: Path | IO[bytes]) -> Any:
+class Stored:
+    """A tensor that is still in its file, which stays open for as long as this object lives."""
+
+    def __init__(self, archive: zipfile.ZipFile, node: dict[str, Any]) -> None:
+        self._archive, self._name = archive, f"tensors/{node['tensor']}"
+        self.dtype: torch.dtype = vars(torch)[node["dtype"]]
+        self.shape = torch.Size(node["shape"])
+        if archive.getinfo(self._name).file_size != self.shape.numel() * self.dtype.itemsize:
+            raise ValueError(f"{self._name} has the wrong length")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __deepcopy__(self, memo: Any) -> "Stored":
+        return self
+
+    def fits(self, tensor: Any) -> bool:
+        is_plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
+        is_plain = is_plain and tensor.is_contiguous() and not (tensor.is_meta or tensor.is_conj())
+        return is_plain and (tensor.shape, tensor.dtype) == (self.shape, self.dtype)
+
+    def read(self, into: Tensor | None = None) -> Tensor:
+        """It takes no further memory if it `fits` `into`, which it then returns."""
+        if into is None or not self.fits(into):
+            into = zeros(self.shape.numel(), self.dtype, torch.device("cpu")).view(self.shape)
+        with _blaming(self._archive.filename), self._archive.open(self._name) as member:
+            flat = into.detach().view(-1)
+            for part in flat.split(_READ_BYTES // flat.itemsize) if len(flat) else ():
+                part.copy_(torch.frombuffer(bytearray(member.read(part.nbytes)), dtype=part.dtype))
+        return into
+
+
+def in_memory(value: Any, like: Any = None) -> Any:
+    """`value` with each `Stored` read. Tensors at the same places in `like` are read into."""
+    if isinstance(value, Stored):
+        return value.read(like)
+    if isinstance(value, dict):
+        filled = copy.copy(value)
+        for key, item in value.items():
+            filled[key] = in_memory(item, like.get(key) if isinstance(like, Mapping) else None)
+        return filled
+    return type(value)(map(in_memory, value)) if type(value) in (list, tuple) else value
+
+
+@contextlib.contextmanager
+def _blaming(source: Any) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(source) as archive:
-            return _rebuild(json.loads(archive.read("tree.json")), archive.read)
+        yield
     except _DAMAGE as error:
         raise CheckpointError(f"{source} is truncated or corrupt ({error})") from error
+
+
+def read(source: Path | IO[bytes]) -> Any:
+    with _blaming(source), zipfile.ZipFile(source) as archive:
+        return in_memory(_rebuild(json.loads(archive.read("tree.json")), archive))
+
+
+def read_lazily(source: Path | IO[bytes], is_checked: bool = True) -> Any:
+    """Like `read`, with a `Stored` for each tensor. If it `is_checked`, any damage shows now."""
+    with _blaming(source):
+        archive = zipfile.ZipFile(source)
+        if is_checked and (damaged := archive.testzip()):
+            raise ValueError(f"the checksum of {damaged} fails")
+        return _rebuild(json.loads(archive.read("tree.json")), archive)
 
 
 def _flatten(value: Any, tensors: list[Tensor], where: str) -> Any:
@@ -98,21 +160,18 @@ def _flatten(value: Any, tensors: list[Tensor], where: str) -> Any:
     )
 
 
-def _rebuild(node: Any, member: Callable[[str], bytes]) -> Any:
+def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(node, list):
-        return [_rebuild(item, member) for item in node]
+        return [_rebuild(item, archive) for item in node]
     if not isinstance(node, dict):
         return node
     if "tensor" in node:
-        dtype = vars(torch)[node["dtype"]]
-        if not (data := bytearray(member(f"tensors/{node['tensor']}"))):
-            return torch.empty(0, dtype=dtype).reshape(node["shape"])
-        return torch.frombuffer(data, dtype=dtype).reshape(node["shape"])
-    parts = {tag: _rebuild(content, member) for tag, content in node.items()}
+        return Stored(archive, node)
+    parts = {tag: _rebuild(content, archive) for tag, content in node.items()}
     if "array" in parts:
-        return parts["array"].numpy()
+        return parts["array"].read().numpy()
     if "sparse" in parts:
-        *arguments, coalesced = parts["sparse"]
+        *arguments, coalesced = in_memory(parts["sparse"])
         return torch.sparse_coo_tensor(*arguments, is_coalesced=coalesced, check_invariants=True)
     if "tuple" in parts:
         return tuple(parts["tuple"])

@@ -40,6 +40,17 @@ class Backends:
     def _first(self, chunk: Chunk, compressors: Sequence[Compressor]) -> Backend:
         return next(each for each in self._ranked if each.supports(chunk, compressors))
 
+    def warn_without_triton(self) -> None:
+        first = self._layout.chunks[0]
+        if availability.why_not(first.device) == availability.NOT_INSTALLED:
+            warnings.warn(
+                f"Triton is not installed, so rounds on {first.device} run as plain torch, with "
+                f"thousands of launches for a large model. Install it, or set {TRITON_VARIABLE}=0 "
+                "to say that this is meant.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
     def warm_up(self, may_stagger: bool) -> None:
         """Compile or load the Numba kernels now, if a round will use them."""
         chosen = (self._first(self._layout.chunks[0], [each]) for each in self._compressors)

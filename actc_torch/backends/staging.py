@@ -35,7 +35,7 @@ def is_staged(device: torch.device) -> bool:
 class Pending(Generic[T]):
     """A result that a device may still be working on."""
 
-    finish: Callable[[], T]  # call it once; it waits if it has to
+    finish: Callable[[], T]  # it waits if it has to
     is_ready: Callable[[], bool] = lambda: True
 
     @staticmethod

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--agent", type=natural, metavar="K", help="this agent's rank, from 0")
     add("--run", dest="run_name", metavar="NAME", help="sets apart jobs that share a store")
-    add("--device", choices=("auto", "cpu", "cuda"), default="auto")
+    add("--device", choices=("auto", "cpu", "cuda", "mps"), default="auto")
 
     flags = [name for name, each in DECLARATIONS.items() if each.on_command_line]
     group = parser.add_argument_group("ACTC")

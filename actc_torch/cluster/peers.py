@@ -72,13 +72,14 @@ class Peers:
     def _watch(self, waiting: Waiting, what: str) -> None:
         """Let the transport wait, until it is done or the watchdog gives up."""
         (transport, watchdog, _), start = self._network, time.monotonic()
+        has_failed = True
         try:
             with contextlib.closing(waiting):
                 for peer in waiting:
                     watchdog.check(transport, peer, what, time.monotonic() - start)
-            transport.awaited = None
+            transport.awaited, has_failed = None, False
         finally:
-            watchdog.reset()
+            watchdog.reset(has_failed)
 
     def _blame(self, error: ACTCError) -> ACTCError:
         """Those that wait for this agent time out at about the same moment, and will ask why."""

@@ -62,20 +62,21 @@ class ProcessGroup(Peers):
     ) -> None:
         super().__init__(agent, members, network)
         self.meter = meter or TrafficMeter()
+        #: In bytes per second, once a large transfer has had it measured.
+        self.slowest_uplink = 0.0
         self._place = self.members.index(agent)
         self._hops = [2**k for k in range(len(self.peers).bit_length())]
         self._head_tag, self._bulk_tag = self.reserve_tags(1), self.reserve_tags(1)
         self._heads: dict[int, deque[PostedReceive]] = {}
 
-    def _at(self, hop: int) -> int:
+    def at(self, hop: int) -> int:
+        """The member so many places after this agent, around the ring."""
         return self.members[(self._place + hop) % len(self.members)]
 
     def connect(self) -> None:
-        self.connect_to(
-            (self._at(way * hop) for hop in self._hops for way in (1, -1)), "connecting"
-        )
+        self.connect_to((self.at(way * hop) for hop in self._hops for way in (1, -1)), "connecting")
         # A transport may send only once the receiver has posted, so posting early saves a trip.
-        for sender in map(self._at, self._hops):
+        for sender in map(self.at, self._hops):
             self._heads[sender] = deque(self._post_head(sender) for _ in range(2))
 
     def _post_head(self, sender: int) -> PostedReceive:
@@ -102,10 +103,10 @@ class ProcessGroup(Peers):
         texts = [json.dumps(value)]
         for hop in self._hops:
             count = min(hop, len(self.members) - hop)
-            sends = self._send_report(_packed(texts[:count]), self._at(-hop))
-            texts += _unpacked(self._receive_report(self._at(hop), what))
+            sends = self._send_report(_packed(texts[:count]), self.at(-hop))
+            texts += _unpacked(self._receive_report(self.at(hop), what))
             self.wait(sends, what)
-        return dict(sorted((self._at(k), json.loads(text)) for k, text in enumerate(texts)))
+        return dict(sorted((self.at(k), json.loads(text)) for k, text in enumerate(texts)))
 
     def _send_report(self, report: bytes, receiver: int) -> list[Transfer]:
         data = torch.frombuffer(bytearray(report.ljust(_HEAD)), dtype=torch.uint8)
@@ -126,9 +127,9 @@ class ProcessGroup(Peers):
     def broadcast(self, values: Tensor, root: int, what: str) -> None:
         """Pass a flat tensor from each member to the next, so that no uplink carries it twice."""
         if self.agent != root:
-            values.copy_(self.post_receive(values.nbytes, self._at(-1)).take_as(values, what))
-        if self._at(1) != root:
-            self.wait(self.send_copy(values, [self._at(1)]), what)
+            values.copy_(self.post_receive(values.nbytes, self.at(-1)).take_as(values, what))
+        if self.at(1) != root:
+            self.wait(self.send_copy(values, [self.at(1)]), what)
 
     def all_reduce(self, values: Tensor, what: str) -> None:
         """Sum a flat tensor in place, around the ring. It adds in the order of torch's all-reduce
@@ -144,9 +145,9 @@ class ProcessGroup(Peers):
         steps, posted = 2 * (count - 1), deque[PostedReceive]()
         for step in range(-1, steps):  # each receive is posted a step early
             if step + 1 < steps:
-                posted.append(self.post_receive(block(step + 2).nbytes, self._at(1)))
+                posted.append(self.post_receive(block(step + 2).nbytes, self.at(1)))
             if step >= 0:
-                sends = self.send_copy(block(step), [self._at(-1)])
+                sends = self.send_copy(block(step), [self.at(-1)])
                 arrived, own = posted.popleft().take_as(values, what), block(step + 1)
                 own.add_(arrived) if step < count - 1 else own.copy_(arrived)
                 self.wait(sends, what)

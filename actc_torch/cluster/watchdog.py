@@ -17,7 +17,7 @@ class Watchdog(ABC):
     def check(self, transport: Transport, peer: int, what: str, waited: float) -> None:
         """`what` says where the agent is, such as "round 7". `waited` is in seconds."""
 
-    def reset(self) -> None:  # noqa: B027
+    def reset(self, has_failed: bool) -> None:  # noqa: B027
         """The wait is over."""
 
 
@@ -66,14 +66,25 @@ class HeartbeatWatchdog(Watchdog):
     def __init__(self, heartbeat: Heartbeat, timeout: float) -> None:
         self._heartbeat, self._timeout = heartbeat, timeout
         self._reported = 0.0  # seconds into this wait at the last warning
+        self._checked: Transport | None = None
+        #: The peers whose hosts have not answered for long, in a wait that has failed.
+        self.unreachable: list[int] = []
 
     def check(self, transport: Transport, peer: int, what: str, waited: float) -> None:
         self._heartbeat.beat.waited = waited
+        if waited > self._timeout / 4:
+            self._checked, silences = transport, transport.check_peers().silences
+            self.unreachable = [k for k, seconds in silences.items() if seconds > self._timeout / 2]
         self._heartbeat.check_epoch()
         self._heartbeat.check_store(waited)
+        if self.unreachable and waited >= self._timeout:
+            raise PeerError(f"agents {self.unreachable} are out of reach")
         if waited > self._reported + 2 * self._timeout:
             self._reported = waited
             logger.warning("Waiting for agent %s in %s; every agent is alive.", peer, what)
 
-    def reset(self) -> None:
+    def reset(self, has_failed: bool) -> None:
         self._heartbeat.beat.waited = self._reported = 0.0
+        if self._checked is not None:
+            self._checked.stop_checking()
+        self._checked, self.unreachable = None, self.unreachable * has_failed

@@ -21,6 +21,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._utils.devices import moved
+from .._utils.host_copies import Download, upload
 from ..compression.packing import as_bytes, from_bytes
 from ..compression.randomness import message_seed, random_words
 from ..parameters.kinds import local
@@ -64,6 +65,7 @@ class Calibration(SidePayload):
             len(tensors), self._sums + 1, dtype=torch.float32, device=cpu
         )
         self._hops = torch.zeros(1, dtype=torch.int16, device=cpu)
+        self._sketches: Download | None = None
         self.nbytes = 2 + 2 * self._partial_means.numel()
 
     def factors(self) -> list[float]:
@@ -76,9 +78,14 @@ class Calibration(SidePayload):
             return
         words = random_words(message_seed(self._seed, _STREAM, round_), _TERMS + 1)
         draw, device = int(words[-1]), self.tensors[0].device
-        signs = ((words[:-1] & 1).float() * 2 - 1).to(device)
+        signs = upload((words[:-1] & 1).float() * 2 - 1, device)
         rows = [self._sketch(tensor.grad, signs, draw) for tensor in self.tensors]
-        sketches = torch.stack(rows).cpu()
+        self._sketches = Download([torch.stack(rows)])  # the step need not wait for them
+
+    def _take_sketches(self) -> None:
+        if self._sketches is None:
+            return
+        (sketches,), self._sketches = self._sketches.result(), None
         values = torch.cat([sketches, sketches.square().sum(1, keepdim=True)], dim=1)
         usable = values.bfloat16().isfinite().all(1, keepdim=True)
         self._partial_means.copy_(values.where(usable, 0))
@@ -96,6 +103,7 @@ class Calibration(SidePayload):
         return (moved(terms, signs.device, signs.dtype) * signs[: len(terms), None]).sum(0)
 
     def pack(self, round_: int, payload: Tensor) -> None:
+        self._take_sketches()
         payload.copy_(torch.cat([as_bytes(self._hops), as_bytes(self._partial_means.bfloat16())]))
         self._partial_means.zero_()
         self._hops.zero_()
@@ -119,4 +127,5 @@ class Calibration(SidePayload):
             self._totals.mul_(self._decays).add_(sample)
 
     def buffers(self) -> list[Tensor]:
+        self._take_sketches()
         return [self._totals, self._partial_means, self._hops]

@@ -22,6 +22,9 @@ from .side_payload import SideMessage, SidePayload
 from .slices import Piece, Slices
 from .traits import Moment
 
+# Segments at a time. A CPU wants them in its cache, and a GPU wants few launches.
+_DEVICE_BATCH = 32
+
 
 def compile_codec() -> None:
     payload = logarithmic.encode(torch.zeros(BLOCK, dtype=torch.float32, device="cpu"))
@@ -45,16 +48,18 @@ class SharedMoments(SidePayload):
         self._optimizer, self._tensors, self._moments = optimizer, tensors, moments
         self._agents, self.device = agents, tensors[0].device
         self._slices = Slices(tensors, slices)
-        self._sizes = [logarithmic.nbytes(size) for size in self._slices.sizes]
+        self._batches = self._slices.batches(1 if self.device.type == "cpu" else _DEVICE_BATCH)
+        sizes = self._slices.sizes
+        self._sizes = [len(each) * logarithmic.nbytes(sizes[each.start]) for each in self._batches]
         self.nbytes = sum(self._sizes)
 
-    def _pieces(self, round_: int, segment: int) -> list[tuple[Piece, Tensor, float | Tensor]]:
+    def _pieces(self, round_: int, batch: range) -> list[tuple[Piece, Tensor, float | Tensor]]:
         """The pieces that have a moment, each with it and with Adam's bias correction.
 
         Agents' counts of steps differ after a rejoin, so what they share is corrected for it.
         """
         found = []
-        for piece in self._slices.pieces(round_, segment):
+        for piece in self._slices.pieces(round_, batch.start, len(batch)):
             tensor, moment = self._tensors[piece.position], self._moments[piece.position]
             state = self._optimizer.state.get(tensor, {})
             value, steps = state.get(moment.key), state.get("step")
@@ -63,24 +68,24 @@ class SharedMoments(SidePayload):
         return found
 
     def pack(self, round_: int, payload: Tensor) -> None:
-        for segment, target in enumerate(payload.split(self._sizes)):
-            size = self._slices.sizes[segment]
+        for batch, target in zip(self._batches, payload.split(self._sizes), strict=True):
+            size = len(batch) * self._slices.sizes[batch.start]
             values = torch.full((size,), -1.0, dtype=torch.float32, device=self.device)
-            for piece, moment, correction in self._pieces(round_, segment):
+            for piece, moment, correction in self._pieces(round_, batch):
                 for stored, flat in piece.views(moment, values):
                     copy(flat, stored).mul_(1 / correction)
-            target.copy_(logarithmic.encode(values))
+            target.copy_(logarithmic.encode(values.view(len(batch), -1)).view(-1))
 
     def mix(self, round_: int, messages: Sequence[SideMessage]) -> None:
-        *others, own = (message.payload.to(self.device).split(self._sizes) for message in messages)
-        for segment, size in enumerate(self._slices.sizes):
-            if not (pieces := self._pieces(round_, segment)):
+        parts = zip(
+            *(each.payload.to(self.device).split(self._sizes) for each in messages), strict=True
+        )
+        for batch, payloads in zip(self._batches, parts, strict=True):
+            if not (pieces := self._pieces(round_, batch)):
                 continue
-            theirs = [
-                (each[segment], message.weight)
-                for message, each in zip(messages, others, strict=False)
-            ]
-            change = logarithmic.differences(own[segment], theirs, size)
+            *others, own = (payload.view(len(batch), -1) for payload in payloads)
+            theirs = [(each, m.weight) for each, m in zip(others, messages, strict=False)]
+            change = logarithmic.differences(own, theirs, self._slices.sizes[batch.start]).view(-1)
             for piece, moment, correction in pieces:
                 for stored, flat in piece.views(moment, change):
                     # The mean is never below this, but a late message could lead there.

@@ -6,6 +6,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,6 @@ from torch.optim import Optimizer
 from ..parameters.fragments import TensorShape
 from ..parameters.kinds import local
 from .groups import scaled_rates
-from .moments import bias_correction
 from .outer_rates import TensorKind, outer_rates
 from .traits import Traits
 
@@ -76,6 +76,14 @@ def _looks_like_embedding(tensor: Tensor) -> bool:
     return is_tall and columns >= _NARROWEST
 
 
+class SecondMoment(NamedTuple):
+    """An optimizer's second moment of one tensor, with what its bias correction needs."""
+
+    values: Tensor
+    decay: float
+    steps: Tensor  # 0 if it is not corrected. It may be on a device, where reading it would wait.
+
+
 class ShortSteps:
     """Scales the inner optimizer's rates and decays, and reads what the owners need from it."""
 
@@ -120,8 +128,8 @@ class ShortSteps:
         decays, self._decays = self._decays, np.zeros(len(self._tensors))
         return decays
 
-    def moment(self, position: int) -> tuple[Tensor, float] | None:
-        """A tensor's second moment and Adam's bias correction, once the optimizer has one."""
+    def moment(self, position: int) -> SecondMoment | None:
+        """A tensor's second moment, once the optimizer has one."""
         tensor = self._tensors[position]
         state = self._optimizer.state.get(tensor, {})
         moment = self._traits.get(id(tensor), Traits()).second_moment
@@ -129,4 +137,6 @@ class ShortSteps:
             return None
         if values.shape != tensor.shape or not values.is_floating_point():
             return None
-        return local(values), float(bias_correction(moment.decay, state.get("step"), None))
+        if not isinstance(steps := state.get("step"), Tensor):
+            steps = torch.tensor(float(steps or 0), dtype=torch.float64, device="cpu")
+        return SecondMoment(local(values), moment.decay, local(steps))

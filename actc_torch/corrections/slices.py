@@ -60,9 +60,16 @@ class Slices:
         #: The sizes of a slice's segments. Those of the last slices may reach beyond the tensors.
         self.sizes = [min(_SEGMENT, self._length - at) for at in range(0, self._length, _SEGMENT)]
 
-    def pieces(self, round_: int, segment: int) -> list[Piece]:
+    def batches(self, most: int) -> list[range]:
+        """The segments, in runs of up to `most` that have one size."""
+        whole = self._length // _SEGMENT
+        edges = sorted({*range(0, whole, most), whole, len(self.sizes)})
+        return [range(*pair) for pair in itertools.pairwise(edges)]
+
+    def pieces(self, round_: int, segment: int, count: int = 1) -> list[Piece]:
+        """Those of `count` segments, which lie end to end."""
         first = round_ % self.count * self._length + segment * _SEGMENT
-        last, at, found = min(first + self.sizes[segment], self._starts[-1]), first, []
+        last, at, found = min(first + count * self.sizes[segment], self._starts[-1]), first, []
         while at < last:
             position = bisect.bisect_right(self._starts, at) - 1
             origin, stop = self._starts[position], min(last, self._starts[position + 1])

@@ -1,6 +1,9 @@
 """Building an agent's pipeline and channel for the agents that are present."""
 
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from .._utils.hashing import fingerprint
 from ..backends.selection import Backends
@@ -45,7 +48,7 @@ def release(state: AgentState) -> None:
     """Free the old buffers before new ones are made. No agent may still be sending."""
     if state.channel is not None:
         state.channel.retire()
-    state.channel = state.pipeline = None
+    state.channel = state.pipeline = state.interrupted = state.replica = None
     if state.corrections:
         state.corrections.release()
 
@@ -58,20 +61,28 @@ def tensor_kinds(state: AgentState) -> list[TensorKind]:
     return short_steps.classify(tensors, {}, model)
 
 
+def find_ownership(state: AgentState, members: Sequence[int]) -> Ownership:
+    """The fragments and their owners, under the options in force."""
+    config, kinds = state.config, tensor_kinds(state)
+    agents, weights = config.placement.agent_count, config.options.ownership
+    return Ownership(kinds, config.compressors[0], agents, members, weights)
+
+
 @torch.inference_mode(False)  # a regrouping may happen during an evaluation
 def build_pipeline(
     state: AgentState, group: ProcessGroup, saved: Rates | None = None
 ) -> Pipeline | SharedPipeline:
     """Collective: a pipeline with its buffers at 0. `saved` rates take the place of new ones."""
     config, layout = state.config, state.tensors.layout
-    state.progress.choice = config.adopt(state.progress.choice)
-    if config.options.cycle and group.peers:
+    state.progress.choice = config.adopt(state.progress.choice, state.standing.stretch)
+    if config.options.cycle:
         return _build_shared(state, group, saved)
     mixing = _find_neighbours(state, group, saved, config.options.lag).mixing
     side_payloads = []
     if state.corrections:
         side_payloads = state.corrections.build(layout.tensors, config.options, mixing)
     backends = Backends(layout, config.compressors)
+    backends.warn_without_triton()
     recursion = make_recursion(config.options, mixing, layout, backends)
     measured = OmegaEstimate(len(layout.chunks))
     return Pipeline(recursion, backends, SidePayloads(side_payloads), measured)
@@ -80,8 +91,7 @@ def build_pipeline(
 def _build_shared(state: AgentState, group: ProcessGroup, saved: Rates | None) -> SharedPipeline:
     config, layout, options = state.config, state.tensors.layout, state.config.options
     kinds, compressor = tensor_kinds(state), config.compressors[group.agent]
-    ownership = Ownership(kinds, config.shares(group.members), compressor)
-    plan = Plan(ownership, options.cycle, options.parts, options.delay)
+    plan = Plan(find_ownership(state, group.members), options.cycle, options.parts, options.delay)
     if differ(plans := group.gather(fingerprint(plan.describe()), "sharing out the model")):
         raise MismatchError(
             f"The agents would cut the model into different fragments: {by_value(plans)}. Give "
@@ -95,8 +105,9 @@ def _build_shared(state: AgentState, group: ProcessGroup, saved: Rates | None) -
     inner, agents = None, len(group.members)
     if state.corrections:
         inner = state.corrections.build_short_steps(layout.tensors, kinds, agents, plan.cycle)
-    position, zeta = group.members.index(group.agent), neighbours.mixing.rates.zeta
-    recursion = SharedModel(plan, layout, position, neighbours.objective_shares, zeta, inner)
+    shares, zeta = neighbours.objective_shares, neighbours.mixing.rates.zeta
+    is_elastic = options.on_failure == "continue"
+    recursion = SharedModel(plan, layout, group.agent, shares, zeta, inner, is_elastic)
     return SharedPipeline(recursion, OmegaEstimate(len(plan.turns)))
 
 
@@ -124,14 +135,24 @@ def _find_neighbours(
     return neighbours
 
 
-def install(state: AgentState, group: ProcessGroup, pipeline: Pipeline | SharedPipeline) -> None:
-    """Collective: open a channel for the pipeline's messages, and let rounds use both."""
+def install(
+    state: AgentState,
+    group: ProcessGroup,
+    pipeline: Pipeline | SharedPipeline,
+    in_flight: Sequence[Tensor] = (),
+) -> None:
+    """Collective: open a channel for the pipeline's messages, and let rounds use both.
+
+    After a resume, the other agents still need what was `in_flight`.
+    """
     if isinstance(pipeline, SharedPipeline):
-        seed = state.config.options.seed
-        state.channel = Cycle(group, pipeline.recursion, pipeline.measured, seed)
+        state.pipeline, seed = pipeline, state.config.options.seed  # it has taken over the buffers
+        state.channel = Cycle(group, pipeline.recursion, pipeline.measured, seed, in_flight)
+        state.channel.repeat(state.progress, state.horizon)
     else:
-        state.channel = _open_channel(state, group, pipeline)
-    state.pipeline = pipeline
+        state.channel, state.pipeline = _open_channel(state, group, pipeline), pipeline
+        if in_flight:
+            state.channel.repeat(in_flight, state.progress.rounds)
 
 
 def _open_channel(state: AgentState, group: ProcessGroup, pipeline: Pipeline) -> Channel:

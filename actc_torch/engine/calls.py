@@ -17,7 +17,8 @@ from ..cluster.rendezvous import find_rendezvous
 from ..errors import ACTCError, CheckpointError, GraphSplitError, MismatchError, PeerError
 from .agreement import by_value, differ, out_of_step
 from .progress import Progress
-from .regrouping import JOIN, regroup
+from .regrouping import JOIN, check_stretch, enter, regroup
+from .serving import ModelServer
 from .state import AgentState
 
 logger = logging.getLogger(__name__)
@@ -32,8 +33,13 @@ class Coordinator:
         options, self._state = state.config.given, state
         rendezvous = find_rendezvous(state.config.placement.agents, options.timeout)
         is_elastic = options.on_failure == "continue" and rendezvous.agents > 1
-        kind = ElasticMembership if is_elastic else FixedMembership
-        self.membership: Membership = kind(rendezvous, options.timeout)
+        kind: type[ElasticMembership | FixedMembership] = (
+            ElasticMembership if is_elastic else FixedMembership
+        )
+        self.membership: ElasticMembership | FixedMembership = kind(rendezvous, options.timeout)
+        self._server = ModelServer(state) if is_elastic else None
+        if self._server:
+            self.membership.endpoint.serve(self._server.answer)
         self._failure: BaseException | None = None
         self._leaving = self.membership, state.progress, options.timeout, os.getpid()
         # It runs when this object is collected, or the process ends.
@@ -55,10 +61,20 @@ class Coordinator:
     def connect(self) -> None:
         """Meet the other agents. If they are already training, this agent joins them."""
         with self.leaving_on_error():
-            if self.membership.connect():
-                assert isinstance(self.membership, ElasticMembership)
-                self._state.standing.is_current = False
+            if isinstance(self.membership, FixedMembership):
+                self.membership.connect()
+                return
+            is_new = enter(self._state, self.membership)
+            self._state.standing.is_current = not is_new
+            if is_new:
                 regroup(self._state, self.membership, None, starts=False, is_connected=True)
+
+    def before_round(self) -> None:
+        """Raise PeerError if the agents have to regroup first."""
+        if self._server:
+            self._server.before_round(self._state)
+            self.membership.poll()
+            check_stretch(self._state, self.group.members)
 
     @contextlib.contextmanager
     def leaving_on_error(self) -> Iterator[None]:

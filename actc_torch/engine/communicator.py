@@ -105,22 +105,26 @@ class ACTCCommunicator(AgentStatus):
     def _attempt_round(self, active: bool) -> None:
         """One round, and what may follow it. Raises PeerError if the agents have to regroup."""
         state, progress, group = self._state, self._state.progress, self._coordinator.group
-        self._coordinator.membership.poll()
-        if progress.rounds + 1 >= progress.resume_round and group.peers:
+        self._coordinator.before_round()
+        tuner = self._tuner if group.peers else None
+        # Alone, an agent keeps up the shared model, from which others can catch up.
+        if not (group.peers or isinstance(state.channel, Cycle)):
+            progress.announcements(active, horizon=0)
+        elif progress.rounds + 1 >= progress.resume_round:
             if state.pipeline is None or state.channel is None:
                 advice = "An earlier start failed. Call resync() on every agent."
                 raise state.last_start.split or ACTCError(advice)
             self.check_tensors()
-            if self._tuner:
-                self._tuner.before_round(group, active)
+            if tuner:
+                tuner.before_round(group, active)
             if isinstance(state.channel, Cycle):
                 state.channel.run_round(progress, state.totals, active, state.horizon)
             else:
                 Round(state).run(group, active)
             if progress.rounds + 1 == progress.resync_round:
                 starting.resync_after_round(state, group)
-            if self._tuner:
-                self._tuner.after_round(group, active)
+            if tuner:
+                tuner.after_round(group, active)
         progress.finish_round()
         state.standing.is_late, state.standing.regroupings_since_a_round = False, 0
 
@@ -139,7 +143,9 @@ class ACTCCommunicator(AgentStatus):
         # All agents learn the last active round within the horizon, so all stop together.
         while True:
             self._attempt_round(active=False)
-            if progress.rounds >= progress.last_active + state.horizon:
+            # The shared model has every step once each fragment has had one more turn.
+            delivery = self.options.cycle and self.options.cycle + self.options.delay
+            if progress.rounds >= progress.last_active + max(state.horizon, delivery):
                 return
 
     def check_tensors(self) -> None:
@@ -178,12 +184,25 @@ class ACTCCommunicator(AgentStatus):
     # ---- starts and resyncs
 
     def _start(self, broadcast: bool, what: str, *tracked: list[Tensor]) -> None:
+        state = self._state
+
         def start(group: ProcessGroup) -> None:
             if tracked:
-                self._state.tensors.track(*tracked)
-            starting.start(self._state, group, broadcast, what)
+                state.tensors.track(*tracked)
+            greetings = starting.meet(state, group, what)
+            if self._tuner and not state.last_start.count:
+                greetings[group.members[0]].choice = self._tuner.first_choice(group)
+            starting.start(state, group, greetings, broadcast, what)
 
-        self._coordinator.collective(what, start, before=self._state.drain, starts=True)
+        self._coordinator.collective(what, start, before=state.drain, starts=True)
+
+    def keep_shared_model(self) -> None:
+        """Collective: set the tensors to the shared model, and start again from there."""
+        self.check_not_averaging("Ending the training")
+        if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+            transfers.swap(self._state.tensors.layout, values)
+        del values
+        self.resync()
 
     def resync(
         self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
@@ -241,32 +260,43 @@ class ACTCCommunicator(AgentStatus):
         self.check_not_averaging("averaged()")
         layout = Layout([*self.tensors, *distinct(extra)])
         values = self._mean(layout, "averaged()", self._state.unwritten, precision)
-        lineage = self.lineage
+        try:
+            with self._showing(layout, values, keep):
+                self.is_averaging = True
+                yield
+        finally:
+            self.is_averaging = False
+            if keep:
+                self.restart_soon("averaged")
+
+    @contextlib.contextmanager
+    def _showing(self, layout: Layout, values: list[Tensor], keep: bool = False) -> Iterator[None]:
+        state, starts = self._state, self._state.last_start.count
 
         def swap() -> None:
-            # After a regrouping inside the block, the job goes on from the average.
-            if lineage == self.lineage and layout.follow():
+            # After a resync inside the block, the job goes on from the values that were shown.
+            if starts == state.last_start.count and layout.follow():
                 transfers.swap(layout, values)
 
         swap()
-        self._swap = swap
+        state.swaps.append(swap)
         try:
             yield
         finally:
-            self._swap = None
-            self.restart_soon("averaged") if keep else swap()
+            state.swaps.remove(swap)
+            if not keep:
+                swap()
 
     @contextlib.contextmanager
     def own_values(self) -> Iterator[None]:
-        """Inside `averaged()`, step out of it for a while. It does not communicate."""
-        swap, self._swap = self._swap, None
-        assert swap is not None
-        swap()
+        """Inside `averaged()` or `shared_model()`, step out for a while. It sends nothing."""
+        blocks = self.is_averaging, self.shows_shared_model
+        self.is_averaging = self.shows_shared_model = False
         try:
-            yield
+            with self._state.own_weights():
+                yield
         finally:
-            swap()
-            self._swap = swap
+            self.is_averaging, self.shows_shared_model = blocks
 
     @contextlib.contextmanager
     def shared_model(self) -> Iterator[None]:
@@ -275,18 +305,12 @@ class ACTCCommunicator(AgentStatus):
             yield
             return
         self.check_tensors()
-        layout, lineage = self._state.tensors.layout, self.lineage
-        values = resuming.find_shared_model(self._state, self._loaded)
-        if values is not None:
-            transfers.swap(layout, values)
-        self.shows_shared_model = True
-        try:
+        with contextlib.ExitStack() as stack:
+            if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+                stack.enter_context(self._showing(self._state.tensors.layout, values))
+            self.shows_shared_model = True
+            stack.callback(setattr, self, "shows_shared_model", False)
             yield
-        finally:
-            self.shows_shared_model = False
-            # After a regrouping inside the block, the job goes on from the shared model.
-            if values is not None and lineage == self.lineage and layout.follow():
-                transfers.swap(layout, values)
 
     def average(self, tensors: Iterable[Tensor]) -> None:
         """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
@@ -302,9 +326,10 @@ class ACTCCommunicator(AgentStatus):
         precision: float | None = None,
     ) -> list[Tensor]:
         shapes = f"{layout.size} values (shapes {fingerprint(layout.description)})"
+        advice = "shared_model() sends nothing." * (self.options.cycle > 0 and what == "averaged()")
         return self._coordinator.collective(
             what,
-            lambda group: transfers.average(group, layout, what, extra(), precision),
+            lambda group: transfers.average(group, layout, what, extra(), precision, advice),
             detail=f"{shapes} at precision {precision:g}" if precision else shapes,
         )
 
@@ -327,6 +352,11 @@ class ACTCCommunicator(AgentStatus):
         is_swapped = self.is_averaging or (self.shows_shared_model and self.options.cycle > 0)
         is_exact = progress.steps + progress.rounds > 0 and not is_swapped
         return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
+
+    def note_checkpoints(self, paths: Mapping[int, str]) -> None:
+        """Remember the agents' files. One that returns then fetches only what its file lacks."""
+        older = {k: path for k, path in self._state.checkpoints.items() if k not in paths}
+        self._state.checkpoints = older | dict(paths)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """It does not communicate: the agents compare what they loaded at the next step."""

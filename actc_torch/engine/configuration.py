@@ -1,6 +1,5 @@
 """An agent's options, as they were given and as the tuner has changed them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,14 +39,11 @@ class Configuration:
         """Whether this process is one of several that make up the agent."""
         return self.placement.size > 1
 
-    def shares(self, members: Sequence[int]) -> list[float]:
-        """The part of the shared model that each of these agents owns."""
-        return shares_among(members, self.options.ownership)
-
-    def adopt(self, choice: dict[str, Any]) -> dict[str, Any]:
+    def adopt(self, choice: dict[str, Any], stretch: int = 1) -> dict[str, Any]:
         """Put the tuner's choice in force, and return the part of it that was taken.
 
         A saved choice may have options that are no longer tunable, or do not suit these agents.
+        A cycle and its delay become `stretch` times as long as the choice has them.
         """
         agents = self.placement.agent_count
         allowed = self.tunable
@@ -59,14 +55,9 @@ class Configuration:
                 del choice[name]
         if "cycle" in choice and "delay" not in choice:
             choice["cycle"] = max(choice["cycle"], self.given.delay)
-        self.options = replace(self.given, **choice)
+        self.options = options = replace(self.given, **choice)
+        if options.cycle and stretch > 1:
+            cycle, delay = stretch * options.cycle, stretch * options.delay
+            self.options = replace(options, cycle=cycle, delay=delay)
         self.compressors = per_agent(self.options.compressor, agents)
         return choice
-
-
-def shares_among(members: Sequence[int], ownership: Sequence[float] | None) -> list[float]:
-    """Shares that sum to 1. They are equal if none were given, or if all owners are absent."""
-    given = [ownership[member] for member in members] if ownership else []
-    return (
-        [share / sum(given) for share in given] if any(given) else [1 / len(members)] * len(members)
-    )

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ..cluster.notices import announce_transfer
 from ..cluster.process_group import ProcessGroup
 from ..compression.packing import as_bytes, from_bytes
 from ..errors import MismatchError
@@ -15,6 +16,8 @@ from ..parameters.layout import boxes, describe
 from . import agreement
 
 _BATCH = 2**18
+_SAMPLES = 256
+_ADVICE = "Only what differs travels, so give every agent the same seed or pretrained weights."
 
 Listing = dict[str, list]  # for each name, the type and shape, and a checksum
 
@@ -27,17 +30,18 @@ def copy_differing(
     what: str,
     strict: bool = False,
     by_position: bool = False,
+    is_quick: bool = False,
 ) -> None:
     """Collective: the `adopters` take the values of `root`, and the others only pass them on.
 
     A tensor whose name, type or shape differs between agents is an error if `strict`. Otherwise
     it is left alone: once a model has run, a buffer may be a cache that grows as it likes.
+    If it `is_quick`, it compares only a sample of each large tensor.
     """
-    own = {name: [describe(tensor), digest(tensor)] for name, tensor in tensors.items()}
-    listings = group.gather(own, what)
+    listings = group.gather(listing(tensors, is_quick), what)
     kinds = {
-        agent: {f"parameter or buffer {name}": entry[0] for name, entry in listing.items()}
-        for agent, listing in listings.items()
+        agent: {f"parameter or buffer {name}": entry[0] for name, entry in own.items()}
+        for agent, own in listings.items()
     }
     if strict and (problem := agreement.differences(kinds)):
         raise MismatchError(problem)
@@ -46,15 +50,25 @@ def copy_differing(
     differing = [
         tensors[name]
         for name, (kind, checksum) in listings[root].items()
-        if all(name in listing and listing[name][0] == kind for listing in listings.values())
+        if all(name in own and own[name][0] == kind for own in listings.values())
         and any(listings[agent][name][1] != checksum for agent in adopters)
     ]
+    nbytes = sum(tensor.nbytes for tensor in differing)
+    announce_transfer(group, nbytes, f"copying the weights of agent {root} for {what}", _ADVICE)
     for batch in _batches(differing):
-        data = torch.cat([_bytes_of(box) for box in batch])
+        data = torch.cat([bytes_of(box) for box in batch])
         group.broadcast(data, root, what)
         if group.agent in adopters and group.agent != root:
             for box, part in zip(batch, data.split([box.nbytes for box in batch]), strict=True):
                 box.copy_(from_bytes(part, box.dtype).view(box.shape))
+
+
+def listing(tensors: Mapping[str, Tensor], is_quick: bool = False) -> Listing:
+    def sample(tensor: Tensor) -> Tensor:
+        is_sampled = is_quick and tensor.numel() > _BATCH and tensor.is_contiguous()
+        return tensor.view(-1)[:: tensor.numel() // _SAMPLES | 1] if is_sampled else tensor
+
+    return {name: [describe(each), digest(sample(each.detach()))] for name, each in tensors.items()}
 
 
 def _check_order(first: Listing, other: Listing, root: int, agent: int) -> None:
@@ -73,9 +87,9 @@ def _check_order(first: Listing, other: Listing, root: int, agent: int) -> None:
         )
 
 
-def _places_of_unique(listing: Listing) -> dict[tuple, str]:
-    counts = Counter(map(tuple, listing.values()))
-    return {tuple(entry): name for name, entry in listing.items() if counts[tuple(entry)] == 1}
+def _places_of_unique(own: Listing) -> dict[tuple, str]:
+    counts = Counter(map(tuple, own.values()))
+    return {tuple(entry): name for name, entry in own.items() if counts[tuple(entry)] == 1}
 
 
 def _batches(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
@@ -94,12 +108,12 @@ def _batches(tensors: Iterable[Tensor]) -> Iterator[list[Tensor]]:
         yield batch
 
 
-def _bytes_of(box: Tensor) -> Tensor:
+def bytes_of(box: Tensor) -> Tensor:
     return as_bytes(box.cpu().resolve_conj())
 
 
 def digest(tensor: Tensor) -> int:
     checksum = 0
     for box in itertools.chain.from_iterable(_batches([tensor])):
-        checksum = zlib.crc32(_bytes_of(box).numpy().data, checksum)
+        checksum = zlib.crc32(bytes_of(box).numpy().data, checksum)
     return checksum

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._utils.background import Background
+from ..backends.staging import Pending
 from ..cluster.owner_channel import OwnerChannel
 from ..cluster.process_group import ProcessGroup
 from ..recursions.shared_model.state import Departure, SharedModel
@@ -24,17 +25,30 @@ class Cycle:
     """An agent's turns in flight, with the channel and the thread that carry them."""
 
     def __init__(
-        self, group: ProcessGroup, recursion: SharedModel, measured: OmegaEstimate, seed: int
+        self,
+        group: ProcessGroup,
+        recursion: SharedModel,
+        measured: OmegaEstimate,
+        seed: int,
+        saved: Sequence[Tensor] = (),  # by `saved_messages`; `repeat` then sends those again
     ) -> None:
         self._recursion, self._measured, self._seed = recursion, measured, seed
         self._plan, self._members = recursion.plan, group.members
         plan = recursion.plan
         # Another agent may be `delay` steps ahead, and hears late that a receive is posted.
         self._ahead = plan.turns_by(2 * plan.delay) + 2
-        self._channel = OwnerChannel(group, self._ahead + plan.turns_by(plan.delay) + 2)
+        depth = self._ahead + plan.turns_by(plan.delay) + 2
+        self._channel = OwnerChannel(group, depth)
         self._background = Background("actc-turns")
-        self._in_flight = deque[TurnInFlight]()
-        self._posted = plan.turns_by(recursion.steps - plan.delay)  # the next turn to post
+        self.in_flight = deque[TurnInFlight]()
+        #: The round and the moves of the turns that have arrived here, and perhaps not everywhere.
+        self.recent = deque[tuple[int, dict[int, Tensor]]](maxlen=depth)
+        self._posted, self._saved = plan.turns_by(recursion.steps), list(saved)
+        parts = len(saved)
+        while parts > 0:  # back to the first turn that was in flight
+            self._posted -= 1
+            parts -= len(Departure._fields) * len(plan.turn(self._posted).all_slots())
+        self._first = self._posted
         self._sent = [
             sum(turn.traffic(len(group.members), OVERHEAD)[recursion.position])
             for turn in plan.turns
@@ -73,31 +87,35 @@ class Cycle:
     def _send(
         self,
         number: int,
-        departures: dict[int, Departure],
+        departures: dict[int, Pending[Departure]],
         progress: Progress,
         round_: int,
         horizon: int,
     ) -> None:
         self._post(number + 1 + self._ahead)
         exchanges = self._channel.take(number)
-        turn = TurnInFlight(
-            self._recursion, number, departures, exchanges, self._members, round_, self._seed
-        )
+        turn = TurnInFlight(self._recursion, number, departures, exchanges, round_, self._seed)
+        turn.is_next = not self.in_flight
         turn.start(self._background, progress, horizon)
-        self._in_flight.append(turn)
+        self.in_flight.append(turn)
 
     def _apply_due(self, progress: Progress, totals: Totals, horizon: int, left_by: int) -> None:
-        while self._in_flight and self._plan.step_of(self._in_flight[0].number) <= left_by:
-            turn, start = self._in_flight[0], time.perf_counter()
+        while self.in_flight and self._plan.step_of(self.in_flight[0].number) <= left_by:
+            turn, start = self.in_flight[0], time.perf_counter()
             turn.finish(self._background)
             totals.wait += time.perf_counter() - start
-            self._in_flight.popleft()
+            self.in_flight.popleft()
+            self.recent.append((turn.round, turn.moves))
             for header in turn.headers:
                 progress.hear(header.first, header.second, horizon)
             for slot in turn.turn.all_slots():
-                self._recursion.arrive(slot, turn.arrivals[slot.index], bool(progress.suspended))
+                self._recursion.arrive(
+                    slot, turn.arrivals.pop(slot.index), bool(progress.suspended)
+                )
             self._recursion.layout.note_change()
             self._measured.add(*turn.measured)
+            if self.in_flight:
+                self.in_flight[0].is_next = True
 
     # ---- ending, saving and resuming
 
@@ -107,13 +125,31 @@ class Cycle:
 
     def settle(self) -> None:
         """Wait until the link is idle. The turns still arrive when they are due."""
-        for turn in self._in_flight:
-            turn.finish(self._background)
+        for turn in self.in_flight:
+            turn.settle(self._background)
 
     def drain(self) -> None:
         """Finish and discard the turns that are in flight."""
-        self.settle()
-        self._in_flight.clear()
+        while self.in_flight:
+            self.in_flight[0].finish(self._background)
+            self.in_flight.popleft()
+
+    def conclude(self) -> None:
+        """After a regrouping, apply the fragments in flight whose moves are here. Undo the rest."""
+        recursion = self._recursion
+        for turn in self.in_flight:
+            for slot in turn.turn.all_slots():
+                if slot.index in turn.moves:
+                    turn.work_out(slot)
+                    recursion.arrive(slot, turn.arrivals.pop(slot.index), is_suspended=False)
+                else:
+                    recursion.take_back(slot, turn.departures[slot.index].finish())
+        recursion.layout.note_change()
+        # The last turns, of which nothing has arrived, will leave again.
+        while self.in_flight and not self.in_flight[-1].moves:
+            recursion.steps = self._plan.step_of(self.in_flight.pop().number) - 1
+        self.recent.extend((turn.round, turn.moves) for turn in self.in_flight)
+        self.in_flight.clear()
 
     def retire(self) -> None:
         self.close()
@@ -124,14 +160,18 @@ class Cycle:
         self._background.close()
 
     def saved_messages(self) -> list[Tensor]:
-        """What `repeat` needs. Saving it waits for nothing."""
-        return [part for t in self._in_flight for each in t.departures.values() for part in each]
+        """What `repeat` needs. Saving it waits for no other agent."""
+        departures = (each.finish() for t in self.in_flight for each in t.departures.values())
+        return [part for departure in departures for part in departure]
 
-    def repeat(self, saved: Sequence[Tensor], progress: Progress, horizon: int) -> None:
+    def repeat(self, progress: Progress, horizon: int) -> None:
         """After a resume, send again the turns that were in flight."""
-        plan, steps, parts = self._plan, self._recursion.steps, (part.cpu() for part in saved)
-        for number in range(plan.turns_by(steps - plan.delay), plan.turns_by(steps)):
-            slots = plan.turn(number).all_slots()
-            departures = {slot.index: Departure(next(parts), next(parts)) for slot in slots}
+        plan, steps = self._plan, self._recursion.steps
+        parts, self._saved = iter([part.cpu() for part in self._saved]), []
+        for number in range(self._first, plan.turns_by(steps)):
+            departures = {
+                slot.index: Pending.done(Departure(next(parts), next(parts)))
+                for slot in plan.turn(number).all_slots()
+            }
             round_ = progress.rounds - (steps - plan.step_of(number))
             self._send(number, departures, progress, round_, horizon)

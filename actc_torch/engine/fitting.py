@@ -40,15 +40,23 @@ def find_load(state: AgentState, members: list[int], options: Options) -> Load:
     return load._replace(fixed_bytes=fixed, sliced_bytes=sliced * options.parts)
 
 
-def choice_within_budget(state: AgentState, group: ProcessGroup) -> dict[str, Any]:
+def choice_within_budget(
+    state: AgentState, group: ProcessGroup, keeps_cycle: bool = False
+) -> dict[str, Any]:
     """The best options for the given `bit_budget`. Every agent finds the same."""
     given, members, entries = state.config.given, group.members, state.tensors.layout.size
     if not group.peers or given.bit_budget is None:
-        return {}
+        return state.progress.choice
     chooser = make_chooser(state, members, find_load(state, members, given))
     if chooser.cycles and not given.cycle and state.config.is_in_a_node and entries == 1:
         # This process has no share of the model. A long cycle would delay its node's stops.
         return chooser.cycles.provisional(_IDLE_CYCLE)
+    if keeps_cycle and chooser.cycles:  # fewer agents may afford rounds, but others could return
+        return (
+            {}
+            if given.cycle
+            else chooser.cycles.within(allowed_bytes(given.bit_budget, entries)).choice
+        )
     candidates = chooser.within(given.bit_budget, entries)
     while not (options := replace(given, **(choice := next(candidates).choice))).cycle:
         # The side payloads of parts are rounded up, so their estimate may be too low.

@@ -99,7 +99,7 @@ class Neighbours:
         self.mixing = Mixing(agent, topology, omegas, rates, step_scale, is_exact)
         self._options = options
         self._gain: float | None = None
-        self._has_warned = False
+        self._has_warned = self.has_announced_drift = False
 
     @property
     def objective_shares(self) -> list[float]:

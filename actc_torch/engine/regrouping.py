@@ -1,17 +1,20 @@
 """Regrouping under on_failure="continue": going on with other members after a loss or a join.
 
-The new members agree on the round at which exchanges resume. Newcomers copy the parameters of the
-donor, which is the member that is furthest ahead.
+The new members agree on the round at which exchanges resume. Under the shared model they then go on
+as `recovery.py` says. Otherwise they resync, and newcomers copy the parameters of the donor, which
+is the member that is furthest ahead.
 """
 
+import contextlib
 import logging
 from dataclasses import dataclass, field
 
-from ..cluster.membership.elastic import WHOLE_START, ElasticMembership
+from ..cluster.membership.elastic import WHOLE_START, ElasticMembership, LeftOutError
 from ..errors import GraphSplitError, MembershipError, MismatchError, PeerError
-from . import agreement, handshake, starting
+from . import agreement, catching_up, handshake, recovery, starting
 from .agreement import Settings
 from .progress import Progress
+from .serving import STRETCH
 from .state import AgentState
 
 logger = logging.getLogger(__name__)
@@ -30,6 +33,25 @@ class _Report(Progress):
     calls: int = 0  # this and the next are as in `Standing`
     is_current: bool = False
     settings: Settings = field(default_factory=dict)
+    can_recover: bool = False
+    is_serving: bool = False  # a newcomer that is still catching up
+
+
+def enter(state: AgentState, membership: ElasticMembership) -> bool:
+    """Enter the next epoch, after catching up if need be. True if as a newcomer."""
+    config = state.config
+    with contextlib.suppress(LeftOutError):
+        return membership.regroup(may_apply=not (config.given.cycle or config.tunable_with_a_cycle))
+    with state.own_weights():
+        catching_up.catch_up(state, membership)
+    return membership.regroup()
+
+
+def check_stretch(state: AgentState, members: list[int]) -> None:
+    """Raise PeerError if the agents should regroup, to make room for a newcomer or take it back."""
+    is_serving, standing = bool(state.allowance.newcomers(members)), state.standing
+    if is_serving != standing.was_serving and is_serving != (standing.stretch > 1):
+        raise PeerError("a newcomer catches up" if is_serving else "a newcomer has gone")
 
 
 def regroup(
@@ -49,8 +71,8 @@ def regroup(
                 "The agents keep regrouping without finishing a round. If one message takes "
                 "longer than timeout on this link, raise timeout."
             )
-        state.drop_channel()
-        if not is_connected and membership.regroup():
+        state.drop_channel(is_regrouping=True)
+        if not is_connected and enter(state, membership):
             standing.is_current = False
         is_connected = False
         try:
@@ -70,6 +92,8 @@ def _start_together(
     own = _Report(
         **vars(progress), call=call, starts=starts, calls=standing.calls,
         is_current=standing.is_current, settings=handshake.settings(state),
+        can_recover=recovery.can_recover(state),
+        is_serving=bool(state.allowance.newcomers(group.members)),
     )  # fmt: skip
     reports = {agent: _Report(**each) for agent, each in group.gather(vars(own), _WHAT).items()}
     current = {agent: report for agent, report in reports.items() if report.is_current}
@@ -93,6 +117,13 @@ def _start_together(
     _check_settings(reports, group.agent, donor)
     _check_calls(current, standing.calls)
     _align(state, current, current[donor], call)
+    standing.was_serving = own.is_serving
+    if all(report.can_recover for report in current.values()):
+        standing.stretch = STRETCH if any(each.is_serving for each in current.values()) else 1
+        with state.own_weights():
+            if recovery.recover(state, membership, list(current)):
+                standing.is_current = True
+                return
     try:
         root = donor if has_newcomers else None
         starting.start_after_regrouping(state, group, root, adopts=not standing.is_current)
@@ -145,6 +176,8 @@ def _align(
 def _log_change(state: AgentState, before: list[int], members: list[int]) -> None:
     lost, new = sorted(set(before) - set(members)), sorted(set(members) - set(before))
     change = ", ".join(f"{word} {who}" for word, who in (("lost", lost), ("gained", new)) if who)
+    if state.standing.stretch > 1:
+        change = ", ".join(filter(None, [change, "the cycle is longer while an agent catches up"]))
     logger.warning(
         "Agent %d, round %d: %s; training goes on with agents %s.",
         state.config.placement.agent,

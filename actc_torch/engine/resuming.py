@@ -7,8 +7,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from .._utils.archive import in_memory
 from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
+from ..recursions.shared_model.history import version_of
+from ..recursions.shared_model.storage import HostCopy
 from ..theory import Rates
 from . import building, handshake, starting
 from .agreement import by_value, differ
@@ -34,7 +37,7 @@ def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Sna
         snapshot.trained = tensors.selection.to_remember()
     is_settled = progress.rounds >= progress.resume_round and not progress.awaits_resync
     pipeline, channel, neighbours = state.pipeline, state.channel, state.neighbours
-    is_running = pipeline and channel and group.peers and is_settled
+    is_running = pipeline and channel and (group.peers or isinstance(channel, Cycle)) and is_settled
     if is_exact and is_running and tensors.layout.follow():
         assert pipeline and channel and neighbours
         snapshot.exact = Exact(
@@ -55,17 +58,42 @@ def find_shared_model(state: AgentState, loaded: Snapshot | None) -> list[Tensor
     """
     layout, pipeline, progress = state.tensors.layout, state.pipeline, state.progress
     if loaded is not None:
-        has_cycle = state.config.given.cycle or "cycle" in (loaded.choice or {})
-        if not (has_cycle and loaded.exact and loaded.exact.digest in (UNCHECKED, layout.digest())):
-            return None
-        saved = loaded.exact.buffers[: len(layout.dtypes)]
-        if sum(map(len, saved)) != layout.size:
-            return None
-        return layout.in_chunks([each.to("cpu", copy=True) for each in saved])
+        saved = _saved_shared_model(state, loaded)
+        return layout.in_chunks(saved.flat) if saved else None
     # Before the first step, and while it is suspended, the agent may hold weights that were loaded.
     if isinstance(pipeline, SharedPipeline) and progress.steps and not progress.suspended:
-        return layout.in_chunks(pipeline.recursion.joined(0))
+        return layout.in_chunks([each.clone() for each in pipeline.recursion.shared.flat])
     return None
+
+
+def _saved_shared_model(state: AgentState, saved: Snapshot) -> HostCopy | None:
+    """A copy of it, if the snapshot has one and belongs to the present parameters."""
+    layout, has_cycle = (
+        state.tensors.layout,
+        state.config.given.cycle or "cycle" in (saved.choice or {}),
+    )
+    if not (has_cycle and saved.exact and saved.exact.digest in (UNCHECKED, layout.digest())):
+        return None
+    shared, stored = HostCopy(layout), saved.exact.buffers[: len(layout.dtypes)]
+    if [(e.shape, e.dtype) for e in stored] != [(e.shape, e.dtype) for e in shared.flat]:
+        return None
+    for target, values in zip(shared.flat, stored, strict=True):
+        target.copy_(in_memory(values, target))
+    return shared
+
+
+def _common_shared_model(
+    state: AgentState, group: ProcessGroup, saved: Snapshot | None
+) -> HostCopy | None:
+    """Collective: the shared model that all agents have loaded, if they have.
+
+    One that has loaded only a framework's checkpoint has it in its parameters.
+    """
+    shared = _saved_shared_model(state, saved) if saved else None
+    if not any(group.gather(shared is not None, WHAT).values()):
+        return None
+    shared = shared or HostCopy.of_parameters(state.tensors.layout)
+    return None if differ(group.gather([*map(version_of, shared.flat)], WHAT)) else shared
 
 
 def is_current(saved: Snapshot, state: AgentState) -> bool:
@@ -78,7 +106,7 @@ def is_current(saved: Snapshot, state: AgentState) -> bool:
 def reload_current(saved: Snapshot, state: AgentState) -> None:
     """Load a snapshot that `is_current`. If it is this agent's own, nothing has to change."""
     progress, placement = state.progress, state.config.placement
-    if saved.exact and saved.agent == placement.agent:
+    if saved.exact and saved.exact.fingerprint and saved.agent == placement.agent:
         if progress.resync_round <= progress.rounds:  # what was loaded before it is undone
             progress.cancel_resync()
     elif progress.steps + progress.rounds and placement.agent_count > 1:
@@ -138,7 +166,9 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
             RuntimeWarning,
             stacklevel=2,
         )
-    starting.start_from(state, group, greetings, first if broadcast else None, WHAT)
+    building.release(state)
+    shared = _common_shared_model(state, group, saved) if rounds else None
+    starting.start_from(state, group, greetings, first if broadcast else None, WHAT, shared)
 
 
 def _why_resync(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> str | None:
@@ -146,7 +176,7 @@ def _why_resync(state: AgentState, group: ProcessGroup, saved: Snapshot | None) 
         return None if starting.keep_last_start(state) else "the parameters have changed"
     if saved.agent not in (group.agent, NOBODY):
         return f"agent {group.agent} loaded the state of rank {saved.agent}"
-    if saved.exact is None:
+    if saved.exact is None or not saved.exact.fingerprint:
         return "the saved state does not continue exactly on these agents"
     if saved.exact.fingerprint != handshake.state_fingerprint(state, group.members):
         return "the agents, the graph, the model or an option changed"
@@ -158,11 +188,7 @@ def _why_resync(state: AgentState, group: ProcessGroup, saved: Snapshot | None) 
 def _resume(state: AgentState, group: ProcessGroup, lineage: str, saved: Exact) -> None:
     building.release(state)
     state.last_start.lineage, state.last_start.unseen = lineage, "resumed"
+    state.last_start.count, state.standing.stretch = state.last_start.count + 1, 1
     pipeline = building.build_pipeline(state, group, Rates(saved.zeta, saved.beta))
     pipeline.restore(saved.buffers)
-    building.install(state, group, pipeline)
-    # The other agents still need what was in flight.
-    if isinstance(state.channel, Cycle):
-        state.channel.repeat(saved.in_flight, state.progress, state.horizon)
-    elif state.channel is not None:
-        state.channel.repeat(saved.in_flight, state.progress.rounds)
+    building.install(state, group, pipeline, in_memory(saved.in_flight))

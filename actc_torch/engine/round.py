@@ -173,6 +173,9 @@ class Round:
         for values in self._recursion.sums_to_zero(self._number):
             weight, what = self._neighbours.perron_weight, f"round {self._number}"
             with self._channel.waiting():
+                if not self._neighbours.has_announced_drift:
+                    self._neighbours.has_announced_drift = True
+                    transfers.announce_recentring(group, self._state.tensors.layout)
                 self._state.totals.sent += transfers.recentre(group, values, weight, what)
 
     def _account(self, seconds: float) -> None:

@@ -1,11 +1,14 @@
 """The format of an agent's own part of a state dict, which is under the key "actc"."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from .._utils import archive
 from ..errors import CheckpointError
 from .statistics import Totals
 
@@ -17,12 +20,13 @@ NOBODY = -1  # in place of an agent, for a state that any may load
 class Exact:
     """What an agent needs to go on as if it had never stopped."""
 
-    buffers: list[Tensor]
+    #: Those of a checkpoint stay in its file until the first step, when the old ones are gone.
+    buffers: Sequence[Tensor | archive.Stored]
     #: Only this agent's own messages are kept: they are sent again on resuming, so that saving
     #: never has to wait for a neighbour.
-    in_flight: list[Tensor]
+    in_flight: Sequence[Tensor | archive.Stored]
     zeta: float
-    fingerprint: str  # of the settings and the members
+    fingerprint: str  # of the settings and the members; empty in a borrowed state
     digest: int | str | None  # of the parameters
     beta: float = 0.0
 
@@ -52,7 +56,7 @@ class Snapshot:
         for name in ("trained", "choice"):
             if flat[name] is None:
                 del flat[name]
-        return flat | (vars(self.exact) if self.exact else {"buffers": None})
+        return flat | (archive.in_memory(vars(self.exact)) if self.exact else {"buffers": None})
 
     @classmethod
     def from_dict(cls, state: Any, agent: int, agents: int) -> "Snapshot":
@@ -79,6 +83,18 @@ class Snapshot:
         values = _fields_of(cls, state)
         values.update(totals=Totals(**state["totals"]), exact=exact)
         return cls(**values)
+
+
+def read_shared_model(path: str, like: Sequence[Tensor]) -> list[Tensor] | None:
+    """What may be the shared model in a checkpoint file, if that is on this host and fits."""
+    with contextlib.suppress(CheckpointError, OSError, LookupError, TypeError, AttributeError):
+        if Path(path).suffix == ".ckpt" and Path(path).is_file():
+            contents = archive.read_lazily(Path(path), is_checked=False)
+            optimizer = contents.get("optimizer") or contents["optimizers"][0]
+            stored = optimizer["actc"]["buffers"][: len(like)]
+            if len(stored) == len(like) and all(map(archive.Stored.fits, stored, like)):
+                return archive.in_memory(stored)
+    return None
 
 
 def _required(record: type) -> set[str]:

@@ -3,10 +3,12 @@
 import logging
 import warnings
 
+from ..cluster.notices import announce_transfer
 from ..cluster.process_group import ProcessGroup
 from ..errors import MismatchError, NonFiniteError
 from ..recursions import Recursion
 from ..recursions.shared_model.state import SharedModel
+from ..recursions.shared_model.storage import HostCopy
 from . import building, fitting, handshake, transfers
 from .agreement import by_value, differ
 from .handshake import Greeting
@@ -15,9 +17,8 @@ from .state import AgentState
 logger = logging.getLogger(__name__)
 
 
-def start(state: AgentState, group: ProcessGroup, broadcast: bool, what: str) -> None:
-    """Start from the first agent's parameters, or without `broadcast` from each one's own."""
-    first = group.members[0]
+def meet(state: AgentState, group: ProcessGroup, what: str) -> dict[int, Greeting]:
+    """The handshake of a start that the caller has asked for."""
     state.tensors.agree(group, what)
     greetings = handshake.greet(state, group, what, position=state.progress.rounds)
     if differ(rounds := {k: each.position for k, each in greetings.items()}):
@@ -25,6 +26,18 @@ def start(state: AgentState, group: ProcessGroup, broadcast: bool, what: str) ->
             f"{what} was called after different rounds: {by_value(rounds)}. Call it "
             "at the same step, or after optimizer.join()."
         )
+    return greetings
+
+
+def start(
+    state: AgentState,
+    group: ProcessGroup,
+    greetings: dict[int, Greeting],
+    broadcast: bool,
+    what: str,
+) -> None:
+    """Start from the first agent's parameters, or without `broadcast` from each one's own."""
+    first = group.members[0]
     if broadcast:
         state.tensors.copy_the_rest(group, first, group.members, what, is_first=True)
     start_from(state, group, greetings, first if broadcast else None, what)
@@ -80,8 +93,12 @@ def start_from(
     greetings: dict[int, Greeting],
     root: int | None,
     what: str,
+    shared: HostCopy | None = None,
 ) -> None:
-    """The rest of any start, after the handshake. With a `root`, its values are copied first."""
+    """The rest of any start, after the handshake. With a `root`, its values are copied first.
+
+    A `shared` model that all agents hold spares them sending their parameters.
+    """
     first, last_start = greetings[group.members[0]], state.last_start
     building.release(state)
     state.progress.cancel_resync()
@@ -92,12 +109,15 @@ def start_from(
     exchanged = {agent: digest[0] for agent, digest in digests.items()}
     if bad := [agent for agent, digest in exchanged.items() if digest is None]:
         raise NonFiniteError(f"The parameters of agents {bad} hold NaN or infinity.", bad[0])
-    last_start.lineage = first.token
+    last_start.lineage, last_start.count = first.token, last_start.count + 1
+    state.standing.stretch = 1
     if state.config.given.bit_budget is not None:
         state.progress.choice = fitting.choice_within_budget(state, group)
     pipeline = building.build_pipeline(state, group)
     last_start.digests = digests[group.agent]
-    if differ(exchanged):  # agents with equal parameters need not send them
+    if shared and isinstance(pipeline.recursion, SharedModel):
+        pipeline.recursion.start_at(shared)
+    elif differ(exchanged):  # agents with equal parameters need not send them
         _start_apart(state, group, pipeline.recursion, what)
         last_start.digests = state.tensors.digests()
     else:
@@ -115,6 +135,8 @@ def _start_apart(
         transfers.swap(recursion.layout, transfers.average(group, recursion.layout, what))
         recursion.start()
         return
+    degree = (state.neighbours.mixing.topology.matrix > 0).sum(1).max() - 1
+    announce_transfer(group, degree * sum(values.nbytes for values in recursion.base), what)
     recursion.start()
     for chunk, values in zip(recursion.layout.chunks, recursion.base, strict=True):
         recursion.mix_start(chunk, transfers.mix_exactly(group, state.neighbours, values, what))

@@ -1,11 +1,13 @@
 """Everything that an agent keeps from one call to the next, grouped by how long it lasts."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from torch import Tensor
 
+from .._utils.archive import Stored, in_memory
 from ..backends.selection import Backends
 from ..cluster.channel import Channel
 from ..corrections.inner import InnerCorrections
@@ -13,10 +15,12 @@ from ..corrections.side_payload import SidePayloads
 from ..errors import GraphSplitError
 from ..recursions import Recursion
 from ..recursions.shared_model.state import SharedModel
+from .allowance import Allowance
 from .configuration import Configuration
 from .cycle import Cycle
 from .neighbours import Neighbours
 from .progress import Progress
+from .replica import Replica
 from .statistics import OmegaEstimate, Totals
 from .tracked import TrackedTensors, Workload
 
@@ -34,9 +38,9 @@ class Pipeline:
         """All its state, in the order in which checkpoints hold it."""
         return [*self.recursion.buffers(), *self.side_payloads.buffers()]
 
-    def restore(self, saved: Sequence[Tensor]) -> None:
+    def restore(self, saved: Sequence[Tensor | Stored]) -> None:
         for buffer, values in zip(self.buffers(), saved, strict=True):
-            buffer.copy_(values)
+            buffer.copy_(in_memory(values, buffer))
 
 
 @dataclass
@@ -49,8 +53,8 @@ class SharedPipeline:
     def buffers(self) -> list[Tensor]:
         return self.recursion.buffers()
 
-    def restore(self, saved: Sequence[Tensor]) -> None:
-        self.recursion.restore(saved)
+    def restore(self, saved: Sequence[Tensor | Stored]) -> None:
+        self.recursion.restore(in_memory(saved))
 
 
 @dataclass
@@ -59,6 +63,8 @@ class LastStart:
 
     #: A random name for it. Saved states with different names do not belong together.
     lineage: str = ""
+    #: How many starts there have been. A regrouping that keeps the shared model is none.
+    count: int = 0
     #: The checksums of the tensors right after it.
     digests: list[int | None] = field(default_factory=list)
     #: What kind it was, until the tuner has seen it.
@@ -78,6 +84,10 @@ class Standing:
     calls: int = 0  # the collective ones that it has finished
     regroupings: int = 0
     regroupings_since_a_round: int = 0  # also those that failed
+    #: The factor on the cycle, which is above 1 while a newcomer catches up.
+    stretch: int = 1
+    #: Whether this agent served a newcomer when the agents last regrouped.
+    was_serving: bool = False
 
 
 class AgentState:
@@ -96,16 +106,41 @@ class AgentState:
         self.pipeline: Pipeline | SharedPipeline | None = None
         #: It is dropped as soon as the connections break.
         self.channel: Channel | Cycle | None = None
+        #: For each open block that shows other weights, the function that exchanges them and back.
+        self.swaps: list[Callable[[], None]] = []
+        # For on_failure="continue" under the shared model.
+        #: The cycle whose connections have broken, until its turns are settled.
+        self.interrupted: Cycle | None = None
+        #: A newcomer's copy of the shared model, until it has joined.
+        self.replica: Replica | None = None
+        self.allowance = Allowance()
+        #: Where each agent has last saved a checkpoint, from the oldest on.
+        self.checkpoints: dict[int, str] = {}
 
     @property
     def horizon(self) -> int:
         """The rounds after which an announcement from any agent has reached all."""
-        return max(self.neighbours.horizon if self.neighbours else 0, self.progress.node_horizon)
+        least = max(self.progress.node_horizon, isinstance(self.pipeline, SharedPipeline))
+        return max(self.neighbours.horizon if self.neighbours else 0, least)
 
-    def drop_channel(self) -> None:
-        """Forget the messages in flight, which nobody will wait for."""
+    @contextlib.contextmanager
+    def own_weights(self) -> Iterator[None]:
+        """Inside, the tensors hold this agent's own weights, whichever blocks are open."""
+        swaps, self.swaps = self.swaps, []
+        for swap in reversed(swaps):
+            swap()
+        try:
+            yield
+        finally:
+            for swap in swaps:
+                swap()
+            self.swaps = swaps
+
+    def drop_channel(self, is_regrouping: bool = False) -> None:
+        """Give up the messages in flight, which nobody will wait for."""
         if isinstance(self.channel, Cycle):
             self.channel.close()
+            self.interrupted = self.channel if is_regrouping else None
         self.channel = None
 
     def unwritten(self) -> Iterable[Tensor]:

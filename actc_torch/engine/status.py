@@ -1,7 +1,5 @@
 """What an agent can say of itself without communicating."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ..compression.compact_eden import compact
@@ -23,10 +21,8 @@ class AgentStatus:
         self._coordinator = Coordinator(self._state)
         #: A loaded state that has yet to be taken up.
         self._loaded: Snapshot | None = None
-        #: Inside `averaged()`, the function that exchanges the agent's own values and the mean.
-        self._swap: Callable[[], None] | None = None
-        #: Whether the caller is inside `shared_model()`.
-        self.shows_shared_model = False
+        #: Whether the caller is inside `averaged()`, and inside `shared_model()`.
+        self.is_averaging = self.shows_shared_model = False
 
     @property
     def steps(self) -> int:
@@ -87,10 +83,6 @@ class AgentStatus:
         return self._state.standing.is_late
 
     @property
-    def is_averaging(self) -> bool:
-        return self._swap is not None
-
-    @property
     def is_at_the_mean(self) -> bool:
         is_shared = self.shows_shared_model and self.options.cycle > 0
         return self.is_averaging or is_shared or self._state.progress.suspended == "averaged"
@@ -146,6 +138,7 @@ class AgentStatus:
             bits = 8 * state.channel.bytes_per_round / edges / state.tensors.layout.size
         compressor = state.config.compressors[self.rank]
         compressor = compact(compressor) if options.cycle else compressor
+        other = self._coordinator.group.meter.bytes + state.allowance.spent
         factors = state.corrections.factors() if state.corrections else []
         return Stats(
             steps=state.progress.steps,
@@ -153,7 +146,7 @@ class AgentStatus:
             agents=len(self.members),
             regroupings=self.regroupings,
             bytes_sent=totals.sent,
-            bytes_total=totals.sent + totals.other + self._coordinator.group.meter.bytes,
+            bytes_total=totals.sent + totals.other + other,
             bytes_uncompressed=totals.uncompressed,
             compression_ratio=totals.uncompressed / totals.sent if totals.sent else 1.0,
             bits_per_parameter=bits,

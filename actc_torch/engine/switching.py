@@ -4,13 +4,13 @@ import zlib
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..cluster import quantized_mean
 from ..cluster.process_group import ProcessGroup
 from ..recursions import Recursion
 from ..recursions.shared_model.state import SharedModel
-from . import building
+from ..recursions.shared_model.storage import HostCopy
+from . import building, transfers
 from .agreement import differ
 from .cycle import Cycle
 from .round import Round
@@ -33,6 +33,7 @@ def switch(state: AgentState, group: ProcessGroup, choice: dict[str, Any]) -> No
     progress.choice, progress.retunings = choice, progress.retunings + 1
     new = building.build_pipeline(state, group)  # it gathers, so nobody is still sending
     state.channel.retire()
+    state.channel = None
     if isinstance(old, Pipeline) and isinstance(new, Pipeline):
         new.recursion.take_over(old.recursion)
         pairs = zip(new.side_payloads.buffers(), old.side_payloads.buffers(), strict=True)
@@ -41,8 +42,10 @@ def switch(state: AgentState, group: ProcessGroup, choice: dict[str, Any]) -> No
     elif isinstance(old, SharedPipeline) and isinstance(new, SharedPipeline):
         new.recursion.take_over(old.recursion)
     elif isinstance(old, Pipeline) and isinstance(new, SharedPipeline):
+        state.pipeline = None
         _enter_shared_model(group, old.recursion, new.recursion)
     elif isinstance(old, SharedPipeline) and isinstance(new, Pipeline):
+        state.pipeline = None  # nobody may fetch its shared model now
         _leave_shared_model(old.recursion, new.recursion)
     building.install(state, group, new)
 
@@ -55,27 +58,27 @@ def _enter_shared_model(group: ProcessGroup, old: Recursion, new: SharedModel) -
     and nothing travels. Later the agents are close, and the mean costs about as much as a round.
     """
     layout = old.layout
-    shared, residual = layout.flat_zeros(), layout.flat_zeros()
-    chunks = layout.in_chunks(shared)
-    for part, base in zip(chunks, old.base, strict=True):
+    bases, unsent = old.surrender()
+    shared, residual = HostCopy(layout), HostCopy(layout)
+    for part in layout.in_chunks(residual.flat) if unsent else ():
+        part.copy_(unsent.pop(0))
+    chunks = layout.in_chunks(shared.flat)
+    for part, base in zip(chunks, bases, strict=True):
         part.copy_(base)
-    for part, unsent in zip(layout.in_chunks(residual), old.residual, strict=False):
-        part.copy_(unsent)
     if differ(group.gather([zlib.crc32(part.numpy().data) for part in chunks], _WHAT)):
+        transfers.announce_mean(group, layout, _WHAT, _PRECISION)
         for chunk, part in zip(layout.chunks, chunks, strict=True):
             pieces = part.split([stop - start for _, start, stop, _ in chunk.pieces])
             quantized_mean.mean_(group, pieces, _PRECISION, _WHAT)
-        for chunk, part, base in zip(layout.chunks, chunks, old.base, strict=True):
+        for chunk, part, base in zip(layout.chunks, chunks, bases, strict=True):
             layout.write(chunk, old.weights(chunk).read().sub_(base).add_(part.to(base.device)))
-    new.start_at(layout.unflatten(shared), layout.unflatten(residual))
+    new.start_at(shared, residual)
 
 
 @torch.no_grad()
 def _leave_shared_model(old: SharedModel, new: Recursion) -> None:
     """Start from the shared model. What an agent has not sent becomes part of its next step."""
-    layout = old.layout
-    own: list[Tensor] = [layout.read(chunk, chunk.zeros("cpu")) for chunk in layout.chunks]
-    old.restore_start()
+    values = old.layout.in_chunks(old.surrender().flat)
+    transfers.swap(old.layout, values)
     new.start()
-    for chunk, weights in zip(layout.chunks, own, strict=True):
-        layout.write(chunk, weights)
+    transfers.swap(old.layout, values)

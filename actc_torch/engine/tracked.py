@@ -84,14 +84,28 @@ class TrackedTensors:
         self, group: ProcessGroup, root: int, adopters: list[int], what: str, is_first: bool = False
     ) -> None:
         """Collective: likewise for the parts of the model that are not in the optimizer."""
+        if self.model is not None and self.selection:
+            copy_differing(group, self._outside(is_first), root, adopters, what, strict=is_first)
+
+    def _outside(self, is_first: bool = False) -> dict[str, Tensor]:
         if self.model is None or not self.selection:
-            return
+            return {}
         rest = naming.the_rest(self.model, filter(has_plain_values, self.selection.every))
         # What another optimizer trains is its own to look after, once that has begun.
-        chosen = {
+        return {
             name: part
             for tensor_name, tensor in rest
             if is_first or not (tensor.requires_grad or is_wrapped(tensor))
             for name, part in plain_parts(tensor_name, tensor).items()
         }
-        copy_differing(group, chosen, root, adopters, what, strict=is_first)
+
+    def unexchanged(self) -> dict[str, Tensor]:
+        """All that a newcomer needs and that rounds do not exchange: frozen weights and buffers."""
+        frozen = {f"frozen {k}": local(tensor) for k, tensor in enumerate(self.frozen.tensors)}
+        return frozen | self._outside()
+
+    def copy_unexchanged(
+        self, group: ProcessGroup, root: int, adopters: list[int], what: str, is_quick: bool
+    ) -> None:
+        """Collective: give the `adopters` those tensors as `root` has them."""
+        copy_differing(group, self.unexchanged(), root, adopters, what, is_quick=is_quick)

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from .._utils.memory import zeros
 from ..cluster import quantized_mean
+from ..cluster.notices import announce_transfer
 from ..cluster.process_group import ProcessGroup
+from ..corrections.drift import RECENTRE_EVERY
 from ..parameters.layout import Layout
 from .neighbours import Neighbours
 
 _SLICE = 2**18  # entries in an uncompressed message, which bounds the buffer for it
+_QUANTIZED_SHARE = 0.25  # of the bytes, for a mean at a stated precision
 
 
 def mix_exactly(group: ProcessGroup, neighbours: Neighbours, q: Tensor, what: str) -> Tensor:
@@ -38,17 +41,39 @@ def recentre(group: ProcessGroup, values: Tensor, weight: float, what: str) -> i
     return sent
 
 
+def _all_reduce_bytes(group: ProcessGroup, layout: Layout) -> float:
+    nbytes = sum(chunk.size * chunk.dtype.itemsize for chunk in layout.chunks)
+    return 2 * len(group.peers) / len(group.members) * nbytes
+
+
+def announce_recentring(group: ProcessGroup, layout: Layout) -> None:
+    """Collective: log what drift correction's all-reduces of its two buffers will cost."""
+    what = f"over every {RECENTRE_EVERY} rounds, drift correction"
+    advice = "A slow link is better served without a sparse topology or local_steps."
+    announce_transfer(group, 2 * _all_reduce_bytes(group, layout), what, advice)
+
+
+def announce_mean(
+    group: ProcessGroup, layout: Layout, what: str, precision: float | None = None, advice: str = ""
+) -> None:
+    """Collective: log what an all-reduce of the layout's tensors will cost."""
+    nbytes = _all_reduce_bytes(group, layout) * (_QUANTIZED_SHARE if precision else 1)
+    announce_transfer(group, nbytes, f"{what}, by an estimate," if precision else what, advice)
+
+
 def average(
     group: ProcessGroup,
     layout: Layout,
     what: str,
     extra: Iterable[Tensor] = (),
     precision: float | None = None,
+    advice: str = "",
 ) -> list[Tensor]:
     """The agents' mean of each chunk, on the CPU.
 
     `extra` is added first. Its parts run end to end over the first entries of their type.
     """
+    announce_mean(group, layout, what, precision, advice)
     means = [layout.read(chunk, chunk.zeros("cpu")) for chunk in layout.chunks]
     unmet = list(means)
     for part in extra:
@@ -72,7 +97,7 @@ def swap(layout: Layout, values: list[Tensor]) -> None:
     for chunk in layout.chunks:
         previous = layout.read(chunk, chunk.zeros("cpu"))
         layout.write(chunk, values[chunk.index])
-        values[chunk.index] = previous
+        values[chunk.index].copy_(previous)
 
 
 def broadcast_bytes(group: ProcessGroup, data: bytes | None, root: int) -> bytes | None:
@@ -80,6 +105,7 @@ def broadcast_bytes(group: ProcessGroup, data: bytes | None, root: int) -> bytes
     what = "broadcast()"
     if (size := group.gather(len(data or b""), what).get(root)) is None:
         return None
+    announce_transfer(group, size, "passing on a checkpoint", "Copy the files to every host first.")
     buffer = bytearray(data or b"") if group.agent == root else bytearray(size)
     if size:
         for part in torch.frombuffer(buffer, dtype=torch.uint8).split(4 * _SLICE):

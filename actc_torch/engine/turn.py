@@ -7,6 +7,7 @@
 Nothing here changes the agent's state or touches its parameters. `cycle.py` does that.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,20 +15,24 @@ import torch
 from torch import Tensor
 
 from .._utils.background import Background, Job, Work
+from .._utils.host_copies import pinned_for
+from ..backends.staging import Pending
 from ..cluster.owner_channel import INBOUND, OUTBOUND, Exchange
 from ..compression.packing import from_bytes
 from ..compression.randomness import message_seed
+from ..errors import MessageError
 from ..recursions.shared_model.equations import (
-    AgentBuffers,
     OwnerBuffers,
     Quantized,
     outer_step,
     quantize,
     unquantized,
 )
+from ..recursions.shared_model.history import Move, version_of
 from ..recursions.shared_model.messages import Codec, NotFiniteError
 from ..recursions.shared_model.plan import DECAY_BYTES, Slot
-from ..recursions.shared_model.state import Arrival, Departure, SharedModel, as_stored
+from ..recursions.shared_model.state import Arrival, Departure, SharedModel
+from ..recursions.shared_model.storage import as_stored
 from ..transport.farewells import non_finite
 from ..transport.frames import Header, rejected
 from .progress import Progress
@@ -36,33 +41,37 @@ _MEASURED = 8192  # entries of a turn, from which the compression error is estim
 
 
 class TurnInFlight:
-    """A turn that has left and not yet arrived. Agents are named by position in `members`."""
+    """A turn that has left and not yet arrived. Agents are named by position among the members.
+
+    All its dicts are by the index of a slot.
+    """
 
     def __init__(
         self,
         recursion: SharedModel,
         number: int,
-        departures: dict[int, Departure],  # by the index of a slot
+        departures: dict[int, Pending[Departure]],
         exchanges: tuple[Exchange, Exchange],
-        members: Sequence[int],
         round_: int,
         seed: int,
     ) -> None:
         self.number, self.round, self.departures = number, round_, departures
         self.turn = recursion.plan.turn(number)
-        self._cycle = number // len(recursion.plan.turns)
+        self._recursion, self._cycle = recursion, number // len(recursion.plan.turns)
         self._inbound, self._outbound = exchanges
-        self._members, self._own, self._seed = members, recursion.position, seed
-        self._shares, self._zeta = recursion.shares, recursion.zeta
-        slots = self.turn.all_slots()
-        self._buffers = {slot.index: recursion.agent[slot.index] for slot in slots}
-        self._owned = {s.index: recursion.owned[s.index] for s in slots if s.owner == self._own}
-        self._precisions = {slot.index: recursion.precisions(slot) for slot in slots}
+        self._members: Sequence[int] = recursion.plan.ownership.members
+        self._own, self._seed = recursion.position, seed
+        owned = self.turn.slots.get(self._own, ())
+        self._owned = {slot.index: recursion.owned[slot.index] for slot in owned}
         self._changes: dict[int, Tensor] = {}  # Q_k, of the fragments that this agent owns
-        self._moves: dict[int, Tensor] = {}  # Q, likewise
+        self._residuals: dict[int, Tensor] = {}  # r_k after this turn
         self._distances: dict[int, float] = {}
         self._jobs: list[Job] = []
-        #: The result of the turn, by the index of a slot.
+        #: The owners' messages to all, as far as this agent has them.
+        self.moves: dict[int, Tensor] = {}
+        #: Whether no earlier turn is in flight. Only then does its result take memory.
+        self.is_next = False
+        #: The result of the turn.
         self.arrivals: dict[int, Arrival] = {}
         #: |Q(x) - x|^2 and |x|^2 for one of this agent's messages.
         self.measured = 0.0, 0.0
@@ -74,21 +83,34 @@ class TurnInFlight:
         stages = (
             self._report(progress.packed()),
             self._step_as_owner(replace(progress), horizon),
-            self._receive_steps(),
+            self._receive_moves(),
         )
         for stage in stages:
             self._jobs.append(background.start(_after(list(self._jobs), stage)))
 
-    def finish(self, background: Background) -> None:
-        """Wait until the turn is worked out and all its messages are through, or raise."""
-        what, (reporting, stepping, receiving) = f"round {self.round}", self._jobs
+    def settle(self, background: Background) -> None:
+        """Wait until all the turn's messages are through, or raise."""
+        what, (reporting, stepping, _) = f"round {self.round}", self._jobs
         reporting.result()
-        for exchange, job in ((self._inbound, stepping), (self._outbound, receiving)):
-            exchange.wait_for_receives(what)
-            background.wake()
-            job.result()
+        self._inbound.wait_for_receives(what)
+        background.wake()
+        stepping.result()
+        self._outbound.wait_for_receives(what)
         for exchange in (self._inbound, self._outbound):
             exchange.wait_for_sends(what)
+
+    def finish(self, background: Background) -> None:
+        """Wait until the turn is worked out too."""
+        self.is_next = True
+        self.settle(background)
+        background.wake()
+        self._jobs[-1].result()
+
+    def salvage(self) -> None:
+        """Once the background thread has stopped, take in the moves that have come."""
+        for owner in self.turn.slots:
+            with contextlib.suppress(MessageError):  # it was cut short
+                self._take_moves(owner)
 
     @property
     def headers(self) -> list[Header]:
@@ -98,23 +120,27 @@ class TurnInFlight:
     # ---- in the background
 
     def _report(self, announcements: tuple[int, int]) -> Work[None]:
+        while not all(departure.is_ready() for departure in self.departures.values()):
+            yield False
         # Each agent begins with another owner, and so they do not all send to one at once.
         for owner in sorted(self.turn.slots, key=lambda k: (k <= self._own, k)):
-            parts = []
-            for slot in self.turn.slots[owner]:
-                weights, side = self.departures[slot.index]
-                shared, residual = self._buffers[slot.index]
-                change = weights - as_stored(shared, self._precisions[slot.index])
-                self._distances[slot.index] = float(change.dot(change))
-                if owner == self._own:
-                    self._changes[slot.index], residual = unquantized(change, residual)
-                else:
-                    payload, _, residual = self._quantize(change, residual, slot, self._own)
-                    parts += [payload, side]
-                self._buffers[slot.index] = AgentBuffers(shared, residual)
+            parts = [part for slot in self.turn.slots[owner] for part in self._report_on(slot)]
             if owner != self._own:
                 self._inbound.send(parts, [self._members[owner]], self.round, announcements)
             yield True
+
+    def _report_on(self, slot: Slot) -> list[Tensor]:
+        """What goes to the owner, which is nothing if that is this agent."""
+        recursion, index = self._recursion, slot.index
+        weights, side = self.departures[index].finish()
+        shared = as_stored(recursion.shared.read(slot.fragment), recursion.precisions[index])
+        change, residual = weights - shared, recursion.residual.read(slot.fragment)
+        self._distances[index] = float(change.dot(change))
+        if slot.owner == self._own:
+            self._changes[index], self._residuals[index] = unquantized(change, residual)
+            return []
+        payload, _, self._residuals[index] = self._quantize(change, residual, slot, self._own)
+        return [payload, side]
 
     def _step_as_owner(self, progress: Progress, horizon: int) -> Work[None]:
         if not (slots := self.turn.slots.get(self._own)):
@@ -128,7 +154,7 @@ class TurnInFlight:
         parts = []
         for place, slot in enumerate(slots):
             changes = {self._own: self._changes.pop(slot.index)}
-            sides = {self._own: self.departures[slot.index].side}
+            sides = {self._own: self.departures[slot.index].finish().side}
             for agent in others:
                 payload, sides[agent] = reports[agent][2 * place : 2 * place + 2]
                 changes[agent] = self._decode(slot, agent, payload, INBOUND)
@@ -141,39 +167,53 @@ class TurnInFlight:
     def _outer_step(
         self, slot: Slot, changes: dict[int, Tensor], sides: dict[int, Tensor]
     ) -> Tensor:
-        owner, decay = self._owned[slot.index], 0.0
+        owner, shares, decay = self._owned[slot.index], self._recursion.shares, 0.0
         for agent in changes if slot.has_decay else ():
-            decay += self._shares[agent] * self._decay(agent, sides[agent])
+            decay += shares[agent] * self._decay(agent, sides[agent])
         if slot.means:
             codes = [sides[agent][-slot.means_per_turn :] for agent in changes]
             owner = owner._replace(moments=owner.moments.clone())
             owner.moments[:, slot.means_in(self._cycle)] = torch.stack(codes)
-        shared = self._buffers[slot.index].shared
-        move, momentum = outer_step(slot, [*changes.values()], self._shares, owner, shared, decay)
+        shared = self._recursion.shared.read(slot.fragment)
+        move, momentum = outer_step(slot, [*changes.values()], shares, owner, shared, decay)
         sent = self._quantize(move, owner.residual, slot, None)
         self._owned[slot.index] = OwnerBuffers(momentum, sent.residual, owner.moments)
-        self._moves[slot.index] = sent.values
+        self.moves[slot.index] = sent.payload
         return sent.payload
 
-    def _receive_steps(self) -> Work[None]:
-        waiting = dict(self.turn.slots)
-        for slot in waiting.pop(self._own, ()):
-            self._work_out(slot, self._moves.pop(slot.index))
-            yield True
-        for owner, slots in waiting.items():
-            while (payload := self._outbound.poll(self._members[owner], self.round)) is None:
-                yield False
-            for slot, part in zip(slots, payload.split([s.nbytes for s in slots]), strict=True):
-                self._work_out(slot, self._decode(slot, owner, part, OUTBOUND))
-            yield True
+    def _take_moves(self, owner: int) -> bool:
+        """Whether this agent has that owner's moves by now."""
+        slots = self.turn.slots[owner]
+        if owner == self._own or slots[0].index in self.moves:
+            return True
+        if (payload := self._outbound.poll(self._members[owner], self.round)) is None:
+            return False
+        parts = payload.split([slot.nbytes for slot in slots])
+        self.moves.update(zip((slot.index for slot in slots), parts, strict=True))
+        return True
 
-    def _work_out(self, slot: Slot, move: Tensor) -> None:
-        """s += Q, and w_k += Q - d_k."""
-        index, (shared, residual) = slot.index, self._buffers[slot.index]
-        shared = move.add_(shared)
-        own_move = as_stored(shared, self._precisions[index]) - self.departures[index].weights
-        buffers, owner = AgentBuffers(shared, residual), self._owned.get(index)
-        self.arrivals[index] = Arrival(buffers, owner, own_move, self._distances[index])
+    def _receive_moves(self) -> Work[None]:
+        for owner in sorted(self.turn.slots, key=lambda k: k != self._own):
+            while not (self.is_next and self._take_moves(owner)):
+                yield False
+            for slot in self.turn.slots[owner]:
+                self.work_out(slot)
+                yield True
+
+    def work_out(self, slot: Slot) -> None:
+        """s += Q, and w_k += Q - d_k. The result goes to `arrivals`."""
+        recursion, index, logged = self._recursion, slot.index, None
+        shared = self._decode(slot, slot.owner, self.moves[index], OUTBOUND)
+        shared.add_(recursion.shared.read(slot.fragment))
+        weights = self.departures[index].finish().weights
+        own_move = pinned_for(as_stored(shared, recursion.precisions[index]) - weights, slot.device)
+        if recursion.history:
+            spec, seed = recursion.plan.ownership.compressor.spec, self._codec(slot, None).seed
+            logged = Move(spec, seed, self.moves[index].numpy().tobytes()), version_of(shared)
+        residual, owner = self._residuals[index], self._owned.get(index)
+        self.arrivals[index] = Arrival(
+            shared, residual, owner, own_move, self._distances[index], logged
+        )
 
     def _codec(self, slot: Slot, agent: int | None) -> Codec:
         """For an agent's message to the owner, or with None for the owner's to all."""
@@ -184,12 +224,13 @@ class TurnInFlight:
     def _quantize(
         self, change: Tensor, residual: Tensor, slot: Slot, agent: int | None
     ) -> Quantized:
+        zeta = self._recursion.zeta
         try:
-            sent = quantize(change, residual, self._zeta, self._codec(slot, agent))
+            sent = quantize(change, residual, zeta, self._codec(slot, agent))
         except NotFiniteError:
             raise non_finite(self._members[self._own], self.round) from None
         if not self.measured[1]:
-            meant = change[:_MEASURED].add(residual[:_MEASURED], alpha=self._zeta)
+            meant = change[:_MEASURED].add(residual[:_MEASURED], alpha=zeta)
             error = sent.values[:_MEASURED] - meant
             self.measured = float(error.dot(error)), float(meant.dot(meant))
         return sent

@@ -1,6 +1,7 @@
 """The adapter that trains with ACTC in place of DDP under Hugging Face Accelerate."""
 
 import contextlib
+import copy
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from torch.optim import Optimizer
 from .._utils.extras import require
 from ..cluster.rendezvous import identity
 from ..engine.selection import is_wrapped
+from ..optim.common_model import shared_models
 from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.trainable import parameters_of
 from . import own_state
@@ -87,8 +89,33 @@ class ACTCAccelerator(Accelerator):
         ):
             yield
 
+    def shared_model(self) -> contextlib.AbstractContextManager[None]:
+        """Within this context, the prepared models hold the shared model. It sends nothing.
+
+        Where the agents keep no shared model, the weights stay this agent's own.
+        """
+        return shared_models(self.agents)
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with self._exporting():
+            super().save_model(*args, **kwargs)
+
+    def get_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        with self._exporting() as is_swapped:
+            state = super().get_state_dict(*args, **kwargs)
+            return copy.deepcopy(state) if is_swapped else state
+
+    @contextlib.contextmanager
+    def _exporting(self) -> Iterator[bool]:
+        """Yields whether it has put in other weights. One process of a node cannot do so alone."""
+        agents = [each for each in self.agents if each._tracker.placement.size == 1]
+        before = [each.communicator.shows_shared_model for each in agents]
+        with shared_models(agents):
+            yield before != [each.communicator.shows_shared_model for each in agents]
+
     def save_state(self, *args: Any, **kwargs: Any) -> Any:
-        folder = super().save_state(*args, **kwargs)
+        with self.shared_model(), own_state.without_buffers(self.agents):
+            folder = super().save_state(*args, **kwargs)
         models = nn.ModuleList(self._plain_models())
         own_state.save(Path(folder, own_state.file_name()), models, self.agents)
         return folder

@@ -11,7 +11,8 @@ from torch.optim import Optimizer
 
 from .._utils.extras import require
 from ..engine.selection import is_wrapped
-from ..optim.optimizer import ACTCOptimizer, averaged
+from ..optim.common_model import common_model, deliver_last_steps
+from ..optim.optimizer import ACTCOptimizer
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
 
@@ -24,7 +25,8 @@ DDPStrategy: Any = _lightning.strategies.DDPStrategy
 class ACTCStrategy(DDPStrategy):
     """A Lightning strategy that wraps the optimizers in ACTC, instead of the model in DDP.
 
-    Validation and checkpoints get the agents' average, and `fit` leaves that in the model.
+    Validation and checkpoints get the shared model, or the agents' average where they keep none,
+    and `fit` leaves that in the model.
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
     ranks into one agent. The other arguments are `DDPStrategy`'s.
     """
@@ -41,7 +43,7 @@ class ACTCStrategy(DDPStrategy):
     ) -> None:
         super().__init__(*args, **kwargs)
         self._actc = Settings(actc_options, devices_per_agent)
-        self._validation_average = contextlib.ExitStack()
+        self._validation_block = contextlib.ExitStack()
         self._is_training = False
         self._loaded_from: Path | None = None
 
@@ -91,34 +93,39 @@ class ACTCStrategy(DDPStrategy):
             for logger in trainer.loggers:
                 logger.log_metrics(statistics(self.agents), step - 1)
 
-    # ---- the average
+    # ---- the common model
 
-    def _averaged(self, keep: bool = False) -> contextlib.AbstractContextManager[None]:
+    def _common_model(self, keep: bool = False) -> contextlib.AbstractContextManager[None]:
+        return common_model(self._training_agents, self._module, keep=keep)
+
+    @property
+    def _training_agents(self) -> list[ACTCOptimizer]:
         is_up = self._is_training and not any(each.communicator.has_left for each in self.agents)
-        return averaged(self.agents if is_up else [], self._module, keep=keep)
+        return self.agents if is_up else []
 
     def on_train_start(self) -> None:
         self._is_training = True
 
     def on_validation_start(self) -> None:
-        self._validation_average.enter_context(self._averaged())
+        self._validation_block.enter_context(self._common_model())
 
     def on_validation_end(self) -> None:
-        self._validation_average.close()
+        self._validation_block.close()
 
     def on_train_end(self) -> None:
-        with self._averaged(keep=True):
+        deliver_last_steps(self._training_agents)
+        with self._common_model(keep=True):
             self._is_training = False
 
     def on_exception(self, exception: BaseException) -> None:
         self._is_training = False
-        self._validation_average.close()
+        self._validation_block.close()
         super().on_exception(exception)
 
     # ---- checkpoints
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        with self._averaged():
+        with self._common_model():
             state = super().lightning_module_state_dict()
             if self._is_training and self.is_global_zero:  # copies, which outlive the block
                 frozen = {name for name, p in self._module.named_parameters() if _is_fixed(p)}
@@ -130,10 +137,9 @@ class ACTCStrategy(DDPStrategy):
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
         """Return the optimizer's state for the shared checkpoint, without ACTC's buffers.
 
-        Rank 0's buffers do not match the averaged model. They are saved in its per-agent file.
+        Rank 0's buffers do not match the common model. They are saved in its per-agent file.
         """
-        state = super().optimizer_state(optimizer)
-        return state | {"actc": state["actc"] | {"buffers": None, "in_flight": []}}
+        return own_state.stripped(super().optimizer_state(optimizer))
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, *args: Any, **kw: Any

@@ -4,8 +4,9 @@ If every agent finds its file, a resume is exact. An agent that lacks its file k
 and all agents then resynchronise. Neither saving nor loading communicates between agents.
 """
 
+import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from .._utils.archive import in_memory
 from .._utils.devices import copy
 from ..errors import CheckpointError
 from ..optim.checkpoint.contents import Contents
@@ -43,6 +45,19 @@ def _per_agent_tensors(
     }
 
 
+@contextlib.contextmanager
+def without_buffers(agents: Sequence[ACTCOptimizer]) -> Iterator[None]:
+    """Inside, `state_dict()` leaves out ACTC's buffers, which each agent's own file holds."""
+    with contextlib.ExitStack() as stack:
+        for agent in agents:
+            stack.enter_context(agent.register_state_dict_post_hook(lambda _, s: stripped(s)))
+        yield
+
+
+def stripped(state: dict[str, Any]) -> dict[str, Any]:
+    return state | {"actc": state["actc"] | {"buffers": None, "in_flight": []}}
+
+
 def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     if agents and agents[0].world_size > 1:
         with own_values(agents):
@@ -62,9 +77,8 @@ def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     with torch.no_grad():
         for name, values in contents.model.items():
             if name in tensors and tensors[name].shape == values.shape:
-                copy(tensors[name], values)
-    for agent, state in zip(agents, contents.optimizers, strict=True):
-        agent.load_state_dict(state)
+                copy(tensors[name], in_memory(values, tensors[name]))
+    contents.load_optimizers(agents)
     contents.restore_generators()
 
 
@@ -72,7 +86,7 @@ def _read(path: Path, agents: Sequence[ACTCOptimizer]) -> Contents | None:
     if not path.exists():
         return None
     try:
-        contents = Contents.read(path)
+        contents = Contents.read(path, lazily=True)
         contents.fit_to(agents)
     except CheckpointError as error:
         warnings.warn(f"Resuming from rank 0's state: {error}", RuntimeWarning, stacklevel=3)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .._utils.extras import MissingExtraError, require
-from ..optim.optimizer import ACTCOptimizer, averaged
+from ..optim.common_model import common_model, deliver_last_steps
+from ..optim.optimizer import ACTCOptimizer
 from . import own_state
 from .wrapping import Settings, agents_in, statistics
 
@@ -30,7 +31,8 @@ if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
 class ACTCTrainer(Trainer):
     """A `Trainer` whose processes exchange compressed optimizer steps instead of gradients.
 
-    It evaluates and saves the agents' average, and `train()` leaves that in the model.
+    It evaluates and saves the shared model, or the agents' average where they keep none, and
+    `train()` leaves that in the model.
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
     ranks into one agent. For another trainer, write `class Mine(ACTCTrainer, Seq2SeqTrainer)`.
     """
@@ -43,8 +45,8 @@ class ACTCTrainer(Trainer):
         **kwargs: Any,
     ) -> None:
         self._actc = Settings(actc_options, devices_per_agent)
-        self._holds_average = True  # whether every agent holds the final model
-        self._shared_average: contextlib.ExitStack | None = None
+        self._is_final = True  # whether every agent holds the final model
+        self._open_block: contextlib.ExitStack | None = None
         super().__init__(*args, **kwargs)
 
     @property
@@ -68,34 +70,35 @@ class ACTCTrainer(Trainer):
         self.optimizer: Any = self._actc.wrap(self.optimizer, self.model)
         return self.optimizer
 
-    # ---- the average, which an evaluation and a checkpoint of one step share
+    # ---- the common model, which an evaluation and a checkpoint of one step share
 
     @contextlib.contextmanager
-    def _averaged(self) -> Iterator[None]:
+    def _common_model(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            if not self._holds_average:
-                (self._shared_average or stack).enter_context(averaged(self._agents, self.model))
+            if not self._is_final:
+                (self._open_block or stack).enter_context(common_model(self._agents, self.model))
             yield
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        with contextlib.ExitStack() as self._shared_average:
+        with contextlib.ExitStack() as self._open_block:
             try:
                 super()._maybe_log_save_evaluate(*args, **kwargs)
             finally:
-                self._shared_average = None
+                self._open_block = None
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        self._holds_average = False
+        self._is_final = False
         return super().training_step(*args, **kwargs)
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
-        with self._averaged():
+        with self._common_model():
             return super().evaluation_loop(*args, **kwargs)
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
-        if not self._holds_average:
-            with averaged(self._agents, self.model, keep=True):
-                self._holds_average = True
+        if not self._is_final:
+            deliver_last_steps(self._agents)
+            with common_model(self._agents, self.model, keep=True):
+                self._is_final = True
                 if hasattr(self.optimizer, "eval"):  # schedule-free
                     self.optimizer.eval()
         return super()._finalize_training(*args, **kwargs)
@@ -103,13 +106,14 @@ class ACTCTrainer(Trainer):
     # ---- checkpoints
 
     def _save_checkpoint(self, model: Any, trial: Any, *args: Any, **kwargs: Any) -> None:
-        with self._averaged():
+        with self._common_model():
             super()._save_checkpoint(model, trial, *args, **kwargs)
         if self.agent and not self.args.save_only_model:
             self._drop_own_files_of_deleted_checkpoints(Path(self._get_output_dir(trial)))
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
-        super()._save_optimizer_and_scheduler(output_dir)
+        with own_state.without_buffers(self._agents):
+            super()._save_optimizer_and_scheduler(output_dir)
         own_state.save(Path(output_dir, own_state.file_name()), self.model, self._agents)
 
     def _drop_own_files_of_deleted_checkpoints(self, run: Path) -> None:
@@ -127,7 +131,7 @@ class ACTCTrainer(Trainer):
         super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
             own_state.load(Path(checkpoint, own_state.file_name()), self.model, self._agents)
-            self._holds_average = False
+            self._is_final = False
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs:

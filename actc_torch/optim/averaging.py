@@ -71,11 +71,14 @@ class Averaging:
 
     @contextlib.contextmanager
     def own_values(self) -> Iterator[None]:
-        """Inside `block`, step out of it for a while. Nothing crosses the link."""
+        """Step out of `block` or of the shared model for a while. Nothing crosses the link."""
         tracker, agent = self._tracker, self._tracker.communicator
-        if not agent.is_averaging:
+        if not (agent.is_averaging or agent.shows_shared_model):
             yield
             return
+        if not agent.is_averaging:
+            self._owned = [(p, p) for p in tracker.selection.trained()]
+            self._mode = is_in_training_mode(tracker.optimizer)
         mode = self._rewind()
         try:
             with agent.own_values():

@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._utils.host_copies import Download
 from ..parameters.kinds import local
 
 _SAMPLES = 16  # of each tensor
@@ -28,13 +29,13 @@ class LoadDetector:
         self._pointers: list[int] = []
         self._views: list[Tensor] = []
         self._before: Tensor | None = None
-        self._after: Tensor | None = None
+        self._marked: Download | None = None
         self._last_edit = 0.0  # a loop that edits as much in every step is not loading
 
     def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
         pointers = [local(tensor).data_ptr() for tensor in tensors]
         if tensors is not self._tensors:
-            self._before = self._after = None
+            self._before = self._marked = None
         if tensors is not self._tensors or pointers != self._pointers:
             self._tensors, self._pointers = tensors, pointers
             self._views = [sample_entries(local(tensor).detach()) for tensor in tensors]
@@ -43,14 +44,14 @@ class LoadDetector:
 
     def mark(self, tensors: Sequence[Tensor]) -> None:
         """Remember the tensors as a step, or anything else that ACTC did, has left them."""
-        self._after = self._sample(tensors)
+        self._marked = Download([self._sample(tensors)])  # a GPU is not waited for
 
     def since_mark(self, tensors: Sequence[Tensor]) -> Load:
-        return self._judge(self._sample(tensors))[0]
+        return self._judge(self._sample(tensors).cpu())[0]
 
     def begin_step(self, tensors: Sequence[Tensor]) -> Load:
         """`since_mark`, at the start of a step."""
-        now = self._sample(tensors)
+        now = self._sample(tensors).cpu()
         load, self._last_edit = self._judge(now)
         self._before = now
         return load
@@ -59,16 +60,20 @@ class LoadDetector:
         """The step begins from the mark after all."""
         self._before = self._after
 
+    @property
+    def _after(self) -> Tensor | None:
+        return self._marked.result()[0] if self._marked else None
+
     def _judge(self, now: Tensor) -> tuple[Load, float]:
         """What the edit since `mark` is, and its length."""
         before, after = self._before, self._after
         if after is None or now.shape != after.shape or torch.equal(now, after):
             return "", 0.0
-        parts = (now != after).cpu().split([len(view) for view in self._views])
+        parts = (now != after).split([len(view) for view in self._views])
         rewritten = torch.cat([(p.float().mean() > _REWRITTEN).expand(len(p)) for p in parts])
 
         def length(values: Tensor) -> float:
-            return float(values.cpu()[rewritten].double().norm())
+            return float(values[rewritten].double().norm())
 
         step = length(after - before) if before is not None and before.shape == now.shape else 0.0
         rounding, edit = torch.finfo(now.dtype).eps * length(now), length(now - after)

@@ -176,6 +176,7 @@ class ACTCOptimizer(Optimizer):
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         if dcp.is_calling():
+            self._tracker.note_export()
             dcp.mark(self.optimizer, self.communicator.position)
             state = self.optimizer.state_dict()
         else:
@@ -201,7 +202,7 @@ class ACTCOptimizer(Optimizer):
         if own is not None:
             self.communicator.load_state_dict(own)
         elif position is not None:
-            self.communicator.load_position(position)
+            self._tracker.load_position(position)
         elif self.steps and not self.communicator.awaits_prepare:  # weights come with it
             self.communicator.restart_soon("loaded")
         if self.monitor is not None and self.communicator.awaits_prepare:
@@ -259,6 +260,8 @@ class ACTCOptimizer(Optimizer):
 
     def gather(self, value: Any = None) -> dict[int, Any]:
         """A JSON value from each agent that is present, by rank."""
+        if self.options.on_failure == "continue":  # a regrouping must not hide loaded weights
+            self._tracker.notice_loading()
         return self.communicator.gather(value)
 
     # ---- local calls
@@ -358,7 +361,7 @@ def averaged(
 
 @contextlib.contextmanager
 def own_values(optimizers: Sequence[ACTCOptimizer]) -> Iterator[None]:
-    """Inside `averaged`, the agent's own weights again. Nothing crosses the link."""
+    """Inside `averaged` or `shared_model`, the agent's own weights again. It sends nothing."""
     with contextlib.ExitStack() as stack:
         for optimizer in reversed(optimizers):
             stack.enter_context(optimizer._averaging.own_values())

@@ -13,12 +13,14 @@ from torch.optim import Optimizer
 from ..cluster.node.placement import Placement
 from ..corrections.inner import InnerCorrections
 from ..engine.communicator import ACTCCommunicator
+from ..engine.copying import digest
 from ..engine.selection import Selection
 from ..engine.tracked import Workload
 from ..errors import ACTCError
 from ..options import Options
+from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
-from .inner import checks
+from .inner import checks, dcp
 from .inner.failure_guard import SingleOptimizerGuard
 from .inner.step import InnerStep, never_compiled
 from .inner.weight_copies import WeightCopies, is_in_training_mode
@@ -60,7 +62,7 @@ class ParameterTracker:
         self.selection = Selection(optimizer, model, placement)
         self.copies = WeightCopies(optimizer, options)
         self._loads, self._lineage = LoadDetector(), ""
-        self._has_stepped = False
+        self._has_stepped, self._round_trip = False, dcp.RoundTrip()
         with self._moving():
             tensors = self.selection.split()
             workload = Workload(options, placement, *tensors, self.selection, corrections, model)
@@ -107,9 +109,30 @@ class ParameterTracker:
     def notice_loading(self) -> None:
         """Ask for a resync if weights were loaded. Call it before averaging or saving them."""
         agent = self.communicator
+        if not (self.is_averaged or self.is_evaluating):
+            self._check_round_trip()
         is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
         if is_own and (load := self._loads.since_mark(agent.tensors)):
             agent.restart_soon(load)
+
+    def note_export(self) -> None:
+        """torch.distributed.checkpoint takes the state. It may soon hand the same back."""
+        agent = self.communicator
+        if agent.world_size > 1 and agent.steps and not (agent.awaits_prepare or self.is_averaged):
+            self._round_trip.note_export(agent.position, self._digest)
+
+    def load_position(self, position: dcp.Position) -> None:
+        """torch.distributed.checkpoint has set the state. The weights may follow."""
+        agent = self.communicator
+        if agent.awaits_prepare or not self._round_trip.is_return(position, agent.position):
+            agent.load_position(position)
+
+    def _check_round_trip(self) -> None:
+        if self._round_trip.has_changed_weights(self._digest):
+            self.communicator.restart_soon("loaded")
+
+    def _digest(self) -> list[int]:
+        return [digest(local(tensor)) for tensor in self.communicator.tensors]
 
     @never_compiled
     def before_step(self) -> None:
@@ -118,6 +141,7 @@ class ParameterTracker:
         if agent.world_size == 1:
             return
         self.placement.reshard()
+        self._check_round_trip()
         load = self._loads.begin_step(agent.tensors)
         if self.prepare():
             self._loads.begin_again()
@@ -160,6 +184,13 @@ class ParameterTracker:
         self.placement.reshard()
         with self._moving():
             self.communicator.resync()
+        self._note_start()
+
+    def keep_shared_model(self) -> None:
+        self.placement.reshard()
+        self.notice_loading()
+        with self._moving():
+            self.communicator.keep_shared_model()
         self._note_start()
 
     def join(self) -> None:

@@ -17,12 +17,13 @@ def showing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> 
     others = trackers_of(model) if model is not None else []
     with contextlib.ExitStack() as stack:
         for each in others if tracker in others else [tracker, *others]:
-            stack.enter_context(_showing(each))
+            stack.enter_context(showing(each))
         yield
 
 
 @contextlib.contextmanager
-def _showing(tracker: ParameterTracker) -> Iterator[None]:
+def showing(tracker: ParameterTracker) -> Iterator[None]:
+    """For this optimizer alone."""
     agent, placement, optimizer = tracker.communicator, tracker.placement, tracker.optimizer
     if agent.world_size == 1 or agent.shows_shared_model:
         yield

@@ -6,7 +6,7 @@ the tensors' shapes, so every agent finds the same.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -45,6 +45,11 @@ class Fragment:
     def size(self) -> int:
         return self.rows * self.columns
 
+    @property
+    def nbytes(self) -> int:
+        """Of its values in the shared model."""
+        return self.size * (8 if self.is_float64 else 4)
+
     def cut(self, count: int) -> list["Fragment"]:
         """Up to `count` slabs. A matrix is cut across its longer side, to keep its rank."""
         if len(self.pieces) > 1:
@@ -81,6 +86,21 @@ def assign_owners(shapes: Sequence[TensorShape], shares: Sequence[float]) -> dic
             waiting = sorted(waiting + halves, key=lambda each: (each.is_matrix, each.size))
         else:
             owners[fragment] = owner
+            room[owner] -= fragment.size
+    return owners
+
+
+def without_absent(owners: dict[Fragment, int], shares: Mapping[int, float]) -> dict[Fragment, int]:
+    """The owners once only the agents in `shares` are present. Those keep what they had."""
+    total = sum(fragment.size for fragment in owners)
+    room = {agent: share * total for agent, share in shares.items() if share}
+    for fragment, owner in owners.items():
+        if owner in room:
+            room[owner] -= fragment.size
+    owners = dict(owners)
+    for fragment in sorted(owners, key=lambda each: -each.size):
+        if owners[fragment] not in room:
+            owners[fragment] = owner = max(room, key=room.__getitem__)
             room[owner] -= fragment.size
     return owners
 

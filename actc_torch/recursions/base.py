@@ -128,6 +128,11 @@ class Recursion(RecursionState):
     def hand_over(self) -> None:
         """Prepare for another recursion's `take_over`."""
 
+    def surrender(self) -> tuple[list[Tensor], list[Tensor]]:
+        """After `hand_over`, free all else, and return `base` and `residual` for good."""
+        residual, self.residual = self.residual, []
+        return self.base, residual
+
     def take_over(self, other: "Recursion") -> None:
         """In place of `start`, go on from a recursion that has nothing in flight. Both must have
         the same form of error feedback."""

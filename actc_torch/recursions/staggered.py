@@ -142,6 +142,10 @@ class Staggered(Recursion):
                 if guess := self._guess(part):
                     self._backends.select(part).add(self.layout, part, guess.values, -guess.lead)
 
+    def surrender(self) -> tuple[list[Tensor], list[Tensor]]:
+        self._guesses, self._sent = [], []
+        return super().surrender()
+
     def buffers(self) -> list[Tensor]:
         sent = [slot for slots in self._sent for slot in slots if self._delay]
         return [*self.base, *self.residual, *self._guesses, *sent, torch.from_numpy(self._leads)]

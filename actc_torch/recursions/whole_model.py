@@ -67,6 +67,10 @@ class WholeModelRecursion(Recursion):
                 yield self.gap[chunk.index]
                 yield self.drift.push[chunk.index]
 
+    def surrender(self) -> tuple[list[Tensor], list[Tensor]]:
+        self.gap, self.drift = [], None
+        return super().surrender()
+
     def take_over(self, other: Recursion) -> None:
         super().take_over(other)
         # Another kind of recursion is for the complete graph, where a gap of 0 is as good as any.

@@ -18,6 +18,7 @@ from ..cluster.rendezvous import identity
 from ..engine.statistics import Stats
 from ..errors import GraphSplitError, MismatchError
 from ..optim.checkpoint import load_checkpoint, save_checkpoint
+from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..topology.drawing import draw
@@ -183,7 +184,7 @@ class Trainer:
                 if self.config.share_moments and step % self.config.share_moments == 0:
                     optimizer.share_moments()
                 if step % evaluate_every == 0 and step < total:
-                    with optimizer.averaged(self.model, precision=precision):
+                    with common_model([optimizer], self.model, precision=precision):
                         self._evaluate()
                 if stopping or step % save_every == 0 or step == total:
                     self._save()
@@ -191,7 +192,8 @@ class Trainer:
                 leaving = self._signal or self.config.actc.get("on_failure") != "continue"
                 if stopping and leaving and step < total:
                     return None
-        with optimizer.averaged(self.model):
+        deliver_last_steps([optimizer])
+        with common_model([optimizer], self.model):
             self.task.export(self.folder)
             return self._evaluate()
 
@@ -225,7 +227,10 @@ _SAME_CLASSES = "With local data, all agents need the same class folders; some m
 
 def _pick_device(name: str) -> torch.device:
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        has_mps = torch.backends.mps.is_available()
+        name = "cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu"
+    if name == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("--device mps needs a Mac's GPU, and torch sees none. Use --device cpu.")
     if name == "cuda":
         if not torch.cuda.is_available():
             raise ValueError("--device cuda needs a GPU, and torch sees none. Use --device cpu.")

@@ -5,9 +5,9 @@ so a message can never cross from one epoch to the next.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch.distributed as dist
 from torch import Tensor
@@ -18,6 +18,12 @@ from .frames import Header
 #: A wait that is under way. About every 50 ms it yields the peer that it still waits for, so that
 #: the caller can decide to give up. It raises `TransportError` if a connection fails.
 Waiting = Generator[int, None, None]
+
+
+#: The answer to a request from outside the epoch. Each item is `bytes` or a JSON value.
+Reply = Generator[Any, None, None]
+#: The most bytes in one item of a reply.
+LONGEST_ITEM = 2**17
 
 
 class TransportError(Exception):
@@ -56,6 +62,13 @@ class Status(NamedTuple):
     farewells: dict[int, Header]  # of the peers that have left and said why
 
 
+class Reachability(NamedTuple):
+    """What knocking at the peers' addresses has shown."""
+
+    ended: list[int]  # their hosts answer, and their processes are gone
+    silences: dict[int, float]  # for each, the seconds in which its host has not answered
+
+
 class Transport(ABC):
     """One agent's connections to the other members of one epoch. All tensors are on the CPU."""
 
@@ -84,6 +97,14 @@ class Transport(ABC):
 
     @abstractmethod
     def status(self) -> Status: ...
+
+    @abstractmethod
+    def check_peers(self) -> Reachability:
+        """It does not wait, so call it again and again. It also works after `close`."""
+
+    @abstractmethod
+    def stop_checking(self) -> None:
+        """Forget what `check_peers` has found, and free what it holds."""
 
     @abstractmethod
     def ask_awaited(self, peer: int) -> int | None:
@@ -115,6 +136,17 @@ class Endpoint(ABC):
     @abstractmethod
     def open(self, contacts: Contacts) -> Transport:
         """The transport of a new epoch, as yet with no connection."""
+
+    @abstractmethod
+    def serve(self, answer: Callable[[Any], Reply]) -> None:
+        """Answer each `request` to this agent, in a thread of its own."""
+
+    @abstractmethod
+    def request(self, address: Address, value: Any, seconds: float) -> Reply:
+        """Ask the agent at that address, whether or not this one is in its epoch.
+
+        Raises OSError if the connection fails, or is silent for so many seconds.
+        """
 
     @abstractmethod
     def start_default_group(

@@ -10,7 +10,7 @@ import secrets
 import selectors
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 from . import addresses, secret
@@ -164,6 +164,35 @@ class ControlConnection:
             return secret.unseal(self.key, f"{not self.is_caller} {self._received}", self._read())
         except ValueError:
             raise SecretError("it has another ACTC_SECRET, or only one side has one") from None
+
+    def send_stream(self, items: Iterable[Any], seconds: float) -> None:
+        """Send JSON values, and `bytes` as they are. Each may take so many seconds."""
+        for item in items:
+            self.allow(seconds)
+            if isinstance(item, bytes):
+                self.send({"bytes": len(item)})
+                self._socket.sendall(item)
+            else:
+                self.send({"value": item})
+        self.allow(seconds)
+        self.send(None)
+
+    def receive_stream(self, seconds: float) -> Generator[Any, None, None]:
+        """What `send_stream` sent. Only the lengths of its `bytes` are signed."""
+        while True:
+            self.allow(seconds)
+            if (head := self.receive()) is None:
+                return
+            if "value" in head:
+                yield head["value"]
+                continue
+            while len(self._unread) < head["bytes"]:  # `poll` refuses too many
+                before = len(self._unread)
+                self.poll(_SLICE_SECONDS)
+                if len(self._unread) > before:
+                    self.allow(seconds)
+            data, self._unread = self._unread[: head["bytes"]], self._unread[head["bytes"] :]
+            yield data
 
     def _write(self, data: bytes) -> None:
         self._socket.settimeout(self.seconds_left)

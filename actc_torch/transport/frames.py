@@ -1,13 +1,13 @@
 """The frame around every message: a header, the payload, a checksum and an end mark."""
 
 import struct
-import zlib
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from .._utils.hashing import checksum
 from .._utils.memory import zeros
 from ..errors import MessageError
 
@@ -16,7 +16,6 @@ WIRE_VERSION = 1
 _HEADER = struct.Struct("<HHIQQQQQ")  # version, then the fields of Header, then the payload's size
 _TRAILER = struct.Struct("<I4s")
 _END = b"ACTC"
-_ROW = 512  # 64-bit words
 
 OVERHEAD = _HEADER.size + _TRAILER.size
 #: All that a message costs beside its payload. gloo adds three headers of 48 bytes.
@@ -64,7 +63,7 @@ class Frame:
 
     def seal(self, header: Header) -> None:
         _HEADER.pack_into(self._bytes, 0, WIRE_VERSION, *header, self._end - _HEADER.size)
-        _TRAILER.pack_into(self._bytes, self._end, _checksum(self._bytes[: self._end]), _END)
+        _TRAILER.pack_into(self._bytes, self._end, checksum(self._bytes[: self._end]), _END)
 
     def clear(self) -> None:
         """A transport may accept a short message, so wipe what would make the last one pass."""
@@ -79,12 +78,12 @@ class Frame:
         """The header, once the message has proved to be the one expected."""
         version, *fields, length = _HEADER.unpack_from(self._bytes)
         header, expected = Header(*fields), self._end - _HEADER.size
-        checksum, mark = _TRAILER.unpack_from(self._bytes, self._end)
+        stated, mark = _TRAILER.unpack_from(self._bytes, self._end)
         if version != WIRE_VERSION or header.kind not in tuple(Kind):
             fault = "has a damaged header"
         elif length != expected or mark != _END:
             fault = f"has the wrong length (its payload should be {expected} bytes)"
-        elif checksum != _checksum(self._bytes[: self._end]):
+        elif stated != checksum(self._bytes[: self._end]):
             fault = "has damaged content (its checksum fails)"
         elif header.kind == Kind.DATA and header.round != round_:
             fault = f"belongs to round {header.round}"
@@ -93,21 +92,6 @@ class Frame:
         else:
             return header
         raise rejected(sender, what or f"round {round_}", fault)
-
-
-def _checksum(data: memoryview) -> int:
-    """The CRC-32 of the row sums and column sums of the data's words, and of what is left over.
-
-    A CRC of every byte would be a fifth of a round's cost. Damage escapes the sums only if it
-    cancels in each row and each column at once.
-    """
-    rows = len(data) // (8 * _ROW)
-    checksum = zlib.crc32(data[8 * _ROW * rows :])
-    if rows:
-        words = np.frombuffer(data, "<u8", rows * _ROW).reshape(rows, _ROW)
-        for axis in (0, 1):
-            checksum = zlib.crc32(words.sum(axis).data, checksum)
-    return checksum
 
 
 def rejected(sender: int, what: str, fault: str) -> MessageError:

@@ -25,6 +25,7 @@ _TICK_SECONDS = 0.1
 _STRANGER_SECONDS = 30.0  # for a caller to show that it has the secret
 _MOST_CALLERS = 256
 _PROBE_EVERY = 1.0  # seconds
+_PROBE_PATIENCE = 2.5  # seconds. TCP itself would try again ever more rarely.
 
 _listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
 
@@ -138,20 +139,30 @@ class LivenessProbe:
 
     def __init__(self, address: Address, source: str | None, first_in: float) -> None:
         self._address, self._source = address, source
-        self._due = time.monotonic() + first_in
+        self._due = self._answered_at = time.monotonic() + first_in
         self._attempt: ConnectAttempt | None = None
-        self._is_gone = False
+        self._is_gone, self._is_silent = False, False
+
+    @property
+    def silence(self) -> float:
+        """The seconds since the host last answered, or 0 unless an attempt has failed since."""
+        return time.monotonic() - self._answered_at if self._is_silent else 0.0
 
     def is_gone(self) -> bool:
-        if self._attempt is None and not self._is_gone and time.monotonic() >= self._due:
+        now = time.monotonic()
+        if self._attempt is None and not self._is_gone and now >= self._due:
             self._attempt = ConnectAttempt(self._address, self._source)
+            self._due = now + _PROBE_PATIENCE
+        if self._attempt is None:
+            return self._is_gone
         try:
-            if self._attempt is None or not self._attempt.is_answered():
-                return self._is_gone
+            if not (is_answered := self._attempt.is_answered()) and now < self._due:
+                return False
         except OSError as error:  # any other fault may be the network's
-            self._is_gone = isinstance(error, ConnectionRefusedError)
+            is_answered = self._is_gone = isinstance(error, ConnectionRefusedError)
         self.close()
-        self._due = time.monotonic() + _PROBE_EVERY
+        self._due, self._is_silent = min(self._due, now + _PROBE_EVERY), not is_answered
+        self._answered_at = now if is_answered else self._answered_at
         return self._is_gone
 
     def close(self) -> None:

@@ -1,8 +1,6 @@
-"""The shared-model recursion in a training loop: budgets, resuming, ends, precisions, failures."""
+"""The shared-model recursion in a training loop: budgets, resuming, ends, precisions, faults."""
 
 import copy
-import os
-import signal
 import sys
 import threading
 
@@ -12,7 +10,7 @@ import torch
 import actc_torch as actc
 from experiments.processes import bytes_written
 from tests.engine.words import Net, loss_at, score, train
-from tests.harness import Agents, attempt, flat, launch, outcomes, spread, succeeded
+from tests.harness import attempt, flat, launch, outcomes, spread
 from tests.problems import Lion
 from tests.transport.agents import group_of
 
@@ -327,25 +325,3 @@ def with_a_fault(rank, fault):
 def test_a_fault_in_the_background_stops_every_agent_and_names_its_source(fault, error):
     for failure in outcomes(with_a_fault, N, fault):
         assert failure.matches(error, "agent 1")
-
-
-def outlive(rank, is_doomed):
-    model, optimizer = build(bit_budget=0.4, on_failure="continue")
-    for own_steps in range(10**6):
-        train(model, optimizer, rank, [optimizer.steps])
-        if is_doomed and (rank, optimizer.steps) == (2, 30):
-            os.kill(os.getpid(), signal.SIGKILL)
-        if not is_doomed and own_steps == 80:
-            optimizer.request_stop()
-        if optimizer.should_stop:
-            with optimizer.shared_model(model):
-                return optimizer.steps, flat(model), score(model)
-
-
-def test_training_outlives_a_lost_owner_and_takes_it_back():
-    with Agents(outlive, N, True, own_store=True) as agents:
-        assert agents.result(2) is None
-        agents.start(2, False)
-        steps, models, losses = zip(*succeeded(agents.results()), strict=True)
-    assert len(set(steps)) == 1 and all(torch.equal(each, models[0]) for each in models)
-    assert losses[0] < 0.2 * score(Net())

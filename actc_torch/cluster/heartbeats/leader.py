@@ -16,6 +16,7 @@ ROSTER, NOTICE, ALARM, LEAVERS = "roster", "notice", "alarm", "leavers"
 
 # Once connections have broken, waiting the whole timeout for a silent agent would be for nothing.
 _SILENCE_AFTER_A_BREAK = 10.0
+_SILENCE_AFTER_A_REFUSAL = 1.5  # if another agent has found it gone or out of reach as well
 _LEASE_SECONDS = 3.0
 
 
@@ -76,11 +77,14 @@ class Leader:
     def _heard(self, roster: Roster, beats: dict[int, Beat], alarm: Alarm) -> dict[int, Beat]:
         detector = self._detector
         detector.observe(beats)
-        limit = min(self._timeout, _SILENCE_AFTER_A_BREAK)
+        limits = dict.fromkeys(beats, min(self._timeout, _SILENCE_AFTER_A_BREAK))
+        for beat in (each for each in beats.values() if each.ready == roster.epoch):
+            for agent in {*beat.ended, *beat.unreachable} & {*roster.members}:
+                limits[agent] = min(limits[agent], _SILENCE_AFTER_A_REFUSAL)
         return {
             agent: beat
             for agent, beat in beats.items()
-            if detector.silence[agent] < limit
+            if detector.silence[agent] < limits[agent]
             and beat.stamp != alarm.silent
             and (agent in detector.proven or roster.holds(agent, beat.process))
         }

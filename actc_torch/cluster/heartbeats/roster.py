@@ -20,6 +20,7 @@ class Beat:
     stepping: bool = False  # its latest call was a step, not a collective one
     ready: str | None = None  # it waits for the epoch after this one
     unreachable: list[int] = field(default_factory=list)
+    ended: list[int] = field(default_factory=list)  # members whose ports refuse it
 
     @property
     def stamp(self) -> str:

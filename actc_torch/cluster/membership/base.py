@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 
 from ...errors import ACTCError, MismatchError
 from ...transport import addresses, farewells, make_endpoint
+from ...transport.addresses import Address
 from ...transport.base import Contacts, Transport
 from ..heartbeats.heartbeat import Heartbeat, StorePolicy
 from ..heartbeats.roster import Beat, Roster
@@ -40,10 +41,6 @@ class Membership(ABC):
     def _heartbeat(self) -> Heartbeat:
         assert self._heartbeat_if_any is not None
         return self._heartbeat_if_any
-
-    @abstractmethod
-    def connect(self) -> bool:
-        """Form the first process group. True if the other agents were already training."""
 
     def note_start(self) -> None:  # noqa: B027
         """The agents have started to train, with this one among them."""
@@ -91,6 +88,7 @@ class Membership(ABC):
                     self._before_applying(roster)
                     beat.ready, hopeful_at = roster.epoch, time.monotonic()
                     heart.hurry()
+                self._while_checking_in()
                 heart.check_store(now - start)
                 absent.intersection_update(absent if notice.absent is None else notice.absent)
                 if notice.absent is None or now - heart.last_contact > 3 * max(beat.interval, 1):
@@ -110,16 +108,22 @@ class Membership(ABC):
     def _before_applying(self, roster: Roster) -> None:  # noqa: B027
         """This agent has seen a roster without it, and is about to ask for a place in the next."""
 
+    def _while_checking_in(self) -> None:  # noqa: B027
+        """It is called many times a second."""
+
+    def _addresses_in(self, roster: Roster) -> dict[int, Address]:
+        return {
+            member: (host or self._route.store_host, port)
+            for member, (host, port) in zip(roster.members, roster.addresses, strict=True)
+        }
+
     def _patience_with(self, peer: int) -> float:
         """The seconds that connecting to this peer may take."""
         return self._timeout
 
     def _enter(self, roster: Roster) -> None:
         """Begin the roster's epoch, and open the connections that the collectives need."""
-        reachable_at = {
-            member: (host or self._route.store_host, port)
-            for member, (host, port) in zip(roster.members, roster.addresses, strict=True)
-        }
+        reachable_at = self._addresses_in(roster)
         patience = {member: self._patience_with(member) for member in roster.members}
         contacts = Contacts(roster.epoch, reachable_at, patience, not self._policy.is_vital)
         self._transport = self.endpoint.open(contacts)

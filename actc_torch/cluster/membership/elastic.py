@@ -12,6 +12,8 @@ from pathlib import Path
 
 from ...errors import MembershipError, PeerError
 from ...transport import farewells
+from ...transport.addresses import Address
+from ...transport.base import Transport
 from ..heartbeats.heartbeat import StorePolicy
 from ..heartbeats.roster import Roster
 from ..rendezvous import MUST_MATCH, Rendezvous
@@ -28,6 +30,10 @@ _MAX_EXCLUSIONS = 4
 _RETRY_SECONDS = 10.0
 
 
+class LeftOutError(Exception):
+    """A job may be running without this agent, which has not asked for a place in it yet."""
+
+
 class ElasticMembership(Membership):
     """A job with a new epoch whenever an agent is lost or asks to join."""
 
@@ -39,10 +45,8 @@ class ElasticMembership(Membership):
         self._has_started = False  # until then, to be left out is an error
         self._exclusions = 0
         self._suspects: dict[int, float] = {}  # seconds for the next attempt to connect to each
-
-    def connect(self) -> bool:
-        self._listen()
-        return self.regroup()
+        self._left: Transport | None = None  # of the last epoch, until the next is known
+        self._may_apply, self._paused_in = True, ""
 
     def note_start(self) -> None:
         self._has_started = True
@@ -64,16 +68,27 @@ class ElasticMembership(Membership):
         if heart.notice.admissible and heart.beat.stepping and heart.notice.epoch == heart.epoch:
             raise PeerError("an agent asks to rejoin")
 
-    def regroup(self) -> bool:
-        """Leave the current epoch, and enter the next one that has this agent.
+    def running_members(self) -> dict[int, Address]:
+        """The addresses of the other agents in the latest roster, who may or may not be alive."""
+        addresses = self._addresses_in(self._heartbeat.roster)
+        return {member: address for member, address in addresses.items() if member != self.agent}
 
-        True if it enters as a newcomer, which needs a live agent's parameters.
+    def regroup(self, may_apply: bool = True) -> bool:
+        """Leave the current epoch if there is one, and enter the next that has this agent.
+
+        True if it enters as a newcomer, which needs a live agent's parameters. Unless it
+        `may_apply` for a place, an agent that finds itself left out raises LeftOutError.
         """
-        is_new = False
+        if self._heartbeat_if_any is None:
+            self._listen()
+        is_new, self._may_apply = False, may_apply
         while True:
             was_running = self._heartbeat.epoch is not None
             self._leave_epoch()
-            roster = self._check_in()
+            try:
+                roster = self._check_in()
+            finally:
+                self._stop_checking()
             if roster.fresh and was_running:
                 raise MembershipError(self._explain_absence([]))
             is_new |= self.agent in roster.newcomers
@@ -90,27 +105,46 @@ class ElasticMembership(Membership):
         if self._transport is None:
             return
         heart, status = self._heartbeat, self._transport.status()
-        heart.beat.unreachable = status.unreachable
+        unreachable = sorted({*status.unreachable, *self._watchdog.unreachable})
+        heart.beat.unreachable = unreachable
         is_stalled = heart.alarm.stalled and heart.alarm.epoch == heart.epoch
         for peer in status.connected:
             self._suspects.pop(peer, None)
             if is_stalled:
                 self._suspects[peer] = _RETRY_SECONDS
-        for peer in status.unreachable:
+        for peer in unreachable:
             self._suspects[peer] = self._suspects.get(peer, _RETRY_SECONDS / 1.5) * 1.5
         self._transport.close(farewells.farewell(self.agent, 0), 0.0)
+        self._transport, self._left = None, self._transport
+
+    def _while_checking_in(self) -> None:
+        """A port that refuses shows a kill long before the heartbeats would."""
+        if self._left is not None:
+            self._heartbeat.beat.ended = self._left.check_peers().ended
+
+    def _stop_checking(self) -> None:
+        if self._left is not None:
+            self._left.stop_checking()
+        self._left, self._heartbeat.beat.ended = None, []
 
     def _make_watchdog(self) -> Watchdog:
-        return HeartbeatWatchdog(self._heartbeat, self._timeout)
+        self._watchdog = HeartbeatWatchdog(self._heartbeat, self._timeout)
+        return self._watchdog
 
     def _patience_with(self, peer: int) -> float:
         return min(self._suspects.get(peer, self._timeout), self._timeout)
 
     def _before_applying(self, roster: Roster) -> None:
+        agent, heart = self.agent, self._heartbeat
+        if agent in roster.excluded and heart.epoch is not None and self._paused_in != roster.epoch:
+            self._paused_in = roster.epoch
+            self._pause()
+        if roster.members and not (self._may_apply or roster.holds(agent, heart.beat.process)):
+            raise LeftOutError
+
+    def _pause(self) -> None:
         """Every attempt to rejoin interrupts the others, so try less and less often."""
         agent, heart = self.agent, self._heartbeat
-        if agent not in roster.excluded or heart.epoch is None:
-            return
         self._exclusions += 1
         if self._exclusions > _MAX_EXCLUSIONS or not self._has_started:
             raise MembershipError(f"Agent {agent} cannot reach its peers. {self.endpoint.advice}")

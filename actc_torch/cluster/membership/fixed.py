@@ -12,16 +12,16 @@ class FixedMembership(Membership):
 
     _policy = StorePolicy(is_vital=False, timeouts=1, error=PeerError)
 
-    def connect(self) -> bool:
+    def connect(self) -> None:
+        """Form the process group."""
         if self.agents == 1:
             self._start_default_group("alone", None)
-            return False
+            return
         self._listen()
         self._enter(self._check_in())
         # In a store that several jobs may share, the beats go on, to show that this name is taken.
         if self._rendezvous.store is not None:
             self._heartbeat.stop(0.5)
-        return False
 
     def _make_watchdog(self) -> Watchdog:
         return TimeoutWatchdog(self.agent, self._timeout, self.endpoint.advice)

@@ -4,12 +4,16 @@ import contextlib
 import functools
 import hashlib
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from llvmlite import binding
+from numba.core import event
 from numba.core.caching import FunctionCache
+
+from ..._utils.announcing import announce
 
 logger = logging.getLogger(__name__)
 
@@ -73,6 +77,28 @@ class _ForgivingCache(FunctionCache):
                     self.cache_path,
                     error,
                 )
+
+
+class _CompilingNotice(event.Listener):
+    """Says once why the first start on a host is slow. Numba tells it only of real compiling."""
+
+    def __init__(self) -> None:
+        self._is_due = os.environ.get("LOCAL_RANK", "0") == "0"  # one line for a host
+
+    def on_start(self, compiling: Any) -> None:
+        if self._is_due and compiling.data["dispatcher"].__module__.startswith("actc_torch."):
+            self._is_due = False
+            announce(
+                __name__,
+                "actc: compiling the kernels for this processor, which takes about a minute. They "
+                "are kept on disk, so later starts on this host skip it.",
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilingNotice())
 
 
 def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:

@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 #: Seconds in a step that are never worth a loss of quality.
 NEGLIGIBLE = 0.004
-#: The factor by which TCP's and Ethernet's headers lengthen a long message.
-HEADERS = 1.06
 
 
 class Conditions(NamedTuple):

@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ...cluster.probe import HEADERS
 from ...compression import Compressor, make_compressor
 from ...corrections.drift import RECENTRE_EVERY
 from ...options import Options
 from ...topology import Topology
 from ...transport.frames import ENVELOPE, OVERHEAD
 from ..tunable import compressor_ladder
-from .conditions import HEADERS, NEGLIGIBLE, Conditions
+from .conditions import NEGLIGIBLE, Conditions
 
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
 SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink

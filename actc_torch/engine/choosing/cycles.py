@@ -6,13 +6,13 @@ import statistics
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from ...cluster.probe import HEADERS
 from ...compression import make_compressor
 from ...corrections.outer_rates import TensorKind
 from ...options import Options
 from ...recursions.shared_model.plan import Ownership, Plan
 from ...transport.frames import ENVELOPE
-from ..configuration import shares_among
-from .conditions import HEADERS, Candidate, Conditions
+from .conditions import Candidate, Conditions
 from .costs import COUNTS, SAME_RATE
 
 SHORTEST_CYCLE = 4  # a shorter one trains no better, and takes more of the processor
@@ -61,9 +61,8 @@ class CycleModel:
         self._plan = functools.cache(self._make_plan)
 
     def _find_ownership(self, compressor: Any, shares: tuple[float, ...] | None) -> Ownership:
-        return Ownership(
-            self._kinds, shares_among(self._members, shares), make_compressor(compressor)
-        )
+        codec = make_compressor(compressor)
+        return Ownership(self._kinds, codec, self._agents, self._members, shares)
 
     def _make_plan(self, layout: _Layout) -> Plan:
         """Its messages are the same for any length of the cycle."""

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._utils.announcing import announce
+from ...cluster import probe
 from ...cluster.process_group import ProcessGroup
 from ...recursions.shared_model.timing import time_work
 from .. import fitting, switching
 from ..choosing.conditions import NEGLIGIBLE, Candidate, Conditions
 from ..cycle import Cycle
 from ..state import AgentState
-from . import probe
 from .clock import Timing
 
 WHAT = "tuning"
@@ -49,8 +49,8 @@ class History:
     caution: float = 1.0
     #: Whether the last review found a wait that the probe did not explain.
     is_doubtful: bool = False
-    #: Whether the options in force were chosen before any step had been timed.
-    is_provisional: bool = False
+    #: The options in force, if they were chosen before any step had been timed.
+    provisional: dict[str, Any] = field(default_factory=dict)
     switched_at: int = 0  # the round
     hold: int = _FIRST_HOLD  # the rounds after a switch in which no quality is taken back
 
@@ -63,17 +63,26 @@ class Retuning:
         load = fitting.find_load(state, members, state.config.given)
         self._chooser = fitting.make_chooser(state, members, load)
 
-    def before_the_first_round(self, group: ProcessGroup) -> None:
-        """Spare a slow link that round. No step has been timed yet, so the choice is for now."""
+    def choose_provisionally(self, group: ProcessGroup) -> None:
+        """Find options that spare a slow link the first rounds. No step has been timed yet."""
         chooser, history = self._chooser, self._history
         if max(chooser.rounds.bytes_per_round(chooser.rounds.given_setting)) <= _QUICK_ON_ANY_LINK:
             return
-        self._probe(group, 0.0)
-        conditions = self._conditions(_GUESSED_COMPUTE)
-        choice = chooser.best(conditions).choice
+        if not history.uplinks:
+            self._probe(group, 0.0)
+        choice = chooser.best(self._conditions(_GUESSED_COMPUTE)).choice
         if chooser.cycles:
             choice = chooser.cycles.provisional(_PROVISIONAL_CYCLE) if "cycle" in choice else {}
-        history.is_provisional = self._switch(group, choice, conditions)
+        history.provisional = choice
+
+    def before_the_first_round(self, group: ProcessGroup) -> None:
+        """Switch to those options, unless the start has had them."""
+        history = self._history
+        if not self._state.progress.choice:
+            self.choose_provisionally(group)
+        if history.provisional:
+            self._switch(group, history.provisional)
+            self._announce(group, self._conditions(_GUESSED_COMPUTE))
 
     def review(self, group: ProcessGroup, timings: Collection[Timing]) -> bool:
         """Switch to better options if there are any, and say whether there were."""
@@ -98,8 +107,11 @@ class Retuning:
         encoding = 0.0 if options.cycle else slowest.codec / options.local_steps
         conditions = self._conditions(compute, slowest.share)._replace(encoding=encoding)
         better = self._find_better(conditions, compute + waited if is_over else 0.0)
-        history.is_provisional = False
-        return bool(better and self._switch(group, better.choice, conditions, better.step_seconds))
+        history.provisional = {}
+        if not (better and self._switch(group, better.choice)):
+            return False
+        self._announce(group, conditions, better.step_seconds)
+        return True
 
     def _find_better(self, conditions: Conditions, too_long: float) -> Candidate | None:
         """`too_long` is the time that a step has taken, or 0 if that was acceptable."""
@@ -108,7 +120,7 @@ class Retuning:
             self._chooser.assess(state.config.options, conditions),
             self._chooser.best(conditions),
         )
-        if history.is_provisional:
+        if history.provisional:
             return best
         if best.step_seconds < 0.95 * min(too_long, now.step_seconds):
             return best
@@ -135,11 +147,14 @@ class Retuning:
 
     def _probe(self, group: ProcessGroup, waited: float) -> None:
         state, history, rounds = self._state, self._history, self._chooser.rounds
-        assert state.neighbours is not None
+        edges = probe.Edges(group.peers, group.peers)  # before the start, the graph is complete
+        if state.neighbours is not None:
+            edges = probe.Edges(state.neighbours.senders, state.neighbours.receivers)
+        group.connect_to([*edges.senders, *edges.receivers], WHAT)
         if isinstance(state.channel, Cycle):
             state.channel.settle()  # or its messages would slow the probe's
         size = max(rounds.message_bytes(each, 1) for each in rounds.given_setting.compressors)
-        uplinks, latency, history.probe_seconds = probe.time_links(group, state.neighbours, size)
+        uplinks, latency, history.probe_seconds = probe.time_links(group, edges, size)
         before, slowest = min(history.uplinks.values(), default=0.0), min(uplinks.values())
         if not before / _CHANGED <= slowest <= before * _CHANGED:  # it is another link now
             history.caution = 1.0
@@ -160,21 +175,19 @@ class Retuning:
         measured = Conditions(compute, uplinks, history.latency, share, (as_agent, as_owner))
         return measured.slowed(history.caution)
 
-    def _switch(
-        self,
-        group: ProcessGroup,
-        choice: dict[str, Any],
-        conditions: Conditions,
-        step_seconds: float | None = None,
-    ) -> bool:
+    def _switch(self, group: ProcessGroup, choice: dict[str, Any]) -> bool:
         state = self._state
         if choice == state.progress.choice:
             return False
         switching.switch(state, group, choice)
         self._history.switched_at, self._history.probed_wait = state.progress.rounds, 0.0
-        if group.agent == group.members[0]:
-            announce(__name__, _explanation(state, conditions, step_seconds))
         return True
+
+    def _announce(
+        self, group: ProcessGroup, conditions: Conditions, step_seconds: float | None = None
+    ) -> None:
+        if group.agent == group.members[0]:
+            announce(__name__, _explanation(self._state, conditions, step_seconds))
 
 
 def _explanation(state: AgentState, conditions: Conditions, step: float | None) -> str:

@@ -9,12 +9,11 @@ import math
 import statistics
 import time
 from dataclasses import asdict
-from typing import NamedTuple
-
-import torch
+from typing import Any, NamedTuple
 
 from ...cluster.process_group import ProcessGroup
 from ..choosing.conditions import NEGLIGIBLE
+from ..neighbours import graph_among, is_complete
 from ..state import AgentState, SharedPipeline
 from .balance import Balance
 from .clock import Clock, Timing
@@ -29,7 +28,7 @@ class _Report(NamedTuple):
 
     timing: Timing
     is_timed: bool
-    is_free: bool  # to switch: it has data, and no stop or resync is on its way
+    is_free: bool  # to switch: it has data, and no stop, resync or newcomer is on its way
     review_seconds: float  # of the last, without its probe
     batches: Batches | None
 
@@ -46,10 +45,20 @@ class Tuner:
         self._round_began = self._waited_before = 0.0
         self.balance: Balance | None = None
 
+    def first_choice(self, group: ProcessGroup) -> dict[str, Any]:
+        """Collective, in the first start: the shared model, if the link looks too slow for rounds.
+
+        Rounds would allocate their buffers on the parameters' device, only to free them again.
+        """
+        config = self._state.config
+        if config.tunable_with_a_cycle and is_complete(
+            graph_among(group.members, config.graph, config.given)
+        ):
+            Retuning(self._state, group.members, self._history).choose_provisionally(group)
+        return self._history.provisional
+
     def before_round(self, group: ProcessGroup, active: bool) -> None:
         state = self._state
-        if (device := state.tensors.layout.chunks[0].device).type != "cpu":
-            torch.accelerator.synchronize(device)  # or its computing would count as the round's
         self._clock.enter_round()
         if state.last_start.unseen:
             self._begin(group, active)
@@ -82,9 +91,11 @@ class Tuner:
             self._stragglers = StragglerDetector(**stragglers[eldest])
         is_tunable = state.config.tunable or state.config.tunable_with_a_cycle
         self._retuning = Retuning(state, group.members, self._history) if is_tunable else None
-        if self._retuning and all(free) and not (self._history.reviews or progress.choice):
+        if self._history.provisional != progress.choice:  # a checkpoint has brought its own
+            self._history.provisional = {}
+        if self._retuning and all(free) and not self._history.reviews:
             self._retuning.before_the_first_round(group)
-        span, lag = (1, 0) if self._history.is_provisional else self._span_and_lag()
+        span, lag = (1, 0) if self._history.provisional else self._span_and_lag()
         self._clock.forget(and_next=1 + lag, span=span)
         self._next_review = progress.rounds + _FIRST_WINDOW * span + lag
 
@@ -97,7 +108,10 @@ class Tuner:
     def _is_free(self, active: bool) -> bool:
         progress = self._state.progress
         is_stopping = progress.stop_requested or progress.stop_round > progress.rounds
-        return active and not (is_stopping or progress.awaits_resync or progress.suspended)
+        is_serving = self._state.standing.stretch > 1
+        return active and not (
+            is_stopping or progress.awaits_resync or progress.suspended or is_serving
+        )
 
     def _gather(self, group: ProcessGroup, active: bool) -> dict[int, _Report]:
         clock, balance = self._clock, self.balance

@@ -74,8 +74,9 @@ class Contents:
         archive.write(path, {"format": _FORMAT, **fields})
 
     @classmethod
-    def read(cls, source: Path | IO[bytes]) -> "Contents":
-        fields = archive.read(source)
+    def read(cls, source: Path | IO[bytes], lazily: bool = False) -> "Contents":
+        """With `lazily`, the tensors of the model and the optimizers stay in the file for now."""
+        fields = archive.read_lazily(source) if lazily else archive.read(source)
         if not isinstance(fields, dict) or fields.pop("format", None) != _FORMAT:
             raise CheckpointError(f"{source} is not a checkpoint")
         if (version := fields.pop("version", None)) not in range(1, FORMAT_VERSION + 1):
@@ -87,6 +88,8 @@ class Contents:
             if version == 1:
                 fields["optimizers"], scheduler = [fields.pop("optimizer")], fields.pop("scheduler")
                 fields["schedulers"] = [] if scheduler is None else [scheduler]
+            for name in ("schedulers", "random", "extra"):
+                fields[name] = archive.in_memory(fields[name])
             return cls(**fields)
         except (KeyError, TypeError) as error:
             raise CheckpointError(f"{source} is not a whole checkpoint ({error})") from error
@@ -106,7 +109,16 @@ class Contents:
         sharded = (p for optimizer in optimizers for p in parameters_of(optimizer) if is_shard(p))
         if (like := next(sharded, None)) is not None:
             mesh = like.device_mesh  # type: ignore[attr-defined]
-            self.model, self.optimizers = shards.rewrap([self.model, self.optimizers], mesh)
+            self.model, self.optimizers = shards.rewrap(
+                archive.in_memory([self.model, self.optimizers]), mesh
+            )
+
+    def load_optimizers(self, optimizers: Sequence[ACTCOptimizer]) -> None:
+        """What is still in the file is read into the optimizers' own tensors, where they fit."""
+        for optimizer, state in zip(optimizers, self.optimizers, strict=True):
+            inner = {key: value for key, value in state.items() if key != "actc"}
+            inner = archive.in_memory(inner, optimizer.optimizer.state_dict())
+            optimizer.load_state_dict(inner | {"actc": state["actc"]})
 
     def restore_generators(self) -> None:
         random.setstate(self.random["python"])

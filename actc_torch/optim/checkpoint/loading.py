@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import nn
 
+from ..._utils.archive import in_memory
 from ...errors import CheckpointError
 from ..optimizer import ACTCOptimizer
 from .arguments import Optimizers, listed
@@ -62,7 +63,7 @@ def load_checkpoint(
 
 
 def _read(path: Path, step: int, agent: int) -> Contents:
-    contents = Contents.read(path)
+    contents = Contents.read(path, lazily=True)
     if (contents.step, contents.agent) != (step, agent):
         raise CheckpointError(f"{path} holds rank {contents.agent} at step {contents.step}")
     return contents
@@ -101,7 +102,7 @@ def _agree_on(
         if (data := optimizer.communicator.broadcast(data, donor)) is None:
             return _agree_on(step, files, optimizer, insist_on_whole)  # the donor was lost
         if optimizer.rank in lacking:
-            content = Contents.read(io.BytesIO(data))
+            content = Contents.read(io.BytesIO(data), lazily=True)
     assert content is not None
     borrowers = [k for k in reports if k in lacking or readers[k]["owner"] != k]
     if borrowers and not optimizer.communicator.is_late:
@@ -138,11 +139,10 @@ def _restore(
     current = model.state_dict(keep_vars=True)
     contents.model.update({name: value for name, value in current.items() if id(value) in live})
     try:
-        model.load_state_dict(contents.model)
-        for optimizer, state in zip(optimizers, contents.optimizers, strict=True):
-            if not whole:
-                state["actc"].update(agent=optimizer.rank, buffers=None)
-            optimizer.load_state_dict(state)
+        model.load_state_dict(in_memory(contents.model, current))
+        for state in contents.optimizers if not whole else ():
+            state["actc"].update(agent=optimizers[0].rank, fingerprint="")
+        contents.load_optimizers(optimizers)
     except CheckpointError:
         raise
     except (RuntimeError, ValueError) as error:

@@ -45,11 +45,13 @@ def save_checkpoint(
         contents.write(path)
     except (OSError, TypeError) as error:
         problem = f"agent {first.rank}: {error}"
-    problems = first.gather(problem)
+    outcomes = first.gather([problem, str(path.resolve())])
+    problems = {agent: problem for agent, (problem, _) in outcomes.items()}
     in_node = placement.gather(list(problems.values()))
     if failed := [problem for each in in_node for problem in each if problem]:
         raise CheckpointError(f"The checkpoint was not saved; older ones are kept. {failed[0]}")
     place.note_use(optimizers)
+    first.communicator.note_checkpoints({agent: file for agent, (_, file) in outcomes.items()})
     if problems.keys() == steps.keys():
         place.prune(step, keep)
     return path

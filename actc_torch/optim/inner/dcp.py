@@ -5,6 +5,7 @@ rank's values to be the same.
 """
 
 import sys
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -46,3 +47,28 @@ def take_position(state: dict[str, Any]) -> Position | None:
     if found is not None:
         state["param_groups"] = [{k: v for k, v in group.items() if k != _KEY} for group in groups]
     return found
+
+
+class RoundTrip:
+    """Tells a state that comes back as it was taken from one with another rank's weights.
+
+    Only the second needs a resync. `digest` returns a checksum of the weights as they are.
+    """
+
+    def __init__(self) -> None:
+        self._position: Position | None = None
+        self._digest: object = None
+        self._has_returned = False
+
+    def note_export(self, position: Position, digest: Callable[[], object]) -> None:
+        if position != self._position:
+            self._position, self._digest = position, digest()
+
+    def is_return(self, loaded: Position, now: Position) -> bool:
+        self._has_returned = tuple(loaded) == now == self._position
+        return self._has_returned
+
+    def has_changed_weights(self, digest: Callable[[], object]) -> bool:
+        """It answers once for each return."""
+        has_returned, self._has_returned = self._has_returned, False
+        return has_returned and digest() != self._digest

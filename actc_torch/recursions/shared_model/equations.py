@@ -37,15 +37,8 @@ from .orthogonalising import orthogonalise
 from .plan import Slot
 
 
-class AgentBuffers(NamedTuple):
-    """What every agent keeps for a fragment."""
-
-    shared: Tensor  # s
-    residual: Tensor  # r_k
-
-
 class OwnerBuffers(NamedTuple):
-    """What only its owner keeps for a fragment."""
+    """What a fragment's owner keeps, beside the s and r_k that every agent has."""
 
     momentum: Tensor  # u
     residual: Tensor  # r

@@ -6,7 +6,8 @@ plain mean it would outvote those that see it often. The owner undoes that:
     p_k[i, j] is proportional to sqrt(row_k[i] * column_k[j])
 
 `row_k` and `column_k` are the means of v_k along the fragment's rows and columns. Each travels as
-one byte on a logarithmic scale, and each turn brings only a slice of them.
+one byte on a logarithmic scale, and each turn brings only a slice of them. The rows are divided by
+Adam's bias correction, since agents may differ in their step counts, and the columns by their mean.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._utils.host_copies import Download
+from ...backends.staging import Pending
+from ...corrections.moments import bias_correction
+from ...corrections.short_steps import ShortSteps
 from ...parameters.fragments import Fragment
+from .storage import block_of
 
 ONE = 190  # the code of a mean of 1
 _CODES_PER_DOUBLING = 2
@@ -25,17 +31,43 @@ def count_means(fragment: Fragment) -> int:
     return fragment.rows + (fragment.columns if fragment.columns > 1 else 0)
 
 
-def encode_means(moment: Tensor, correction: float) -> Tensor:
-    """The codes of a matrix's row means, and then of its column means over the mean of all.
+def read_codes(fragment: Fragment, inner: ShortSteps | None) -> Pending[Tensor]:
+    """The codes of the fragment's moments as they are now. A device only takes the means."""
+    assert inner is not None
+    found = [inner.moment(piece.position) for piece in fragment.pieces]
+    tensors: list[Tensor] = []
+    for piece, moment in zip(fragment.pieces, found, strict=True):
+        if moment:
+            block = block_of(piece, moment.values).reshape(len(piece.rows), -1)
+            means = (block.mean(axis, dtype=torch.float32) for axis in (1, 0))
+            tensors += [moment.steps, *(means if block.shape[1] > 1 else [block])]
+    download = Download(tensors)
 
-    The rows are divided by Adam's bias `correction`, since agents may differ in their step counts.
-    """
-    rows = moment.mean(1, dtype=torch.float32)
-    means = rows / correction
-    if moment.shape[1] > 1:
-        means = torch.cat([means, moment.mean(0, dtype=torch.float32) / rows.mean()])
-    codes = means.cpu().log2().mul_(_CODES_PER_DOUBLING).add_(ONE).round_()
+    def finish() -> Tensor:
+        values, codes = iter(download.result()), []
+        for piece, moment in zip(fragment.pieces, found, strict=True):
+            if moment:
+                correction = float(bias_correction(moment.decay, float(next(values)), None))
+                rows = next(values).float().view(-1)
+                codes.append(_encode(rows / correction))
+                codes += [_encode(next(values) / rows.mean())] if fragment.columns > 1 else []
+            else:  # this agent has had no gradient for it, and so gets no say
+                count = len(piece.rows) if piece.columns is None else count_means(fragment)
+                codes.append(torch.zeros(count, dtype=torch.uint8, device="cpu"))
+        return torch.cat(codes)
+
+    return Pending(finish, download.is_ready)
+
+
+def _encode(means: Tensor) -> Tensor:
+    codes = means.log2().mul_(_CODES_PER_DOUBLING).add_(ONE).round_()
     return codes.nan_to_num_(0).clamp_(0, 255).to(torch.uint8)
+
+
+def for_members(codes: Tensor, old: Sequence[int], new: Sequence[int]) -> Tensor:
+    """An owner's rows of codes, for other agents. One that is new begins with the typical row."""
+    rows, typical = dict(zip(old, codes, strict=True)), codes.float().mean(0).to(codes.dtype)
+    return torch.stack([rows.get(agent, typical) for agent in new])
 
 
 def weighted_mean(

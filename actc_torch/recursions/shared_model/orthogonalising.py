@@ -18,28 +18,37 @@ import math
 import torch
 from torch import Tensor
 
-from ..._utils.devices import moved
+from ..._utils.host_copies import Download, has_streams, on_side_stream, upload
 
 _CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
 _MOST_GAIN = 3.0  # of O's part in the result, over the projection of X on O
 
 
 def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
-    """The matrix `x` with even singular values. The two large products run on `device`."""
+    """The matrix `x`, which is on the CPU, with even singular values.
+
+    The two large products run on `device`, if a second thread may use it.
+    """
     lowest, highest = map(float, torch.aminmax(x))
     if not torch.finfo(x.dtype).tiny < (peak := max(-lowest, highest)) < math.inf:
         return x
-    is_tall = x.shape[0] > x.shape[1]
-    y = moved(x / peak, device, torch.float32)  # or its squares could underflow
-    gram = (y.T @ y if is_tall else y @ y.T).cpu()
-    energy = float(gram.trace())
-    gram /= energy / len(gram)
-    factor = _inverse_root(gram).to(device)
-    flat = y @ factor if is_tall else factor @ y
+    is_tall, device = x.shape[0] > x.shape[1], device if has_streams(device) else x.device
+    y = (x / peak).float()  # or its squares could underflow
+    with on_side_stream(device):
+        there = upload(y, device)
+        gram = _on_host(there.T @ there if is_tall else there @ there.T)
+        energy = float(gram.trace())
+        gram /= energy / len(gram)
+        factor = upload(_inverse_root(gram), device)
+        flat = _on_host(there @ factor if is_tall else factor @ there)
     overlap, length = (float(flat.view(-1).dot(each.view(-1))) for each in (y, flat))
     share = min(_MOST_GAIN * overlap**2 / (energy * length), 1.0)
     flat.mul_(share * energy / overlap).add_(y, alpha=1 - share)
-    return moved(flat, x.device, x.dtype).mul_(peak)
+    return flat.to(x.dtype).mul_(peak)
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    return tensor if tensor.is_cpu else Download([tensor]).result()[0]
 
 
 def _inverse_root(gram: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from ...compression import Compressor
 from ...compression.compact_eden import compact
 from ...corrections.outer_rates import OuterRates, TensorKind, outer_rates
-from ...parameters.fragments import Fragment, assign_owners, assign_turns
+from ...parameters.fragments import Fragment, assign_owners, assign_turns, without_absent
 from .moments import count_means
 
 DECAY_BYTES = 4
@@ -73,13 +73,28 @@ class Turn(NamedTuple):
 
 
 class Ownership:
-    """The fragments of a model and their owners. They do not depend on the cycle's length."""
+    """The fragments of a model and their owners. They do not depend on the cycle's length.
+
+    The model is cut for all `agents`, present or not. So the loss of one changes no fragment and no
+    turn, and the other `members` keep their outer momentum. `weights` has a number for each agent,
+    in proportion to which it owns.
+    """
 
     def __init__(
-        self, kinds: Sequence[TensorKind], shares: Sequence[float], compressor: Compressor
+        self,
+        kinds: Sequence[TensorKind],
+        compressor: Compressor,
+        agents: int,
+        members: Sequence[int],
+        weights: Sequence[float] | None = None,
     ) -> None:
-        self.kinds, self.agents, self.compressor = kinds, len(shares), compact(compressor)
-        self.owners = assign_owners([kind.shape for kind in kinds], shares)
+        self.kinds, self.compressor = kinds, compact(compressor)
+        self.members, self.agents = list(members), len(members)
+        everyone = list(_shares(range(agents), weights).values())
+        self.usual_owners = assign_owners([kind.shape for kind in kinds], everyone)
+        present = without_absent(self.usual_owners, _shares(members, weights))
+        #: For each fragment, a position among the members.
+        self.owners = {fragment: self.members.index(k) for fragment, k in present.items()}
         self.entries = sum(fragment.size for fragment in self.owners)
 
     def slots(self, cycle: int) -> list[Slot]:
@@ -117,7 +132,7 @@ class Plan:
         slot_of = {slot.fragment: slot for slot in self.slots}
         self.turns = [
             _by_owner([slot_of[fragment] for fragment in fragments])
-            for fragments in assign_turns(ownership.owners, parts)
+            for fragments in assign_turns(ownership.usual_owners, parts)
         ]
         #: The most steps from one turn to the next.
         self.gap = math.ceil(cycle / len(self.turns))
@@ -144,6 +159,12 @@ class Plan:
             [[slot.index, slot.owner, slot.nbytes, slot.side_bytes] for slot in turn.all_slots()]
             for turn in self.turns
         ]
+
+
+def _shares(agents: Sequence[int], weights: Sequence[float] | None) -> dict[int, float]:
+    """Shares that sum to 1. They are equal if no weights were given, or if all of these are 0."""
+    total = sum(weights[agent] for agent in agents) if weights else 0
+    return {k: weights[k] / total if weights and total else 1 / len(agents) for k in agents}
 
 
 def _by_owner(slots: Sequence[Slot]) -> Turn:

@@ -1,13 +1,15 @@
 """The listener at which other agents arrange their gloo connections to this one."""
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
 
 from .. import secret
 from ..addresses import Address
-from ..base import Contacts, Endpoint, Transport
-from ..control import ControlConnection
+from ..base import Contacts, Endpoint, Reply, Transport
+from ..control import ControlConnection, open_socket
 from ..listener import Listener
 from . import connection, environment, groups
 from .pool import ConnectionPool
@@ -27,6 +29,7 @@ class GlooEndpoint(Endpoint):
         self._source: str | None = None
         self._listener: Listener | None = None
         self._transport: GlooTransport | None = None
+        self._answer_request: Callable[[Any], Reply] | None = None
 
     @property
     def platform(self) -> str:
@@ -45,8 +48,23 @@ class GlooEndpoint(Endpoint):
         self._transport = GlooTransport(pool, self._timeout)
         return self._transport
 
+    def serve(self, answer: Callable[[Any], Reply]) -> None:
+        self._answer_request = answer
+
+    def request(self, address: Address, value: Any, seconds: float) -> Reply:
+        opened = open_socket(address, seconds, source=self._source)
+        with ControlConnection(opened, seconds) as control:
+            if control.ask(self._key, {"request": value}):
+                yield from control.receive_stream(seconds)
+
     def _answer(self, control: ControlConnection, request: dict[str, Any]) -> None:
         control.allow(self._timeout)
+        if "request" in request:
+            control.send(self._answer_request is not None)
+            if self._answer_request is not None:
+                with contextlib.closing(self._answer_request(request["request"])) as reply:
+                    control.send_stream(reply, self._timeout)
+            return
         # The caller may have learnt of the new epoch first.
         while not (now := self._transport) or now.pool.contacts.epoch != request.get("epoch"):
             control.poll(0.01)

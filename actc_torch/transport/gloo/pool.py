@@ -32,6 +32,7 @@ class ConnectionPool:
 
     def __init__(self, agent: int, contacts: Contacts, key: str, source: str | None) -> None:
         self.contacts = contacts
+        self.peers = [member for member in contacts.addresses if member != agent]
         self.connections: dict[int, Connection] = {}
         #: Set whenever a connection has been opened, or an attempt has failed.
         self.changed = threading.Event()

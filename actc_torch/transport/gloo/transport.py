@@ -8,7 +8,7 @@ from typing import cast
 
 from torch import Tensor
 
-from ..base import Status, Transfer, Transport, TransportError, Waiting
+from ..base import Reachability, Status, Transfer, Transport, TransportError, Waiting
 from ..frames import Header, Kind
 from ..listener import LivenessProbe
 from .connection import FIRST_FREE_TAG, GlooTransfer
@@ -29,6 +29,7 @@ class GlooTransport(Transport):
         # mid-message, so it cannot be endless.
         self._limit = timedelta(seconds=min(max(4 * timeout, 60), _FOREVER))
         self._waiter = Waiter() if len(pool.contacts.addresses) > 1 else None
+        self._probes: dict[int, LivenessProbe] = {}
 
     def connect(self, peers: Iterable[int]) -> Waiting:
         pool, missing = self.pool, sorted(set(peers))
@@ -101,6 +102,16 @@ class GlooTransport(Transport):
         connections = self.pool.connections
         farewells = {peer: each.farewell for peer, each in connections.items() if each.farewell}
         return Status(list(connections), self.pool.unreachable(), farewells)
+
+    def check_peers(self) -> Reachability:
+        pool = self.pool
+        self._probes = self._probes or {peer: pool.probe(peer, 0.0) for peer in pool.peers}
+        ended = [peer for peer, probe in self._probes.items() if probe.is_gone()]
+        return Reachability(ended, {peer: probe.silence for peer, probe in self._probes.items()})
+
+    def stop_checking(self) -> None:
+        while self._probes:
+            self._probes.popitem()[1].close()
 
     def ask_awaited(self, peer: int) -> int | None:
         return self.pool.ask_awaited(peer)

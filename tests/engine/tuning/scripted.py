@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from actc_torch.engine.tuning import probe, retuning
+from actc_torch.cluster import probe
+from actc_torch.engine.tuning import retuning
 from actc_torch.engine.tuning.clock import Clock, Timing
 
 

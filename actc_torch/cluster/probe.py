@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...cluster.process_group import ProcessGroup
-from ..choosing.conditions import HEADERS
-from ..neighbours import Neighbours
+from .process_group import ProcessGroup
+
+#: The factor by which TCP's and Ethernet's headers lengthen a long message.
+HEADERS = 1.06
 
 _WHAT = "timing the links"
 _FIRST_BYTES, _LEAST_LIMIT, _MOST_LIMIT = 3000, 2**18, 2**21  # of a message
@@ -31,6 +32,13 @@ _POLL, _POLL_FOR = 0.0005, 5.0
 _FAST, _DOUBT = 1.5e8, 4
 
 
+class Edges(NamedTuple):
+    """The agents from which this one receives, and those to which it sends."""
+
+    senders: list[int]
+    receivers: list[int]
+
+
 class Reading(NamedTuple):
     """The result of one probe, which is the same on every agent."""
 
@@ -39,14 +47,14 @@ class Reading(NamedTuple):
     seconds: float  # that it took
 
 
-def time_links(group: ProcessGroup, neighbours: Neighbours, message_bytes: int) -> Reading:
+def time_links(group: ProcessGroup, edges: Edges, message_bytes: int) -> Reading:
     """Collective. `message_bytes` is the size of a round's message on one edge."""
     start, largest = time.perf_counter(), min(max(4 * message_bytes, _LEAST_LIMIT), _MOST_LIMIT)
     sizes = dict.fromkeys(group.members, _FIRST_BYTES)
     rates: dict[int, list[float]] = {agent: [] for agent in sizes}
     latencies, was_slow = [], dict.fromkeys(sizes, False)
     while sizes:
-        latency, spans = _send_and_time(group, neighbours, sizes)
+        latency, spans = _send_and_time(group, edges, sizes)
         own = [_micro(latency), _micro(time.perf_counter() - start), list(spans.items())]
         heard_latencies, elapsed, heard = zip(*group.gather(own, _WHAT).values(), strict=True)
         latencies.append(statistics.median_low(heard_latencies) / 1e6)
@@ -77,12 +85,12 @@ def _micro(seconds: float) -> int:
 
 
 def _send_and_time(
-    group: ProcessGroup, neighbours: Neighbours, sizes: Mapping[int, int]
+    group: ProcessGroup, edges: Edges, sizes: Mapping[int, int]
 ) -> tuple[float, dict[int, int]]:
     """The latency, and for each sender the microseconds from its lead to its last byte."""
     posted = {
         (sender, part): group.post_receive(size, sender)
-        for sender in neighbours.senders
+        for sender in edges.senders
         if sender in sizes
         for part, size in enumerate((_LEAD_BYTES, sizes[sender]))
     }
@@ -93,7 +101,7 @@ def _send_and_time(
     sends = []
     if len(noise):  # and not zeros, which a VPN might compress
         for bulk in (noise[:_LEAD_BYTES], noise):
-            sends += group.send_copy(torch.from_numpy(bulk), neighbours.receivers)
+            sends += group.send_copy(torch.from_numpy(bulk), edges.receivers)
     arrived: dict[tuple[int, int], float] = {}
     deadline = time.perf_counter() + _POLL_FOR
     # Waiting for one sender would hide when the others' arrive.

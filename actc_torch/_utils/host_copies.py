@@ -1,0 +1,80 @@
+"""Copies between a device and the host, which on CUDA do not make the caller wait.
+
+Any other device gets plain copies, so it needs nothing but what every backend of torch has.
+"""
+
+import contextlib
+import functools
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_POLL_SECONDS = 0.0005
+
+
+def has_streams(device: torch.device) -> bool:
+    """Whether copies can run behind the caller's back, and a second thread may use the device."""
+    return device.type == "cuda"
+
+
+def _event_after_queued_work(device: torch.device) -> Any:
+    return torch.cuda.current_stream(device).record_event()
+
+
+@functools.cache
+def _side_stream(device: torch.device) -> Any:
+    return torch.cuda.Stream(device)
+
+
+def on_side_stream(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Inside, work on the device does not queue behind the training loop's."""
+    is_cuda = device.type == "cuda"
+    return torch.cuda.stream(_side_stream(device)) if is_cuda else contextlib.nullcontext()
+
+
+class Download:
+    """Copies on the host of tensors as they are now. Those of one device and type travel as one."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        groups: dict[tuple, list[int]] = defaultdict(list)
+        for place, tensor in enumerate(tensors):
+            groups[tensor.device, tensor.dtype].append(place)
+        self._copies: list[Tensor] = list(tensors)
+        for (device, _), places in groups.items():
+            if len(places) > 1:
+                joined = torch.cat([tensors[place].reshape(-1) for place in places])
+            else:
+                joined = tensors[places[0]]
+            flat = joined.to(
+                "cpu",
+                non_blocking=has_streams(device),
+                copy=len(places) == 1,
+                memory_format=torch.contiguous_format,
+            ).view(-1)
+            parts = flat.split([tensors[place].numel() for place in places])
+            for place, part in zip(places, parts, strict=True):
+                self._copies[place] = part.view(tensors[place].shape)
+        devices = {device for device, _ in groups if has_streams(device)}
+        self._events = list(map(_event_after_queued_work, devices))
+
+    def is_ready(self) -> bool:
+        return all(event.query() for event in self._events)
+
+    def result(self) -> list[Tensor]:
+        while not self.is_ready():
+            time.sleep(_POLL_SECONDS)
+        return self._copies
+
+
+def pinned_for(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor in memory from which `upload` does not wait. It may be a copy."""
+    return tensor.pin_memory() if device.type == "cuda" else tensor
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on the device. The caller must not change it afterwards."""
+    return pinned_for(tensor, device).to(device, non_blocking=has_streams(device))

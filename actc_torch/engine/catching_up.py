@@ -1,0 +1,208 @@
+"""How a newcomer gets the shared model without stopping the job.
+
+1. It starts from the best copy that it has: its old state, a checkpoint, or its model's weights.
+2. While the members train, it fetches what that copy lacks. The model moves meanwhile, so it makes
+   further passes, each shorter than the last.
+3. It asks to join. The members regroup, and wait for one last short pass.
+"""
+
+import functools
+import json
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .._utils.announcing import announce, show_bytes, show_seconds
+from ..cluster.membership.elastic import ElasticMembership
+from ..compression.packing import from_bytes
+from ..errors import MembershipError, MismatchError
+from ..parameters.layout import boxes
+from ..recursions.shared_model.plan import Ownership
+from ..recursions.shared_model.storage import HostCopy
+from . import agreement, building, copying, handshake
+from .fetching import Item, Reader, Sources
+from .replica import Replica
+from .selection import Claim
+from .serving import name_of_cut
+from .snapshot import read_shared_model
+from .state import AgentState, SharedPipeline
+
+_FEW_BYTES = 2**15  # which the members can wait for on any link
+_SMALL_LACK = 1 / 8  # in bits an entry: about two turns' moves
+_QUICK_PASS, _RETRY, _REPORT_EVERY = 1.0, 0.5, 10.0  # seconds
+_SLICE = 2**20  # entries
+
+
+def catch_up(state: AgentState, membership: ElasticMembership) -> None:
+    """Steps 1 and 2. It returns at once unless a job with a shared model is running."""
+    timeout, meter = state.config.given.timeout, _Meter(membership.agent)
+    was_quick, whole_at = False, time.monotonic()
+    while True:
+        sources = _sources(state, membership)
+        if (lack := _find_lack(state, sources, timeout)) is None:
+            return
+        replica, began = state.replica, time.monotonic()
+        assert replica is not None
+        whole_at = whole_at if sources.unreachable else began
+        if not replica.has_the_rest:
+            _fetch_the_rest(state, sources, meter, sum(lack))
+        elif not was_quick and sum(lack) > max(
+            _SMALL_LACK / 8 * state.tensors.layout.size, _FEW_BYTES
+        ):
+            meter.expect(sum(lack))
+            is_complete = _fetch(replica, sources, lack, meter, math.inf)
+            was_quick = is_complete and time.monotonic() - began < _QUICK_PASS
+            time.sleep(0 if is_complete else _RETRY)
+        elif not sources.unreachable:
+            meter.finish()
+            return
+        elif began - whole_at > 3 * timeout:  # to ask for a place would only stall the members
+            raise MembershipError(
+                f"Agent {membership.agent} cannot reach agents {sorted(set(sources.unreachable))}. "
+                f"{membership.endpoint.advice}"
+            )
+        else:
+            was_quick = False
+            time.sleep(_RETRY)
+
+
+def fetch_last_moves(state: AgentState, membership: ElasticMembership, current: list[int]) -> bool:
+    """Step 3, while the `current` members wait. False if it would take too long."""
+    sources = _sources(state, membership, current)
+    if (lack := _find_lack(state, sources, 0)) is None or (replica := state.replica) is None:
+        return False
+    is_complete = _fetch(replica, sources, lack, _Meter(membership.agent), replica.patience)
+    replica.patience *= 1 if is_complete else 2
+    return is_complete and None not in replica.versions.values()
+
+
+def _sources(
+    state: AgentState, membership: ElasticMembership, only: list[int] | None = None
+) -> Sources:
+    addresses = {k: at for k, at in membership.running_members().items() if k in (only or [k])}
+    return Sources(membership.endpoint, membership.agent, addresses, state.config.given.timeout)
+
+
+def _ask_lack(replica: Replica | None, sources: Sources) -> list[int] | None:
+    """It is empty if the job has other fragments, and None if it has no shared model."""
+    versions = replica.versions if replica else {}
+    answers = sources.ask_all(asks="lack", cut=name_of_cut(versions), versions=[*versions.values()])
+    sources.members = [member for member, lack in answers.items() if lack] or sources.members
+    return min(answers.values(), key=lambda lack: (not lack, sum(lack)), default=None)
+
+
+def _fetch(
+    replica: Replica, sources: Sources, lack: list[int], meter: "_Meter", seconds: float
+) -> bool:
+    cut = name_of_cut(replica.versions)
+    return sources.fetch(replica.items(lack), meter.count, seconds, asks="fragments", cut=cut)
+
+
+def _find_lack(state: AgentState, sources: Sources, seconds: float) -> list[int] | None:
+    """The bytes that each fragment lacks. It makes a replica first, if there is none that fits."""
+    if (lack := _ask_lack(state.replica, sources)) != []:
+        return lack
+    if not (job := sources.ask(sources.members[0], asks="job")):
+        return None
+    is_new = state.replica is None
+    replica = _make_replica(state, job, sources.members[0])
+    lack = _ask_lack(replica, sources)
+    for path in reversed(state.checkpoints.values()) if is_new and seconds and lack else ():
+        if flat := read_shared_model(path, replica.shared.flat):
+            saved = Replica(HostCopy(state.tensors.layout, flat), state.config.compressors[0])
+            saved.track(replica.versions)
+            if (other := _ask_lack(saved, sources)) and sum(other) < sum(lack or ()):
+                state.replica, lack = saved, other
+            break
+    return lack or None
+
+
+def _make_replica(state: AgentState, job: dict[str, Any], member: int) -> Replica:
+    """Take the job's choice of parameters, and its cut into fragments."""
+    tensors, config, before = state.tensors, state.config, state.tensors.layout.description
+    held = state.replica.shared if state.replica else None
+    if isinstance(state.pipeline, SharedPipeline):
+        held = state.pipeline.recursion.shared
+    state.standing.is_current, state.channel = False, None
+    building.release(state)
+    if tensors.selection and job["claim"]:
+        tensors.selection.agree({member: Claim(*job["claim"])})
+        tensors.track(*tensors.selection.split())
+    own = json.loads(json.dumps(handshake.settings(state)))  # as they would arrive
+    settings = {member: job["settings"], config.placement.agent: own}
+    if problem := agreement.differences(dict(sorted(settings.items()))):
+        raise MismatchError(problem)
+    if held is None or tensors.layout.description != before:
+        held = HostCopy.of_parameters(tensors.layout)
+    state.checkpoints = {int(agent): path for agent, path in job["checkpoints"].items()}
+    agents, compressor = config.placement.agent_count, config.compressors[0]
+    state.replica = Replica(held, compressor)
+    cut = Ownership(building.tensor_kinds(state), compressor, agents, [0], job["ownership"])
+    state.replica.track(cut.owners)
+    return state.replica
+
+
+def _fetch_the_rest(state: AgentState, sources: Sources, meter: "_Meter", to_follow: int) -> None:
+    """Frozen weights and buffers, where they differ from a member's."""
+    assert state.replica is not None
+    tensors = state.tensors.unexchanged()
+    theirs = sources.ask(sources.members[0], state.config.given.timeout, asks="listing")
+    items = _differing(tensors, theirs or {})
+    if (nbytes := sum(item.nbytes for item in items)) > _FEW_BYTES:
+        meter.expect(nbytes + to_follow)
+        if not sources.fetch(items, meter.count, math.inf, asks="tensors"):
+            return
+    state.replica.has_the_rest = theirs is not None
+
+
+def _differing(tensors: Mapping[str, Tensor], theirs: copying.Listing) -> list[Item]:
+    def take(tensor: Tensor, start: int, stop: int, reader: Reader) -> None:
+        for box in boxes(tensor.detach(), start, stop):
+            box.copy_(from_bytes(reader.read(box.nbytes), box.dtype).view(box.shape))
+
+    items = []
+    for name, (kind, checksum) in copying.listing(tensors).items():
+        if name in theirs and theirs[name][0] == kind and theirs[name][1] != checksum:
+            tensor = tensors[name]
+            for start in range(0, tensor.numel(), _SLICE):
+                stop = min(start + _SLICE, tensor.numel())
+                taker = functools.partial(take, tensor, start, stop)
+                items.append(Item([name, start, stop], (stop - start) * tensor.itemsize, taker))
+    return items
+
+
+class _Meter:
+    """Shows how far a newcomer has come."""
+
+    def __init__(self, agent: int) -> None:
+        self._agent, self._done, self._total = agent, 0, 0
+        self._began = self._shown = time.monotonic()
+
+    def expect(self, nbytes: int) -> None:
+        """So many bytes are still to come."""
+        if not self._total:
+            announce(
+                __name__,
+                f"actc: agent {self._agent} fetches {show_bytes(nbytes)} from the running job, "
+                "while that trains. It joins once it has caught up.",
+            )
+        self._total = self._done + nbytes
+
+    def count(self, nbytes: int) -> None:
+        self._done, now = self._done + nbytes, time.monotonic()
+        if self._total and self._done and now > self._shown + _REPORT_EVERY:
+            self._shown, total = now, max(self._total, self._done)
+            left = (total - self._done) / self._done * (now - self._began)
+            announce(
+                __name__,
+                f"actc: agent {self._agent} has {self._done / total:.0%} of {show_bytes(total)}. "
+                f"The rest takes about {show_seconds(left)}.",
+            )
+
+    def finish(self) -> None:
+        if self._total:
+            taken = f"{show_bytes(self._done)} in {show_seconds(time.monotonic() - self._began)}"
+            announce(__name__, f"actc: agent {self._agent} has caught up, with {taken}.")

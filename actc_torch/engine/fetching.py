@@ -1,0 +1,147 @@
+"""A newcomer's requests to the members of a job, who each send a part. See `serving.py`."""
+
+import contextlib
+import json
+import threading
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..transport.addresses import Address
+from ..transport.base import Endpoint, Reply
+
+_LONGEST_SILENCE, _BATCHES, _SMALLEST_BATCH = 10.0, 4, 2**22  # seconds; for each member; bytes
+
+
+class Reader:
+    """A member's reply, as values and bytes. Every fault is an OSError."""
+
+    def __init__(self, reply: Reply, on_bytes: Callable[[int], None] = lambda count: None) -> None:
+        self._reply, self._on_bytes = reply, on_bytes
+
+    def _next(self, kind: Any) -> Any:
+        for item in self._reply:
+            self._on_bytes(len(item) if isinstance(item, bytes) else 0)
+            if isinstance(item, kind):
+                return item
+            if item is not None:  # which only shows that the member is alive
+                break
+        raise ConnectionAbortedError("the reply has ended")
+
+    def head(self) -> list:
+        return self._next(list)
+
+    def read(self, count: int) -> Tensor:
+        data = bytearray()
+        while len(data) < count:
+            data += self._next(bytes)
+        if len(data) != count:
+            raise ConnectionError("the reply is too long")
+        return torch.frombuffer(data or bytearray(1), dtype=torch.uint8)[:count]
+
+    def packed(self) -> Any:
+        """A JSON value, or None if the member has nothing to give."""
+        try:
+            count = self._next(int)
+        except ConnectionAbortedError:
+            return None
+        try:
+            return json.loads(zlib.decompress(self.read(count).numpy().data))
+        except (ValueError, zlib.error) as error:
+            raise ConnectionError("the reply is damaged") from error
+
+
+class Item(NamedTuple):
+    """Something that any member can send, and the function that takes it in."""
+
+    request: list
+    nbytes: int
+    take: Callable[[Reader], None]
+
+
+class Sources:
+    """The members from which this agent fetches."""
+
+    def __init__(
+        self, endpoint: Endpoint, agent: int, addresses: Mapping[int, Address], timeout: float
+    ) -> None:
+        self._endpoint, self._agent, self._addresses = endpoint, agent, addresses
+        self._patience = min(max(timeout, 3.0), _LONGEST_SILENCE)
+        #: Those that have something to give, as far as is known, and those that did not answer.
+        self.members, self.unreachable = list(addresses), list[int]()
+
+    def _reply(self, member: int, request: dict[str, Any], seconds: float) -> Reply:
+        request = {"agent": self._agent, **request}
+        return self._endpoint.request(self._addresses[member], request, seconds)
+
+    def ask(self, member: int, seconds: float = 0, **request: Any) -> Any:
+        """One member's answer, or None. It may be silent for so many more `seconds`."""
+        try:
+            with contextlib.closing(
+                self._reply(member, request, self._patience + seconds)
+            ) as reply:
+                return Reader(reply).packed()
+        except OSError:
+            self.unreachable.append(member)
+            return None
+
+    def ask_all(self, **request: Any) -> dict[int, Any]:
+        """The answers of those that have one. The others are not asked again."""
+        with ThreadPoolExecutor(len(self.members) or 1, "actc-fetch") as pool:
+            answers = list(pool.map(lambda member: self.ask(member, **request), self.members))
+        found = {k: each for k, each in zip(self.members, answers, strict=True) if each is not None}
+        self.members = list(found)
+        return found
+
+    def fetch(
+        self, items: Sequence[Item], on_bytes: Callable[[int], None], seconds: float, **request: Any
+    ) -> bool:
+        """Whether all the items came within so many seconds. A faster member sends more of them."""
+        waiting, total = deque(items), sum(item.nbytes for item in items)
+        share = total / max(len(self.members), 1)
+        batch_bytes = min(max(share / _BATCHES, _SMALLEST_BATCH), share)
+        deadline, lock, has_ended = time.monotonic() + seconds, threading.Lock(), threading.Event()
+
+        def count(nbytes: int) -> None:
+            if has_ended.is_set() or time.monotonic() > deadline:
+                raise TimeoutError
+            with lock:
+                on_bytes(nbytes)
+
+        def fetch_from(member: int) -> None:
+            while True:
+                with lock:
+                    batch = _take(waiting, batch_bytes)
+                if not batch:
+                    return
+                listed = request | {"items": [item.request for item in batch]}
+                reply = self._reply(member, listed, min(self._patience, seconds))
+                try:
+                    with contextlib.closing(reply), torch.no_grad():
+                        while batch:
+                            batch[0].take(Reader(reply, count))
+                            batch.popleft()
+                except OSError:
+                    waiting.extend(batch)
+                    return
+
+        with ThreadPoolExecutor(len(self.members) or 1, "actc-fetch") as pool:
+            try:
+                list(pool.map(fetch_from, self.members))
+            finally:
+                has_ended.set()  # on Ctrl-C, say
+        return not waiting
+
+
+def _take(waiting: deque[Item], nbytes: float) -> deque[Item]:
+    batch = deque[Item]()
+    while waiting and nbytes > 0:
+        batch.append(waiting.popleft())
+        nbytes -= batch[-1].nbytes
+    return batch
