@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo check test lint test-gpu figures
+.PHONY: demo check test lint test-gpu test-tritons figures
 
 demo: .venv/.train
 	$(BIN)/actc train --agents 4 --auto
@@ -22,6 +22,13 @@ lint: .venv/.test
 test-gpu: .venv/.test
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA GPU'"
 	$(BIN)/pytest -m gpu
+
+# torch 2.6's Triton, which is the oldest, torch 2.7's, which needs a workaround, and the newest.
+test-tritons: .venv/.test
+	for wanted in triton==3.2.0 triton==3.3.1 triton; do \
+		$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/$$wanted $$wanted && \
+		PYTHONPATH=.venv/$$wanted $(BIN)/pytest tests/backends/triton/test_compiling.py || exit 1; \
+	done
 
 figures: .venv/.plot
 	$(BIN)/python -m experiments.figures

@@ -9,62 +9,31 @@ import time
 
 import torch
 import torch.distributed as dist
-from torch import nn
 
 import actc_torch as actc
-from actc_torch.training import gpt
 
 from . import namespaces, reports
+from .large_models import Sleeper, count_entries, make_model
 from .processes import bytes_written, run_agents
 
 AGENTS, MBIT, SLEEP = 4, 25, 0.25
-SIZE, VOCABULARY = gpt.GPTSize(512, 8, 8, 512), 11_000
-_STRIDE = 16
 
 
-class EmulatedAdamW(torch.optim.AdamW):
-    """After its first step it moves one row in `_STRIDE`, so that the host has little to do."""
-
-    @torch.no_grad()
-    def step(self, closure=None):
-        tensors = [(p, group["lr"]) for group in self.param_groups for p in group["params"]]
-        # `wrap` finds out what kind of optimizer this is on a copy that has tiny tensors.
-        if len(self.state) < len(tensors) or max(len(p) for p, _ in tensors) < _STRIDE:
-            return super().step(closure)
-        for tensor, rate in tensors:
-            state = self.state[tensor]
-            rows = slice(int(state["step"].add_(1)) % _STRIDE, None, _STRIDE)
-            tensor[rows].add_(state["exp_avg"][rows], alpha=-rate)
-        return None
-
-
-def agent(rank, size, vocabulary, settling, timed):
+def agent(rank, size, settling, timed):
     dist.init_process_group("gloo")
-    torch.manual_seed(0)
-    model = gpt.GPT(gpt.GPTSize(*size))
-    model.embedding = nn.Embedding(vocabulary, model.size.width)
+    model = make_model(size)
     torch.manual_seed(1 + rank)
     for tensor in model.parameters():
         tensor.grad = torch.randn_like(tensor)
-    inner, marks = EmulatedAdamW(model.parameters(), 1e-4, fused=True), []
-    # What is left of the sleep follows the inner step, and so comes before all that `wrap` adds.
-    inner.register_step_post_hook(
-        lambda *_: time.sleep(max(marks[-1] + SLEEP - time.perf_counter(), 0) if marks else 0)
-    )
+    sleeper, entries = Sleeper(model, SLEEP), count_entries(model)
     namespaces.limit_uplink(MBIT)
-    optimizer = actc.wrap(inner, model)
-    for step in range(settling + timed):
-        if step == settling:
-            written, processor = bytes_written(), time.process_time()
-        marks.append(time.perf_counter())
-        optimizer.step()
-    seconds, entries = (
-        time.perf_counter() - marks[settling],
-        sum(map(torch.numel, model.parameters())),
-    )
+    optimizer = actc.wrap(sleeper.inner, model)
+    for _ in range(settling):
+        sleeper.step(optimizer)
+    written, processor = bytes_written(), time.process_time()
     result = {
         "parameters": entries,
-        "step": seconds / timed,
+        "step": statistics.fmean(sleeper.step(optimizer) for _ in range(timed)),
         "processor": (time.process_time() - processor) / timed,
         "bits": 8 * (bytes_written() - written) / timed / entries,
         **optimizer.stats(),
@@ -75,9 +44,7 @@ def agent(rank, size, vocabulary, settling, timed):
 
 def main():
     arguments = reports.parser_for(__doc__).parse_args()
-    job = (list(vars(SIZE).values()), VOCABULARY, 20, 120)
-    if arguments.quick:
-        job = ([256, 2, 4, 64], 1000, 10, 10)
+    job = ("2M", 10, 10) if arguments.quick else ("31M", 20, 120)
     with namespaces.network(AGENTS) as hosts:
         results = run_agents(agent, AGENTS, *job, hosts=hosts)
     first, step = results[0], statistics.fmean(each["step"] for each in results)

@@ -9,20 +9,23 @@ import random
 import sys
 import tempfile
 import time
+import zlib
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import actc_torch as actc
 from actc_torch.training.config import TrainConfig
 from actc_torch.training.trainer import Trainer
 
 from . import namespaces, reports
-from .fleet import Fleet
+from .fleet import OwnStoreFleet
 from .processes import fast_starts
 
 AGENTS, TIMEOUT = 4, 1.5
 QUIET_END = 300  # steps with no faults, into which the agents may dawdle
 WITNESS = AGENTS - 1  # it lives through all faults, so that a leak has somewhere to show
+_DAWDLING = (0.25, 0.1)  # seconds in a step. A newcomer gets the shared model only as steps go by.
 FAULTS = ("kill", "freeze", "cut off", "cut one link")
 
 
@@ -41,27 +44,35 @@ class PacedTrainer(Trainer):
     def _step(self):
         board, optimizer = self.board, self.optimizer
         if optimizer.steps > board.allowed.value:
-            time.sleep(0.25)
+            time.sleep(_DAWDLING[bool(optimizer.options.cycle)])
         loss = super()._step()
         # The board outlives a kill, so this also holds a restarted agent to its last step.
         if optimizer.steps < board.steps[optimizer.rank]:
             board.rollbacks.value += 1
         board.steps[optimizer.rank] = optimizer.steps
         board.members[optimizer.rank] = len(optimizer.members)
+        if optimizer.options.cycle:
+            self._note_shared_model()
         return loss
+
+    def _note_shared_model(self):
+        """A checksum of it, behind the names of the membership and of the step."""
+        state = self.optimizer.communicator._state
+        recursion, start = state.pipeline.recursion, state.last_start
+        checksum = zlib.crc32(recursion.shared.flat[0].numpy().data)
+        with (self.config.out / "shared-models").open("a") as file:
+            print(start.lineage, recursion.steps, checksum, start.count, file=file)
 
 
 def agent(rank, config, board):
     try:
         trainer = PacedTrainer(config)
         trainer.board = board
-        (config.out / f"accuracy-{rank}").write_text(json.dumps(trainer.run().accuracy))
+        outcome = trainer.run()
+        score = outcome.loss if config.text else 100 * outcome.accuracy
+        (config.out / f"score-{rank}").write_text(json.dumps(score))
     except actc.MembershipError as error:  # cut off for too long: it ends, to be restarted
         print(error, file=sys.stderr)
-
-
-class OwnStoreFleet(Fleet):
-    is_like_torchrun = False
 
 
 class Storm:
@@ -118,11 +129,22 @@ class Storm:
         return [*most, self.fleet.keys.value, len(remaining)]
 
 
-def run(steps, faults, seed):
+class Outcome(NamedTuple):
+    score: float
+    faults: Counter
+    rollbacks: int
+    before: list[int]  # this and the next are holdings
+    after: list[int]
+    shared_models: list[list[str]]  # the lines of `_note_shared_model`
+    catch_ups: int  # in the background
+
+
+def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
+    """The last three arguments are for the trainer's configuration."""
     with tempfile.TemporaryDirectory() as name, namespaces.network(AGENTS + 1) as hosts:
         folder, board = Path(name), Board(0)
-        options = {"on_failure": "continue", "timeout": TIMEOUT}
-        config = TrainConfig("fashion-mnist", steps=steps, out=folder, resume=True, actc=options)
+        options = {"on_failure": "continue", "timeout": TIMEOUT, **(actc or {})}
+        config = TrainConfig(dataset, steps=steps, out=folder, resume=True, actc=options, **more)
         config.checkpoint_every = 50
         with OwnStoreFleet(hosts, folder, agent, config, board) as fleet:
             storm = Storm(fleet, board, seed)
@@ -141,9 +163,13 @@ def run(steps, faults, seed):
                     break
             board.allowed.value = steps
             fleet.wait_until(lambda: all(p.exitcode == 0 for p in fleet.processes.values()), 600)
-        accuracy = 100 * json.loads((folder / "accuracy-0").read_text())
+            catch_ups = sum(fleet.log(rank).count("has caught up") for rank in range(AGENTS))
+        score, models = json.loads((folder / "score-0").read_text()), folder / "shared-models"
+        noted = (
+            [line.split() for line in models.read_text().splitlines()] if models.exists() else []
+        )
     print(f"{dict(storm.faults)}; {storm.gave_up} agents gave up and were restarted")
-    return accuracy, storm.faults, board.rollbacks.value, before, after
+    return Outcome(score, storm.faults, board.rollbacks.value, before, after, noted, catch_ups)
 
 
 def main():
@@ -151,7 +177,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="of the faults")
     arguments = parser.parse_args()
     steps, count = (400, 4) if arguments.quick else (12000, 300)
-    stormy, faults, rollbacks, before, after = run(steps, count, arguments.seed)
+    stormy, faults, rollbacks, before, after, *_ = run(steps, count, arguments.seed)
     calm = run(steps, 0, 0)[0]
     header = [
         "",

@@ -132,3 +132,7 @@ class Fleet:
         for process in [*self.processes.values(), self._store]:
             process.kill()
             process.join()
+
+
+class OwnStoreFleet(Fleet):
+    is_like_torchrun = False

@@ -9,6 +9,7 @@ import torch
 from ..compression import Compressor
 from ..parameters.layout import Chunk, Layout
 from .base import Backend
+from .device_check import check_on_device
 from .messages import Message
 from .numba.backend import NumbaBackend
 from .numba.warm_up import compile_kernels
@@ -52,10 +53,14 @@ class Backends:
             )
 
     def warm_up(self, may_stagger: bool) -> None:
-        """Compile or load the Numba kernels now, if a round will use them."""
-        chosen = (self._first(self._layout.chunks[0], [each]) for each in self._compressors)
-        if any(isinstance(backend, NumbaBackend) for backend in chosen):
+        """Compile or load the Numba kernels if a round will use them, or check plain torch."""
+        first = self._layout.chunks[0]
+        chosen = {each.spec: (each, self._first(first, [each])) for each in self._compressors}
+        if any(isinstance(backend, NumbaBackend) for _, backend in chosen.values()):
             compile_kernels(self._compressors, may_stagger)
+        for compressor, backend in chosen.values():
+            if isinstance(backend, PlainBackend) and first.device.type != "cpu":
+                check_on_device(compressor, first.device)
 
 
 @functools.cache

@@ -62,7 +62,7 @@ class Eden(TiledCompressor):
         first, second = _signs(seed, len(tiles), x.device)
         z = _transform_twice(first * scaled_to_peak(tiles, peaks, 1), second)
         energy = z.square().sum(1, keepdim=True)
-        z, levels = z[:, : self.rows], x.new_tensor(EDEN_LEVELS[self.bits])
+        z, levels = z[:, : self.rows], self._levels(x)
         index = torch.zeros_like(z, dtype=torch.uint8)
         for threshold in (levels[1:] + levels[:-1]) / 2:
             index += z.abs() > threshold * (energy / BLOCK).sqrt()
@@ -81,11 +81,14 @@ class Eden(TiledCompressor):
         scales = F.pad(scales, (0, -len(scales) % COLUMNS)).view(-1, 1, COLUMNS)
         codes = unpack_planes(payload[split:], self.bits, self.rows * COLUMNS)
         codes = _spread(codes, self.rows).int()
-        y = scales.new_tensor(EDEN_LEVELS[self.bits])[codes >> 1] * (1 - 2 * (codes & 1))
+        y = self._levels(scales)[codes >> 1] * (1 - 2 * (codes & 1))
         y = F.pad(y, (0, 0, 0, BLOCK - self.rows))
         first, second = _signs(seed, len(y), y.device)
         x = first * _transform_twice(y, second) * (scales / BLOCK)
         return _collect(x.clamp(-FLOAT32_MAX, FLOAT32_MAX), n)[:n]
+
+    def _levels(self, like: Tensor) -> Tensor:
+        return torch.tensor(EDEN_LEVELS[self.bits], dtype=like.dtype, device="cpu").to(like.device)
 
     def is_well_formed(self, payload: Tensor, n: int) -> bool:
         return all_finite(payload[: 4 * _blocks(n)])

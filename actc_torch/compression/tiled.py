@@ -36,7 +36,7 @@ class TiledCompressor(Compressor):
             return self.encode_reference(x, seed)
         from .kernels import vectors  # Numba is slow to import, and a single agent never needs it
 
-        payload = torch.empty(self.nbytes(len(x)), dtype=torch.uint8)
+        payload = torch.empty(self.nbytes(len(x)), dtype=torch.uint8, device="cpu")
         vectors.encode(self.kind, self.bits, x.contiguous().numpy(), seed, payload.numpy())
         return payload
 
@@ -50,7 +50,7 @@ class TiledCompressor(Compressor):
             return self.decode_reference(payload, n, seed)
         from .kernels import vectors
 
-        x = torch.empty(n, dtype=torch.float32)
+        x = torch.empty(n, dtype=torch.float32, device="cpu")
         vectors.decode(self.kind, self.bits, payload.contiguous().numpy(), seed, x.numpy())
         return x
 

@@ -76,7 +76,8 @@ class Calibration(SidePayload):
         """Sketch the gradients for this round's message, unless it has older ones to pass on."""
         if self._hops:
             return
-        words = random_words(message_seed(self._seed, _STREAM, round_), _TERMS + 1)
+        seed = message_seed(self._seed, _STREAM, round_)
+        words = random_words(seed, _TERMS + 1, torch.device("cpu"))
         draw, device = int(words[-1]), self.tensors[0].device
         signs = upload((words[:-1] & 1).float() * 2 - 1, device)
         rows = [self._sketch(tensor.grad, signs, draw) for tensor in self.tensors]

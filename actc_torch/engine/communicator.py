@@ -262,10 +262,10 @@ class ACTCCommunicator(AgentStatus):
         values = self._mean(layout, "averaged()", self._state.unwritten, precision)
         try:
             with self._showing(layout, values, keep):
-                self.is_averaging = True
+                self._is_averaging = True
                 yield
         finally:
-            self.is_averaging = False
+            self._is_averaging = False
             if keep:
                 self.restart_soon("averaged")
 
@@ -291,12 +291,12 @@ class ACTCCommunicator(AgentStatus):
     def own_values(self) -> Iterator[None]:
         """Inside `averaged()` or `shared_model()`, step out for a while. It sends nothing."""
         blocks = self.is_averaging, self.shows_shared_model
-        self.is_averaging = self.shows_shared_model = False
+        self._is_averaging = self.shows_shared_model = False
         try:
             with self._state.own_weights():
                 yield
         finally:
-            self.is_averaging, self.shows_shared_model = blocks
+            self._is_averaging, self.shows_shared_model = blocks
 
     @contextlib.contextmanager
     def shared_model(self) -> Iterator[None]:

@@ -21,8 +21,9 @@ class AgentStatus:
         self._coordinator = Coordinator(self._state)
         #: A loaded state that has yet to be taken up.
         self._loaded: Snapshot | None = None
-        #: Whether the caller is inside `averaged()`, and inside `shared_model()`.
-        self.is_averaging = self.shows_shared_model = False
+        self._is_averaging = False
+        #: Whether the caller is inside `shared_model()`.
+        self.shows_shared_model = False
 
     @property
     def steps(self) -> int:
@@ -81,6 +82,10 @@ class AgentStatus:
     def is_late(self) -> bool:
         """Whether this agent has joined a running job, and is yet to take part in a round."""
         return self._state.standing.is_late
+
+    @property
+    def is_averaging(self) -> bool:
+        return self._is_averaging
 
     @property
     def is_at_the_mean(self) -> bool:

@@ -114,7 +114,7 @@ class ACTCAccelerator(Accelerator):
             yield before != [each.communicator.shows_shared_model for each in agents]
 
     def save_state(self, *args: Any, **kwargs: Any) -> Any:
-        with self.shared_model(), own_state.without_buffers(self.agents):
+        with self._exporting(), own_state.without_buffers(self.agents):
             folder = super().save_state(*args, **kwargs)
         models = nn.ModuleList(self._plain_models())
         own_state.save(Path(folder, own_state.file_name()), models, self.agents)

@@ -2,79 +2,27 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
-from actc_torch import ACTCCommunicator, make_compressor
-from actc_torch._utils import devices
+from actc_torch import ACTCCommunicator, ACTCError, make_compressor
+from actc_torch.backends import selection
+from actc_torch.backends.triton import availability
+from actc_torch.compression import eden
 from actc_torch.corrections import moments
 from actc_torch.corrections.inner import InnerCorrections
+from actc_torch.corrections.side_payload import SideMessage
+from actc_torch.corrections.traits import Moment
 from actc_torch.optim import consistency
 from actc_torch.optim.inner.step import InnerStep
 from actc_torch.options import Options
 from actc_torch.parameters.layout import Layout
+from experiments.stand_in import AWAY, standing_in
 from tests.compression.inputs import SPECS, gaussian
-
-AWAY = torch.device("meta")  # a device other than the CPU that every build of torch has
-aten = torch.ops.aten
-
-
-class Away(torch.Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl
-    is_meta = False
-
-    def __new__(cls, values):
-        place = {"strides": values.stride(), "storage_offset": values.storage_offset()}
-        self = cls._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device=AWAY, **place
-        )
-        self.held = values
-        return self
-
-    def data_ptr(self):
-        return self.held.data_ptr()
-
-    @classmethod
-    def __torch_dispatch__(cls, *arguments):
-        raise NotImplementedError
-
-
-class Strict(TorchDispatchMode):
-    """Raises where MPS has no float64 or may copy garbage, and where CUDA mixes up types."""
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        is_away = any(isinstance(each, Away) for each in tree_leaves((args, kwargs)))
-        if kwargs.get("device") is not None:
-            is_away, kwargs["device"] = kwargs["device"] == AWAY, torch.device("cpu")
-        if operation is aten._foreach_copy_.default:
-            assert all(len({(t.dtype, t.device) for t in side}) == 1 for side in args[:2])
-            assert args[0][0].device == args[1][0].device
-        if operation is aten.copy_.default and args[0].device != args[1].device:
-            assert args[0].dtype == args[1].dtype
-        if operation is aten._to_copy.default and is_away != isinstance(args[0], Away):
-            assert kwargs.get("dtype", args[0].dtype) == args[0].dtype
-        plain, kwargs = tree_map(lambda x: x.held if isinstance(x, Away) else x, (args, kwargs))
-        result = operation(*plain, **kwargs)
-        if plain and result is plain[0]:
-            return args[0]
-        return tree_map(self._placed, result) if is_away else result
-
-    @staticmethod
-    def _placed(value):
-        if not isinstance(value, torch.Tensor):
-            return value
-        if value.dtype == torch.float64:
-            raise TypeError("This device has no float64.")
-        return Away(value)
 
 
 @pytest.fixture(autouse=True)
-def strict():
-    devices.has_float64.cache_clear()
-    with Strict():
-        yield
-    devices.has_float64.cache_clear()
+def meter():
+    with standing_in() as meter:
+        yield meter
 
 
 def mixed_model(device):
@@ -98,7 +46,7 @@ def test_a_sample_of_the_weights_is_the_same_from_any_device():
     assert torch.equal(*(consistency._sample("w", mixed_model(each)[0]) for each in ("cpu", AWAY)))
 
 
-@pytest.mark.parametrize("spec", [spec for spec in SPECS if not spec.startswith("eden")])
+@pytest.mark.parametrize("spec", SPECS)
 def test_compressors_do_without_float64(spec):
     codec, x = make_compressor(spec, fused=False), gaussian(300)
     found = codec.decode(codec.encode(x.to(AWAY), 3), 300, 3)
@@ -117,3 +65,45 @@ def test_gradients_are_unscaled_without_float64():
     step = InnerStep(inner, ACTCCommunicator([w]), InnerCorrections(inner, Options()))
     step(torch.tensor(0.0), torch.tensor(1024.0).to(AWAY))
     assert w.tolist() == [-3.0] * 4
+
+
+def test_a_device_that_compresses_wrongly_is_refused_at_the_start(monkeypatch):
+    backends = selection.Backends(Layout([torch.ones(8).to(AWAY)]), [make_compressor("eden:1")])
+    backends.warm_up(False)
+    signs = eden._signs
+    monkeypatch.setattr(eden, "_signs", lambda s, n, device: signs(s + (device == AWAY), n, device))
+    with pytest.raises(ACTCError, match="decodes eden:1 wrongly"):
+        backends.warm_up(False)
+
+
+def test_rounds_on_a_gpu_without_triton_say_so(monkeypatch):
+    backends = selection.Backends(Layout([torch.ones(8).to(AWAY)]), [make_compressor("eden:1")])
+    monkeypatch.setattr(availability, "is_staged", lambda device: True)
+    monkeypatch.setattr(availability.importlib.util, "find_spec", lambda name: None)
+    with pytest.warns(RuntimeWarning, match="Triton is not installed"):
+        backends.warn_without_triton()
+
+
+def mixed_moments(device, entries):
+    """The payload and the moment after one round with a neighbour that has twice the moment."""
+    tensor, payloads = torch.empty(entries).to(device), []
+    for factor in (2, 1):
+        inner = torch.optim.SGD([tensor])
+        inner.state[tensor]["v"] = (factor * gaussian(entries).square()).to(device)
+        side = moments.SharedMoments(inner, [tensor], [Moment("v", 0.9, 1.0)], 2, slices=1)
+        payloads.append(torch.empty(side.nbytes, dtype=torch.uint8))
+        side.pack(0, payloads[-1])
+    side.mix(0, [SideMessage(1, 0.5, payloads[0]), SideMessage(0, -0.5, payloads[1])])
+    return payloads[1], inner.state[tensor]["v"].cpu()
+
+
+def test_the_second_moment_is_shared_in_few_launches_with_the_cpus_result(meter):
+    launches = []
+    for segments in (2, 12):
+        before, entries = meter.counts["launches"], segments * 2**17 + 700
+        for actual, expected in zip(
+            *(mixed_moments(d, entries) for d in (AWAY, "cpu")), strict=True
+        ):
+            assert torch.equal(actual, expected)
+        launches.append(meter.counts["launches"] - before)
+    assert launches[0] == launches[1] < 300

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numba
 import pytest
+from numba.core import event
 from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
@@ -91,3 +92,13 @@ def test_a_full_disk_costs_a_warning(fresh_kernel, monkeypatch, caplog):
     monkeypatch.setattr(caching._ForgivingCache, "_has_warned", False)
     assert fresh_kernel()(3.0) == 1.5
     assert "No space left" in caplog.text and "NUMBA_CACHE_DIR" in caplog.text
+
+
+def test_compiling_says_so_and_loading_says_nothing(fresh_kernel, monkeypatch, caplog):
+    monkeypatch.setattr(halve, "__module__", kernels.__name__)
+    caplog.set_level("INFO")
+    for expected in (True, False):
+        caplog.clear()
+        with event.install_listener("numba:compile", caching._CompilingNotice()):
+            assert (fresh_kernel()(3.0), fresh_kernel()(3)) == (1.5, 1.5)
+        assert ("compiling the kernels" in caplog.text) == expected

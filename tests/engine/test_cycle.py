@@ -1,13 +1,17 @@
 """The shared-model recursion in a training loop: budgets, resuming, ends, precisions, faults."""
 
 import copy
+import logging
+import logging.handlers
 import sys
 import threading
+from unittest import mock
 
 import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.cluster import notices
 from experiments.processes import bytes_written
 from tests.engine.words import Net, loss_at, score, train
 from tests.harness import attempt, flat, launch, outcomes, spread
@@ -73,6 +77,41 @@ def resumed(rank, folder, at, **options):
     ends = [(flat(m), shared(m, o)) for m, o in ((model, optimizer), (again, other))]
     optimizer.close(), other.close()
     return (saved, loaded), *zip(*ends, strict=True)
+
+
+def resumed_otherwise(rank, folder):
+    """With another cycle, and with rank 2's file gone. Returns the bytes of the first step too."""
+    model, optimizer = build(**PINNED)
+    train(model, optimizer, rank, range(20))
+    path, saved = actc.save_checkpoint(folder, model, optimizer), shared(model, optimizer)
+    if rank == 2:
+        path.unlink()
+    optimizer.gather()
+    again, other = build(cycle=8, overhead=None)
+    with pytest.warns(RuntimeWarning):
+        actc.load_checkpoint(folder, again, other)
+    written = other.communicator._coordinator.group.meter.bytes
+    train(again, other, rank, range(1))
+    sent = other.communicator._coordinator.group.meter.bytes - written
+    result = saved, shared(again, other), sent
+    optimizer.close(), other.close()
+    return result
+
+
+def announced(rank):
+    """What the first agent logs of a start from other weights, of an average and of a resync."""
+    handler, logger = logging.handlers.BufferingHandler(100), logging.getLogger(notices.__name__)
+    with mock.patch.multiple(notices, _LARGE=1000, _LONG=0):
+        logger.addHandler(handler), logger.setLevel(logging.INFO)
+        model = Net()
+        model.body[0].weight.data += rank
+        optimizer = actc.wrap(OPTIMIZERS["SGD"](model.parameters()), model, **PINNED)
+        train(model, optimizer, rank, range(2))
+        with optimizer.averaged(model):
+            pass
+        optimizer.resync()
+        optimizer.close()
+    return [record.getMessage() for record in handler.buffer]
 
 
 def looked_at_alone(rank):
@@ -213,9 +252,10 @@ def run_all(rank, folder):
     results["resumed, budget"] = attempt(resumed, rank, folder / "budget", 21, bit_budget=0.2)
     options = {"dtype": torch.bfloat16, "cycle": 4, "delay": 4}
     results["resumed, bfloat16"] = attempt(resumed, rank, folder / "half", 9, **options)
+    results["resumed otherwise"] = attempt(resumed_otherwise, rank, folder / "other")
     for case in (
         looked_at_alone, averaged, uneven, stopped, loaded_in_mid_run, two_optimizers,
-        with_a_scaler, schedule_free,
+        with_a_scaler, schedule_free, announced,
     ):  # fmt: skip
         results[case.__name__] = attempt(case, rank)
     results["too little"] = attempt(build, bit_budget=0.1, local_steps=1, compressor="eden:2")
@@ -272,6 +312,18 @@ def test_a_budget_that_the_given_options_cannot_meet_is_refused(results):
 def test_a_resume_is_exact_with_turns_in_flight(results, case):
     for pairs in values(results, case):
         assert all(torch.equal(*pair) for pair in pairs)
+
+
+def test_a_resume_with_other_options_or_files_goes_on_from_the_shared_model(results):
+    for saved, found, sent in values(results, "resumed otherwise"):
+        assert torch.equal(saved, found) and sent < 0.1 * 4 * len(saved)
+
+
+def test_an_uncompressed_transfer_is_announced_with_its_size_and_time(results):
+    (start, average, resync), *others = values(results, "announced")
+    assert "copying the weights of agent 0 for the start sends 49 kB" in start
+    assert "averaged() sends 144 kB" in average and "shared_model() sends nothing" in average
+    assert "resync() sends 144 kB" in resync and "That takes about" in resync and not any(others)
 
 
 def test_one_agent_may_look_at_the_shared_model_alone(results):

@@ -1,12 +1,15 @@
 """Each framework resumes exactly, also where DDP joins the devices of a node."""
 
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
 
-from tests.harness import attempt, spread
+from actc_torch.engine import transfers
+from tests.harness import attempt, flat, spread
 from tests.integrations.runs import launch, of
+from tests.problems import small_model, train
 
 FRAMEWORKS = ["Trainer", "Lightning", "Accelerate"]
 RATIO = "actc/compression_ratio"
@@ -27,9 +30,32 @@ def save_and_resume(rank, folder):
         results[name, "budget, resumed"] = attempt(
             under, replace(frugal, saves=False, resumes=True)
         )
+        with mock.patch.object(transfers, "average", side_effect=AssertionError("it averages")):
+            if name != "Accelerate":  # whose job ends with averaged()
+                results[name, "quiet"] = attempt(under, replace(frugal, steps=24))
         jobs.without_own_files(job.folder, 1)
         results[name, "from rank 0"] = attempt(under, again)
-    return results
+    return results | {"exported": attempt(export_under_accelerate, rank, folder / "export")}
+
+
+def export_under_accelerate(rank, folder):
+    """The shared model, and what each way of saving has of it."""
+    from safetensors.torch import load_file
+
+    from actc_torch.integrations import ACTCAccelerator
+
+    accelerator, model = ACTCAccelerator(cpu=True, actc_options={"cycle": 4}), small_model()
+    model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
+    train(model, optimizer, rank, range(10))
+    own, sent = flat(model), accelerator.agents[0].stats()["bytes_total"]
+    with accelerator.shared_model():
+        shared = flat(model)
+    accelerator.save_state(folder / "state"), accelerator.save_model(model, folder / "model")
+    states = [accelerator.get_state_dict(model)]
+    accelerator.wait_for_everyone()
+    states += [load_file(folder / name / "model.safetensors") for name in ("state", "model")]
+    assert torch.equal(own, flat(model)) and sent == accelerator.agents[0].stats()["bytes_total"]
+    return own, shared, [flat(each[name] for name in model.state_dict()) for each in states]
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +82,19 @@ def test_a_run_with_a_bit_budget_keeps_to_it_and_resumes_exactly(results, framew
         logs = of(results, (framework, "budget"))[0].logs  # only rank 0 keeps them
         logs = logs[1] if framework == "Lightning" else logs
         assert [log[RATIO] for log in logs if RATIO in log][-1] > 32 / 0.5
+
+
+@pytest.mark.parametrize("framework", ["Trainer", "Lightning"])
+def test_evaluating_saving_and_ending_take_the_shared_model_and_no_average(results, framework):
+    first, second = of(results, (framework, "quiet"))
+    assert torch.equal(first.weights, second.weights) and first.loss < 4.5
+    if framework == "Lightning":
+        assert all(map(torch.equal, first.logs[0], second.logs[0])) and len(first.logs[0]) > 1
+
+
+def test_accelerate_saves_and_exports_the_shared_model(results):
+    for own, shared, saved in of(results, "exported"):
+        assert not torch.equal(own, shared) and all(torch.equal(each, shared) for each in saved)
 
 
 def in_two_nodes(rank, folder):

@@ -22,6 +22,9 @@ BUILDERS = {
     "overlap": lambda model: wrapped(model, overlap=True, local_steps=2, error_feedback=True),
     "wrap": lambda model: untuned(torch.optim.AdamW(model.parameters(), lr=0.01), model),
 }
+ROUND_TRIPS = BUILDERS | {
+    "shared model": lambda model: untuned(torch.optim.AdamW(model.parameters()), model, cycle=4)
+}
 WAYS = ["nested", "flattened", "stateful"]
 
 
@@ -71,6 +74,17 @@ def through_dcp(rank, folder, name, way):
         steps = optimizer.steps
         ends.append((steps, float((stand_still(model, optimizer, rank, 12) - saved).abs().max())))
     return ends
+
+
+def round_trip(rank, name, is_taken):
+    model = small_model()
+    optimizer = ROUND_TRIPS[name](model)
+    for step in range(0, 12, 3):
+        train(model, optimizer, rank, range(step, step + 3))
+        if is_taken:
+            weights, state = copy.deepcopy(get_state_dict(model, optimizer))
+            set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state)
+    return flat(model), optimizer.stats()["bytes_total"] - optimizer.stats()["bytes_sent"]
 
 
 def from_a_plain_run(rank, folder):
@@ -150,6 +164,7 @@ def run_all(rank, folder):
     }
     results |= {("dcp", "wrap", w): attempt(through_dcp, rank, folder, "wrap", w) for w in WAYS[1:]}
     results |= {("mid-run", name): attempt(load_in_mid_run, rank, name) for name in BUILDERS}
+    results |= {("trip", n): [round_trip(rank, n, t) for t in (False, True)] for n in ROUND_TRIPS}
     for name in ("eden:1", "wrap"):
         results |= {("rank 0", name, n): attempt(from_rank_0, rank, name, n) for n in (None, 3, 0)}
     return results | {
@@ -212,3 +227,9 @@ def test_rank_0s_state_loads_on_every_rank(results, name):
 
 def test_stepping_the_inner_optimizer_gets_a_warning(results):
     assert all("SGD.step() was called directly" in agent["inner"].warnings[0] for agent in results)
+
+
+@pytest.mark.parametrize("name", ROUND_TRIPS)
+def test_getting_and_setting_the_state_changes_no_bit_and_sends_nothing(results, name):
+    for (plain, sent), (after_trips, sent_with_trips) in (each["trip", name] for each in results):
+        assert torch.equal(plain, after_trips) and abs(sent_with_trips - sent) < 100

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from actc_torch.parameters.fragments import TensorShape, assign_owners, assign_turns
+from actc_torch.parameters.fragments import TensorShape, assign_owners, assign_turns, without_absent
 
 
 def gpt2():
@@ -65,3 +65,12 @@ def test_a_matrix_that_is_too_large_for_one_owner_is_cut_across_its_longer_side(
     owners = assign_owners([TensorShape((64, 128, 3, 3), True)], [0.25] * 4)
     assert sorted(owners.values()) == [0, 1, 2, 3]
     assert {(fragment.rows, fragment.columns) for fragment in owners} == {(64, 288)}
+
+
+def test_an_absent_owners_fragments_are_shared_out_and_no_others_move():
+    usual = assign_owners(gpt2(), [0.25] * 4)
+    owners = without_absent(usual, dict.fromkeys((0, 1, 3), 1 / 3))
+    assert list(owners) == list(usual)
+    assert all(owners[fragment] == k for fragment, k in usual.items() if k != 2)
+    sizes = [sum(each.size for each in owners if owners[each] == k) for k in (0, 1, 3)]
+    assert 2 not in owners.values() and max(sizes) < 1.05 * min(sizes)

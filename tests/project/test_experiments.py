@@ -1,5 +1,6 @@
 """Short versions of the experiments, so that their commands keep working."""
 
+import math
 import re
 import statistics
 
@@ -9,6 +10,7 @@ from actc_torch.engine.choosing.quality import CURVE
 from experiments import chaos
 from experiments.budgets.__main__ import read_ledgers
 from experiments.budgets.cases import CASES, GPT, Case
+from experiments.race.finishes import Finish, bracket, seconds_to
 from tests.commands import run
 from tests.harness import ROOT
 from tests.needs import needs_fashion_mnist, needs_namespaces
@@ -26,20 +28,20 @@ def test_all_figures_are_drawn(tmp_path):
 @needs_fashion_mnist
 @needs_namespaces
 def test_training_outlives_random_faults():
-    accuracy, faults, rollbacks, before, after = chaos.run(400, 4, seed=3)
+    accuracy, faults, rollbacks, before, after, *_ = chaos.run(400, 4, seed=3)
     assert faults.total() == 4 and faults["kill"] and accuracy > 83
     assert not rollbacks and after == before
 
 
-@needs_fashion_mnist
-@needs_namespaces
-def test_the_race_reads_real_byte_counts(tmp_path):
-    quick("race", tmp_path)
-    rows = (tmp_path / "race-steps.md").read_text().splitlines()[2:]
-    alone, ours, ddp, defaults = (float(row.split("|")[-2].replace(",", "")) for row in rows)
-    assert ddp == pytest.approx(1.5 * 4 * 1334, rel=0.1) and alone < 10 < ours < ddp / 10
-    assert ddp / defaults == pytest.approx(1.5 * 32 / 4.125, rel=0.1)
-    assert "(DDP)" in (tmp_path / "race.md").read_text() and (tmp_path / "race.png").exists()
+def test_the_time_to_a_target_lies_between_the_two_runs_around_it():
+    def finish(steps):
+        return Finish(steps, steps / 10, 5 - math.log(steps) / 2)
+
+    for steps in (100, 3000):
+        runs = bracket(finish, steps, target=2.0)
+        assert seconds_to(2.0, runs) == pytest.approx(math.exp(6) / 10)
+    short = bracket(finish, 100, target=2.0, longest=200)
+    assert [run.steps for run in short] == [100, 141, 200] and seconds_to(2.0, short) is None
 
 
 @needs_fashion_mnist

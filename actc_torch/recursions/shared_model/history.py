@@ -34,6 +34,8 @@ class Move(NamedTuple):
 
 
 class _Entry(NamedTuple):
+    """A move whose payload is in the file."""
+
     before: int  # the version that the move applies to
     spec: str
     seed: int

@@ -1,7 +1,9 @@
 """Compiling needs no GPU. A kernel's arguments have fixed types, so this is the code that runs."""
 
+import inspect
 import re
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +13,12 @@ from tests.harness import launch
 pytestmark = needs_triton
 
 
+def types_of(kernel):
+    """In the compiler's spelling, which older versions of Triton do not give."""
+    parameters = inspect.signature(kernel.fn).parameters
+    return {name: each.annotation.name.replace("int", "i") for name, each in parameters.items()}
+
+
 def compile_all(rank, folder):
     import triton
     from triton.backends.compiler import GPUTarget
@@ -18,14 +26,15 @@ def compile_all(rank, folder):
 
     from actc_torch.backends.triton.kernels import rounds
 
+    cuobjdump = Path(triton.__file__).with_name("backends") / "nvidia/bin/cuobjdump"
     usage, binary = {}, folder / "kernel.cubin"
     for name, kernel in vars(rounds).items():
         if isinstance(kernel, triton.JITFunction) and kernel.do_not_specialize:
-            source = ASTSource(kernel, {each.name: each.annotation for each in kernel.params})
+            source = ASTSource(kernel, types_of(kernel))
             for arch in (80, 90):
                 compiled = triton.compile(source, GPUTarget("cuda", arch, 32), rounds.OPTIONS)
                 binary.write_bytes(compiled.asm["cubin"])
-                command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary]
+                command = [cuobjdump, "-res-usage", binary]
                 usage[name, arch] = subprocess.check_output(command, text=True)
     return usage
 

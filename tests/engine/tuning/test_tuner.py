@@ -15,7 +15,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
-from actc_torch.engine.tuning import probe
+from actc_torch.cluster import probe
 from experiments import namespaces
 from tests.engine.tuning.scripted import World
 from tests.engine.words import Net, score, train

@@ -24,6 +24,8 @@ STRIPS = tl.constexpr(geometry.COLUMNS // WIDTH.value)
 _COLUMNS, _HALF_EDEN = tl.constexpr(geometry.COLUMNS), tl.constexpr(geometry.HALF_EDEN)
 _LARGEST_BFLOAT16 = tl.constexpr(geometry.LARGEST_BFLOAT16)
 _NAN_BFLOAT16 = tl.constexpr(geometry.NAN_BFLOAT16)
+# Triton 3.3 infers two layouts for a join after a reshape, and then refuses its own result.
+_CAN_JOIN = tl.constexpr(not triton.__version__.startswith("3.3."))
 
 
 @triton.jit
@@ -57,7 +59,12 @@ def _locate(
 def _butterfly(x: tl.tensor, stage: tl.constexpr) -> tl.tensor:
     pairs = tl.reshape(x, (BLOCK >> (stage + 1), 2, WIDTH << stage))
     upper, lower = tl.split(tl.permute(pairs, (0, 2, 1)))
-    return tl.reshape(tl.permute(tl.join(upper + lower, upper - lower), (0, 2, 1)), (BLOCK, WIDTH))
+    if _CAN_JOIN:
+        pairs = tl.permute(tl.join(upper + lower, upper - lower), (0, 2, 1))
+    else:
+        is_upper = tl.arange(0, 2)[None, :, None] == 0
+        pairs = tl.where(is_upper, (upper + lower)[:, None, :], (upper - lower)[:, None, :])
+    return tl.reshape(pairs, (BLOCK, WIDTH))
 
 
 @triton.jit
