@@ -150,7 +150,7 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
             storm = Storm(fleet, board, seed)
             storm.calm()
             before = storm.holdings()
-            while (done := storm.faults.total()) < faults:
+            while (done := storm.faults.total()) < faults and max(board.steps) < steps - QUIET_END:
                 board.allowed.value = (steps - QUIET_END) * done // faults
                 storm.calm(board.allowed.value)
                 storm.strike()
@@ -168,7 +168,7 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
         noted = (
             [line.split() for line in models.read_text().splitlines()] if models.exists() else []
         )
-    print(f"{dict(storm.faults)}; {storm.gave_up} agents gave up and were restarted")
+    print(f"{dict(storm.faults)}; {storm.gave_up} agents gave up and were restarted", flush=True)
     return Outcome(score, storm.faults, board.rollbacks.value, before, after, noted, catch_ups)
 
 

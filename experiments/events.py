@@ -35,6 +35,7 @@ def agent(rank, folder, size, options, pause_at):
     torch.manual_seed(1 + rank)
     for tensor in model.parameters():
         tensor.grad += torch.randn_like(tensor)
+        tensor.data += (folder / "other weights").exists()
     sleeper = Sleeper(model, SLEEP)
     namespaces.limit_uplink(MBIT)
     optimizer = actc.wrap(sleeper.inner, model, on_failure="continue", **options)
@@ -144,14 +145,12 @@ def main():
         with OwnStoreFleet(hosts, folder, agent, folder, size, options, pause_at) as fleet:
             scene = Scene(fleet, folder, pause_at, model_bytes)
             scene.settle()
-            rows = [scene.evaluation(), scene.kill()]
-            rows.append(scene.newcomer("a return with the checkpoint"))
+            rows = [scene.evaluation(), scene.kill(), scene.newcomer("a return with a checkpoint")]
             shutil.rmtree(folder / "checkpoints")
-            rows.append(scene.kill())
-            scene.train(_WINDOW)
-            rows.append(scene.newcomer("a newcomer with nothing"))
+            rows += [scene.kill(), scene.newcomer("a newcomer with the first weights")]
+            (folder / "other weights").touch()
+            rows += [scene.kill(), scene.newcomer("a newcomer with other weights")]
             rows.append(scene.cut("one link cut", hosts[1:2], OTHERS))
-            print(fleet.log(0), fleet.log(VICTIM))
     header = ["event", "longest step, s", "mean step, over the usual", "models sent", "newcomer"]
     table = f"{reports.table(header, rows)}\nThe usual step takes {1e3 * scene.usual:.0f} ms.\n"
     reports.publish(reports.output_folder(arguments), "events", table)

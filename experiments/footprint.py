@@ -5,10 +5,12 @@ which takes no memory.
 """
 
 import contextlib
+import ctypes
 import gc
 import re
 import statistics
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -25,8 +27,25 @@ from .processes import run_agents
 AGENTS, BUDGET = 4, 0.1
 
 
-def resident(field):
-    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+class MemoryWatch(threading.Thread):
+    """The peak of the process's own memory. The kernel's peak would count the libraries' pages."""
+
+    def __init__(self):
+        super().__init__(daemon=True)
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+        self._before, self.peak, self.seconds = self._resident(), 0, 0.0
+        self.start()
+
+    @staticmethod
+    def _resident():
+        return 1024 * int(re.search(r"RssAnon:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+    def run(self):
+        while True:
+            now = self._resident() - self._before
+            self.peak, self.seconds = max(self.peak, now), time.thread_time()
+            time.sleep(0.005)
 
 
 def give_gradients(model):
@@ -39,7 +58,8 @@ def retune(optimizer):
     """As the tuner would on finding one slow uplink, which also cuts the model anew."""
     agent = optimizer.communicator
     choice = agent._state.progress.choice | {"ownership": [0.7, 1.1, 1.1, 1.1]}
-    switching.switch(agent._state, agent._coordinator.group, choice)
+    with optimizer._tracker._moving():  # as in a step, or the change would look like a load
+        switching.switch(agent._state, agent._coordinator.group, choice)
 
 
 def warm_up():
@@ -59,13 +79,13 @@ def on_the_host(rank, size, folder):
     inner.step()
     inner.register_step_pre_hook(lambda *_: inner_seconds.append(-time.thread_time()))
     inner.register_step_post_hook(lambda *_: inner_seconds.append(time.thread_time()))
-    before, peaks = resident("VmRSS"), {}
+    watch, peaks = MemoryWatch(), {}
 
     @contextlib.contextmanager
     def peak_of(phase):
-        Path("/proc/self/clear_refs").write_text("5")
+        watch.peak = 0
         yield
-        peaks[phase] = (resident("VmHWM") - before) / (4 * count_entries(model))
+        peaks[phase] = watch.peak / (4 * count_entries(model))
 
     def train(steps):
         for _ in range(steps):
@@ -76,9 +96,9 @@ def on_the_host(rank, size, folder):
         cycle, lag = optimizer.options.cycle, optimizer.options.delay + 1
         train(cycle + lag)
         inner_seconds.clear()
-        thread, process = time.thread_time(), time.process_time()
+        thread, process = time.thread_time(), time.process_time() - watch.seconds
         train(cycle)
-        thread, process = time.thread_time() - thread, time.process_time() - process
+        thread, process = time.thread_time() - thread, time.process_time() - watch.seconds - process
         adam = sum(inner_seconds)
     with peak_of("a retune"):
         retune(optimizer)
@@ -90,7 +110,7 @@ def on_the_host(rank, size, folder):
         actc.load_checkpoint(folder, model, optimizer)
         train(lag + 1)
     with peak_of("an evaluation"), optimizer.shared_model(model):
-        pass
+        time.sleep(0.1)
     optimizer.close()
     times = {"adam": adam / cycle, "thread": thread / adam - 1, "process": process / adam - 1}
     return {"entries": count_entries(model), "peaks": peaks} | times

@@ -53,6 +53,9 @@ class Sleeper:
 
     def __init__(self, model, seconds):
         self.inner, self._began = EmulatedAdamW(model.parameters(), 1e-4, fused=True), 0.0
+        self.inner.param_groups[0]["lr"] = 0.0  # the first step is a whole one, and fills the state
+        self.inner.step()
+        self.inner.param_groups[0]["lr"] = 1e-4
         # What is left of the sleep follows the inner step, and so precedes all that `wrap` adds.
         self.inner.register_step_post_hook(
             lambda *_: time.sleep(max(self._began + seconds - time.perf_counter(), 0))

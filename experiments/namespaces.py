@@ -149,4 +149,4 @@ def limit_uplink(mbit: float | None) -> None:
 
 def bytes_sent() -> int:
     """From inside a host: its interface's counter."""
-    return int(Path(f"/sys/class/net/{INTERFACE}/statistics/tx_bytes").read_text())
+    return int(Path("/proc/net/dev").read_text().partition(f"{INTERFACE}:")[2].split()[8])

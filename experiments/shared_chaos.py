@@ -3,54 +3,93 @@
 It fails on a hang, on a rollback, on a resync, and if two agents ever hold different shared models.
 """
 
+import itertools
+import json
 import multiprocessing
 import tempfile
-from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from . import chaos, reports
 from .tasks import bible
 
-BUDGET, STEPS, FAULTS, SEEDS = 0.4, 16_000, 300, range(4)
+BUDGET, FAULTS = 0.4, 1200
+STEPS, FAULTS_IN_A_RUN, SIDE_BY_SIDE = 6000, 100, 6
 
 
 def run(text, steps, faults, seed):
     options = {"text": str(text), "model": "gpt", "auto": True, "batch_size": 8}
-    return chaos.run(steps, faults, seed, None, {"bit_budget": BUDGET}, **options)
-
-
-def compare(outcome):
-    """The steps at which several agents had a shared model, those at which they differed, and
-    the most resyncs that one agent has had."""
+    outcome = chaos.run(steps, faults, seed, None, {"bit_budget": BUDGET}, **options)
     checksums = defaultdict(list)
     for lineage, step, checksum, _ in outcome.shared_models:
         checksums[lineage, step].append(checksum)
     shared = [each for each in checksums.values() if len(each) > 1]
-    resyncs = max(int(starts) for *_, starts in outcome.shared_models) - 1
-    return len(shared), sum(len(set(each)) > 1 for each in shared), resyncs
+    counts = {
+        "catch-ups in the background": outcome.catch_ups,
+        "rollbacks": outcome.rollbacks,
+        "resyncs": max(int(starts) for *_, starts in outcome.shared_models) - 1,
+        "steps whose shared models were compared": len(shared),
+        "steps at which they differed": sum(len(set(each)) > 1 for each in shared),
+    }
+    return {"seed": seed, "loss": outcome.score, "faults": outcome.faults, "counts": counts}
+
+
+def read(path):
+    return list(map(json.loads, path.read_text().splitlines()))
+
+
+def make_missing_runs(path, steps, faults, faults_in_a_run):
+    """Each is kept as it ends. The seed None has no fault."""
+    context, failure = multiprocessing.get_context("spawn"), None
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(SIDE_BY_SIDE, context) as pool,
+    ):
+        (text := Path(folder, "bible.txt")).write_text(bible())
+        while True:
+            done = {each["seed"]: sum(each["faults"].values()) for each in read(path)}
+            count = -((sum(done.values()) - faults) // faults_in_a_run)
+            seeds = itertools.islice((k for k in itertools.count() if k not in done), max(count, 0))
+            plans = [(faults_in_a_run, seed) for seed in seeds] + [(0, None)] * (None not in done)
+            if not plans:
+                return
+            for future in as_completed([pool.submit(run, text, steps, *plan) for plan in plans]):
+                if error := future.exception():  # the runs beside it are still worth keeping
+                    print(error, flush=True)
+                    failure = error
+                    continue
+                with path.open("a") as file:
+                    print(json.dumps(future.result()), file=file)
+            if failure:
+                raise failure
 
 
 def main():
     arguments = reports.parser_for(__doc__).parse_args()
-    steps, faults, seeds = (1500, 12, [0]) if arguments.quick else (STEPS, FAULTS, SEEDS)
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(len(seeds), context) as pool:
-        (text := Path(folder, "bible.txt")).write_text(bible())
-        calm = run(text, steps, 0, 0)
-        outcomes = [pool.submit(run, text, steps, faults, seed) for seed in seeds]
-        outcomes = [each.result() for each in outcomes]
-    rows, has_failed = [["none", f"{calm.score:.4f}", "", "", "", ""]], False
-    for each in outcomes:
-        compared, differing, resyncs = compare(each)
-        mixture = ", ".join(f"{each.faults[kind]} {kind}" for kind in chaos.FAULTS)
-        loss = f"{each.score:.4f} ({each.score / calm.score - 1:+.1%})"
-        agreement = f"{differing} of {compared:,}"
-        rows.append([mixture, loss, each.catch_ups, each.rollbacks, resyncs, agreement])
-        has_failed |= bool(differing or resyncs or each.rollbacks)
-    header = ["faults", "loss", "catch-ups", "rollbacks", "resyncs", "shared models that differ"]
-    reports.publish(reports.output_folder(arguments), "shared-chaos", reports.table(header, rows))
-    if has_failed:
+    folder = reports.output_folder(arguments)
+    (path := folder / "shared-chaos.jsonl").touch()
+    if arguments.quick:
+        path.write_text("")
+    make_missing_runs(
+        path, *((1500, 10, 10) if arguments.quick else (STEPS, FAULTS, FAULTS_IN_A_RUN))
+    )
+    runs = {each["seed"]: each for each in read(path)}
+    calm, faults, counts = runs.pop(None)["loss"], Counter(), Counter()
+    for each in runs.values():
+        faults.update(each["faults"])
+        counts.update(each["counts"])
+    gaps = sorted(each["loss"] / calm - 1 for each in runs.values())
+    rows = [
+        ["faults", f"{faults.total():,}: " + ", ".join(f"{faults[k]} {k}" for k in chaos.FAULTS)],
+        *([name, f"{count:,}"] for name, count in counts.items()),
+        [
+            f"loss above that of a run without faults, {calm:.4f}",
+            f"{gaps[0]:+.2%} to {gaps[-1]:+.2%}",
+        ],
+    ]
+    reports.publish(folder, "shared-chaos", reports.table([f"in {len(runs)} runs", ""], rows))
+    if counts["rollbacks"] or counts["resyncs"] or counts["steps at which they differed"]:
         raise SystemExit("The agents rolled back, resynced, or held different shared models.")
 
 

@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .buffer_pool import empty_like
+
 _POLL_SECONDS = 0.0005
 
 
@@ -36,6 +38,16 @@ def on_side_stream(device: torch.device) -> contextlib.AbstractContextManager[An
     return torch.cuda.stream(_side_stream(device)) if is_cuda else contextlib.nullcontext()
 
 
+def _to_host(tensors: Sequence[Tensor]) -> Tensor:
+    """A contiguous copy of them all."""
+    first = tensors[0]
+    if first.is_cpu and len(tensors) == 1:
+        return empty_like(first).copy_(first)
+    joined = torch.cat([each.reshape(-1) for each in tensors]) if len(tensors) > 1 else first
+    is_queued = has_streams(first.device)
+    return joined.to("cpu", non_blocking=is_queued, memory_format=torch.contiguous_format)
+
+
 class Download:
     """Copies on the host of tensors as they are now. Those of one device and type travel as one."""
 
@@ -44,17 +56,8 @@ class Download:
         for place, tensor in enumerate(tensors):
             groups[tensor.device, tensor.dtype].append(place)
         self._copies: list[Tensor] = list(tensors)
-        for (device, _), places in groups.items():
-            if len(places) > 1:
-                joined = torch.cat([tensors[place].reshape(-1) for place in places])
-            else:
-                joined = tensors[places[0]]
-            flat = joined.to(
-                "cpu",
-                non_blocking=has_streams(device),
-                copy=len(places) == 1,
-                memory_format=torch.contiguous_format,
-            ).view(-1)
+        for places in groups.values():
+            flat = _to_host([tensors[place] for place in places]).view(-1)
             parts = flat.split([tensors[place].numel() for place in places])
             for place, part in zip(places, parts, strict=True):
                 self._copies[place] = part.view(tensors[place].shape)

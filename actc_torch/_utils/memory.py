@@ -15,10 +15,17 @@ def zeros(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
     malloc keeps freed blocks of a chunk's size, so each resync would retain a copy of the state.
     """
-    nbytes = size * dtype.itemsize
-    if device.type != "cpu" or nbytes < _OWN_PAGES_FROM or not hasattr(mmap, "MAP_PRIVATE"):
+    if device.type != "cpu" or not has_own_pages(nbytes := size * dtype.itemsize):
         return torch.zeros(size, dtype=dtype, device=device)
+    return torch.frombuffer(map_pages(nbytes), dtype=dtype)
+
+
+def has_own_pages(nbytes: int) -> bool:
+    return nbytes >= _OWN_PAGES_FROM and hasattr(mmap, "MAP_PRIVATE")
+
+
+def map_pages(nbytes: int) -> mmap.mmap:
     pages = mmap.mmap(-1, nbytes, flags=mmap.MAP_PRIVATE)
     with contextlib.suppress(AttributeError, OSError):  # where there are huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)
-    return torch.frombuffer(pages, dtype=dtype)
+    return pages

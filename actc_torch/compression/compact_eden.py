@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.buffer_pool import empty
 from .base import Compressor
 from .eden import Eden
 from .geometry import BLOCK
@@ -63,7 +64,7 @@ class CompactEden(Compressor):
         levels = codes + (min(_highest_level(payload), _HIGHEST) - _CODES)
         scales = np.where((codes > 0) & (levels >= _LOWEST), levels << _DROPPED_BITS, 0)
         wide = np.concatenate([scales.astype(np.int32).view(np.uint8), data[split:]])
-        x = torch.empty(n, dtype=torch.float32, device="cpu")
+        x = empty(n, torch.float32)
         if self.bits == 1:
             trellis.decode(wide, seed, x.numpy())
         else:

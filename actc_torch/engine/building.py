@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._utils import buffer_pool
 from .._utils.hashing import fingerprint
 from ..backends.selection import Backends
 from ..cluster.channel import Channel
@@ -49,6 +50,7 @@ def release(state: AgentState) -> None:
     if state.channel is not None:
         state.channel.retire()
     state.channel = state.pipeline = state.interrupted = state.replica = None
+    buffer_pool.release_idle()
     if state.corrections:
         state.corrections.release()
 

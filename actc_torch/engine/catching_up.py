@@ -193,8 +193,8 @@ class _Meter:
 
     def count(self, nbytes: int) -> None:
         self._done, now = self._done + nbytes, time.monotonic()
-        if self._total and self._done and now > self._shown + _REPORT_EVERY:
-            self._shown, total = now, max(self._total, self._done)
+        if 0 < self._done < self._total and now > self._shown + _REPORT_EVERY:
+            self._shown, total = now, self._total
             left = (total - self._done) / self._done * (now - self._began)
             announce(
                 __name__,

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._utils import buffer_pool
 from .._utils.hashing import fingerprint
 from ..cluster.node.placement import Placement
 from ..cluster.process_group import ProcessGroup
@@ -180,6 +181,7 @@ class ACTCCommunicator(AgentStatus):
         if isinstance(self._state.channel, Cycle):
             self._state.channel.close()
         self._coordinator.close()
+        buffer_pool.release_idle()
 
     # ---- starts and resyncs
 

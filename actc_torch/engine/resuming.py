@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from .._utils import buffer_pool
 from .._utils.archive import in_memory
 from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
@@ -62,7 +63,9 @@ def find_shared_model(state: AgentState, loaded: Snapshot | None) -> list[Tensor
         return layout.in_chunks(saved.flat) if saved else None
     # Before the first step, and while it is suspended, the agent may hold weights that were loaded.
     if isinstance(pipeline, SharedPipeline) and progress.steps and not progress.suspended:
-        return layout.in_chunks([each.clone() for each in pipeline.recursion.shared.flat])
+        buffer_pool.release_idle()
+        copies = zip(layout.flat_zeros(), pipeline.recursion.shared.flat, strict=True)
+        return layout.in_chunks([target.copy_(source) for target, source in copies])
     return None
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._utils.background import Background, Job, Work
+from .._utils.buffer_pool import empty_like
 from .._utils.host_copies import pinned_for
 from ..backends.staging import Pending
 from ..cluster.owner_channel import INBOUND, OUTBOUND, Exchange
@@ -134,7 +135,8 @@ class TurnInFlight:
         recursion, index = self._recursion, slot.index
         weights, side = self.departures[index].finish()
         shared = as_stored(recursion.shared.read(slot.fragment), recursion.precisions[index])
-        change, residual = weights - shared, recursion.residual.read(slot.fragment)
+        change = torch.sub(weights, shared, out=empty_like(weights))
+        residual = recursion.residual.read(slot.fragment)
         self._distances[index] = float(change.dot(change))
         if slot.owner == self._own:
             self._changes[index], self._residuals[index] = unquantized(change, residual)
@@ -206,7 +208,8 @@ class TurnInFlight:
         shared = self._decode(slot, slot.owner, self.moves[index], OUTBOUND)
         shared.add_(recursion.shared.read(slot.fragment))
         weights = self.departures[index].finish().weights
-        own_move = pinned_for(as_stored(shared, recursion.precisions[index]) - weights, slot.device)
+        stored = as_stored(shared, recursion.precisions[index])
+        own_move = pinned_for(torch.sub(stored, weights, out=empty_like(weights)), slot.device)
         if recursion.history:
             spec, seed = recursion.plan.ownership.compressor.spec, self._codec(slot, None).seed
             logged = Move(spec, seed, self.moves[index].numpy().tobytes()), version_of(shared)

@@ -31,6 +31,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.buffer_pool import empty_like
 from .messages import Codec
 from .moments import weighted_mean
 from .orthogonalising import orthogonalise
@@ -55,14 +56,14 @@ class Quantized(NamedTuple):
 
 def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Quantized:
     """The agent's message for its `change` d_k, or the owner's for M."""
-    payload = codec.encode(change.add(residual, alpha=zeta))
+    payload = codec.encode(_sum(change, residual, zeta))
     values = codec.decode(payload)
-    return Quantized(payload, values, residual.add(change).sub_(values))
+    return Quantized(payload, values, _sum(residual, change).sub_(values))
 
 
 def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     """Q_k and the new r_k of the owner itself. It may have a residual from before it owned."""
-    return change.add(residual), torch.zeros_like(residual)
+    return _sum(change, residual), empty_like(residual).zero_()
 
 
 def outer_step(
@@ -76,8 +77,12 @@ def outer_step(
     """The owner's move M, and its new momentum u."""
     fragment, rates = slot.fragment, slot.rates
     mean = weighted_mean(fragment, changes, shares, owner.moments)
-    momentum = mean.add(owner.momentum, alpha=rates.mu)
+    momentum = _sum(mean, owner.momentum, rates.mu)
     move = mean.add_(momentum, alpha=rates.mu).mul_(rates.eta)
     if fragment.is_matrix:
         move = orthogonalise(move.view(fragment.rows, fragment.columns), slot.device).view(-1)
     return move.sub_(shared, alpha=decay) if decay else move, momentum
+
+
+def _sum(first: Tensor, second: Tensor, factor: float = 1) -> Tensor:
+    return torch.add(first, second, alpha=factor, out=empty_like(first))

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._utils.buffer_pool import empty_like
 from ..._utils.host_copies import Download
 from ...backends.staging import Pending
 from ...corrections.moments import bias_correction
@@ -74,7 +75,7 @@ def weighted_mean(
     fragment: Fragment, changes: Sequence[Tensor], shares: Sequence[float], codes: Tensor
 ) -> Tensor:
     """The mean of flat `changes`, under `shares` and under the moments that `codes` hold."""
-    mean = torch.zeros_like(changes[0])
+    mean = empty_like(changes[0]).zero_()
     if not codes.shape[1]:
         for change, share in zip(changes, shares, strict=True):
             mean.add_(change, alpha=share)
@@ -84,7 +85,7 @@ def weighted_mean(
     rows = roots[:, : fragment.rows] * mean.new_tensor(shares)[:, None]
     columns = roots[:, fragment.rows :] if fragment.columns > 1 else rows.new_ones(len(rows), 1)
     matrix = mean.view(fragment.rows, fragment.columns)
-    scratch = torch.empty_like(matrix)
+    scratch = empty_like(matrix)
     for change, row, column in zip(changes, rows, columns, strict=True):
         matrix.addcmul_(torch.mul(change.view_as(matrix), column, out=scratch), row[:, None])
     matrix.div_(torch.mm(rows.T, columns, out=scratch))

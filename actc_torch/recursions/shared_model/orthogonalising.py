@@ -18,6 +18,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._utils.buffer_pool import empty, empty_like
 from ..._utils.host_copies import Download, has_streams, on_side_stream, upload
 
 _CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
@@ -33,22 +34,26 @@ def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
     if not torch.finfo(x.dtype).tiny < (peak := max(-lowest, highest)) < math.inf:
         return x
     is_tall, device = x.shape[0] > x.shape[1], device if has_streams(device) else x.device
-    y = (x / peak).float()  # or its squares could underflow
+    y = torch.div(x, peak, out=empty_like(x)).float()  # or its squares could underflow
     with on_side_stream(device):
         there = upload(y, device)
-        gram = _on_host(there.T @ there if is_tall else there @ there.T)
+        gram = _product(there.T, there) if is_tall else _product(there, there.T)
         energy = float(gram.trace())
         gram /= energy / len(gram)
         factor = upload(_inverse_root(gram), device)
-        flat = _on_host(there @ factor if is_tall else factor @ there)
+        flat = _product(there, factor) if is_tall else _product(factor, there)
     overlap, length = (float(flat.view(-1).dot(each.view(-1))) for each in (y, flat))
     share = min(_MOST_GAIN * overlap**2 / (energy * length), 1.0)
     flat.mul_(share * energy / overlap).add_(y, alpha=1 - share)
     return flat.to(x.dtype).mul_(peak)
 
 
-def _on_host(tensor: Tensor) -> Tensor:
-    return tensor if tensor.is_cpu else Download([tensor]).result()[0]
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """The result is on the CPU."""
+    if not left.is_cpu:
+        return Download([left @ right]).result()[0]
+    result = empty(len(left) * right.shape[1], left.dtype).view(len(left), -1)
+    return torch.mm(left, right, out=result)
 
 
 def _inverse_root(gram: Tensor) -> Tensor:

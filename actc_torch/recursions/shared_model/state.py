@@ -4,6 +4,8 @@ All buffers are on the CPU, wherever the parameters are.
 """
 
 import functools
+import threading
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.buffer_pool import empty_like
 from ..._utils.host_copies import Download
 from ..._utils.memory import zeros
 from ...backends.staging import Pending
@@ -48,9 +51,9 @@ class Arrival(NamedTuple):
 class SharedModel(RecursionState):
     """The shared model, the residuals and the outer momentum of one agent."""
 
-    #: From a start on. An arrival changes them in place.
-    shared: HostCopy
-    residual: HostCopy
+    # From a start on. Arrivals change them in place.
+    _shared: HostCopy
+    _residual: HostCopy
 
     def __init__(
         self,
@@ -70,7 +73,8 @@ class SharedModel(RecursionState):
         self.steps = 0
         #: By the index of a slot. An arrival replaces the tensors, and never changes them.
         self.owned: dict[int, OwnerBuffers] = {}
-        self.history: History | None = None
+        self._history: History | None = None
+        self._unwritten, self._writing = deque[tuple[Slot, Arrival]](), threading.Lock()
         self._keeps_history = keeps_history
         self._first_tensors = [slot.fragment.pieces[0].position for slot in plan.slots]
         self._decays = np.zeros(len(plan.slots))  # that each slot's next turn will report
@@ -80,6 +84,35 @@ class SharedModel(RecursionState):
             [(block.numel(), block.dtype) for block in blocks_of(slot.fragment, layout.views)]
             for slot in plan.slots
         ]
+
+    # ---- the buffers. Whoever reads them first writes the arrivals in, which is mostly the
+    # background thread.
+
+    @property
+    def shared(self) -> HostCopy:
+        self._write_arrivals()
+        return self._shared
+
+    @property
+    def residual(self) -> HostCopy:
+        self._write_arrivals()
+        return self._residual
+
+    @property
+    def history(self) -> History | None:
+        self._write_arrivals()
+        return self._history
+
+    def _write_arrivals(self) -> None:
+        with self._writing:
+            while self._unwritten:
+                slot, arrival = self._unwritten.popleft()
+                if self._history and arrival.logged:
+                    move, version = arrival.logged
+                    self._history.apply(slot.fragment, move, arrival.shared, version)
+                else:
+                    self._shared.write(slot.fragment, arrival.shared)
+                self._residual.write(slot.fragment, arrival.residual)
 
     # ---- a turn
 
@@ -107,12 +140,7 @@ class SharedModel(RecursionState):
         return Pending(finish, lambda: weights.is_ready() and (not codes or codes.is_ready()))
 
     def arrive(self, slot: Slot, arrival: Arrival, is_suspended: bool) -> None:
-        if self.history and arrival.logged:
-            move, version = arrival.logged
-            self.history.apply(slot.fragment, move, arrival.shared, version)
-        else:
-            self.shared.write(slot.fragment, arrival.shared)
-        self.residual.write(slot.fragment, arrival.residual)
+        self._unwritten.append((slot, arrival))
         self._distances[slot.index] = arrival.distance
         if arrival.owner:
             self.owned[slot.index] = arrival.owner
@@ -135,10 +163,10 @@ class SharedModel(RecursionState):
         self, shared: HostCopy, residual: HostCopy | None = None, history: History | None = None
     ) -> None:
         """It keeps the arguments, and copies nothing. `shared` is the same on all agents."""
-        self.shared, self.residual = shared, residual or HostCopy(self.layout)
+        self._shared, self._residual = shared, residual or HostCopy(self.layout)
         if self._keeps_history:
-            self.history = history or History(shared)
-            self.history.track(slot.fragment for slot in self.plan.slots)
+            self._history = history or History(shared)
+            self._history.track(slot.fragment for slot in self.plan.slots)
         for slot in self.plan.slots:
             if slot.owner == self.position:
                 empty = zeros(slot.fragment.size, slot.dtype, _CPU)
@@ -158,15 +186,17 @@ class SharedModel(RecursionState):
             if slot.owner == self.position and (kept := other.owned.pop(before.index, None)):
                 # The momentum settles at D / (1 - mu), and D grows with the cycle.
                 settled = (1 - before.rates.mu) / (1 - slot.rates.mu)
-                momentum = kept.momentum * (settled * self.plan.cycle / other.plan.cycle)
+                factor = settled * self.plan.cycle / other.plan.cycle
+                momentum = torch.mul(kept.momentum, factor, out=empty_like(kept.momentum))
                 codes = moments.for_members(kept.moments, *members)
                 self.owned[slot.index] = OwnerBuffers(momentum, kept.residual, codes)
 
     def surrender(self) -> HostCopy:
         """Free all else, and return the shared model. No turn may follow."""
-        del self.residual
-        self.owned, self.history = {}, None
-        return self.shared
+        self._write_arrivals()
+        del self._residual
+        self.owned, self._history = {}, None
+        return self._shared
 
     def restore_start(self) -> None:
         """Set the parameters to the shared model."""

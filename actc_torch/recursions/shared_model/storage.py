@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..._utils.devices import copy
+from ..._utils.buffer_pool import empty
+from ..._utils.devices import Copies, copy
 from ..._utils.host_copies import upload
 from ...parameters.fragments import Fragment, Piece
 from ...parameters.layout import Layout, boxes
@@ -58,8 +59,12 @@ def blocks_of(fragment: Fragment, tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def joined(blocks: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    flats = [block.reshape(-1).to(dtype) for block in blocks]
-    return flats[0] if len(flats) == 1 else torch.cat(flats)
+    """Blocks on the CPU, end to end. A single one is not copied if it need not be."""
+    if len(blocks) == 1 and blocks[0].is_contiguous() and blocks[0].dtype == dtype:
+        return blocks[0].view(-1)
+    flat = empty(sum(block.numel() for block in blocks), dtype)
+    Copies(_shaped_as(blocks, flat), blocks).run()
+    return flat
 
 
 def _shaped_as(blocks: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
