@@ -1,4 +1,4 @@
-"""Test accuracy of the race's settings, over seeds, on an unlimited link."""
+"""Test accuracy of ACTCOptimizer and its peers, over seeds, on an unlimited link."""
 
 import itertools
 import statistics

@@ -76,9 +76,10 @@ def agent(rank, config, board):
 
 
 class Storm:
-    def __init__(self, fleet, board, seed):
+    def __init__(self, fleet, board, seed, timeout):
         self.fleet, self.board, self.random = fleet, board, random.Random(seed)
         self.faults, self.gave_up, self.semaphores = Counter(), 0, set()
+        self._timeout = timeout
 
     def strike(self):
         """Some faults are over before they are noticed."""
@@ -87,7 +88,7 @@ class Storm:
         victim = generator.randrange(WITNESS if kind in ("kill", "cut off") else AGENTS)
         self.faults[kind] += 1
         others = [host for host in fleet.hosts if host is not fleet.hosts[victim]]
-        seconds = generator.choice([0.0, 0.5, 1.5, 2.5]) * TIMEOUT + generator.uniform(0, 0.2)
+        seconds = generator.choice([0.0, 0.5, 1.5, 2.5]) * self._timeout + generator.uniform(0, 0.2)
         self.revive()
         if kind == "kill":
             fleet.kill(victim)
@@ -147,7 +148,7 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
         config = TrainConfig(dataset, steps=steps, out=folder, resume=True, actc=options, **more)
         config.checkpoint_every = 50
         with OwnStoreFleet(hosts, folder, agent, config, board) as fleet:
-            storm = Storm(fleet, board, seed)
+            storm = Storm(fleet, board, seed, options["timeout"])
             storm.calm()
             before = storm.holdings()
             while (done := storm.faults.total()) < faults and max(board.steps) < steps - QUIET_END:

@@ -15,12 +15,15 @@ from . import chaos, reports
 from .tasks import bible
 
 BUDGET, FAULTS = 0.4, 1200
-STEPS, FAULTS_IN_A_RUN, SIDE_BY_SIDE = 6000, 100, 6
+STEPS, FAULTS_IN_A_RUN, SIDE_BY_SIDE = 8000, 100, 4
+TIMEOUT = 3  # seconds. With so many processes, a shorter one expires by itself.
 
 
 def run(text, steps, faults, seed):
     options = {"text": str(text), "model": "gpt", "auto": True, "batch_size": 8}
-    outcome = chaos.run(steps, faults, seed, None, {"bit_budget": BUDGET}, **options)
+    outcome = chaos.run(
+        steps, faults, seed, None, {"bit_budget": BUDGET, "timeout": TIMEOUT}, **options
+    )
     checksums = defaultdict(list)
     for lineage, step, checksum, _ in outcome.shared_models:
         checksums[lineage, step].append(checksum)
@@ -51,7 +54,7 @@ def make_missing_runs(path, steps, faults, faults_in_a_run):
             done = {each["seed"]: sum(each["faults"].values()) for each in read(path)}
             count = -((sum(done.values()) - faults) // faults_in_a_run)
             seeds = itertools.islice((k for k in itertools.count() if k not in done), max(count, 0))
-            plans = [(faults_in_a_run, seed) for seed in seeds] + [(0, None)] * (None not in done)
+            plans = [(0, None)] * (None not in done) + [(faults_in_a_run, seed) for seed in seeds]
             if not plans:
                 return
             for future in as_completed([pool.submit(run, text, steps, *plan) for plan in plans]):

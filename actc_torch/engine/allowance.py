@@ -44,16 +44,19 @@ class Allowance:
     def paced(self, data: memoryview, newcomer: int) -> Generator[bytes | None, None, None]:
         """The data in pieces, as the allowance permits. In a long wait it yields None."""
         while data:
-            with self._changed:
-                if not self._is_lifted:
-                    self._last_served[newcomer] = time.monotonic()
-                least = min(len(data), _SHORTEST_ITEM)
-                self._changed.wait_for(lambda n=least: self._available() >= n, _KEEP_ALIVE)  # type: ignore[misc]
-                count = min(len(data), self._available())
-                count *= count >= least
-                self.charge(count)
+            count = self._draw(len(data), newcomer)
             yield bytes(data[:count]) if count else None
             data = data[count:]
+
+    def _draw(self, wanted: int, newcomer: int) -> int:
+        """The bytes that may be sent now. It waits for a while, and then returns 0."""
+        least = min(wanted, _SHORTEST_ITEM)
+        with self._changed:
+            if not self._is_lifted:
+                self._last_served[newcomer] = time.monotonic()
+            is_granted = self._changed.wait_for(lambda: self._available() >= least, _KEEP_ALIVE)
+            self.charge(count := min(wanted, self._available()) if is_granted else 0)
+        return count
 
     def _available(self) -> int:
         return LONGEST_ITEM if self._is_lifted else min(int(self._bytes), LONGEST_ITEM)

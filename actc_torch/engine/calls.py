@@ -37,9 +37,10 @@ class Coordinator:
             ElasticMembership if is_elastic else FixedMembership
         )
         self.membership: ElasticMembership | FixedMembership = kind(rendezvous, options.timeout)
-        self._server = ModelServer(state) if is_elastic else None
-        if self._server:
-            self.membership.endpoint.serve(self._server.answer)
+        self._server: ModelServer | None = None
+        if isinstance(self.membership, ElasticMembership):
+            self._server = ModelServer(state)
+            self.membership.serve(self._server.answer)
         self._failure: BaseException | None = None
         self._leaving = self.membership, state.progress, options.timeout, os.getpid()
         # It runs when this object is collected, or the process ends.

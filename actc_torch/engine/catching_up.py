@@ -15,7 +15,6 @@ from typing import Any
 
 from torch import Tensor
 
-from .._utils.announcing import announce, show_bytes, show_seconds
 from ..cluster.membership.elastic import ElasticMembership
 from ..compression.packing import from_bytes
 from ..errors import MembershipError, MismatchError
@@ -23,7 +22,7 @@ from ..parameters.layout import boxes
 from ..recursions.shared_model.plan import Ownership
 from ..recursions.shared_model.storage import HostCopy
 from . import agreement, building, copying, handshake
-from .fetching import Item, Reader, Sources
+from .fetching import Item, Meter, Reader, Sources
 from .replica import Replica
 from .selection import Claim
 from .serving import name_of_cut
@@ -32,26 +31,26 @@ from .state import AgentState, SharedPipeline
 
 _FEW_BYTES = 2**15  # which the members can wait for on any link
 _SMALL_LACK = 1 / 8  # in bits an entry: about two turns' moves
-_QUICK_PASS, _RETRY, _REPORT_EVERY = 1.0, 0.5, 10.0  # seconds
+_QUICK_PASS, _RETRY = 1.0, 0.5  # seconds
 _SLICE = 2**20  # entries
 
 
 def catch_up(state: AgentState, membership: ElasticMembership) -> None:
     """Steps 1 and 2. It returns at once unless a job with a shared model is running."""
-    timeout, meter = state.config.given.timeout, _Meter(membership.agent)
+    timeout, meter = state.config.given.timeout, Meter(membership.agent)
     was_quick, whole_at = False, time.monotonic()
     while True:
-        sources = _sources(state, membership)
-        if (lack := _find_lack(state, sources, timeout)) is None:
+        sources = Sources(membership, membership.running_members(), timeout)
+        if (lack := _find_lack(state, sources)) is None:
             return
         replica, began = state.replica, time.monotonic()
         assert replica is not None
         whole_at = whole_at if sources.unreachable else began
+        small_lack = max(_SMALL_LACK * state.tensors.layout.size / 8, _FEW_BYTES)
         if not replica.has_the_rest:
             _fetch_the_rest(state, sources, meter, sum(lack))
-        elif not was_quick and sum(lack) > max(
-            _SMALL_LACK / 8 * state.tensors.layout.size, _FEW_BYTES
-        ):
+            time.sleep(0 if replica.has_the_rest else _RETRY)
+        elif sum(lack) > small_lack and not was_quick:
             meter.expect(sum(lack))
             is_complete = _fetch(replica, sources, lack, meter, math.inf)
             was_quick = is_complete and time.monotonic() - began < _QUICK_PASS
@@ -71,19 +70,13 @@ def catch_up(state: AgentState, membership: ElasticMembership) -> None:
 
 def fetch_last_moves(state: AgentState, membership: ElasticMembership, current: list[int]) -> bool:
     """Step 3, while the `current` members wait. False if it would take too long."""
-    sources = _sources(state, membership, current)
-    if (lack := _find_lack(state, sources, 0)) is None or (replica := state.replica) is None:
+    sources = Sources(membership, current, state.config.given.timeout)
+    lack, replica = _find_lack(state, sources, tries_checkpoints=False), state.replica
+    if lack is None or replica is None:
         return False
-    is_complete = _fetch(replica, sources, lack, _Meter(membership.agent), replica.patience)
+    is_complete = _fetch(replica, sources, lack, Meter(membership.agent), replica.patience)
     replica.patience *= 1 if is_complete else 2
     return is_complete and None not in replica.versions.values()
-
-
-def _sources(
-    state: AgentState, membership: ElasticMembership, only: list[int] | None = None
-) -> Sources:
-    addresses = {k: at for k, at in membership.running_members().items() if k in (only or [k])}
-    return Sources(membership.endpoint, membership.agent, addresses, state.config.given.timeout)
 
 
 def _ask_lack(replica: Replica | None, sources: Sources) -> list[int] | None:
@@ -95,29 +88,37 @@ def _ask_lack(replica: Replica | None, sources: Sources) -> list[int] | None:
 
 
 def _fetch(
-    replica: Replica, sources: Sources, lack: list[int], meter: "_Meter", seconds: float
+    replica: Replica, sources: Sources, lack: list[int], meter: Meter, seconds: float
 ) -> bool:
     cut = name_of_cut(replica.versions)
     return sources.fetch(replica.items(lack), meter.count, seconds, asks="fragments", cut=cut)
 
 
-def _find_lack(state: AgentState, sources: Sources, seconds: float) -> list[int] | None:
+def _find_lack(
+    state: AgentState, sources: Sources, tries_checkpoints: bool = True
+) -> list[int] | None:
     """The bytes that each fragment lacks. It makes a replica first, if there is none that fits."""
     if (lack := _ask_lack(state.replica, sources)) != []:
         return lack
     if not (job := sources.ask(sources.members[0], asks="job")):
         return None
-    is_new = state.replica is None
+    tries_checkpoints &= state.replica is None
     replica = _make_replica(state, job, sources.members[0])
-    lack = _ask_lack(replica, sources)
-    for path in reversed(state.checkpoints.values()) if is_new and seconds and lack else ():
-        if flat := read_shared_model(path, replica.shared.flat):
-            saved = Replica(HostCopy(state.tensors.layout, flat), state.config.compressors[0])
-            saved.track(replica.versions)
-            if (other := _ask_lack(saved, sources)) and sum(other) < sum(lack or ()):
-                state.replica, lack = saved, other
-            break
+    if (lack := _ask_lack(replica, sources)) and tries_checkpoints:
+        saved = _from_a_checkpoint(state, replica)
+        if saved and (other := _ask_lack(saved, sources)) and sum(other) < sum(lack):
+            state.replica, lack = saved, other
     return lack or None
+
+
+def _from_a_checkpoint(state: AgentState, like: Replica) -> Replica | None:
+    """From the newest of the job's checkpoints that this host has."""
+    for path in reversed(state.checkpoints.values()):
+        if flat := read_shared_model(path, like.shared.flat):
+            saved = Replica(HostCopy(state.tensors.layout, flat), state.config.compressors[0])
+            saved.track(like.versions)
+            return saved
+    return None
 
 
 def _make_replica(state: AgentState, job: dict[str, Any], member: int) -> Replica:
@@ -145,7 +146,7 @@ def _make_replica(state: AgentState, job: dict[str, Any], member: int) -> Replic
     return state.replica
 
 
-def _fetch_the_rest(state: AgentState, sources: Sources, meter: "_Meter", to_follow: int) -> None:
+def _fetch_the_rest(state: AgentState, sources: Sources, meter: Meter, to_follow: int) -> None:
     """Frozen weights and buffers, where they differ from a member's."""
     assert state.replica is not None
     tensors = state.tensors.unexchanged()
@@ -172,37 +173,3 @@ def _differing(tensors: Mapping[str, Tensor], theirs: copying.Listing) -> list[I
                 taker = functools.partial(take, tensor, start, stop)
                 items.append(Item([name, start, stop], (stop - start) * tensor.itemsize, taker))
     return items
-
-
-class _Meter:
-    """Shows how far a newcomer has come."""
-
-    def __init__(self, agent: int) -> None:
-        self._agent, self._done, self._total = agent, 0, 0
-        self._began = self._shown = time.monotonic()
-
-    def expect(self, nbytes: int) -> None:
-        """So many bytes are still to come."""
-        if not self._total:
-            announce(
-                __name__,
-                f"actc: agent {self._agent} fetches {show_bytes(nbytes)} from the running job, "
-                "while that trains. It joins once it has caught up.",
-            )
-        self._total = self._done + nbytes
-
-    def count(self, nbytes: int) -> None:
-        self._done, now = self._done + nbytes, time.monotonic()
-        if 0 < self._done < self._total and now > self._shown + _REPORT_EVERY:
-            self._shown, total = now, self._total
-            left = (total - self._done) / self._done * (now - self._began)
-            announce(
-                __name__,
-                f"actc: agent {self._agent} has {self._done / total:.0%} of {show_bytes(total)}. "
-                f"The rest takes about {show_seconds(left)}.",
-            )
-
-    def finish(self) -> None:
-        if self._total:
-            taken = f"{show_bytes(self._done)} in {show_seconds(time.monotonic() - self._began)}"
-            announce(__name__, f"actc: agent {self._agent} has caught up, with {taken}.")

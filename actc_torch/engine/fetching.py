@@ -6,17 +6,19 @@ import threading
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..transport.addresses import Address
-from ..transport.base import Endpoint, Reply
+from .._utils.announcing import announce, show_bytes, show_seconds
+from ..cluster.membership.elastic import ElasticMembership
+from ..transport.base import Reply
 
-_LONGEST_SILENCE, _BATCHES, _SMALLEST_BATCH = 10.0, 4, 2**22  # seconds; for each member; bytes
+_LONGEST_SILENCE = _REPORT_EVERY = 10.0  # seconds
+_BATCHES, _SMALLEST_BATCH = 4, 2**22  # requests to each member, and their bytes
 
 
 class Reader:
@@ -68,17 +70,16 @@ class Item(NamedTuple):
 class Sources:
     """The members from which this agent fetches."""
 
-    def __init__(
-        self, endpoint: Endpoint, agent: int, addresses: Mapping[int, Address], timeout: float
-    ) -> None:
-        self._endpoint, self._agent, self._addresses = endpoint, agent, addresses
+    def __init__(self, membership: ElasticMembership, members: list[int], timeout: float) -> None:
+        self._membership = membership
         self._patience = min(max(timeout, 3.0), _LONGEST_SILENCE)
         #: Those that have something to give, as far as is known, and those that did not answer.
-        self.members, self.unreachable = list(addresses), list[int]()
+        self.members, self.unreachable = members, list[int]()
 
     def _reply(self, member: int, request: dict[str, Any], seconds: float) -> Reply:
-        request = {"agent": self._agent, **request}
-        return self._endpoint.request(self._addresses[member], request, seconds)
+        return self._membership.request(
+            member, {"agent": self._membership.agent, **request}, seconds
+        )
 
     def ask(self, member: int, seconds: float = 0, **request: Any) -> Any:
         """One member's answer, or None. It may be silent for so many more `seconds`."""
@@ -145,3 +146,37 @@ def _take(waiting: deque[Item], nbytes: float) -> deque[Item]:
         batch.append(waiting.popleft())
         nbytes -= batch[-1].nbytes
     return batch
+
+
+class Meter:
+    """Shows how far a newcomer has come."""
+
+    def __init__(self, agent: int) -> None:
+        self._agent, self._done, self._total = agent, 0, 0
+        self._began = self._shown = time.monotonic()
+
+    def expect(self, nbytes: int) -> None:
+        """So many bytes are still to come."""
+        if not self._total:
+            announce(
+                __name__,
+                f"actc: agent {self._agent} fetches {show_bytes(nbytes)} from the running job, "
+                "while that trains. It joins once it has caught up.",
+            )
+        self._total = self._done + nbytes
+
+    def count(self, nbytes: int) -> None:
+        self._done, now = self._done + nbytes, time.monotonic()
+        if 0 < self._done < self._total and now > self._shown + _REPORT_EVERY:
+            self._shown, total = now, self._total
+            left = (total - self._done) / self._done * (now - self._began)
+            announce(
+                __name__,
+                f"actc: agent {self._agent} has {self._done / total:.0%} of {show_bytes(total)}. "
+                f"The rest takes about {show_seconds(left)}.",
+            )
+
+    def finish(self) -> None:
+        if self._total:
+            taken = f"{show_bytes(self._done)} in {show_seconds(time.monotonic() - self._began)}"
+            announce(__name__, f"actc: agent {self._agent} has caught up, with {taken}.")

@@ -88,6 +88,13 @@ class AgentStatus:
         return self._is_averaging
 
     @property
+    def undelivered_steps(self) -> int:
+        """At most so many of the latest steps are not in the shared model yet."""
+        progress, options = self._state.progress, self.options
+        idle = progress.rounds - progress.last_active
+        return min(max(options.cycle + options.delay - idle, 0), progress.steps)
+
+    @property
     def is_at_the_mean(self) -> bool:
         is_shared = self.shows_shared_model and self.options.cycle > 0
         return self.is_averaging or is_shared or self._state.progress.suspended == "averaged"

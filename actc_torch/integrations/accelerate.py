@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torch.optim import Optimizer
 from .._utils.extras import require
 from ..cluster.rendezvous import identity
 from ..engine.selection import is_wrapped
-from ..optim.common_model import shared_models
+from ..optim.common_model import lacks_many_steps, shared_models
 from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.trainable import parameters_of
 from . import own_state
@@ -97,7 +98,14 @@ class ACTCAccelerator(Accelerator):
         return shared_models(self.agents)
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:
-        with self._exporting():
+        with self._exporting() as is_swapped:
+            if is_swapped and any(map(lacks_many_steps, self.agents)):
+                warnings.warn(
+                    "The shared model lacks the last cycle's steps, which are much of so short a "
+                    "run. Call accelerator.agents[0].join() on every process before exporting.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
             super().save_model(*args, **kwargs)
 
     def get_state_dict(self, *args: Any, **kwargs: Any) -> Any:

@@ -73,10 +73,15 @@ def common_model(
         yield
 
 
+def lacks_many_steps(optimizer: ACTCOptimizer) -> bool:
+    """Whether the steps that are not in the shared model yet are much of the run."""
+    return _MANY_CYCLES * optimizer.communicator.undelivered_steps > optimizer.steps
+
+
 def deliver_last_steps(optimizers: Sequence[ACTCOptimizer]) -> None:
     """Collective, at the end of training: after a short run, take one more cycle without steps."""
     for optimizer in optimizers:
-        is_short = 0 < optimizer.steps < _MANY_CYCLES * optimizer.options.cycle
+        is_short = lacks_many_steps(optimizer)
         if has_shared_model(optimizer) and optimizer._tracker.placement.largest(is_short)[0]:
             optimizer.join()
 

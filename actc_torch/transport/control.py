@@ -168,6 +168,8 @@ class ControlConnection:
     def send_stream(self, items: Iterable[Any], seconds: float) -> None:
         """Send JSON values, and `bytes` as they are. Each may take so many seconds."""
         for item in items:
+            if not self.is_wanted():
+                raise ConnectionAbortedError("this side is closing")
             self.allow(seconds)
             if isinstance(item, bytes):
                 self.send({"bytes": len(item)})

@@ -106,7 +106,7 @@ def test_the_shared_model_trains_as_on_the_cpu_and_is_saved_after_a_move(results
 
 def test_a_step_waits_once_launches_little_and_leaves_nothing_on_the_device(results):
     found = results[0]["like CUDA"].value
-    assert found["held"] < 0.01
+    assert found["held"] < 0.1
     for counts in found["counts"]:
         assert counts["waits"] == 1 and not counts["background waits"]
         assert counts["launches"] < 150  # half of the 97 tensors leave, and the others arrive

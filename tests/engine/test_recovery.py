@@ -90,8 +90,8 @@ def lose_three(folder):
 def member(rank, folder, options, frozen_seed=0):
     """With a file `slow` it dawdles while an agent is away, so that little is missed."""
     catching_up._QUICK_PASS, catching_up._FEW_BYTES = 0.2, 2000
-    fetched, count = [0], catching_up._Meter.count
-    catching_up._Meter.count = lambda meter, n: (fetched.append(n), count(meter, n))
+    fetched, count = [0], catching_up.Meter.count
+    catching_up.Meter.count = lambda meter, n: (fetched.append(n), count(meter, n))
     model = Net()
     torch.manual_seed(frozen_seed)
     model.frozen = torch.nn.Parameter(torch.randn(100, 50), requires_grad=False)

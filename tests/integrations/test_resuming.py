@@ -47,6 +47,9 @@ def export_under_accelerate(rank, folder):
     accelerator, model = ACTCAccelerator(cpu=True, actc_options={"cycle": 4}), small_model()
     model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
     train(model, optimizer, rank, range(10))
+    with pytest.warns(RuntimeWarning, match="join"):
+        accelerator.save_model(model, folder / "early")
+    train(model, optimizer, rank, range(10, 90))
     own, sent = flat(model), accelerator.agents[0].stats()["bytes_total"]
     with accelerator.shared_model():
         shared = flat(model)

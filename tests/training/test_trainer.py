@@ -1,13 +1,14 @@
 """The trainer on several agents: its accuracy, local data and resuming."""
 
+import pytest
 import torch
 import torch.distributed as dist
 
 import actc_torch as actc
 from actc_torch.training.config import TEXT_DEFAULTS, TrainConfig
-from actc_torch.training.trainer import Trainer
+from actc_torch.training.trainer import Trainer, _pick_device
 from experiments.methods import Run, Workload
-from tests.harness import launch, outcomes
+from tests.harness import flat, launch, outcomes
 from tests.needs import needs_fashion_mnist
 from tests.training.files import TEXT, saved, write_images
 
@@ -44,6 +45,31 @@ def test_each_agent_may_have_its_own_images(tmp_path):
     (tmp_path / "data-1" / "blue").rename(tmp_path / "data-1" / "navy")
     for failure in outcomes(run_trainer, 2, config):
         assert failure.matches(actc.MismatchError, "['blue', 'navy']")
+
+
+def on_a_budget(rank, folder):
+    config = TrainConfig(model="cnn", steps=40, auto=True, out=folder, actc={"bit_budget": 0.5})
+    trainer = Trainer(config)
+    outcome = trainer.run()
+    with trainer.optimizer.shared_model(trainer.model):
+        shared = flat(trainer.model)
+    trainer.model.load_state_dict(torch.load(folder / "model.pt", weights_only=True))
+    other_bytes = outcome.stats["bytes_total"] - outcome.stats["bytes_sent"]
+    return outcome.accuracy, shared, flat(trainer.model), other_bytes / (4 * len(shared))
+
+
+def test_it_evaluates_and_exports_the_shared_model_and_sends_no_copy(tmp_path):
+    for accuracy, shared, exported, copies in launch(on_a_budget, 2, tmp_path):
+        assert accuracy > 0.8 and torch.equal(shared, exported) and copies < 0.3
+
+
+def test_a_mac_trains_on_its_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert _pick_device("auto").type == "mps"
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    with pytest.raises(ValueError, match="--device cpu"):
+        _pick_device("mps")
 
 
 def train_on(rank, folder, name):

@@ -8,12 +8,13 @@ import logging
 import os
 import secrets
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ...errors import MembershipError, PeerError
 from ...transport import farewells
-from ...transport.addresses import Address
-from ...transport.base import Transport
+from ...transport.base import Reply, Transport
 from ..heartbeats.heartbeat import StorePolicy
 from ..heartbeats.roster import Roster
 from ..rendezvous import MUST_MATCH, Rendezvous
@@ -68,10 +69,28 @@ class ElasticMembership(Membership):
         if heart.notice.admissible and heart.beat.stepping and heart.notice.epoch == heart.epoch:
             raise PeerError("an agent asks to rejoin")
 
-    def running_members(self) -> dict[int, Address]:
-        """The addresses of the other agents in the latest roster, who may or may not be alive."""
-        addresses = self._addresses_in(self._heartbeat.roster)
-        return {member: address for member, address in addresses.items() if member != self.agent}
+    def running_members(self) -> list[int]:
+        """The other agents in the latest roster, who may or may not be alive."""
+        return [member for member in self._heartbeat.roster.members if member != self.agent]
+
+    def request(self, member: int, value: Any, seconds: float) -> Reply:
+        """Ask one of those, from outside its epoch. Raises OSError as `Endpoint.request` does."""
+        roster = self._heartbeat.roster
+        if member not in roster.members:
+            raise ConnectionError(f"agent {member} has left the job")
+        process = roster.processes[roster.members.index(member)]
+        yield from self.endpoint.request(
+            self._addresses_in(roster)[member], [process, value], seconds
+        )
+
+    def serve(self, answer: Callable[[Any], Reply]) -> None:
+        """Answer each `request` that names this process, as only this job's roster does."""
+
+        def answer_if_named(request: Any) -> Reply:
+            if request[0] == self._heartbeat.beat.process:
+                yield from answer(request[1])
+
+        self.endpoint.serve(answer_if_named)
 
     def regroup(self, may_apply: bool = True) -> bool:
         """Leave the current epoch if there is one, and enter the next that has this agent.
