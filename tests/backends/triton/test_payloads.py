@@ -53,6 +53,11 @@ def run_all(rank, name):
         for bad in (math.nan, -math.inf):
             x = gaussian(600).index_fill(0, torch.tensor(599), bad)
             results[spec, str(bad)] = encode(codec, x, device)[1]
+    if name == "cpu":  # the interpreter reads the constant anew
+        from actc_torch.backends.triton.kernels import eden
+
+        eden._CAN_JOIN, codec = type(eden._CAN_JOIN)(False), make_compressor("eden:1")
+        results["without join"] = decode(codec, codec.encode(INPUTS[257], SEED), 257, device)
     return results
 
 
@@ -67,6 +72,12 @@ def test_the_cpus_payloads_decode_to_the_same_bits(results, spec):
     for label, x in INPUTS.items():
         expected = codec.decode(codec.encode(x, SEED), len(x), SEED)
         assert torch.equal(results[spec, label][3], expected), label
+
+
+def test_the_workaround_for_triton_3_3_decodes_to_the_same_bits(results):
+    if "without join" not in results:
+        pytest.skip("a GPU has compiled its kernels already")
+    assert torch.equal(results["without join"], results["eden:1", 257][3])
 
 
 @every_quantizer
