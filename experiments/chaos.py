@@ -163,7 +163,7 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
                 if time.monotonic() > deadline:
                     break
             board.allowed.value = steps
-            fleet.wait_until(lambda: all(p.exitcode == 0 for p in fleet.processes.values()), 600)
+            fleet.wait_until(lambda: all(p.exitcode == 0 for p in fleet.processes.values()), 3600)
             catch_ups = sum(fleet.log(rank).count("has caught up") for rank in range(AGENTS))
         score, models = json.loads((folder / "score-0").read_text()), folder / "shared-models"
         noted = (

@@ -203,7 +203,7 @@ class ACTCCommunicator(AgentStatus):
         self.check_not_averaging("Ending the training")
         if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
             transfers.swap(self._state.tensors.layout, values)
-        del values
+        del values  # before the new start takes its memory
         self.resync()
 
     def resync(

@@ -52,11 +52,8 @@ def choice_within_budget(
         # This process has no share of the model. A long cycle would delay its node's stops.
         return chooser.cycles.provisional(_IDLE_CYCLE)
     if keeps_cycle and chooser.cycles:  # fewer agents may afford rounds, but others could return
-        return (
-            {}
-            if given.cycle
-            else chooser.cycles.within(allowed_bytes(given.bit_budget, entries)).choice
-        )
+        allowed = allowed_bytes(given.bit_budget, entries)
+        return {} if given.cycle else chooser.cycles.within(allowed).choice
     candidates = chooser.within(given.bit_budget, entries)
     while not (options := replace(given, **(choice := next(candidates).choice))).cycle:
         # The side payloads of parts are rounded up, so their estimate may be too low.

@@ -38,7 +38,8 @@ def can_recover(state: AgentState) -> bool:
     """Whether this member has a shared model that the job can go on from."""
     pipeline, progress, layout = state.pipeline, state.progress, state.tensors.layout
     is_pending = progress.awaits_resync or progress.rounds_before_load is not None
-    if not isinstance(pipeline, SharedPipeline) or is_pending:
+    is_leaving_it = not state.config.options.cycle  # a switch to rounds was cut short
+    if not isinstance(pipeline, SharedPipeline) or is_pending or is_leaving_it:
         return False
     before = pipeline.recursion.layout
     return before.follow() and layout.follow() and before.matches(layout)

@@ -71,10 +71,8 @@ def find_shared_model(state: AgentState, loaded: Snapshot | None) -> list[Tensor
 
 def _saved_shared_model(state: AgentState, saved: Snapshot) -> HostCopy | None:
     """A copy of it, if the snapshot has one and belongs to the present parameters."""
-    layout, has_cycle = (
-        state.tensors.layout,
-        state.config.given.cycle or "cycle" in (saved.choice or {}),
-    )
+    layout = state.tensors.layout
+    has_cycle = state.config.given.cycle or "cycle" in (saved.choice or {})
     if not (has_cycle and saved.exact and saved.exact.digest in (UNCHECKED, layout.digest())):
         return None
     shared, stored = HostCopy(layout), saved.exact.buffers[: len(layout.dtypes)]

@@ -60,7 +60,9 @@ def on_a_budget(rank, folder):
 
 def test_it_evaluates_and_exports_the_shared_model_and_sends_no_copy(tmp_path):
     for accuracy, shared, exported, copies in launch(on_a_budget, 2, tmp_path):
-        assert accuracy > 0.8 and torch.equal(shared, exported) and copies < 1  # reports and BatchNorm
+        assert (
+            accuracy > 0.8 and torch.equal(shared, exported) and copies < 1
+        )  # reports and BatchNorm
 
 
 def test_a_mac_trains_on_its_gpu(monkeypatch):
