@@ -160,7 +160,7 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
             storm.calm()
             deadline = time.monotonic() + 70  # a wait that was cut in mid-message ends by then
             while any(map(int.__gt__, after := storm.holdings(), before)):
-                if time.monotonic() > deadline:
+                if time.monotonic() > deadline or max(board.steps) > steps - QUIET_END / 6:
                     break
             board.allowed.value = steps
             fleet.wait_until(lambda: all(p.exitcode == 0 for p in fleet.processes.values()), 3600)

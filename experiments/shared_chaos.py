@@ -69,13 +69,15 @@ def make_missing_runs(path, steps, faults, faults_in_a_run):
 
 
 def main():
-    arguments = reports.parser_for(__doc__).parse_args()
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--faults", type=int, default=FAULTS, help="in all runs together")
+    arguments = parser.parse_args()
     folder = reports.output_folder(arguments)
     (path := folder / "shared-chaos.jsonl").touch()
     if arguments.quick:
         path.write_text("")
     make_missing_runs(
-        path, *((1500, 10, 10) if arguments.quick else (STEPS, FAULTS, FAULTS_IN_A_RUN))
+        path, *((1500, 10, 10) if arguments.quick else (STEPS, arguments.faults, FAULTS_IN_A_RUN))
     )
     runs = {each["seed"]: each for each in read(path)}
     calm, faults, counts = runs.pop(None)["loss"], Counter(), Counter()
