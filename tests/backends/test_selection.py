@@ -27,6 +27,7 @@ def test_the_kernels_take_float32_state_if_they_have_every_codec(tensor, specs, 
 
 @pytest.mark.parametrize(("device", "compilations"), [("cpu", 1), ("meta", 0)])
 def test_only_state_on_the_cpu_compiles_the_numba_kernels(monkeypatch, device, compilations):
+    monkeypatch.setattr(selection, "check_on_device", lambda *_: None)  # meta has no values
     calls, layout = [], Layout([torch.zeros(4)])
     layout.chunks[0].device = torch.device(device)
     monkeypatch.setattr(selection, "compile_kernels", lambda *arguments: calls.append(arguments))
