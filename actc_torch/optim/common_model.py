@@ -15,7 +15,7 @@ from ..parameters import naming
 from ..parameters.kinds import has_plain_values
 from ..parameters.trainable import parameters_of
 from .inner.weight_copies import has_modes
-from .optimizer import ACTCOptimizer
+from .optimizer import ACTCOptimizer, averaged_among
 from .shared_model import showing
 
 # The shared model lacks the last cycle's steps. In a run of fewer cycles, that would show.
@@ -58,11 +58,8 @@ def common_model(
     shared = [each for each in optimizers if not each.communicator.is_averaging]
     shared = list(filter(has_shared_model, shared))
     rest = [each for each in optimizers if each not in shared]
-    taken = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
     with contextlib.ExitStack() as stack:
-        for optimizer in rest:
-            own = model if optimizer is rest[0] else None
-            stack.enter_context(optimizer._averaging.block(own, keep, taken, precision))
+        stack.enter_context(averaged_among(rest, optimizers, model, keep, precision))
         if shared and not rest:
             stack.enter_context(_averaged_buffers(shared[0], model, keep))
         for optimizer in shared:

@@ -351,9 +351,22 @@ def averaged(
     precision: float | None = None,
 ) -> Iterator[None]:
     """Collective: `optimizer.averaged(model)` for several optimizers, sending each tensor once."""
-    taken = {id(p) for optimizer in optimizers for p in parameters_of(optimizer)}
+    with averaged_among(optimizers, optimizers, model, keep, precision):
+        yield
+
+
+@contextlib.contextmanager
+def averaged_among(
+    chosen: Sequence[ACTCOptimizer],
+    every: Sequence[ACTCOptimizer],
+    model: nn.Module,
+    keep: bool,
+    precision: float | None,
+) -> Iterator[None]:
+    """`averaged` for the `chosen`. It leaves alone what the others of `every` train."""
+    taken = {id(p) for optimizer in every for p in parameters_of(optimizer)}
     with contextlib.ExitStack() as stack:
-        for index, optimizer in enumerate(optimizers):
+        for index, optimizer in enumerate(chosen):
             own = None if index else model
             stack.enter_context(optimizer._averaging.block(own, keep, taken, precision))
         yield
