@@ -30,10 +30,12 @@ from .optim.wrapping import wrap
 from .topology import Topology
 from .training.loading import load_run
 from .transport.gloo import environment as _gloo_environment
+from .transport.zeromq import redirection as _redirection
 
-# A script may start torch.distributed, or its loaders, before it builds an optimizer. Both of these
+# A script may start torch.distributed, or its loaders, before it builds an optimizer. All of these
 # act only in a process that a launcher has started.
 _gloo_environment.choose_interface_under_torchrun()
+_redirection.install()
 signals.shield_loader_workers()
 
 # Released programs may import the public names from the modules that first defined them.

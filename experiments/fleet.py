@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from actc_torch.launching.server import serve_store
+from actc_torch.launching.gloo_store import serve_store
 
 from .namespaces import Host
 from .processes import fast_starts

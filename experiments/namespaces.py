@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,18 @@ class Host:
             _ip(f"-n {self.namespace} neighbour replace {nobody} dev {self.interface}")
         yield
         self.introduce(others)
+
+    def move_to(self, address: str) -> None:
+        """Give it another address. Its connections die without a word."""
+        _ip(f"-n {self.namespace} address delete {self.address}/24 dev {self.interface}")
+        _ip(f"-n {self.namespace} address add {address}/24 dev {self.interface}")
+        self.address = address
+
+    def signal_all(self, number: int) -> None:
+        """To every process on this host."""
+        for pid in subprocess.check_output(["ip", "netns", "pids", self.namespace]).split():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(int(pid), number)
 
     @property
     def hardware_address(self) -> str:
@@ -77,7 +90,7 @@ def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[l
         raise SystemExit("This needs Linux, root and iproute2, to make network namespaces.")
     hub = f"actc-{secrets.token_hex(3)}"
     hosts = [Host(f"{hub}-{k}", f"10.77.0.{k + 1}") for k in range(count)]
-    terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    terminate = _handle(signal.SIGTERM, signal.default_int_handler)
     wires = contextlib.ExitStack()
     try:
         _ip(f"netns add {hub}")
@@ -95,12 +108,64 @@ def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[l
             _ip(f"-n {host.namespace} link set lo up")
         yield hosts
     finally:
-        interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C can wait
+        interrupt = _handle(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C can wait
         wires.close()
         for name in [hub, *(host.namespace for host in hosts)]:
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
-        signal.signal(signal.SIGINT, interrupt)
-        signal.signal(signal.SIGTERM, terminate)
+        _handle(signal.SIGINT, interrupt)
+        _handle(signal.SIGTERM, terminate)
+
+
+def _handle(number: int, handler: object) -> object:
+    is_main = threading.current_thread() is threading.main_thread()
+    return signal.signal(number, handler) if is_main else None
+
+
+def can_filter() -> bool:
+    return available() and bool(shutil.which("nft"))
+
+
+def _filter(host: Host, rules: str) -> None:
+    if not can_filter():
+        raise SystemExit("Firewalls and NAT need Debian's nftables.")
+    subprocess.run(host.wrap(["nft", "-f", "-"]), input=rules, text=True, check=True)
+
+
+def close_ports(host: Host, but: int | None = None) -> None:
+    """Give it a firewall that drops every incoming connection, but to that one port."""
+    opening = f"tcp dport {but} accept;" if but else ""
+    rules = f"iif lo accept; ct state established,related accept; {opening}"
+    hook = "type filter hook input priority 0; policy drop;"
+    _filter(host, f"table inet firewall {{ chain input {{ {hook} {rules} }}; }}")
+
+
+@contextlib.contextmanager
+def behind(router: Host) -> Iterator[Host]:
+    """A host for which `router` is a home router: it translates addresses, and lets nobody in.
+
+    Every such host has the same private address, as in real homes.
+    """
+    inner = Host(f"{router.namespace}-home", "192.168.1.2")
+    try:
+        _ip(f"netns add {inner.namespace}")
+        _ip(
+            f"-n {router.namespace} link add home type veth "
+            f"peer name {INTERFACE} netns {inner.namespace}"
+        )
+        for host, name, ip in ((router, "home", "192.168.1.1"), (inner, INTERFACE, inner.address)):
+            _ip(f"-n {host.namespace} address add {ip}/24 dev {name}")
+            _ip(f"-n {host.namespace} link set {name} up")
+        _ip(f"-n {inner.namespace} link set lo up")
+        _ip(f"-n {inner.namespace} route add default via 192.168.1.1")
+        subprocess.run(
+            router.wrap(["sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"]), check=True
+        )
+        close_ports(router)
+        hook = "type nat hook postrouting priority 100;"
+        _filter(router, f"table ip nat {{ chain out {{ {hook} oif {INTERFACE} masquerade; }}; }}")
+        yield inner
+    finally:
+        subprocess.run(["ip", "netns", "delete", inner.namespace], capture_output=True)
 
 
 def can_delay() -> bool:

@@ -39,6 +39,11 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: any(map(item.path.is_relative_to, last)))
 
 
+@pytest.fixture(params=["gloo", "zeromq"])
+def engine(request):
+    return request.param
+
+
 def skipping(start):
     """Libraries may still ask the system a question through a command."""
 

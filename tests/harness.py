@@ -1,5 +1,6 @@
-"""Real agents in real processes, over gloo on loopback."""
+"""Real agents in real processes, on loopback, over either network engine."""
 
+import contextvars
 import faulthandler
 import multiprocessing
 import os
@@ -18,6 +19,7 @@ from dataclasses import dataclass
 import torch
 import torch.distributed as dist
 
+from experiments.launchers import ENGINES, Launchers
 from experiments.processes import ROOT, fast_starts
 from tests.transport import libuv
 
@@ -25,6 +27,9 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.g
 
 PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 540))  # seconds until an agent hangs
 
+ZEROMQ = {"ACTC_ENGINE": "zeromq"}
+
+_engine = contextvars.ContextVar("engine", default="gloo")
 _context = fast_starts()
 _context.set_forkserver_preload(["tests.warm_start"])
 _starting = threading.Lock()  # `side_by_side` launches from several threads
@@ -59,10 +64,18 @@ def _agent_main(function, rank, arguments, environment, pipe):
 
 class Agents:
     """Each agent runs `function(rank, *arguments)` in torchrun's environment. Those that are
-    `fresh` start slowly, with nothing imported."""
+    `fresh` start slowly, with nothing imported.
 
-    def __init__(self, function, count, *arguments, own_store=False, environment=None, fresh=()):
+    On ZeroMQ, each agent has a host of its own, as under `actc launch`. Those are on loopback, or
+    else in the namespaces `hosts`. Choose it by `environment=ZEROMQ`, or with `on_both_engines`.
+    """
+
+    def __init__(
+        self, function, count, *arguments, own_store=False, environment=None, fresh=(), hosts=None
+    ):
         self.fresh = fresh
+        engine = (environment or {}).get("ACTC_ENGINE", _engine.get())
+        self.launchers = Launchers(count, hosts, "a key") if engine == "zeromq" else None
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.count, self.own_store, self.environment = count, own_store, environment or {}
         self.function, self.arguments = function, arguments
@@ -81,7 +94,9 @@ class Agents:
 
     def _spawn(self, rank, *arguments):
         environment = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-        if self.own_store:
+        if self.launchers:
+            environment = self.launchers.environment(rank)
+        elif self.own_store:
             environment["ACTC_STORE"] = f"127.0.0.1:{self.store.port}"
             environment |= {"ACTC_AGENT": str(rank), "ACTC_AGENTS": str(self.count)}
         else:
@@ -126,6 +141,8 @@ class Agents:
         for process in self._all:
             process.kill()
             process.join()
+        if self.launchers:
+            self.launchers.close()
 
 
 def outcomes(function, count, *arguments, **options):
@@ -134,8 +151,8 @@ def outcomes(function, count, *arguments, **options):
 
 
 def succeeded(results):
-    for result in results:
-        assert not isinstance(result, Failure), result.trace
+    traces = [result.trace for result in results if isinstance(result, Failure)]
+    assert not traces, "\n".join(traces)
     return results
 
 
@@ -207,6 +224,22 @@ def side_by_side(scenarios, folder):
     futures = [pool.submit(run, index, *each) for index, each in enumerate(scenarios.values())]
     pool.shutdown(wait=False)  # or pytest's timeout could not end a scenario that hangs
     return {name: future.result() for name, future in zip(scenarios, futures, strict=True)}
+
+
+def on_both_engines(scenarios, folder, gloo_only=()):
+    """`side_by_side` on each engine in turn. The result has the attempts by engine."""
+
+    def run(own_folder, engine, function, *arguments):
+        _engine.set(engine)
+        return function(own_folder, *arguments)
+
+    found = {}
+    for engine in ENGINES:
+        (folder / engine).mkdir()
+        names = [name for name in scenarios if engine == "gloo" or name not in gloo_only]
+        chosen = {name: (run, engine, *scenarios[name]) for name in names}
+        found[engine] = side_by_side(chosen, folder / engine)
+    return found
 
 
 @dataclass

@@ -12,45 +12,70 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    facts, own = diagnosis.of_this_host(), diagnosis.with_itself()
+    invitation, setup = hosts.take_secret(arguments), hosts.make_setup(arguments)
+    facts, own = diagnosis.of_this_host(), diagnosis.gloo_with_itself()
     facts["gloo"] = f"FAILS on loopback. {own.problem}" if own.problem else "works on loopback"
     for name, fact in facts.items():
         print(f"{name:<10} {fact}", flush=True)
     for name, fact in gpu_diagnosis.findings():
         print(f"{name:<10} {fact}", flush=True)
-    if own.problem:
+    if own.problem and setup.engine == "gloo":
         return 1
-    if not arguments.join and (arguments.hosts or 1) == 1:
+    if not setup.join and setup.hosts == 1:
         print("\nTo try the links between hosts, run `actc doctor --hosts N` on one of them.")
         return 0
     print()
-    server_or_client = hosts.start_or_join(arguments, [], allow_missing_hosts=True)
-    found, expected = diagnosis.between_hosts(server_or_client, arguments.host)
+    setup.allow_missing_hosts = True
+    host = hosts.start_host(arguments, setup, [])
+    if invitation:
+        invitation.withdraw()
+    found = diagnosis.between_hosts(host, arguments.host if setup.join else 0)
     problems = _show(found)
-    if len(found) < expected:
-        problems.append(f"{expected - len(found)} of the hosts never reached the first one.")
-    print("\n" + "\n".join(problems or [_advice(found)]))
+    if len(found) < setup.hosts:
+        problems.append(f"{setup.hosts - len(found)} of the hosts never reached the first one.")
+    remarks = _closed_ports(found) if setup.engine == "zeromq" else []
+    print("\n" + "\n".join([*remarks, *(problems or [_advice(found)])]))
     return int(bool(problems))
+
+
+def _label(number: int, host: Findings) -> str:
+    return f"{number} {host.name} ({host.address})"
 
 
 def _show(found: list[Findings]) -> list[str]:
     """Print a line for each direction, and return the problems."""
-    labels = [f"{k} {each.name} ({each.address})" for k, each in enumerate(found)]
+    labels = [_label(*each) for each in enumerate(found)]
     width, problems = max(map(len, labels)), []
-    print(f"\n{'from':<{width}}  {'to':<{width}}  round trip  rate")
-    for source, findings in zip(labels, found, strict=True):
-        for target, outcome in zip(labels, findings.towards, strict=True):
+    print(f"\n{'from':<{width}}  {'to':<{width}}  can dial  route    round trip  rate")
+    for k, (source, findings) in enumerate(zip(labels, found, strict=True)):
+        for j, (target, outcome) in enumerate(zip(labels, findings.towards, strict=True)):
             if outcome is None:
                 continue
-            cells = f"{1000 * outcome.round_trip:7.1f} ms  {_rate(outcome.rate)}"
+            route = "direct" if findings.dials[j] or found[j].dials[k] else "relayed"
+            cells = f"{route:<7}  {1000 * outcome.round_trip:7.1f} ms  {_rate(outcome.rate)}"
             cells = "CANNOT CONNECT" if outcome.problem else cells
-            print(f"{source:<{width}}  {target:<{width}}  {cells}")
+            dials = "yes" if findings.dials[j] else "no"
+            print(f"{source:<{width}}  {target:<{width}}  {dials:<8}  {cells}")
             if outcome.problem:
                 problems.append(f"From {source} to {target}: {outcome.problem}")
     if len({each.versions for each in found}) > 1:
         listed = "; ".join(f"{each.name} has {each.versions}" for each in found)
         problems.append(f"Install the same versions everywhere: {listed}.")
     return problems
+
+
+def _closed_ports(found: list[Findings]) -> list[str]:
+    closed = [k for k in range(len(found)) if not any(each.dials[k] for each in found)]
+    remarks = [
+        f"No host can dial host {_label(k, found[k])}. To change that, open TCP port "
+        f"{found[k].port} in its firewall, or forward that port to it."
+        for k in closed
+    ]
+    if len(closed) > 1 and len(closed) == len(found) - 1:
+        remarks.append("A job works as it is, but it stands still whenever the first host is away.")
+    elif closed:
+        remarks.append("A job works as it is, since a host that dials out takes part in full.")
+    return remarks
 
 
 def _rate(bits: float) -> str:

@@ -4,6 +4,8 @@ import argparse
 import os
 from pathlib import Path
 
+from .._utils.hashing import fingerprint
+from ..launching.messages import DEFAULT_MAX_AGENTS
 from ..launching.supervisor import Job, Supervisor
 from . import hosts, train
 from .shared import natural, positive_int
@@ -16,6 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--max-restarts", type=natural, metavar="N",
         help='of the run (default 0), or with on_failure="continue" of each agent (default 10)',
+    )  # fmt: skip
+    add(
+        "--max-agents", type=positive_int, default=DEFAULT_MAX_AGENTS, metavar="N",
+        help=f"on the first host: the most that the job may grow to (default {DEFAULT_MAX_AGENTS})",
     )  # fmt: skip
     add("-m", "--module", action="store_true", help="the job names a module, as for python -m")
     add("job", nargs=argparse.REMAINDER, help="train ARGUMENTS, or SCRIPT.py ARGUMENTS")
@@ -38,5 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.max_restarts is not None:
         job_arguments += ["--max-restarts", str(arguments.max_restarts)]
     job_arguments += ["-m"] * arguments.module + words
-    server_or_client = hosts.start_or_join(arguments, job_arguments, job.max_restarts or 0)
-    return Supervisor(job, server_or_client).run()
+    invitation, setup = hosts.take_secret(arguments), hosts.make_setup(arguments)
+    setup.signature, setup.max_agents = fingerprint(words), arguments.max_agents
+    setup.max_restarts = job.max_restarts or 0
+    code = Supervisor(job, hosts.start_host(arguments, setup, job_arguments)).run()
+    if invitation and not code:
+        invitation.withdraw()
+    return code

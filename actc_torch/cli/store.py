@@ -3,8 +3,8 @@
 import argparse
 import time
 
+from ..launching.gloo_store import serve_store
 from ..launching.messages import DEFAULT_PORT
-from ..launching.server import serve_store
 from .shared import natural
 
 

@@ -16,7 +16,7 @@ from torch import nn
 from .._utils import interrupts
 from .._utils.extras import require
 from ..backends.numba.warm_up import compile_kernels
-from ..cluster.rendezvous import identity
+from ..cluster.rendezvous import count_founders, identity
 from ..compression import compact_eden, per_agent
 from ..launching import supervisor
 from ..launching.supervisor import Job
@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
         os.environ["ACTC_AGENTS"] = str(arguments.agents)
     if "RANK" not in os.environ:
         return _launch(arguments, config)
-    if arguments.agents not in (None, agents := identity()[1]):
+    if arguments.agents not in (None, agents := count_founders()):
         raise ValueError(f"The launcher started {agents} agents, not --agents {arguments.agents}.")
     if identity()[0] == 0:
         for flag, reason in _ineffective_flags(arguments, config):
@@ -231,11 +231,11 @@ def as_job(words: list[str], given: Job) -> Job:
 def _report(outcome: Outcome) -> int:
     folder, stats = outcome.folder, outcome.stats
     if outcome.accuracy is None and outcome.loss is None:
-        if outcome.is_lead:
+        if outcome.reports:
             again = f"run the same command with --resume --out {shlex.quote(str(folder))}"
             print(f"Stopped and saved at step {outcome.steps}. To go on, {again}")
         return 128 + (outcome.stopped_by or 15)
-    if outcome.is_lead:
+    if outcome.reports:
         if outcome.loss is None:
             print(f"Test accuracy   {outcome.accuracy:.2%} after {outcome.steps} steps")
         else:

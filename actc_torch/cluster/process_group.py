@@ -64,6 +64,8 @@ class ProcessGroup(Peers):
         self.meter = meter or TrafficMeter()
         #: In bytes per second, once a large transfer has had it measured.
         self.slowest_uplink = 0.0
+        #: The members whose messages to some other member pass through a third host.
+        self.relayed: list[int] = []
         self._place = self.members.index(agent)
         self._hops = [2**k for k in range(len(self.peers).bit_length())]
         self._head_tag, self._bulk_tag = self.reserve_tags(1), self.reserve_tags(1)
@@ -78,6 +80,13 @@ class ProcessGroup(Peers):
         # A transport may send only once the receiver has posted, so posting early saves a trip.
         for sender in map(self.at, self._hops):
             self._heads[sender] = deque(self._post_head(sender) for _ in range(2))
+
+    def find_relayed(self) -> None:
+        """Collective. Two agents are always linked, or relayed whichever of them owns."""
+        if len(self.members) > 2 and (transport := self._network.transport).has_relays:
+            answers = self.gather(transport.is_relayed, "connecting")
+            if not all(answers.values()):
+                self.relayed = [member for member, is_relayed in answers.items() if is_relayed]
 
     def _post_head(self, sender: int) -> PostedReceive:
         return PostedReceive(self, _HEAD, sender, self._head_tag)

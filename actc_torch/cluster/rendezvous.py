@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 
 from ..errors import PeerError
-from ..transport import addresses
+from ..transport import addresses, has_launcher, launchers_store
 from ..transport.addresses import Address, parse_address
 from ..transport.control import open_socket
 
 MUST_MATCH = "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
+#: Holds the number of agents with which the job started, if it may grow beyond that.
+FOUNDERS_VARIABLE = "ACTC_FOUNDERS"
+_kept: dict[str, dist.Store] = {}
 _runs: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
 
 
@@ -42,6 +45,10 @@ class Rendezvous:
     run: str = ""
     prefix: str = ""
     owes_default_group: bool = False
+    #: Whether the store is the one that `actc launch` keeps on all hosts.
+    has_launcher: bool = False
+    #: The agents with which the job starts. There are more only under such a launcher.
+    founders: int = 0
 
     @property
     def where(self) -> str:
@@ -51,6 +58,8 @@ class Rendezvous:
     def open_store(self, seconds: float, private: bool) -> dist.Store:
         """A client of the store. It serves one call at a time, so a lasting heartbeat needs a
         `private` one. For a new client torch looks up a name, which can take seconds."""
+        if self.has_launcher:
+            return launchers_store(self.prefix, seconds, is_durable=True)
         store = self.store
         if self.address is not None and (private or store is None):
             # torch would retry loudly, and for all that time.
@@ -61,6 +70,8 @@ class Rendezvous:
 
     def find_route(self, seconds: float) -> Route:
         """Find the address that reaches the store, which may have yet to start."""
+        if self.has_launcher:
+            return Route("", "", None)
         if self.address is None:
             own = store_host = addresses.of_the_hostname()
         else:
@@ -90,6 +101,8 @@ class Rendezvous:
         """A store for torch's default group, or None if this agent need not start that group."""
         if not self.owes_default_group or dist.is_initialized():
             return None
+        if self.has_launcher:  # torch keeps only the C++ half of it alive
+            self.store = _kept.setdefault(token, launchers_store("default", 1800.0, False))
         assert self.store is not None
         return dist.PrefixStore(f"actc-default/{token}", self.store)  # no earlier attempt's keys
 
@@ -112,9 +125,18 @@ def identity(ranks: Sequence[int] | None = None) -> tuple[int, int]:
     return 0, 1
 
 
+def count_founders(ranks: Sequence[int] | None = None) -> int:
+    """The number of agents among these ranks or all, without those that have joined later."""
+    agents = identity(ranks)[1]
+    return agents if ranks else min(int(os.environ.get(FOUNDERS_VARIABLE) or agents), agents)
+
+
 def find_rendezvous(ranks: Sequence[int] | None, timeout: float) -> Rendezvous:
     found = Rendezvous(*identity(ranks), run=os.environ.get("ACTC_RUN", ""))
-    if "ACTC_STORE" in os.environ:
+    found.founders = count_founders(ranks)
+    if has_launcher():
+        found.has_launcher, found.owes_default_group = True, ranks is None
+    elif "ACTC_STORE" in os.environ:
         if ranks is not None:
             raise ValueError(
                 "Process groups cannot be used with ACTC_STORE. Leave out one or the other."
@@ -128,7 +150,7 @@ def find_rendezvous(ranks: Sequence[int] | None, timeout: float) -> Rendezvous:
         found.address = found.store.host, found.store.port
     # Nothing here may differ between restarts: torchrun counts them for each node apart.
     is_all = ranks is None or list(ranks) == list(range(found.agents))
-    name = f"actc/{found.run}/{found.agents if is_all else list(ranks or ())}"
+    name = f"actc/{found.run}/{found.founders if is_all else list(ranks or ())}"
     found.prefix = f"{name}/{next(_runs[name])}"  # a process may build several optimizers
     return found
 

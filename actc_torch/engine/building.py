@@ -63,11 +63,17 @@ def tensor_kinds(state: AgentState) -> list[TensorKind]:
     return short_steps.classify(tensors, {}, model)
 
 
-def find_ownership(state: AgentState, members: Sequence[int]) -> Ownership:
+def find_ownership(state: AgentState, group: ProcessGroup) -> Ownership:
     """The fragments and their owners, under the options in force."""
     config, kinds = state.config, tensor_kinds(state)
-    agents, weights = config.placement.agent_count, config.options.ownership
-    return Ownership(kinds, config.compressors[0], agents, members, weights)
+    agents, weights = config.placement.founders, config.options.ownership
+    spared = relayed_agents(state, group)
+    return Ownership(kinds, config.compressors[0], agents, group.members, weights, spared)
+
+
+def relayed_agents(state: AgentState, group: ProcessGroup) -> list[int]:
+    """Those that own nothing, so that no message needs a relay. The user's own shares hold."""
+    return [] if state.config.given.ownership else group.relayed
 
 
 @torch.inference_mode(False)  # a regrouping may happen during an evaluation
@@ -93,7 +99,7 @@ def build_pipeline(
 def _build_shared(state: AgentState, group: ProcessGroup, saved: Rates | None) -> SharedPipeline:
     config, layout, options = state.config, state.tensors.layout, state.config.options
     kinds, compressor = tensor_kinds(state), config.compressors[group.agent]
-    plan = Plan(find_ownership(state, group.members), options.cycle, options.parts, options.delay)
+    plan = Plan(find_ownership(state, group), options.cycle, options.parts, options.delay)
     if differ(plans := group.gather(fingerprint(plan.describe()), "sharing out the model")):
         raise MismatchError(
             f"The agents would cut the model into different fragments: {by_value(plans)}. Give "

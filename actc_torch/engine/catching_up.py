@@ -139,7 +139,7 @@ def _make_replica(state: AgentState, job: dict[str, Any], member: int) -> Replic
     if held is None or tensors.layout.description != before:
         held = HostCopy.of_parameters(tensors.layout)
     state.checkpoints = {int(agent): path for agent, path in job["checkpoints"].items()}
-    agents, compressor = config.placement.agent_count, config.compressors[0]
+    agents, compressor = config.placement.founders, config.compressors[0]
     state.replica = Replica(held, compressor)
     cut = Ownership(building.tensor_kinds(state), compressor, agents, [0], job["ownership"])
     state.replica.track(cut.owners)

@@ -7,6 +7,7 @@ from ..cluster.node.placement import Placement
 from ..compression import per_agent
 from ..options import Options
 from ..topology import make_topology
+from ..topology.spec import is_family
 from .neighbours import check_graph
 from .tunable import tunable_options, tunable_with_a_cycle
 
@@ -17,12 +18,14 @@ class Configuration:
     def __init__(self, options: Options, placement: Placement) -> None:
         self.placement = placement
         self.given = options
+        if placement.agent_count > placement.founders:
+            _check_growth(options)
         #: Those in force, with what the tuner has chosen.
         self.options = options
         #: One for each agent, by rank.
         self.compressors = per_agent(options.compressor, placement.agent_count)
-        #: The graph among all agents, whether they are present or not.
-        self.graph = make_topology(options.topology, placement.agent_count, options.seed)
+        #: The graph among the agents with which the job starts, whether they are present or not.
+        self.graph = make_topology(options.topology, placement.founders, options.seed)
         check_graph(options, self.graph)
         #: The names of the options that the tuner may change.
         self.tunable = tunable_options(options, self.graph, self.is_in_a_node)
@@ -39,6 +42,14 @@ class Configuration:
         """Whether this process is one of several that make up the agent."""
         return self.placement.size > 1
 
+    def grow(self, agents: int) -> None:
+        """The job has so many agents now. The next start settles their compressors."""
+        more = agents - self.placement.agent_count
+        self.placement.agent_count, self.compressors = (
+            agents,
+            self.compressors + self.compressors[:1] * more,
+        )
+
     def adopt(self, choice: dict[str, Any], stretch: int = 1) -> dict[str, Any]:
         """Put the tuner's choice in force, and return the part of it that was taken.
 
@@ -50,8 +61,9 @@ class Configuration:
         if "cycle" in choice:
             allowed = self.tunable_with_a_cycle and (*self.tunable_with_a_cycle, "drift_correction")
         choice = {name: value for name, value in choice.items() if name in allowed}
-        for name in ("compressor", "ownership"):
-            if isinstance(choice.get(name), list) and len(choice[name]) != agents:
+        # The shares decide the fragments, which must stay as they are when the job grows.
+        for name, fewest in (("compressor", agents), ("ownership", self.placement.founders)):
+            if isinstance(choice.get(name), list) and not fewest <= len(choice[name]) <= agents:
                 del choice[name]
         if "cycle" in choice and "delay" not in choice:
             choice["cycle"] = max(choice["cycle"], self.given.delay)
@@ -61,3 +73,16 @@ class Configuration:
             self.options = replace(options, cycle=cycle, delay=delay)
         self.compressors = per_agent(self.options.compressor, agents)
         return choice
+
+
+def _check_growth(options: Options) -> None:
+    fixed = {
+        "a graph of your own": not is_family(options.topology),
+        "a compressor for each agent": isinstance(options.compressor, list | tuple),
+        "ownership": bool(options.ownership),
+    }
+    if named := [name for name, is_given in fixed.items() if is_given]:
+        raise ValueError(
+            f"This agent would make the job grow, and a job with {named[0]} has no place for it. "
+            "Start all hosts again with the new number, and resume from a checkpoint."
+        )

@@ -15,8 +15,8 @@ from .state import AgentState
 _LONG_CYCLE, _IDLE_CYCLE = 256, 16  # steps
 
 
-def make_chooser(state: AgentState, members: list[int], load: Load) -> Chooser:
-    config = state.config
+def make_chooser(state: AgentState, group: ProcessGroup, load: Load) -> Chooser:
+    config, members = state.config, group.members
     is_possible = config.tunable_with_a_cycle or config.given.cycle
     return Chooser(
         config.given,
@@ -27,6 +27,8 @@ def make_chooser(state: AgentState, members: list[int], load: Load) -> Chooser:
         config.placement.agent_count,
         load,
         building.tensor_kinds(state) if is_possible else (),
+        config.placement.founders,
+        building.relayed_agents(state, group),
     )
 
 
@@ -47,7 +49,7 @@ def choice_within_budget(
     given, members, entries = state.config.given, group.members, state.tensors.layout.size
     if not group.peers or given.bit_budget is None:
         return state.progress.choice
-    chooser = make_chooser(state, members, find_load(state, members, given))
+    chooser = make_chooser(state, group, find_load(state, members, given))
     if chooser.cycles and not given.cycle and state.config.is_in_a_node and entries == 1:
         # This process has no share of the model. A long cycle would delay its node's stops.
         return chooser.cycles.provisional(_IDLE_CYCLE)
@@ -57,7 +59,7 @@ def choice_within_budget(
     candidates = chooser.within(given.bit_budget, entries)
     while not (options := replace(given, **(choice := next(candidates).choice))).cycle:
         # The side payloads of parts are rounded up, so their estimate may be too low.
-        exact = make_chooser(state, members, find_load(state, members, options)).assess(options)
+        exact = make_chooser(state, group, find_load(state, members, options)).assess(options)
         if exact.bytes_per_step <= allowed_bytes(given.bit_budget, entries):
             break
     if options.cycle > _LONG_CYCLE and group.agent == members[0]:

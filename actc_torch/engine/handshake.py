@@ -53,7 +53,7 @@ def greet(
 def settings(state: AgentState) -> Settings:
     """All that the agents must have in common."""
     given, device = state.config.given, state.tensors.layout.chunks[0].device
-    compressors = per_agent(given.compressor, state.config.placement.agent_count)
+    compressors = per_agent(given.compressor, state.config.placement.founders)
     by_spec = {each.spec: each for each in compressors}
     return _describe(state, given) | {
         "frozen parameters": state.tensors.frozen.size,
@@ -62,17 +62,21 @@ def settings(state: AgentState) -> Settings:
     }
 
 
-def state_fingerprint(state: AgentState, members: list[int]) -> str:
+def state_fingerprint(state: AgentState, group: ProcessGroup) -> str:
     """A hash that stays the same exactly as long as saved buffers mean what they meant."""
     passing = [name for name, each in DECLARATIONS.items() if each.scope != "state"]
     described = _describe(state, state.config.options)
-    return fingerprint([{k: v for k, v in described.items() if k not in passing}, members])
+    if group.relayed and state.config.options.cycle:
+        described["relayed"] = group.relayed
+    return fingerprint([{k: v for k, v in described.items() if k not in passing}, group.members])
 
 
 def _describe(state: AgentState, options: Options) -> Settings:
     """Saved states hold a fingerprint of this, so its names and their order must stay."""
     graph, placement, layout = state.config.graph, state.config.placement, state.tensors.layout
-    compressors = per_agent(options.compressor, placement.agent_count)
+    is_listed = isinstance(options.compressor, list | tuple)
+    count = len(options.compressor) if is_listed else placement.founders  # type: ignore[arg-type]
+    compressors = per_agent(options.compressor, count)
     specs = [compressor.spec for compressor in compressors]
     weights = hashlib.sha256(graph.matrix.round(9).tobytes()).hexdigest()[:8]
     sizes = [[c.for_dtype(k.dtype).nbytes(k.size) for k in layout.chunks] for c in compressors]

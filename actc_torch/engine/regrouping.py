@@ -35,6 +35,7 @@ class _Report(Progress):
     settings: Settings = field(default_factory=dict)
     can_recover: bool = False
     is_serving: bool = False  # a newcomer that is still catching up
+    agents: int = 0  # present or not, as far as it knows
 
 
 def enter(state: AgentState, membership: ElasticMembership) -> bool:
@@ -92,7 +93,7 @@ def _start_together(
     own = _Report(
         **vars(progress), call=call, starts=starts, calls=standing.calls,
         is_current=standing.is_current, settings=handshake.settings(state),
-        can_recover=recovery.can_recover(state),
+        can_recover=recovery.can_recover(state), agents=state.config.placement.agent_count,
         is_serving=bool(state.allowance.newcomers(group.members)),
     )  # fmt: skip
     reports = {agent: _Report(**each) for agent, each in group.gather(vars(own), _WHAT).items()}
@@ -112,10 +113,12 @@ def _start_together(
             f"logs. {WHOLE_START} {membership.endpoint.advice}"
         )
     if all(report.starts and report.calls == standing.calls for report in current.values()):
+        state.config.grow(max(report.agents for report in reports.values()))
         return  # the call is about to be repeated, and does the rest
     donor = max(current, key=lambda agent: (current[agent].rounds, -agent))
     _check_settings(reports, group.agent, donor)
     _check_calls(current, standing.calls)
+    state.config.grow(max(report.agents for report in reports.values()))
     _align(state, current, current[donor], call)
     standing.was_serving = own.is_serving
     if all(report.can_recover for report in current.values()):

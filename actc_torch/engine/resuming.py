@@ -46,7 +46,7 @@ def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Sna
             in_flight=channel.saved_messages(),
             zeta=neighbours.mixing.rates.zeta,
             beta=neighbours.mixing.rates.beta,
-            fingerprint=handshake.state_fingerprint(state, group.members),
+            fingerprint=handshake.state_fingerprint(state, group),
             digest=tensors.layout.digest(),
         )
     return snapshot
@@ -179,7 +179,7 @@ def _why_resync(state: AgentState, group: ProcessGroup, saved: Snapshot | None) 
         return f"agent {group.agent} loaded the state of rank {saved.agent}"
     if saved.exact is None or not saved.exact.fingerprint:
         return "the saved state does not continue exactly on these agents"
-    if saved.exact.fingerprint != handshake.state_fingerprint(state, group.members):
+    if saved.exact.fingerprint != handshake.state_fingerprint(state, group):
         return "the agents, the graph, the model or an option changed"
     if saved.exact.digest not in (UNCHECKED, state.tensors.layout.digest()):
         return _OTHER_PARAMETERS

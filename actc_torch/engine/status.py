@@ -16,7 +16,7 @@ class AgentStatus:
     """The attributes of `ACTCCommunicator`, and its read-only properties."""
 
     def __init__(self, workload: Workload) -> None:
-        self.rank, self.world_size = workload.placement.agent, workload.placement.agent_count
+        self.rank = workload.placement.agent
         self._state = AgentState(workload)
         self._coordinator = Coordinator(self._state)
         #: A loaded state that has yet to be taken up.
@@ -24,6 +24,11 @@ class AgentStatus:
         self._is_averaging = False
         #: Whether the caller is inside `shared_model()`.
         self.shows_shared_model = False
+
+    @property
+    def world_size(self) -> int:
+        """The number of agents, present or not. It rises when a running job gains a host."""
+        return self._state.config.placement.agent_count
 
     @property
     def steps(self) -> int:

@@ -1,5 +1,6 @@
 """Starting agents on one host or several, and diagnosing what keeps hosts apart.
 
-The first host runs the launch `server.py`, and every other host a `client.py`. On each host, a
-`supervisor.py` starts and restarts the agents' processes as the server's plan says.
+Each machine's launcher is a `host.py`. One host at a time is the leader: it runs the `planner.py`,
+which gives every host its ranks, and the `store_server.py`. `election.py` says which host that is.
+On each host, a `supervisor.py` starts and restarts the agents' processes as the plan says.
 """

@@ -4,28 +4,42 @@ import contextlib
 import platform
 import socket
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
-from datetime import timedelta
 from typing import Any
 
 import torch
-import torch.distributed as dist
+import zmq
 
+from .._utils.records import from_json
 from .._version import __version__
-from ..cluster.rendezvous import tcp_store
 from ..cluster.store import StoreClient
 from ..errors import ACTCError
-from ..transport import addresses, secret
+from ..transport import addresses, secret, trials
 from ..transport.addresses import Address
-from ..transport.gloo import groups, trial
-from ..transport.gloo.trial import Outcome
+from ..transport.gloo import groups
+from ..transport.gloo import trial as gloo_trial
 from ..transport.listener import Listener
-from .client import LaunchClient
-from .messages import Plan, Report
-from .server import LaunchServer
+from ..transport.trials import Outcome
+from ..transport.zeromq import dialling
+from ..transport.zeromq import trial as zeromq_trial
+from ..transport.zeromq.port import Port
+from ..transport.zeromq.router import Router
+from ..transport.zeromq.store import LauncherStore
+from .host import Host
+from .messages import Assignment, Report
 
-_TURN_SECONDS = trial.CONNECT_SECONDS + trial.TRIAL_SECONDS  # for each host that is tried
+_TURN_SECONDS = trials.CONNECT_SECONDS + trials.TRIAL_SECONDS  # for each host that is tried
+
+
+@dataclass
+class Contact:
+    """Where one host listens: its router, and the other end of a trial."""
+
+    router: str
+    addresses: list[tuple[str, int]]
+    for_trials: tuple[str, int]
 
 
 @dataclass
@@ -34,8 +48,10 @@ class Findings:
 
     name: str
     address: str
+    port: int
     versions: str
     towards: list[Outcome | None]  # by host, with None for itself
+    dials: list[bool]  # by host, whether that one accepts a connection from this one
 
 
 def versions() -> str:
@@ -45,102 +61,105 @@ def versions() -> str:
 def of_this_host() -> dict[str, str]:
     """Raises OSError if GLOO_SOCKET_IFNAME names nothing."""
     named, chosen = addresses.of_the_hostname(), addresses.override()
-    transport = "TCP" if groups.has_tcp_transport() else "libuv"
     outward = ", ".join(f"{ip} ({name})" for name, ip in addresses.outward().items())
     harmless = ", which does no harm" * addresses.is_loopback(named)
     return {
         "host": f"{socket.gethostname()}, whose name resolves to {named}{harmless}",
-        "system": f"{groups.system()} on {platform.machine()}, with gloo over {transport}",
+        "system": f"{groups.system()} on {platform.machine()}",
         "versions": f"{versions()}, Python {platform.python_version()}",
-        "addresses": outward or "none that another host could reach",
-        "binds to": f"{chosen}, by GLOO_SOCKET_IFNAME"
+        "addresses": f"{chosen}, by GLOO_SOCKET_IFNAME"
         if chosen
-        else "the one that reaches the store",
-        "secret": "ACTC_SECRET is set"
+        else outward or "none that another host could reach",
+        "secret": "set, so `actc launch` encrypts"
         if secret.is_set()
-        else "none: set ACTC_SECRET on every host",
+        else "none: use --invite, or set ACTC_SECRET on every host",
+        "ZeroMQ": f"{zmq.zmq_version()}, {'with' if zmq.has('curve') else 'WITHOUT'} encryption",
     }
 
 
-def _try(address: Address, source: str | None) -> Outcome:
+def _try_gloo(address: Address, source: str | None) -> Outcome:
     with ThreadPoolExecutor(1) as apart:  # gloo changes the scheduling of the thread that connects
-        return apart.submit(trial.try_towards, address, secret.own_key(), source).result()
+        return apart.submit(gloo_trial.try_towards, address, secret.own_key(), source).result()
 
 
-def with_itself() -> Outcome:
-    with contextlib.closing(
-        Listener(addresses.LOOPBACK, 0, secret.own_key(), trial.answer)
-    ) as listener:
-        return _try((addresses.LOOPBACK, listener.port), None)
+def gloo_with_itself() -> Outcome:
+    listener = Listener(addresses.LOOPBACK, 0, secret.own_key(), gloo_trial.answer)
+    with contextlib.closing(listener):
+        return _try_gloo((addresses.LOOPBACK, listener.port), None)
 
 
-def between_hosts(
-    server_or_client: LaunchServer | LaunchClient, host: int | None
-) -> tuple[list[Findings], int]:
-    """What each host found, and how many hosts there should have been. They take turns, so that
-    each has the network to itself."""
-    with contextlib.closing(server_or_client):
-        plan = _await_start(server_or_client, Report(1, host, command="doctor"))
-        chosen = addresses.override(server_or_client.own_address)
-        own = chosen or (
-            ""
-            if addresses.is_loopback(server_or_client.own_address)
-            else server_or_client.own_address
-        )
-        with contextlib.closing(Listener(own, 0, secret.own_key(), trial.answer)) as listener:
+def between_hosts(host: Host, number: int | None) -> list[Findings]:
+    """What each host found. They take turns, so that each has the network to itself."""
+    report = Report(1, number)
+    with contextlib.closing(host), contextlib.closing(Port(host.router.location)) as port:
+        while not ((told := host.exchange(report)) and told.founders):
+            if told and told.error:
+                raise ACTCError(told.error)
+            time.sleep(host.pause)
+        report.state = "running"
+        with ThreadPoolExecutor(1) as apart:
+            turns = apart.submit(_take_turns, host, told, port)
             try:
-                return _take_turns(server_or_client, plan, (own, listener.port), chosen), plan.hosts
-            except ACTCError:
-                raise
-            except RuntimeError as error:
-                raise ACTCError(
-                    f"The store on port {plan.port} of the first host is out of reach. Allow "
-                    "incoming TCP there on all ports, and not only on the one in --join."
-                ) from error
+                while not turns.done():
+                    host.exchange(report)
+                    time.sleep(host.pause)
+            finally:
+                port.close()  # which ends the turns, on Ctrl-C
+        report.state = "done"
+        while host.exchange(report) and host.is_needed:
+            time.sleep(host.pause)
+        return turns.result()
 
 
-def _await_start(server_or_client: LaunchServer | LaunchClient, report: Report) -> Plan:
-    while not ((plan := server_or_client.exchange(report)) and plan.port):
-        if plan and plan.error:
-            raise ACTCError(plan.error)
-        time.sleep(server_or_client.pause)
-    return plan
+@contextlib.contextmanager
+def _trials(
+    host: Host, told: Assignment, port: Port
+) -> Iterator[tuple[Address, Callable[[Address], Outcome]]]:
+    """This host's address for trials, and the function that tries another's."""
+    if host.setup.engine == "zeromq":
+        zeromq_trial.answer_trials(port)
+        yield port.address, lambda address: zeromq_trial.try_towards(port, address)
+        return
+    chosen = addresses.override(own := addresses.source_for(told.leader_address))
+    listener = Listener(chosen or own, 0, secret.own_key(), gloo_trial.answer)
+    with contextlib.closing(listener):
+        yield (chosen or own, listener.port), lambda address: _try_gloo(address, chosen)
 
 
-def _take_turns(
-    server_or_client: LaunchServer | LaunchClient,
-    plan: Plan,
-    own_address: Address,
-    source: str | None,
-) -> list[Findings]:
-    address, hosts = (server_or_client.store_host, plan.port), range(len(plan.names))
-    store: dist.Store = tcp_store(address, timeout=timedelta(seconds=trial.CONNECT_SECONDS))
-    store_client = StoreClient(store, secret.own_key())
+def _can_dial(router: Router, contact: Contact) -> bool:
+    """Two homes may use the same private address, so an answer counts only beside a link."""
+    others = [address for address in contact.addresses if address not in router.known_at]
+    is_answered = any(knock.exception() is None for knock in dialling.knock_in_background(others))
+    peer = router.view.peers.get(contact.router)
+    return is_answered and peer is not None and not peer.relay
 
-    def told(subject: str, host: int, seconds: float) -> Any:
+
+def _take_turns(host: Host, told: Assignment, port: Port) -> list[Findings]:
+    hosts = range(len(told.names))
+    store = StoreClient(LauncherStore("doctor", _TURN_SECONDS, port=port), secret.own_key())
+
+    def said(subject: str, number: int, seconds: float) -> Any:
         deadline = time.monotonic() + seconds
-        while (value := store_client.read([f"{subject}/{host}"])[0].value) is None:
-            if time.monotonic() > deadline:
-                raise ACTCError(f"{plan.names[host]} has fallen silent. See what it printed.")
-            time.sleep(0.1)
-        return value
+        with contextlib.suppress(RuntimeError):
+            while time.monotonic() < deadline:
+                if (value := store.read([f"{subject}/{number}"])[0].value) is not None:
+                    return value
+                time.sleep(0.1)
+        raise ACTCError(f"{told.names[number]} has fallen silent. See what it printed.")
 
-    store_client.write(f"listener/{plan.host}", own_address)
-    entries = (told("listener", host, _TURN_SECONDS) for host in hosts)
-    addresses_of = [(ip or server_or_client.store_host, port) for ip, port in entries]
-    found = []
-    for turn in hosts:
-        if turn == plan.host:
-            tried = [None if k == turn else _try(addresses_of[k], source) for k in hosts]
-            own = Findings(
-                plan.names[turn], own_address[0] or server_or_client.own_address, versions(), tried
-            )
-            store_client.write(f"findings/{turn}", asdict(own))
-        theirs = told("findings", turn, _TURN_SECONDS * len(hosts))
-        theirs["towards"] = [each and Outcome(**each) for each in theirs["towards"]]
-        found.append(Findings(**theirs))
-    store_client.write(f"done/{plan.host}", True)
-    for host in hosts if plan.host == 0 else ():
-        with contextlib.suppress(ACTCError):
-            told("done", host, trial.CONNECT_SECONDS)
+    with _trials(host, told, port) as (address, try_towards), ThreadPoolExecutor(16) as pool:
+        store.write(
+            f"contact/{told.host}", asdict(Contact(host.router.host, host.router.known_at, address))
+        )
+        contacts = [from_json(Contact, said("contact", k, _TURN_SECONDS)) for k in hosts]
+        dials = pool.map(lambda k: _can_dial(host.router, contacts[k]), hosts)
+        found = []
+        for turn in hosts:
+            if turn == told.host:
+                tried = [None if k == turn else try_towards(contacts[k].for_trials) for k in hosts]
+                where = told.names[turn], host.router.addresses[0][0], host.port
+                store.write(
+                    f"findings/{turn}", asdict(Findings(*where, versions(), tried, [*dials]))
+                )
+            found.append(from_json(Findings, said("findings", turn, _TURN_SECONDS * len(hosts))))
     return found

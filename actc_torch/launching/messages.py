@@ -1,6 +1,5 @@
-"""The messages of a launch: every host sends a report, and gets the server's plan in reply."""
+"""The records of a launch: every host publishes a report, and the leader publishes the plan."""
 
-import secrets
 import socket
 from dataclasses import dataclass, field
 from typing import Literal
@@ -8,41 +7,91 @@ from typing import Literal
 from ..transport.gloo import groups
 
 DEFAULT_PORT = 29600
+DEFAULT_MAX_AGENTS = 32
 
 #: "stopped" is by a signal. "out" has no agent left, in a run that goes on without them.
 State = Literal["waiting", "running", "failed", "stopped", "done", "out"]
 ENDED = ("stopped", "done", "out")
 
+Engine = Literal["zeromq", "gloo"]
+
 
 @dataclass
 class Report:
-    """What a host tells the launch server about itself."""
+    """What a host says of itself."""
 
     agents: int
     host: int | None = None  # the number that it asks for
     name: str = field(default_factory=socket.gethostname)
-    command: str = "launch"  # or "doctor", which uses the same port
+    machine: str = ""  # the same when it is started again in the same folder
+    signature: str = ""  # of the job's command
     system: str = field(default_factory=groups.system)
-    token: str = field(default_factory=lambda: secrets.token_hex(8))
+    leader: str = ""  # the host whose plan it follows
     attempt: int = 0
     state: State = "waiting"
     cause: str = ""  # of a failure
     continues: bool = False  # its agents run with on_failure="continue"
+    raises: bool = False  # they have started without it
+    training: int = 0  # its agents that hold the job's model now
+
+
+@dataclass
+class Place:
+    """One host's part in the job. Its ranks follow those of the places before it."""
+
+    host: str  # the name of its router
+    name: str
+    address: str
+    agents: int
+    machine: str
+    signature: str
+    is_present: bool = True
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.address})" if self.address else self.name
 
 
 @dataclass
 class Plan:
-    """What the launch server tells one host to do."""
+    """The state of the whole job. Each host keeps the last one, and can lead on from it."""
 
-    job: str = ""  # the same through all restarts
+    job: str  # a random name, the same through all restarts
+    hosts: int  # that have to be there for a start
+    engine: Engine = "zeromq"
+    max_restarts: int = 0
+    max_agents: int = DEFAULT_MAX_AGENTS
+    term: int = 0  # how often the leader has changed
     attempt: int = 0
-    port: int = 0  # of this attempt's store, once all hosts are there
-    host: int = 0
-    names: list[str] = field(default_factory=list)  # of the hosts that are there
-    hosts: int = 1
-    first_rank: int = 0
-    agents: int = 0  # on all hosts
+    places: list[Place] = field(default_factory=list)
+    founders: int = 0  # the agents with which this attempt started; 0 until it has
+    store_port: int = 0  # under gloo, on the leader
     continues: bool = False
+    is_training: bool = False  # some agent holds the job's model
     is_finished: bool = False  # an agent has come to its end
-    is_full: bool = False  # there is no place for the host that asks
-    error: str = ""  # why that host has to give up
+    error: str = ""  # why all hosts have to give up
+    refusals: dict[str, str] = field(default_factory=dict)  # why one host has to, by host
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.founders or self.attempt)
+
+    def number_of(self, host: str) -> int | None:
+        return next((k for k, place in enumerate(self.places) if place.host == host), None)
+
+
+@dataclass
+class Assignment:
+    """What the plan means for one host."""
+
+    job: str = ""
+    attempt: int = 0
+    host: int = 0
+    names: list[str] = field(default_factory=list)
+    first_rank: int = 0
+    founders: int = 0  # as in `Plan`, but 0 until this host may start its agents
+    leader_address: str = ""
+    store_port: int = 0
+    continues: bool = False
+    is_finished: bool = False
+    error: str = ""  # why this host has to give up

@@ -7,26 +7,27 @@ run, and gives agents all the time they need to save after a signal.
 import contextlib
 import os
 import signal
+import socket
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast, get_args
 
+from .._utils.hashing import fingerprint
 from .._utils.signals import STOPS
 from ..errors import ACTCError
-from ..transport import addresses
-from ..transport.gloo.environment import connect_lazily, use_interface_of
-from . import workers
-from .client import LaunchClient
-from .messages import ENDED, Plan, Report, State
-from .server import LaunchServer
+from . import bootstrap, workers
+from .environment import agent_environment
+from .host import Host, Setup
+from .messages import ENDED, Assignment, Engine, Report, State
 from .workers import Worker
 
 _RESTARTS_WITH_CONTINUE = 10
 _LATECOMERS_SECONDS = 15.0
-_REPORT_SECONDS = 1.0
+_LAST_SECONDS = 2.0
 _STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM)
 
 
@@ -47,15 +48,18 @@ def say(text: str) -> None:
 
 
 def run_here(job: Job) -> int:
-    return Supervisor(job, LaunchServer(1, 0, job.max_restarts or 0, 0.0, say)).run()
+    engine = "gloo" if "ACTC_STORE" in os.environ else default_engine()
+    return Supervisor(job, Host(Setup(engine, max_restarts=job.max_restarts or 0), say)).run()
 
 
 class Supervisor:
-    """Starts, watches and restarts this host's agents, and reports on them to the server."""
+    """Starts, watches and restarts this host's agents, and reports on them to the leader."""
 
-    def __init__(self, job: Job, server_or_client: LaunchServer | LaunchClient) -> None:
-        self._job, self._launch = job, server_or_client
-        self._report, self._plan = Report(job.agents, job.host), Plan()
+    def __init__(self, job: Job, host: Host) -> None:
+        self._job, self._host = job, host
+        machine = fingerprint([socket.gethostname(), str(Path.cwd())])
+        number = job.host if host.setup.join else 0
+        self._report, self._told = Report(job.agents, number, machine=machine), Assignment()
         self._workers: list[Worker] = []
         self._signals: list[int] = []
         self._finished_at: float | None = None
@@ -70,11 +74,13 @@ class Supervisor:
             finally:
                 for worker in self._workers:
                     worker.kill()
-                self._launch.close()
+                self._host.close()
         if self._signals:
             return 128 + self._signals[0]
         if self._report.state == "out":
-            raise ACTCError(self._plan.error or f"This host has left: {self._report.cause}.")
+            raise ACTCError(self._told.error or f"This host has left: {self._report.cause}.")
+        if self._report.state == "done" and self._host.port:
+            say("The job has finished on this host.")
         return 0 if self._report.state == "done" else 128 + signal.SIGTERM
 
     @contextlib.contextmanager
@@ -102,67 +108,48 @@ class Supervisor:
             worker.ask_to_stop(signal.SIGINT if is_ctrl_c else signal.SIGTERM)
 
     def _supervise(self) -> None:
-        report, next_report = self._report, 0.0
+        report = self._report
         while report.state not in ENDED:
-            if time.monotonic() >= next_report or report.state != "running":
-                next_report = time.monotonic() + _REPORT_SECONDS
-                if plan := self._launch.exchange(report):
-                    self._follow(plan)
+            if told := self._host.exchange(report):
+                self._follow(told)
             if report.state == "running":
                 report.state = self._look_after_workers()
             elif self._signals and report.state not in ENDED:
-                self._launch.give_up("The first host was stopped.")
+                self._host.give_up("The first host was stopped.")
                 workers.end(self._workers)
                 report.state = "stopped"
-            time.sleep(0.05 if report.state == "running" else self._launch.pause)
+            time.sleep(self._host.pause)
 
-    def _follow(self, plan: Plan) -> None:
-        report, self._plan = self._report, plan
-        if plan.error or plan.attempt != report.attempt:
+    def _follow(self, told: Assignment) -> None:
+        report, self._told = self._report, told
+        # The other part of a split job may have given this host's ranks away.
+        is_moved = self._workers and told.founders and told.first_rank != self._first_rank
+        if told.error or told.attempt != report.attempt or is_moved:
             workers.end(self._workers)
-            self._workers, report.attempt = [], plan.attempt
-            report.state = "out" if plan.error else "waiting"
-        elif report.state == "failed" and plan.continues:
+            self._workers, report.attempt, report.training = [], told.attempt, 0
+            report.state = "out" if told.error else "waiting"
+        elif report.state == "failed" and told.continues:
             report.state = "running"
-        elif report.state == "waiting" and plan.port and not self._signals:
-            command = [sys.executable, *self._job.arguments]
-            for local in range(self._job.agents):
-                environment = self._environment(plan, local)
-                rank = int(environment.get("ACTC_AGENT", environment["RANK"]))
-                self._workers.append(Worker(rank, command, environment, self._folder))
+        elif report.state == "waiting" and told.founders and not self._signals:
+            self._start_workers(told)
             report.state = "running"
             if self._signals:  # it came while they were starting
                 self._ask_to_stop(self._workers)
 
-    def _environment(self, plan: Plan, local: int) -> dict[str, str]:
-        values = {
-            "RANK": plan.first_rank + local,
-            "WORLD_SIZE": plan.agents,
-            "LOCAL_RANK": local,
-            "LOCAL_WORLD_SIZE": self._job.agents,
-            "GROUP_RANK": plan.host,
-            "GROUP_WORLD_SIZE": len(plan.names),
-            "MASTER_ADDR": self._launch.store_host,
-            "MASTER_PORT": plan.port,
-            "TORCHELASTIC_USE_AGENT_STORE": True,
-            "TORCHELASTIC_RUN_ID": plan.job,
-            "TORCHELASTIC_RESTART_COUNT": plan.attempt,
-        }
-        environment = os.environ | {name: str(value) for name, value in values.items()}
-        environment.setdefault("PYTHONUNBUFFERED", "1")
-        if self._job.agents > 1:
-            environment.setdefault("OMP_NUM_THREADS", str(max(1, _cores() // self._job.agents)))
-        if sys.platform == "win32":
-            environment.setdefault("USE_LIBUV", "0")
-        own, is_alone = self._launch.own_address, len(plan.names) == 1
-        if "ACTC_STORE" not in environment and (is_alone or not addresses.is_loopback(own)):
-            use_interface_of(own, environment)
-        connect_lazily(plan.agents, environment)
-        return environment
+    def _start_workers(self, told: Assignment) -> None:
+        is_redirected = self._host.setup.engine == "zeromq"
+        command = [sys.executable, *[bootstrap.__file__] * is_redirected, *self._job.arguments]
+        self._first_rank = told.first_rank
+        for local in range(self._job.agents):
+            environment = agent_environment(self._host, told, local, self._job.agents)
+            rank = int(environment.get("ACTC_AGENT", environment["RANK"]))
+            self._workers.append(Worker(rank, command, environment, self._folder))
 
     def _look_after_workers(self) -> State:
         report, codes = self._report, [worker.code for worker in self._workers]
-        report.continues |= self._plan.continues or any(w.has_joined for w in self._workers)
+        report.continues |= self._told.continues or any(w.has_joined for w in self._workers)
+        report.raises = any(worker.raises for worker in self._workers)
+        report.training = sum(w.has_joined and w.code is None for w in self._workers)
         ended = [w for w, code in zip(self._workers, codes, strict=True) if code]
         if self._signals:
             return "running" if None in codes else "stopped"
@@ -171,7 +158,7 @@ class Supervisor:
                 report.cause = min(failed, key=lambda worker: worker.code or 0).ending
                 return "failed"
             return "running" if None in codes else "stopped" if ended else "done"
-        if 0 in codes or self._plan.is_finished:
+        if 0 in codes or self._told.is_finished:
             self._dismiss_latecomers()
         elif any([self._restart(worker) for worker in ended]):  # noqa: C419
             return "running"
@@ -193,18 +180,26 @@ class Supervisor:
             workers.end([worker for worker in self._workers if not worker.has_joined])
 
     def _finish(self) -> None:
-        """Report the end. The first host keeps its store up for as long as others may need it."""
-        self._launch.exchange(self._report)
-        notice_at: float | None = time.monotonic() + 5
-        signals = len(self._signals)
-        while self._launch.is_needed and len(self._signals) == signals:
-            if notice_at and time.monotonic() > notice_at:
-                notice_at = None
-                say("Serving the store until the other hosts end. Ctrl-C ends it now.")
-            time.sleep(self._launch.pause)
-            self._launch.exchange(self._report)
+        """Report the end, and stay for as long as other hosts need this one."""
+        host, start, signals = self._host, time.monotonic(), len(self._signals)
+        notice = "Other hosts need this one until they end. Ctrl-C ends it now."
+        self._report.training = 0
+        host.exchange(self._report)
+        while len(self._signals) == signals:
+            # Hosts that end together then need no new leader.
+            is_early = time.monotonic() - start < _LAST_SECONDS and host.others_are_running
+            if not (is_early or host.is_needed):
+                return
+            if notice and time.monotonic() - start > 5:
+                say(notice)
+                notice = ""
+            time.sleep(host.pause)
+            host.exchange(self._report)
 
 
-def _cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+def default_engine(hosts: int | None = 1) -> Engine:
+    """gloo for one host, where it works, and under Slurm. `hosts` is None on one that joins."""
+    if (named := os.environ.get("ACTC_ENGINE", "")) not in ("", *get_args(Engine)):
+        raise ValueError(f"ACTC_ENGINE is {named!r}. Set it to zeromq or gloo, or unset it.")
+    prefers_gloo = (hosts == 1 or "SLURM_JOB_ID" in os.environ) and sys.platform != "win32"
+    return cast(Engine, named or ("gloo" if prefers_gloo else "zeromq"))

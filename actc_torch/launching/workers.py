@@ -9,7 +9,8 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..cluster.membership.elastic import JOINED_VARIABLE
+from ..cluster.membership.base import JOINED_VARIABLE
+from ..transport.zeromq.redirection import LATE_VARIABLE
 
 
 class Worker:
@@ -27,6 +28,7 @@ class Worker:
         self._mark.unlink(missing_ok=True)
         count = int(self._environment["TORCHELASTIC_RESTART_COUNT"]) + self.restarts
         own = {JOINED_VARIABLE: str(self._mark), "TORCHELASTIC_RESTART_COUNT": str(count)}
+        own |= {LATE_VARIABLE: "1"} if self.restarts else {}
         # In a group of its own, so that Ctrl-C reaches it once, through us.
         return subprocess.Popen(
             self._command,
@@ -47,7 +49,18 @@ class Worker:
     @property
     def has_joined(self) -> bool:
         """Whether this process has been part of a network that outlives an agent."""
-        return self._mark.exists()
+        return self._mode == "continue"
+
+    @property
+    def raises(self) -> bool:
+        """Whether it has been part of a network that does not."""
+        return self._mode == "raise"
+
+    @property
+    def _mode(self) -> str:
+        with contextlib.suppress(OSError):
+            return self._mark.read_text()
+        return ""
 
     @property
     def ending(self) -> str:

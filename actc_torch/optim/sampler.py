@@ -50,16 +50,16 @@ class BalancedBatchSampler(Sampler[list[int]]):
         self._agent, self._own_data, self._epoch = optimizer.rank, own_data, 0
         placement = optimizer._tracker.placement
         self._part, self._parts = placement.index, placement.size
-        self._per_step = int(batch_size) * (1 if own_data else optimizer.world_size)
-        steps = self._count / (self._per_step * self._parts)
-        self._steps = math.floor(steps) if drop_last else math.ceil(steps)
+        self._drop_last = drop_last
         self._stream: Iterator[int] | None = None
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return self._steps
+        agents = 1 if self._own_data else len(self._balance.planned)
+        steps = self._count / (self._balance.batch_size * agents * self._parts)
+        return math.floor(steps) if self._drop_last else math.ceil(steps)
 
     def __iter__(self) -> Iterator[list[int]]:
         return self._of_own_data() if self._own_data else self._of_shared_data()
@@ -77,14 +77,16 @@ class BalancedBatchSampler(Sampler[list[int]]):
         if self._stream is None:
             passes = (self._order(epoch).tolist() for epoch in itertools.count(self._epoch))
             self._stream = itertools.chain.from_iterable(passes)
-        for index in range(self._steps):
+        for index in range(len(self)):
             yield list(itertools.islice(self._stream, self._balance.draw(index)[self._agent]))
 
     def _of_shared_data(self) -> Iterator[list[int]]:
         order, agent = self._order(self._epoch), self._agent
-        for index in range(self._steps):
-            examples = order[index * self._per_step :][: self._per_step]
-            edges = [0, *itertools.accumulate(self._balance.draw(index))]
-            start, stop = (edges[k] * len(examples) // self._per_step for k in (agent, agent + 1))
+        agents = len(self._balance.planned)  # an agent that joins gets its share in the next pass
+        per_step = agents * self._balance.batch_size
+        for index in range(len(self)):
+            examples = order[index * per_step :][:per_step]
+            edges = [0, *itertools.accumulate(self._balance.draw(index)[:agents])]
+            start, stop = (edges[k] * len(examples) // edges[-1] for k in (agent, agent + 1))
             # A short last step may leave an agent nothing, and it has to step all the same.
             yield examples[start : max(stop, start + 1)].tolist()

@@ -46,9 +46,8 @@ def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -
     options = _with_node_group(optimizer, options)
     placed = {name: options[name] for name in ("group", "node_group", "mesh") if name in options}
     placement = Placement(Options(**placed), parameters_of(optimizer))
-    agents = placement.agent_count
     suited, remark = _examine(optimizer, placement, placed.get("group"))
-    chosen = choose(agents, options, suited)
+    chosen = choose(placement.founders, options, suited)
     wrapped = ACTCOptimizer(optimizer, model=model, **chosen)
     if wrapped.rank == wrapped.members[0] and not placement.index:
         announce(__name__, f"{_summary(wrapped)}{remark}")

@@ -105,6 +105,20 @@ def without_absent(owners: dict[Fragment, int], shares: Mapping[int, float]) -> 
     return owners
 
 
+def evened_out(owners: dict[Fragment, int], shares: Mapping[int, float]) -> dict[Fragment, int]:
+    """The owners once whole fragments have moved to agents that own less than their shares."""
+    total, owners = sum(fragment.size for fragment in owners), dict(owners)
+    room = {agent: share * total for agent, share in shares.items() if share}
+    for fragment, owner in owners.items():
+        room[owner] -= fragment.size
+    for fragment in sorted(owners, key=lambda each: -each.size):
+        owner, taker = owners[fragment], max(room, key=room.__getitem__)
+        if room[taker] - room[owner] > fragment.size:
+            owners[fragment] = taker
+            room[owner], room[taker] = room[owner] + fragment.size, room[taker] - fragment.size
+    return owners
+
+
 def _fragments(shapes: Sequence[TensorShape], slab: int) -> Iterator[Fragment]:
     """Whole matrices, and all the rest in slabs or runs of about `slab` entries."""
     runs: dict[bool, Fragment] = {}  # of vectors, for each precision

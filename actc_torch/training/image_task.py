@@ -43,10 +43,15 @@ class ImageTask(Task):
         self.data = data = load_agent_data(config, agent)
         self.name, self.examples, self.classes = data.name, len(data.train), tuple(data.classes)
         self.shard = torch.arange(len(data.train))
-        if not config.has_own_data:
-            self.shard = shards(data.train.labels, agents, config.dirichlet, config.seed)[agent]
+        self.split_among(agents)
         torch.manual_seed(config.seed)
         self.model = make_model(config.model, data.shape, len(data.classes))
+
+    def split_among(self, agents: int) -> None:
+        super().split_among(agents)
+        if not (config := self.config).has_own_data:
+            labels = self.data.train.labels
+            self.shard = shards(labels, agents, config.dirichlet, config.seed)[self.agent]
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return make_inner_optimizer(self.config, self.model)

@@ -33,6 +33,10 @@ class Task(ABC):
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
 
+    def split_among(self, agents: int) -> None:
+        """The job has grown to so many agents. Divide shared data among them anew."""
+        self.agents = agents
+
     @abstractmethod
     def make_optimizer(self) -> torch.optim.Optimizer: ...
 

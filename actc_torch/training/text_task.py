@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..cluster.rendezvous import count_founders
 from ..optim.optimizer import ACTCOptimizer
 from . import gpt, gpt_file
 from .config import TrainConfig, path_for
@@ -40,7 +41,7 @@ class TextTask(Task):
     def default_steps(self, per_epoch: float) -> int:
         """Derive the step count from the model's size, since an epoch of text has any length."""
         wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
-        per_step = self.agents * self.config.batch_size * self.model.size.context
+        per_step = count_founders() * self.config.batch_size * self.model.size.context
         return max(1000, wanted // per_step)
 
     def schedule(self, step: int, total: int) -> float:

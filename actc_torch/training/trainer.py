@@ -14,7 +14,7 @@ import torch
 
 from .._utils.extras import require
 from .._utils.signals import STOPS
-from ..cluster.rendezvous import identity
+from ..cluster.rendezvous import count_founders, identity
 from ..engine.statistics import Stats
 from ..errors import GraphSplitError, MismatchError
 from ..optim.checkpoint import load_checkpoint, save_checkpoint
@@ -48,6 +48,8 @@ class Outcome:
     stopped_by: int | None = None  # the signal that this agent got
     #: A language model's validation loss in nats per byte. None if the run was stopped early.
     loss: float | None = None
+    #: Whether this agent prints the result, which one does on each host.
+    reports: bool = False
 
 
 class Trainer:
@@ -79,7 +81,7 @@ class Trainer:
         self.folder, resuming = choose_folder(config, optimizer)
         if resuming:
             found = load_checkpoint(self.folder / "checkpoints", self.model, optimizer)
-            if self.is_lead and not optimizer.communicator.rejoined:
+            if self.reports and not optimizer.communicator.rejoined:
                 start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
                 print(f"Resuming {self.folder} {start}", file=sys.stderr)
         self.charts = optimizer.log_to(self.folder / "tensorboard").writer
@@ -88,6 +90,12 @@ class Trainer:
     @property
     def is_lead(self) -> bool:
         return self.optimizer.rank == self.optimizer.members[0]
+
+    @property
+    def reports(self) -> bool:
+        """Whether this agent prints the progress and the result, which one does on each host."""
+        first = self.optimizer.rank - int(os.environ.get("LOCAL_RANK", self.optimizer.rank))
+        return self.optimizer.rank == min(k for k in self.optimizer.members if k >= first)
 
     def _wrap(self, inner: torch.optim.Optimizer) -> ACTCOptimizer:
         config = self.config
@@ -124,7 +132,7 @@ class Trainer:
             return config.steps
         own = config.has_own_data
         examples = sum(report[0] for report in reports.values()) if own else task.examples
-        per_epoch = examples / (config.batch_size * optimizer.world_size)
+        per_epoch = examples / (config.batch_size * count_founders())
         if config.epochs is None:
             return task.default_steps(per_epoch)
         return max(1, math.floor(config.epochs * per_epoch))
@@ -141,7 +149,7 @@ class Trainer:
             mark_finished(self.config, self.folder)
         accuracy, loss = (score, None) if self.config.text is None else (None, score)
         position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
-        outcome = Outcome(*position, accuracy, self._signal, loss)
+        outcome = Outcome(*position, accuracy, self._signal, loss, self.reports)
         optimizer.close()
         return outcome
 
@@ -169,7 +177,7 @@ class Trainer:
         tqdm = require("tqdm", "train").tqdm
         tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed agent would leak
         bar = tqdm(
-            total=total, initial=optimizer.steps, unit="step", disable=not self.is_lead,
+            total=total, initial=optimizer.steps, unit="step", disable=not self.reports,
             mininterval=0.2 if sys.stderr.isatty() else 10, desc=self.task.name,
         )  # fmt: skip
         with bar:
@@ -199,6 +207,8 @@ class Trainer:
 
     def _step(self) -> torch.Tensor:
         optimizer, step = self.optimizer, self.optimizer.steps
+        if optimizer.world_size != self.task.agents:
+            self.task.split_among(optimizer.world_size)
         # Rate and batch follow from the step count, which is all that a rejoined agent is told.
         for group in optimizer.param_groups:
             group["lr"] = self.config.learning_rate * self.task.schedule(step, self.total)

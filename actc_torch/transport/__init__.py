@@ -4,10 +4,22 @@
 files are for every engine: message frames, addresses, the secret, and control connections.
 """
 
+import torch.distributed as dist
+
 from .base import Endpoint
 from .gloo.endpoint import GlooEndpoint
+from .zeromq.endpoint import ZeroMQEndpoint
+from .zeromq.port import has_launcher
+from .zeromq.store import LauncherStore
+
+__all__ = ["has_launcher", "launchers_store", "make_endpoint"]
 
 
 def make_endpoint(agent: int, timeout: float) -> Endpoint:
-    """The one place that chooses the network engine. gloo is the only one so far."""
-    return GlooEndpoint(agent, timeout)
+    """The one place that chooses the network engine: ZeroMQ if the launcher runs a router."""
+    return (ZeroMQEndpoint if has_launcher() else GlooEndpoint)(agent, timeout)
+
+
+def launchers_store(prefix: str, seconds: float, is_durable: bool) -> dist.Store:
+    """A client of the store that such launchers keep between them."""
+    return LauncherStore(prefix, seconds, is_durable)

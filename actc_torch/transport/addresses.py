@@ -42,6 +42,11 @@ def is_loopback(ip: str) -> bool:
     return ipaddress.ip_address(ip).is_loopback
 
 
+def names_loopback(host: str) -> bool:
+    """For a name or an address. It looks nothing up."""
+    return host == "localhost" or (_is_ip(host) and is_loopback(host))
+
+
 def own_end(connection: socket.socket) -> str:
     """A listener for both families shows IPv4 addresses in IPv6's form."""
     return str(connection.getsockname()[0]).removeprefix("::ffff:")

@@ -74,6 +74,13 @@ class Transport(ABC):
 
     #: The peer that this agent waits for. The transport tells it to any peer that asks.
     awaited: int | None = None
+    #: Whether the engine can send through a third host. Then `is_relayed` is worth asking.
+    has_relays = False
+
+    @property
+    def is_relayed(self) -> bool:
+        """Whether this agent's messages to some member pass through a third host."""
+        return False
 
     @abstractmethod
     def connect(self, peers: Iterable[int]) -> Waiting:
@@ -150,7 +157,7 @@ class Endpoint(ABC):
 
     @abstractmethod
     def start_default_group(
-        self, store: dist.Store, rank: int, world_size: int, remote_host: str | None
+        self, store: dist.Store, rank: int, world_size: int, members: list[Address]
     ) -> None:
         """Initialise torch.distributed, for the user's own collective calls."""
 

@@ -14,11 +14,11 @@ def is_set() -> bool:
 
 
 def own_key() -> str:
-    return _stretched(os.environ["ACTC_SECRET"]) if is_set() else ""
+    return key_of(os.environ["ACTC_SECRET"]) if is_set() else ""
 
 
 @functools.cache
-def _stretched(secret: str) -> str:
+def key_of(secret: str) -> str:
     text = secret.encode(errors="surrogateescape")
     return hashlib.pbkdf2_hmac("sha256", text, b"actc_torch", _STRETCHING).hex()
 

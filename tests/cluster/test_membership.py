@@ -12,7 +12,7 @@ from actc_torch.engine import building
 from tests.elastic import await_members, finish, run_until_told
 from tests.harness import Agents, attempt, flat, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped
-from tests.transport.agents import SECRET, train_briefly
+from tests.transport.agents import SECRET, both_engines, train_briefly
 
 both_modes = pytest.mark.parametrize("mode", ["raise", "continue"])
 
@@ -93,8 +93,9 @@ def absent(rank):
         wrapped(small_model(), timeout=1)
 
 
-def test_an_agent_that_never_starts_is_named():
-    assert outcomes(absent, 3)[0].matches(actc.PeerError, "Agents [1] did not")
+@both_engines
+def test_an_agent_that_never_starts_is_named(rules):
+    assert outcomes(absent, 3, environment=rules)[0].matches(actc.PeerError, "Agents [1] did not")
 
 
 def train_three_steps(rank):
@@ -118,6 +119,7 @@ def fail_during_the_start(rank):
     train_briefly(rank, "continue", timeout=2)
 
 
-def test_a_first_start_without_everyone_is_an_error_for_all():
-    for failure in outcomes(fail_during_the_start, 3, own_store=True)[:2]:
+@both_engines
+def test_a_first_start_without_everyone_is_an_error_for_all(rules):
+    for failure in outcomes(fail_during_the_start, 3, own_store=True, environment=rules)[:2]:
         assert failure.matches(actc.MembershipError, "Agents [2]", "only with all its agents")

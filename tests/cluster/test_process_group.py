@@ -1,4 +1,4 @@
-"""Gathering, broadcasting and summing over pairwise connections, under TCP and libuv."""
+"""Gathering, broadcasting and summing over pairwise connections, on every transport."""
 
 import pytest
 import torch
@@ -6,9 +6,9 @@ import torch.distributed as dist
 
 import actc_torch as actc
 from actc_torch.transport.frames import Frame
-from tests.harness import attempt, launch
+from tests.harness import ZEROMQ, attempt, launch
 from tests.transport import libuv
-from tests.transport.agents import group_of
+from tests.transport.agents import both_engines, group_of
 
 SIZES = [1, 3, 7, 1000, 2**18 + 5, 2**21]
 
@@ -36,7 +36,7 @@ def use_each(rank):
 
 
 @pytest.mark.parametrize(
-    ("agents", "rules"), [(2, {}), (3, libuv.RULES), (5, {}), (6, libuv.RULES)]
+    ("agents", "rules"), [(2, {}), (3, libuv.RULES), (5, {}), (6, libuv.RULES), (2, ZEROMQ)]
 )
 def test_sums_have_the_bits_of_gloos_own_and_everyone_hears_everything(agents, rules):
     for sums, reports, has_heard in launch(use_each, agents, environment=rules):
@@ -85,8 +85,9 @@ def damage_each(rank):
     return {name: attempt(damage_in, rank, call) for name, call in CALLS.items()}
 
 
-def test_damage_outside_a_round_is_found_and_named():
-    agents = launch(damage_each, 3)
+@both_engines
+def test_damage_outside_a_round_is_found_and_named(rules):
+    agents = launch(damage_each, 3, environment=rules)
     for name in CALLS:
         assert all(each[name].failed(actc.MessageError, "agent 1") for each in agents)
         assert any(

@@ -9,11 +9,10 @@ import torch
 
 import actc_torch as actc
 from actc_torch.cluster.channel import Channel
-from actc_torch.transport.gloo.transport import GlooTransport
-from tests.harness import Agents, outcomes
+from tests.harness import ZEROMQ, Agents, outcomes
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
-from tests.transport.agents import both_transports
+from tests.transport.agents import all_transports, both_engines, group_of
 
 
 def fail_at_step_five(rank, victim, number, timeout):
@@ -26,7 +25,9 @@ def fail_at_step_five(rank, victim, number, timeout):
 
 
 @pytest.mark.parametrize(("number", "timeout"), [(signal.SIGKILL, 600), (signal.SIGSTOP, 2)])
-@pytest.mark.parametrize(("victim", "rules"), [(0, {}), (2, libuv.RULES)], ids=["tcp", "libuv"])
+@pytest.mark.parametrize(
+    ("victim", "rules"), [(0, {}), (2, libuv.RULES), (0, ZEROMQ)], ids=["tcp", "libuv", "zeromq"]
+)
 def test_a_dead_or_frozen_agent_is_named_and_everyone_exits(victim, rules, number, timeout):
     with Agents(fail_at_step_five, 4, victim, number, timeout, environment=rules) as agents:
         failures = {rank: agents.result(rank) for rank in range(4) if rank != victim}
@@ -48,7 +49,7 @@ def die_in_mid_message(rank, options):
     return communicator.members, w[[0, -1]]
 
 
-@both_transports
+@all_transports
 def test_a_death_in_mid_message_is_seen_long_before_the_timeout(rules):
     first, _, last = outcomes(die_in_mid_message, 3, {"timeout": 600}, environment=rules)
     assert first.matches(actc.PeerError) and last.matches(actc.PeerError, "agent 1")
@@ -57,15 +58,17 @@ def test_a_death_in_mid_message_is_seen_long_before_the_timeout(rules):
 def stay_out_of_a_gather(rank):
     optimizer = wrapped(small_model(), timeout=2)
     if rank == 1:  # it gives up first, and is slow to say why
-        close = GlooTransport.close
-        GlooTransport.close = lambda *arguments: (time.sleep(1), close(*arguments))
+        kind = type(group_of(optimizer)._network.transport)
+        close = kind.close
+        kind.close = lambda *arguments: (time.sleep(1), close(*arguments))
     else:
         time.sleep(0.3)
     return time.sleep(6) if rank == 2 else optimizer.gather(rank)
 
 
-def test_an_agent_that_holds_up_a_collective_call_is_named_by_those_far_from_it():
-    failures = outcomes(stay_out_of_a_gather, 6)
+@both_engines
+def test_an_agent_that_holds_up_a_collective_call_is_named_by_those_far_from_it(rules):
+    failures = outcomes(stay_out_of_a_gather, 6, environment=rules)
     assert all(each.matches(actc.PeerError, "agent 2") for each in failures[:2] + failures[3:])
 
 
@@ -79,7 +82,7 @@ def poisoned_on_a_directed_ring(rank):
         communicator.step()
 
 
-@both_transports
+@all_transports
 def test_the_cause_of_a_failure_reaches_agents_that_only_send_to_the_culprit(rules):
     # The ring is too long for the news to come round before the culprit's senders notice.
     for failure in outcomes(poisoned_on_a_directed_ring, 6, environment=rules):

@@ -7,7 +7,7 @@ import actc_torch as actc
 from actc_torch.parameters import layout
 from actc_torch.transport.frames import Frame, Kind
 from tests.harness import flat, launch
-from tests.transport.agents import TCP_ONLY
+from tests.transport.agents import both_engines
 
 
 def corrupt(frame, header, fault):
@@ -47,8 +47,9 @@ def bad_messages(rank):
     return messages
 
 
-def test_a_bad_message_names_its_sender_and_changes_nothing():
-    reports = launch(bad_messages, 3, environment=TCP_ONLY)[0]
+@both_engines
+def test_a_bad_message_names_its_sender_and_changes_nothing(rules):
+    reports = launch(bad_messages, 3, environment=rules)[0]
     words = ["belongs to round 3", "checksum", "NaN", "wrong length"]
     for (error, untouched), word in zip(reports, words, strict=True):
         assert isinstance(error, actc.MessageError) and untouched

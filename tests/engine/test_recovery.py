@@ -11,7 +11,7 @@ from actc_torch.cluster.owner_channel import INBOUND, OUTBOUND, Exchange
 from actc_torch.engine import catching_up
 from tests.elastic import await_members, die, show_members, steps_until_told
 from tests.engine.words import Net, score, train
-from tests.harness import Agents, flat, side_by_side, succeeded
+from tests.harness import Agents, flat, on_both_engines, succeeded
 
 ENTRIES = len(flat(Net()))
 PINNED = {"cycle": 6, "parts": 3, "delay": 3, "overhead": None}
@@ -164,8 +164,13 @@ SCENARIOS = {
 
 
 @pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    return side_by_side(SCENARIOS, tmp_path_factory.mktemp("recovery"))
+def by_engine(tmp_path_factory):
+    return on_both_engines(SCENARIOS, tmp_path_factory.mktemp("recovery"))
+
+
+@pytest.fixture
+def results(by_engine, engine):
+    return by_engine[engine]
 
 
 def test_survivors_keep_the_shared_model_and_their_residuals(results):

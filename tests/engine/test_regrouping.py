@@ -11,7 +11,7 @@ import actc_torch as actc
 from actc_torch.cluster.channel import Channel
 from actc_torch.cluster.process_group import ProcessGroup
 from tests.elastic import OPTIONS, PATIENT, await_members, die, run_until_told
-from tests.harness import Agents, flat, launch, side_by_side, spread, succeeded
+from tests.harness import Agents, flat, launch, on_both_engines, spread, succeeded
 from tests.problems import DIRECTED, idle_until_agreed, small_model, train, wrapped
 from tests.transport import libuv
 
@@ -151,8 +151,15 @@ SCENARIOS = {
 
 
 @pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    return side_by_side(SCENARIOS, tmp_path_factory.mktemp("regrouping"))
+def by_engine(tmp_path_factory):
+    return on_both_engines(
+        SCENARIOS, tmp_path_factory.mktemp("regrouping"), gloo_only=["no store", "libuv"]
+    )
+
+
+@pytest.fixture
+def results(by_engine, engine):
+    return by_engine[engine]
 
 
 @pytest.mark.parametrize("name", KILLS)
@@ -168,9 +175,11 @@ def test_survivors_of_a_kill_go_on_with_all_collective_calls(results, name):
     assert (counts[0], counts[-1]) == (4, 3)
 
 
-@pytest.mark.parametrize("transport", TRANSPORTS)
-def test_survivors_of_a_kill_in_mid_message_lose_no_step(results, transport):
-    for members, values in results[transport].value:
+@pytest.mark.parametrize(
+    ("name", "transport"), [*(("gloo", t) for t in TRANSPORTS), ("zeromq", "tcp")]
+)
+def test_survivors_of_a_kill_in_mid_message_lose_no_step(by_engine, name, transport):
+    for members, values in by_engine[name][transport].value:
         assert members == [0, 2, 3]
         torch.testing.assert_close(values, torch.full((2,), 4.0), rtol=0, atol=0.7)
 
@@ -193,6 +202,6 @@ def test_a_split_graph_stops_with_a_checkpoint_that_resumes(results):
     assert len(set(steps)) == 1 and steps[0] > 5 and spread(ends) < 1e-4
 
 
-def test_without_the_store_training_goes_on_until_an_agent_fails(results):
-    for failure in results["no store"].value:
+def test_without_the_store_training_goes_on_until_an_agent_fails(by_engine):
+    for failure in by_engine["gloo"]["no store"].value:
         assert failure.matches(actc.MembershipError, "store")

@@ -17,7 +17,7 @@ from tests.elastic import (
     show_members,
     steps_until_told,
 )
-from tests.harness import Agents, flat, side_by_side, spread
+from tests.harness import Agents, flat, on_both_engines, spread
 from tests.problems import small_model, train, untuned, wrapped
 from tests.transport import libuv
 
@@ -92,13 +92,23 @@ SCENARIOS = {
 
 
 @pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    return side_by_side(SCENARIOS, tmp_path_factory.mktemp("rejoin"))
+def by_engine(tmp_path_factory):
+    return on_both_engines(
+        SCENARIOS, tmp_path_factory.mktemp("rejoin"), gloo_only=["torchrun's store"]
+    )
 
 
-@pytest.mark.parametrize("store", ["own store", "torchrun's store"])
-def test_a_restarted_agent_rejoins_with_live_parameters(results, store):
-    refusal, first_losses = results[store].value
+@pytest.fixture
+def results(by_engine, engine):
+    return by_engine[engine]
+
+
+@pytest.mark.parametrize(
+    ("name", "store"),
+    [("gloo", "own store"), ("gloo", "torchrun's store"), ("zeromq", "own store")],
+)
+def test_a_restarted_agent_rejoins_with_live_parameters(by_engine, name, store):
+    refusal, first_losses = by_engine[name][store].value
     assert refusal.matches(actc.MismatchError, "compressor")
     assert first_losses[2] < 0.2 * first_losses[0]
 

@@ -26,8 +26,9 @@ def test_the_doctor_measures_each_direction_and_notices_a_firewall(two_hosts):
 
     # As if a firewall let through only the port at which the first host is joined.
     rules = ["route add prohibit default table 9", "rule add ipproto tcp dport 32768-60999 table 9"]
-    first = two_hosts(0, "actc doctor --hosts 2")
+    first = two_hosts(0, "actc doctor --hosts 2 --engine gloo")
     line = line_to_paste(first)
     for rule in rules:
         subprocess.run(second_host.wrap(["ip", *rule.split()]), check=True)
-    assert "on all ports" in output_of(two_hosts(1, line), 1)
+    second = two_hosts(1, line)
+    assert "From 1 " in output_of(second, 1) and "CANNOT CONNECT" in output_of(first, 1)

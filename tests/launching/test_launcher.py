@@ -51,7 +51,7 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
     )
     first = two_hosts(0, f"{command[1]} --steps 60")
     second = two_hosts(1, line_to_paste(first))
-    assert "Test accuracy   9" in output_of(first) and "Traceback" not in output_of(second)
+    assert "Test accuracy   9" in output_of(first) and "Test accuracy   9" in output_of(second)
     assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
 
 
@@ -69,7 +69,7 @@ def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secr
     read_until(first, "lost [1]")
     assert "turned this one away" in output_of(two_hosts(1, line, ACTC_SECRET="theirs"), 1)
     second = two_hosts(1, line, ACTC_SECRET="ours")
-    assert "Turned away a process at 10.77.0.2" in read_until(first, "gained [1]")
+    assert "has another secret" in read_until(first, "gained [1]")
     read_until(second, "rejoined")
     wait_until(lambda: len(list(tmp_path.glob("1/runs/*/tensorboard/agent-1/*"))) == 2)
     newest = max(tmp_path.glob("1/runs/*/checkpoints/*"))
@@ -93,7 +93,7 @@ def test_the_multi_host_script_trains_across_namespaces(two_hosts, tmp_path):
     assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
 
 
-def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp_path):
+def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp_path, engine):
     (script := tmp_path / "job.py").write_text(
         "import os, sys, time\n"
         "print('attempt', *map(os.getenv, ['TORCHELASTIC_RESTART_COUNT', 'RANK', 'WORLD_SIZE']))\n"
@@ -101,6 +101,7 @@ def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp
         "sys.exit(3)\n"
     )
     options = ["--hosts", 2, "--port", 0, "--address", "127.0.0.1", "--max-restarts", 1]
+    options += ["--engine", engine]
     with started(["actc", "launch", *options, script]) as first:
         words = shlex.split(line_to_paste(first))
         with started([*words[:2], "--agents-per-host", 2, *words[2:]]) as second:

@@ -2,12 +2,18 @@
 
 import pytest
 
+from tests.harness import ZEROMQ
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
 
 SECRET = {"ACTC_SECRET": "correct horse"}
 TCP_ONLY = {"ACTC_TEST_LIBUV": ""}
 both_transports = pytest.mark.parametrize("rules", [{}, libuv.RULES], ids=["tcp", "libuv"])
+#: gloo's two, and the other engine.
+all_transports = pytest.mark.parametrize(
+    "rules", [{}, libuv.RULES, ZEROMQ], ids=["tcp", "libuv", "zeromq"]
+)
+both_engines = pytest.mark.parametrize("rules", [TCP_ONLY, ZEROMQ], ids=["gloo", "zeromq"])
 
 
 def group_of(agent):

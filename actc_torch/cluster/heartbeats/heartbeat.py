@@ -56,7 +56,7 @@ class Heartbeat:
         self._rendezvous, self._timeout, self._policy = rendezvous, timeout, policy
         self._key = secret.own_key()
         self._leader, self._detector = (
-            Leader(rendezvous.agents, timeout, interval),
+            Leader(rendezvous.founders, rendezvous.agents, timeout, interval),
             FailureDetector(interval),
         )
         self._written, self._names = Entry(), {self.beat.process}
@@ -79,6 +79,8 @@ class Heartbeat:
         if self.failure is not None:
             raise self.failure
         silent, rendezvous = time.monotonic() - self.last_contact, self._rendezvous
+        if rendezvous.has_launcher and self._policy.is_vital:  # some launcher will serve it again
+            return
         if min(waited, silent) > self._policy.timeouts * self._timeout:
             raise self._policy.error(
                 f"Agent {rendezvous.agent} needs the store of {rendezvous.where} to find the "
@@ -86,6 +88,10 @@ class Heartbeat:
                 "off, or the store is down. Start it with `actc store`, then restart the agents; "
                 "they resume from their last checkpoint."
             )
+
+    def step_aside(self) -> None:
+        """Go on as a new process would, which has no place in any roster."""
+        self.beat.process = secrets.token_hex(8)
 
     def hurry(self) -> None:
         """Beat more often for a while, because a decision is awaited."""
@@ -128,7 +134,8 @@ class Heartbeat:
             except ACTCError:
                 raise
             except (RuntimeError, OSError):
-                if self._policy.is_vital and not warned and not leaving and self.epoch is not None:
+                is_fatal = self._policy.is_vital and not self._rendezvous.has_launcher
+                if is_fatal and not warned and not leaving and self.epoch is not None:
                     logger.warning("The store does not answer. Until it does, a failure is fatal.")
                 store, warned = None, True
             if leaving or (self.beat.left and store is None):
@@ -139,6 +146,7 @@ class Heartbeat:
     def _tick(self, store: StoreClient) -> None:
         if not self.roster.holds(self._rendezvous.agent, self.beat.process):
             store.forget_keys()  # the last member to leave deletes the keys
+            self._leader.announce_size(store)
         self.is_registered = self.is_registered or self._finds_rank_free(store)
         if self.is_registered:
             self._publish(store)
@@ -165,10 +173,24 @@ class Heartbeat:
 
     def _take_up(self, roster: Roster) -> None:
         if roster.epoch != self.roster.epoch:
+            self._check_for_a_split(roster)
             self.roster, self._hurried_at = roster, time.monotonic()
             self._detector = FailureDetector(self.beat.interval)
             is_member = roster.holds(self._rendezvous.agent, self.beat.process)
             self._watched = self._next_member(self._rendezvous.agent) if is_member else None
+
+    def _check_for_a_split(self, roster: Roster) -> None:
+        """A member sees every roster that has it. So one that skips is of another part of the job,
+        and this agent's model must not count there."""
+        agent, last = self._rendezvous.agent, self.roster
+        if roster.holds(agent, self.beat.process) and not roster.follows(last.epoch):
+            self.step_aside()
+        if self.epoch == last.epoch and roster.is_apart_from(last.epoch):
+            logger.warning(
+                "Agent %d: the job was split, and agents %s have trained apart from the rest. This "
+                "agent drops what it has learned since, and takes the model of agents %s.",
+                agent, last.members, [member for member in roster.members if member != agent],
+            )  # fmt: skip
 
     def _next_member(self, agent: int) -> int:
         members = self.roster.members
@@ -223,7 +245,8 @@ class Heartbeat:
         if found.stamp == own.stamp:
             self._names = {own.process}
         elif not found.left and found.process not in self._names:  # ours, if a reply was lost
-            raise self._taken()
+            # The store of another part of a split job may hold an older process's beat.
+            self.is_registered, self._occupant = False, (self._written, time.monotonic())
 
     def _taken(self) -> MembershipError:
         return MembershipError(

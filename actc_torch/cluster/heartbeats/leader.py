@@ -13,6 +13,7 @@ from .failure_detector import FailureDetector, beat_in, beat_key
 from .roster import Alarm, Beat, Notice, Roster, candidates, live_members, next_roster
 
 ROSTER, NOTICE, ALARM, LEAVERS = "roster", "notice", "alarm", "leavers"
+_SIZE = "size"  # the number of agents, once the job has grown
 
 # Once connections have broken, waiting the whole timeout for a silent agent would be for nothing.
 _SILENCE_AFTER_A_BREAK = 10.0
@@ -23,12 +24,33 @@ _LEASE_SECONDS = 3.0
 class Leader:
     """One agent's candidacy for leader, and its decisions while it holds the lease."""
 
-    def __init__(self, agents: int, timeout: float, interval: float) -> None:
-        self._beat_keys = [beat_key(agent) for agent in range(agents)]
+    def __init__(self, founders: int, agents: int, timeout: float, interval: float) -> None:
+        self._founders, self._agents = founders, agents
         self._timeout, self._interval = timeout, interval
         self._name = secrets.token_hex(8)
         self._detector = FailureDetector(interval)
         self._seen, self._seen_since = b"", time.monotonic()
+
+    @property
+    def _beat_keys(self) -> list[str]:
+        return [beat_key(agent) for agent in range(self._agents)]
+
+    def announce_size(self, store: StoreClient) -> None:
+        """Make sure that every leader reads the beats of all agents that this one knows of."""
+        while self._agents > self._founders:
+            (entry,) = store.read([_SIZE])
+            if (entry.value or 0) >= self._agents:
+                return
+            store.replace(_SIZE, entry, self._agents)
+
+    def _read_all(self, store: StoreClient) -> list[Entry]:
+        """The roster, and then each agent's beat."""
+        while True:
+            size, *entries = store.read([_SIZE, ROSTER, *self._beat_keys])
+            known = max([size.value or 0, *(k + 1 for k in roster_in(entries[0]).members)])
+            if known <= self._agents:
+                return entries
+            self._agents = known
 
     def holds(self, notice: Notice) -> bool:
         return notice.leader == self._name
@@ -57,17 +79,17 @@ class Leader:
             store.replace(NOTICE, entry, asdict(Notice(notice.epoch, running=notice.running)))
 
     def _decide(self, store: StoreClient, alarm: Alarm) -> Notice:
-        stored, *entries = store.read([ROSTER, *self._beat_keys])
+        stored, *entries = self._read_all(store)
         roster = roster_in(stored)
         heard = self._heard(roster, dict(enumerate(map(beat_in, entries))), alarm)
-        if following := next_roster(roster, heard, len(entries)):
+        if following := next_roster(roster, heard, self._founders):
             roster = roster_in(store.replace(ROSTER, stored, asdict(following)))
             store.count(LEAVERS, reset=True)
             store.advertise(beat_key(following.members[0]))
             return Notice(roster.epoch, running=True)
         live, waiting = live_members(roster, heard), candidates(roster, heard)
         if not live:
-            return Notice(roster.epoch, absent=sorted(set(range(len(entries))) - set(waiting)))
+            return Notice(roster.epoch, absent=sorted(set(range(self._founders)) - set(waiting)))
         if alarm.epoch != roster.epoch and all(heard[k].waited >= self._timeout for k in live):
             stall = Alarm(roster.epoch, "every agent is waiting for another", stalled=True)
             store.write(ALARM, asdict(stall))
@@ -93,11 +115,11 @@ class Leader:
         """The last agent to leave deletes the run's keys."""
         if store.count(LEAVERS) >= members:
             store.forget_keys()
-            stored, *entries = store.read([ROSTER, *self._beat_keys])
+            stored, *entries = self._read_all(store)
             beats = dict(enumerate(map(beat_in, entries)))
             roster = roster_in(stored)
             if not live_members(roster, beats) and not candidates(roster, beats):
-                store.clear([NOTICE, ROSTER, ALARM, LEAVERS, *self._beat_keys])
+                store.clear([NOTICE, ROSTER, ALARM, LEAVERS, _SIZE, *self._beat_keys])
 
 
 def notice_in(entry: Entry) -> Notice:

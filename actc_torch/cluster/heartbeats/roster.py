@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+_REMEMBERED = 64  # epochs
+
 
 @dataclass
 class Beat:
@@ -40,12 +42,20 @@ class Roster:
     newcomers: list[int] = field(default_factory=list)  # they need a live agent's parameters
     excluded: list[int] = field(default_factory=list)  # alive, but behind a broken link
     fresh: bool = False  # nobody was running before
+    past: list[str] = field(default_factory=list)  # the latest epochs before it, in order
 
     def __post_init__(self) -> None:
         self._holders = dict(zip(self.members, self.processes, strict=True))
 
     def holds(self, agent: int, process: str) -> bool:
         return self._holders.get(agent) == process
+
+    def follows(self, epoch: str) -> bool:
+        return self.past[-1:] == [epoch]
+
+    def is_apart_from(self, epoch: str) -> bool:
+        """Whether that epoch is known to be of another part of a split job."""
+        return epoch not in (self.epoch, *self.past) and 0 < len(self.past) < _REMEMBERED
 
 
 @dataclass
@@ -80,14 +90,16 @@ def candidates(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
     return [k for k in waiting if not roster.holds(k, beats[k].process)]
 
 
-def next_roster(roster: Roster, beats: Mapping[int, Beat], agents: int) -> Roster | None:
-    """The roster to propose, or None while a live agent has yet to check in."""
+def next_roster(roster: Roster, beats: Mapping[int, Beat], founders: int) -> Roster | None:
+    """The roster to propose, or None while a live agent has yet to check in.
+
+    A job starts with all its `founders`, which have the lowest ranks, and with no other agent.
+    """
     live, waiting = live_members(roster, beats), candidates(roster, beats)
     excluded, newcomers = [], []
     if not live:
-        if len(waiting) < agents:
+        if not set(members := list(range(founders))) <= set(waiting):
             return None
-        members = waiting
     elif any(beats[k].ready != roster.epoch for k in live):
         return None
     else:
@@ -104,6 +116,7 @@ def next_roster(roster: Roster, beats: Mapping[int, Beat], agents: int) -> Roste
         newcomers,
         excluded,
         fresh=not live,
+        past=[*roster.past, roster.epoch][-_REMEMBERED:],
     )
 
 

@@ -4,12 +4,15 @@ Time is cut into epochs, each with a roster of its members and with connections 
 begin an epoch, every agent checks in at the store.
 """
 
+import contextlib
 import logging
+import os
 import time
 from abc import ABC, abstractmethod
+from pathlib import Path
 
 from ...errors import ACTCError, MismatchError
-from ...transport import addresses, farewells, make_endpoint
+from ...transport import farewells, make_endpoint
 from ...transport.addresses import Address
 from ...transport.base import Contacts, Transport
 from ..heartbeats.heartbeat import Heartbeat, StorePolicy
@@ -21,6 +24,8 @@ from ..watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
+#: Names the file in which an agent tells `actc launch` that it has started, and in which mode.
+JOINED_VARIABLE = "ACTC_JOINED"
 _FIRST_REMINDER = 15.0  # seconds
 
 
@@ -31,7 +36,8 @@ class Membership(ABC):
 
     def __init__(self, rendezvous: Rendezvous, timeout: float) -> None:
         self._rendezvous, self._timeout = rendezvous, timeout
-        self.agent, self.agents = rendezvous.agent, rendezvous.agents
+        #: The count is that with which the job starts. Later agents may have higher ranks.
+        self.agent, self.agents = rendezvous.agent, rendezvous.founders
         self.group = ProcessGroup(self.agent, [self.agent])
         self.endpoint = make_endpoint(self.agent, timeout)
         self._transport: Transport | None = None
@@ -42,8 +48,11 @@ class Membership(ABC):
         assert self._heartbeat_if_any is not None
         return self._heartbeat_if_any
 
-    def note_start(self) -> None:  # noqa: B027
+    def note_start(self) -> None:
         """The agents have started to train, with this one among them."""
+        if mark := os.environ.get(JOINED_VARIABLE):
+            with contextlib.suppress(OSError):
+                Path(mark).write_text("continue" if self._policy.is_vital else "raise")
 
     def set_stepping(self, stepping: bool) -> None:  # noqa: B027
         """Say whether this agent is in a step, which is when a newcomer can be let in."""
@@ -130,14 +139,14 @@ class Membership(ABC):
         network = Network(self._transport, self._make_watchdog(), self.endpoint.advice)
         self.group = ProcessGroup(self.agent, roster.members, network, self.group.meter)
         self.group.connect()
+        self.group.find_relayed()
         if roster.fresh:
-            remote = (host for host, _ in reachable_at.values() if not addresses.is_loopback(host))
-            self._start_default_group(roster.epoch, next(remote, None))
+            self._start_default_group(roster.epoch, list(reachable_at.values()))
 
-    def _start_default_group(self, token: str, remote_host: str | None) -> None:
+    def _start_default_group(self, token: str, members: list[Address]) -> None:
         """Give the user's code the default group that it expects under torchrun."""
         if (store := self._rendezvous.store_for_default_group(token)) is not None:
-            self.endpoint.start_default_group(store, self.agent, self.agents, remote_host)
+            self.endpoint.start_default_group(store, self.agent, self.agents, members)
 
     def close(self, seconds: float, round_: int, error: BaseException | None = None) -> None:
         """Tell the peers that this agent leaves before that round, and of the error if any."""

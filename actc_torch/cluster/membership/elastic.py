@@ -3,13 +3,9 @@
 When an epoch breaks, every live member checks in again, and one of them draws up the next roster.
 """
 
-import contextlib
 import logging
-import os
-import secrets
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ...errors import MembershipError, PeerError
@@ -23,8 +19,6 @@ from .base import Membership
 
 logger = logging.getLogger(__name__)
 
-#: Names a file that `actc launch` looks for, to know that this agent may be restarted alone.
-JOINED_VARIABLE = "ACTC_JOINED"
 WHOLE_START = "A run starts only with all its agents."
 _MAX_EXCLUSIONS = 4
 # All agents wait while a connection is tried, so one that has just failed gets less than `timeout`.
@@ -51,16 +45,14 @@ class ElasticMembership(Membership):
 
     def note_start(self) -> None:
         self._has_started = True
-        if mark := os.environ.get(JOINED_VARIABLE):
-            with contextlib.suppress(OSError):
-                Path(mark).touch()
+        super().note_start()
 
     def set_stepping(self, stepping: bool) -> None:
         self._heartbeat.beat.stepping = stepping
 
     def step_aside(self) -> None:
         """Give up this agent's place, and ask to join as a restarted agent would."""
-        self._heartbeat.beat.process = secrets.token_hex(8)
+        self._heartbeat.step_aside()
 
     def poll(self) -> None:
         heart = self._heartbeat

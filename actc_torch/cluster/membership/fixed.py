@@ -15,12 +15,12 @@ class FixedMembership(Membership):
     def connect(self) -> None:
         """Form the process group."""
         if self.agents == 1:
-            self._start_default_group("alone", None)
+            self._start_default_group("alone", [])
             return
         self._listen()
         self._enter(self._check_in())
         # In a store that several jobs may share, the beats go on, to show that this name is taken.
-        if self._rendezvous.store is not None:
+        if self._rendezvous.store is not None or self._rendezvous.has_launcher:
             self._heartbeat.stop(0.5)
 
     def _make_watchdog(self) -> Watchdog:

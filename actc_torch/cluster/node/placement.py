@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...options import Options
 from ...parameters.kinds import has_plain_values, is_shard, local
-from ..rendezvous import identity
+from ..rendezvous import count_founders, identity
 from . import wrappers
 from .wrappers import FSDP2_ADVICE, ranks_of
 
@@ -38,6 +38,8 @@ class Placement:
         #: The global ranks of the agents, or None for all processes.
         self.agents = _agents(options, self._node_ranks)
         self.agent, self.agent_count = identity(self.agents)
+        #: The number of agents with which the job starts. `agent_count` rises as it grows.
+        self.founders = count_founders(self.agents)
         self._owners: dict[int, int] = {}
         found = wrappers.fsdp2_modules() if self.is_sharded else []
         self._fsdp = weakref.WeakSet(found)

@@ -26,11 +26,15 @@ class Chooser:
         agents: int,  # with those that are absent
         load: Load,
         kinds: Sequence[TensorKind],
+        founders: int | None = None,  # if the job has grown since its start
+        spared: Sequence[int] = (),  # the members that should own nothing
     ) -> None:
         self._given, self._members, self._agents = given, members, agents
         self.cycles: CycleModel | None = None
         if tunable_with_a_cycle or given.cycle:
-            self.cycles = CycleModel(given, tunable_with_a_cycle, kinds, members, agents)
+            self.cycles = CycleModel(
+                given, tunable_with_a_cycle, kinds, members, founders or agents, spared
+            )
         compressors = self._compressors(given)
         if self.cycles:  # beyond one step of delay, the shared model trains better
             self.rounds = CostModel(given, compressors, {"delay"} & {*tunable}, topology, load, 1)

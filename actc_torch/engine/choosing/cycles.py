@@ -50,10 +50,11 @@ class CycleModel:
         tunable: Collection[str],
         kinds: Sequence[TensorKind],
         members: Sequence[int],
-        agents: int,  # with those that are absent
+        agents: int,  # for which the model is cut
+        spared: Sequence[int] = (),  # the members that own nothing
     ) -> None:
         self._given, self._tunable, self._kinds = given, tunable, kinds
-        self._members, self._agents = members, agents
+        self._members, self._agents, self._spared = members, agents, spared
         self._precisions = (
             _PRECISIONS if "compressor" in tunable else [(given.compressor, math.inf)]
         )
@@ -62,7 +63,7 @@ class CycleModel:
 
     def _find_ownership(self, compressor: Any, shares: tuple[float, ...] | None) -> Ownership:
         codec = make_compressor(compressor)
-        return Ownership(self._kinds, codec, self._agents, self._members, shares)
+        return Ownership(self._kinds, codec, self._agents, self._members, shares, self._spared)
 
     def _make_plan(self, layout: _Layout) -> Plan:
         """Its messages are the same for any length of the cycle."""
@@ -160,7 +161,7 @@ class CycleModel:
         An agent that owns the share f sends 1 + f (N - 2) messages of the whole model.
         """
         usual, agents = statistics.median(uplinks), len(uplinks)
-        if agents <= 2 or not math.isfinite(usual):
+        if agents <= 2 or not math.isfinite(usual) or self._spared:
             return None
         rates = [1.0 if SAME_RATE <= r / usual <= 1 / SAME_RATE else r / usual for r in uplinks]
         rates = [min(rate, agents) for rate in rates]
@@ -171,7 +172,7 @@ class CycleModel:
             owners.pop()
         shares = [round(max(time * rate - 1, 0) / (agents - 2) * agents, 1) for rate in rates]
         by_rank = dict(zip(self._members, shares, strict=True))
-        return tuple(by_rank.get(agent, 1.0) for agent in range(self._agents))
+        return tuple(by_rank.get(k, 1.0) for k in range(max(self._agents, self._members[-1] + 1)))
 
     # ---- the choice
 

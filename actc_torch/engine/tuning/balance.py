@@ -31,6 +31,11 @@ class Balance:
         self._recent.append(self._sizes[self._agent])
         return self._sizes
 
+    def grow(self, agents: int) -> None:
+        """The job has so many agents now, and the new ones begin with the usual batch."""
+        more = [self.batch_size] * (agents - len(self.planned))
+        self.planned, self._sizes = self.planned + more, self._sizes + more
+
     def plan(self, sizes: list[int], first_index: int) -> None:
         """A loader draws ahead, and all agents must change at a batch that none has drawn."""
         self.planned, self._planned_from = sizes, first_index

@@ -58,10 +58,10 @@ class History:
 class Retuning:
     """The decisions of one set of agents. Each method is collective."""
 
-    def __init__(self, state: AgentState, members: list[int], history: History) -> None:
-        self._state, self._members, self._history = state, members, history
-        load = fitting.find_load(state, members, state.config.given)
-        self._chooser = fitting.make_chooser(state, members, load)
+    def __init__(self, state: AgentState, group: ProcessGroup, history: History) -> None:
+        self._state, self._members, self._history = state, group.members, history
+        load = fitting.find_load(state, group.members, state.config.given)
+        self._chooser = fitting.make_chooser(state, group, load)
 
     def choose_provisionally(self, group: ProcessGroup) -> None:
         """Find options that spare a slow link the first rounds. No step has been timed yet."""

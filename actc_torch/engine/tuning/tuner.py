@@ -54,7 +54,7 @@ class Tuner:
         if config.tunable_with_a_cycle and is_complete(
             graph_among(group.members, config.graph, config.given)
         ):
-            Retuning(self._state, group.members, self._history).choose_provisionally(group)
+            Retuning(self._state, group, self._history).choose_provisionally(group)
         return self._history.provisional
 
     def before_round(self, group: ProcessGroup, active: bool) -> None:
@@ -83,6 +83,8 @@ class Tuner:
         has_started, state.last_start.unseen = state.last_start.unseen == "started", ""
         progress.review_round, progress.review_requested = 0, False
         self._longest_wait, free = math.inf, (False,)
+        if self.balance:
+            self.balance.grow(state.config.placement.agent_count)
         if has_started:  # an agent may be new
             own = [asdict(self._history), asdict(self._stragglers), self._is_free(active)]
             history, stragglers, free = zip(*group.gather(own, WHAT).values(), strict=True)
@@ -90,7 +92,7 @@ class Tuner:
             self._history = History(**history[eldest])
             self._stragglers = StragglerDetector(**stragglers[eldest])
         is_tunable = state.config.tunable or state.config.tunable_with_a_cycle
-        self._retuning = Retuning(state, group.members, self._history) if is_tunable else None
+        self._retuning = Retuning(state, group, self._history) if is_tunable else None
         if self._history.provisional != progress.choice:  # a checkpoint has brought its own
             self._history.provisional = {}
         if self._retuning and all(free) and not self._history.reviews:

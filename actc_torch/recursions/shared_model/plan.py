@@ -9,7 +9,13 @@ import torch
 from ...compression import Compressor
 from ...compression.compact_eden import compact
 from ...corrections.outer_rates import OuterRates, TensorKind, outer_rates
-from ...parameters.fragments import Fragment, assign_owners, assign_turns, without_absent
+from ...parameters.fragments import (
+    Fragment,
+    assign_owners,
+    assign_turns,
+    evened_out,
+    without_absent,
+)
 from .moments import count_means
 
 DECAY_BYTES = 4
@@ -77,7 +83,8 @@ class Ownership:
 
     The model is cut for all `agents`, present or not. So the loss of one changes no fragment and no
     turn, and the other `members` keep their outer momentum. `weights` has a number for each agent,
-    in proportion to which it owns.
+    in proportion to which it owns. A member that joined a running job has a rank beyond those, and
+    takes whole fragments from the others. The `spared` members own nothing.
     """
 
     def __init__(
@@ -87,12 +94,17 @@ class Ownership:
         agents: int,
         members: Sequence[int],
         weights: Sequence[float] | None = None,
+        spared: Sequence[int] = (),
     ) -> None:
         self.kinds, self.compressor = kinds, compact(compressor)
         self.members, self.agents = list(members), len(members)
+        agents = len(weights) if weights else agents
         everyone = list(_shares(range(agents), weights).values())
         self.usual_owners = assign_owners([kind.shape for kind in kinds], everyone)
-        present = without_absent(self.usual_owners, _shares(members, weights))
+        shares = _shares([member for member in members if member not in spared], weights)
+        present = without_absent(self.usual_owners, shares)
+        if members[-1] >= agents:
+            present = evened_out(present, shares)
         #: For each fragment, a position among the members.
         self.owners = {fragment: self.members.index(k) for fragment, k in present.items()}
         self.entries = sum(fragment.size for fragment in self.owners)
@@ -163,8 +175,9 @@ class Plan:
 
 def _shares(agents: Sequence[int], weights: Sequence[float] | None) -> dict[int, float]:
     """Shares that sum to 1. They are equal if no weights were given, or if all of these are 0."""
-    total = sum(weights[agent] for agent in agents) if weights else 0
-    return {k: weights[k] / total if weights and total else 1 / len(agents) for k in agents}
+    given = {k: weights[k] if weights and k < len(weights) else 1.0 for k in agents}
+    total = sum(given.values())
+    return {k: given[k] / total if total else 1 / len(agents) for k in agents}
 
 
 def _by_owner(slots: Sequence[Slot]) -> Turn:

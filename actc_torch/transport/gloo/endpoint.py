@@ -7,7 +7,7 @@ from typing import Any
 import torch.distributed as dist
 
 from .. import secret
-from ..addresses import Address
+from ..addresses import Address, is_loopback
 from ..base import Contacts, Endpoint, Reply, Transport
 from ..control import ControlConnection, open_socket
 from ..listener import Listener
@@ -20,8 +20,9 @@ class GlooEndpoint(Endpoint):
     """Answers peers in threads of its own, whatever the training thread is doing."""
 
     advice = (
-        "Agents must be able to open TCP connections to each other, on any port. Run `actc doctor` "
-        "on each host to see what is in the way. To use another interface, set GLOO_SOCKET_IFNAME."
+        "Under gloo, agents must be able to open TCP connections to each other, on any port. Run "
+        "`actc doctor --engine gloo` on each host to see what is in the way, or use `actc launch`, "
+        "which needs one port. To use another interface, set GLOO_SOCKET_IFNAME."
     )
 
     def __init__(self, agent: int, timeout: float) -> None:
@@ -79,9 +80,10 @@ class GlooEndpoint(Endpoint):
         connection.service_lingering()
 
     def start_default_group(
-        self, store: dist.Store, rank: int, world_size: int, remote_host: str | None
+        self, store: dist.Store, rank: int, world_size: int, members: list[Address]
     ) -> None:
-        environment.start_default_group(store, rank, world_size, remote_host)
+        remote = (host for host, _ in members if not is_loopback(host))
+        environment.start_default_group(store, rank, world_size, next(remote, None))
 
     def close(self) -> None:
         if self._listener is not None:

@@ -43,6 +43,9 @@ def use_interface_of(ip: str, environment: MutableMapping[str, str]) -> None:
     """Have the groups that torch makes use `ip`, unless the user has chosen an interface."""
     if not environment.get(INTERFACE_VARIABLE) and (name := addresses.interface_of(ip)):
         environment[INTERFACE_VARIABLE] = name
+    # By itself NCCL takes the first interface that is not loopback or a bridge, and so no VPN's.
+    if names := environment.get(INTERFACE_VARIABLE):
+        environment.setdefault("NCCL_SOCKET_IFNAME", f"={names}")
 
 
 def choose_interface_under_torchrun() -> None:

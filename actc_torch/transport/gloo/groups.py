@@ -30,7 +30,7 @@ def system() -> str:
 def mixed_systems(one: str, other: str) -> str:
     return (
         f"One host runs {one} and another {other}, and gloo cannot connect different "
-        "systems. Use one system, such as Linux in a virtual machine or in WSL."
+        "systems. Start the hosts with `actc launch`, and without --engine gloo."
     )
 
 

@@ -1,32 +1,17 @@
 """Measuring one direction between two hosts over gloo, as agents would connect, for the doctor."""
 
-import statistics
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import timedelta
 
 import torch
 
 from ..addresses import Address, show
 from ..control import ControlConnection, open_socket, remedy
+from ..trials import CONNECT_SECONDS, LARGEST, TRIAL_SECONDS, Outcome, measure
 from . import groups
 from .connection import FIRST_FREE_TAG, Connection
-
-CONNECT_SECONDS, TRIAL_SECONDS = 8.0, 30.0
-_PINGS = 7
-_ENOUGH_SECONDS = 0.6
-_SMALLEST, _LARGEST = 2**16, 2**26  # bytes
-
-
-@dataclass
-class Outcome:
-    """What one direction can carry, or why it cannot be used."""
-
-    round_trip: float = 0.0  # seconds
-    rate: float = 0.0  # bits per second
-    problem: str = ""
 
 
 def try_towards(address: Address, key: str, source: str | None) -> Outcome:
@@ -52,7 +37,7 @@ def answer(control: ControlConnection, request: object) -> None:
     control.send(None)
     try:
         with _connected(control) as connection:
-            while size := min(control.receive(), _LARGEST):
+            while size := min(control.receive(), LARGEST):
                 data = torch.zeros(size, dtype=torch.uint8)
                 arrival = connection.receive(data, FIRST_FREE_TAG)
                 control.send(None)
@@ -86,11 +71,6 @@ def _measure(control: ControlConnection, connection: Connection) -> Outcome:
             transfer.wait(timedelta(seconds=control.seconds_left))
         return time.perf_counter() - start
 
-    round_trip = statistics.median(there_and_back(1) for _ in range(_PINGS))
-    size = _SMALLEST
-    # Long enough for TCP to have reached its pace.
-    while (seconds := there_and_back(size)) < _ENOUGH_SECONDS + 4 * round_trip and size < _LARGEST:
-        size *= 4 if seconds < _ENOUGH_SECONDS / 4 else 2
-        size = min(size, _LARGEST)
+    outcome = measure(there_and_back)
     control.send(0)
-    return Outcome(round_trip, 8 * size / max(seconds - round_trip, seconds / 2))
+    return outcome

@@ -33,3 +33,14 @@ def test_the_agent_behind_most_broken_links_is_left_out():
     following = next_roster(RUNNING, beats("abc", agent0={"unreachable": [1, 2]}), 3)
     assert (following.excluded, following.members) == ([0], [1, 2])
     assert not next_roster(RUNNING, beats("a-c", agent0={"unreachable": [1]}), 3).excluded
+
+
+def test_a_job_starts_without_an_agent_that_would_make_it_grow_and_then_takes_it_in():
+    assert next_roster(RUNNING, beats("XYZW"), 3).members == [0, 1, 2]
+    assert next_roster(RUNNING, beats("abcW"), 3).newcomers == [3]
+
+
+def test_a_roster_knows_the_epochs_that_led_to_it():
+    following = next_roster(RUNNING, beats("a-c"), 3)
+    assert following.follows("now") and not following.follows("elsewhere")
+    assert following.is_apart_from("elsewhere") and not following.is_apart_from("now")
