@@ -20,6 +20,7 @@ from actc_torch.training.trainer import Trainer
 
 from . import namespaces, reports
 from .fleet import OwnStoreFleet
+from .launchers import ENGINES
 from .processes import fast_starts
 
 AGENTS, TIMEOUT = 4, 1.5
@@ -140,14 +141,14 @@ class Outcome(NamedTuple):
     catch_ups: int  # in the background
 
 
-def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
-    """The last three arguments are for the trainer's configuration."""
+def run(steps, faults, seed, dataset="fashion-mnist", actc=None, engine="gloo", **more):
+    """`dataset`, `actc` and `more` are for the trainer's configuration."""
     with tempfile.TemporaryDirectory() as name, namespaces.network(AGENTS + 1) as hosts:
         folder, board = Path(name), Board(0)
         options = {"on_failure": "continue", "timeout": TIMEOUT, **(actc or {})}
         config = TrainConfig(dataset, steps=steps, out=folder, resume=True, actc=options, **more)
         config.checkpoint_every = 50
-        with OwnStoreFleet(hosts, folder, agent, config, board) as fleet:
+        with OwnStoreFleet(hosts, folder, agent, config, board, engine=engine) as fleet:
             storm = Storm(fleet, board, seed, options["timeout"])
             storm.calm()
             before = storm.holdings()
@@ -176,9 +177,12 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, **more):
 def main():
     parser = reports.parser_for(__doc__)
     parser.add_argument("--seed", type=int, default=0, help="of the faults")
+    parser.add_argument("--engine", choices=ENGINES, default="gloo")
     arguments = parser.parse_args()
     steps, count = (400, 4) if arguments.quick else (12000, 300)
-    stormy, faults, rollbacks, before, after, *_ = run(steps, count, arguments.seed)
+    stormy, faults, rollbacks, before, after, *_ = run(
+        steps, count, arguments.seed, engine=arguments.engine
+    )
     calm = run(steps, 0, 0)[0]
     header = [
         "",
@@ -192,7 +196,8 @@ def main():
     ]
     mixture = ", ".join(f"{faults[kind]} {kind}" for kind in FAULTS)
     rows = [["no fault", f"{calm:.2f}", "", *before], [mixture, f"{stormy:.2f}", rollbacks, *after]]
-    reports.publish(reports.output_folder(arguments), "chaos", reports.table(header, rows))
+    name = "chaos" if arguments.engine == "gloo" else f"chaos-{arguments.engine}"
+    reports.publish(reports.output_folder(arguments), name, reports.table(header, rows))
     if rollbacks or any(map(int.__gt__, after, before)):
         raise SystemExit("A step count went back, or something has leaked.")
     if stormy < calm - 1:

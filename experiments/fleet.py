@@ -14,6 +14,7 @@ import psutil
 
 from actc_torch.launching.gloo_store import serve_store
 
+from .launchers import Launchers
 from .namespaces import Host
 from .processes import fast_starts
 
@@ -43,14 +44,23 @@ def _live(function: Callable[..., Any], rank: int, host: Host, environment: dict
 
 
 class Fleet:
-    """The last host serves the store. Each of the others runs `function(rank, *arguments)`."""
+    """Each host but the last runs `function(rank, *arguments)`.
+
+    Under gloo, the last serves the store. Under ZeroMQ, each of the others has a launcher.
+    """
 
     #: Each agent then makes torch's default group too, unless it rejoins.
     is_like_torchrun = True
 
     def __init__(
-        self, hosts: Sequence[Host], logs: Path, function: Callable[..., Any], *arguments: Any
+        self,
+        hosts: Sequence[Host],
+        logs: Path,
+        function: Callable[..., Any],
+        *arguments: Any,
+        engine: str = "gloo",
     ) -> None:
+        self._launchers = Launchers(len(hosts) - 1, hosts, "a key") if engine != "gloo" else None
         self.hosts, self.count, self._logs = hosts, len(hosts) - 1, logs
         self._context, self._function, self._arguments = fast_starts(), function, arguments
         self.processes: dict[int, Any] = {}
@@ -59,7 +69,9 @@ class Fleet:
     def start(self, rank: int) -> None:
         store, log = self.hosts[-1].address, str(self._logs / f"agent-{rank}.log")
         environment = {"FLEET_LOG": log, "RANK": str(rank), "WORLD_SIZE": str(self.count)}
-        if self.is_like_torchrun:
+        if self._launchers:
+            environment |= self._launchers.environment(rank)
+        elif self.is_like_torchrun:
             environment |= {"MASTER_ADDR": store, "MASTER_PORT": str(PORT)}
             environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
         else:
@@ -132,6 +144,8 @@ class Fleet:
         for process in [*self.processes.values(), self._store]:
             process.kill()
             process.join()
+        if self._launchers:
+            self._launchers.close()
 
 
 class OwnStoreFleet(Fleet):

@@ -1,5 +1,6 @@
 """The hosts of `actc launch` as threads of this process, for agents that it starts by itself."""
 
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -49,7 +50,7 @@ class Launchers:
             if (told := host.exchange(report)) and told.founders:
                 self._told.setdefault(rank, told)
                 report.state, report.continues, report.training = "running", True, 1
-            time.sleep(2 * host.pause)
+            time.sleep(host.pause)
         host.close()
 
     def _await(self, ranks):
@@ -69,3 +70,20 @@ class Launchers:
         self._is_open = False
         for thread in self._threads:
             thread.join()
+
+
+def start_own_launcher(rank, count, first):
+    """Make this process a host of its own, and an agent on it. `first` is where host 0 listens."""
+    setup = Setup(join=first if rank else None, port=first[1], hosts=count, key="a key")
+    host, report = Host(setup, lambda text: None), Report(1, rank)
+
+    def stay():
+        while True:
+            host.exchange(report)
+            time.sleep(host.pause)
+
+    while not ((told := host.exchange(report)) and told.founders):
+        time.sleep(host.pause)
+    report.state = "running"
+    os.environ.update(agent_environment(host, told, 0, 1))
+    threading.Thread(target=stay, daemon=True).start()

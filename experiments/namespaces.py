@@ -70,6 +70,10 @@ class Host:
         subprocess.run(command, input="\n".join(lines), text=True, check=True)
 
 
+def address_of(host: int) -> str:
+    return f"10.77.0.{host + 1}"
+
+
 def available() -> bool:
     if sys.platform != "linux" or os.geteuid() != 0 or not shutil.which("tc"):
         return False
@@ -89,7 +93,7 @@ def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[l
     if not available():
         raise SystemExit("This needs Linux, root and iproute2, to make network namespaces.")
     hub = f"actc-{secrets.token_hex(3)}"
-    hosts = [Host(f"{hub}-{k}", f"10.77.0.{k + 1}") for k in range(count)]
+    hosts = [Host(f"{hub}-{k}", address_of(k)) for k in range(count)]
     terminate = _handle(signal.SIGTERM, signal.default_int_handler)
     wires = contextlib.ExitStack()
     try:

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 import torch.distributed as dist
@@ -13,6 +14,7 @@ import torch.distributed as dist
 import actc_torch as actc
 
 from . import namespaces, reports
+from .launchers import ENGINES, Launchers
 from .processes import fast_starts
 
 AGENTS, PORT = 4, 29600
@@ -33,11 +35,10 @@ def serve(host):
     signal.pause()
 
 
-def agent(rank, hosts, mbit, options, members):
+def agent(rank, hosts, environment, mbit, options, members):
     hosts[rank].enter()
     logging.disable()
-    os.environ["ACTC_STORE"] = f"{hosts[-1].address}:{PORT}"
-    os.environ.update(ACTC_AGENT=str(rank), ACTC_AGENTS=str(AGENTS))
+    os.environ.update(environment)
     if mbit:  # then a message takes 0.2 s, and a round is nearly all wire
         namespaces.limit_uplink(mbit)
     w = torch.zeros(1_000_000 if mbit else 1000)
@@ -61,12 +62,32 @@ def seconds_until(condition, limit):
     return time.monotonic() - start
 
 
-def measure(fault, on_failure, timeout):
+def longest_pause(members, seconds):
+    """The longest that it takes, within so many seconds, until all agents have taken a step."""
+    deadline, pauses = time.monotonic() + seconds, []
+    while time.monotonic() < deadline:
+        members[:] = [0] * AGENTS
+        pauses.append(seconds_until(lambda: set(members) == {2**AGENTS - 1}, seconds + 30))
+    return max(pauses)
+
+
+def environments(engine, hosts, stack):
+    if engine == "gloo":
+        common = {"ACTC_STORE": f"{hosts[-1].address}:{PORT}", "ACTC_AGENTS": str(AGENTS)}
+        return [common | {"ACTC_AGENT": str(rank)} for rank in range(AGENTS)]
+    launchers = stack.enter_context(contextlib.closing(Launchers(AGENTS, hosts, "a key")))
+    for router in (host.router for host in launchers.hosts):
+        seconds_until(lambda r=router: not any(peer.relay for peer in r.view.peers.values()), 60)
+    return [*map(launchers.environment, range(AGENTS))]
+
+
+def measure(fault, on_failure, timeout, engine):
     (victim, mbit), context = FAULTS[fault], fast_starts()
     members, options = context.RawArray("q", AGENTS), {"on_failure": on_failure, "timeout": timeout}
     survivors = [rank for rank in range(AGENTS) if rank != victim]
     with namespaces.network(AGENTS + 1) as hosts, contextlib.ExitStack() as stack:
-        jobs = [(agent, (rank, hosts, mbit, options, members)) for rank in range(AGENTS)]
+        variables = enumerate(environments(engine, hosts, stack))
+        jobs = [(agent, (rank, hosts, own, mbit, options, members)) for rank, own in variables]
         processes = [context.Process(target=f, args=a) for f, a in [*jobs, (serve, hosts[-1:])]]
         for process in reversed(processes):
             process.start()
@@ -78,10 +99,12 @@ def measure(fault, on_failure, timeout):
         else:
             others = [host for host in hosts if host is not hosts[victim]]
             stack.enter_context(hosts[victim].cut_from(others if "all" in fault else others[1:2]))
-        if on_failure == "raise":
+        if on_failure == "raise" and (fault, engine) != ("one link cut", "zeromq"):
             return seconds_until(
                 lambda: all(processes[k].exitcode == 1 for k in survivors), timeout + 30
             )
+        if fault == "one link cut" and engine == "zeromq":  # a relay takes its place
+            return longest_pause(members, timeout + 2)
         # Exactly the survivors: dropping a healthy agent would fail here.
         expected = sum(1 << rank for rank in survivors)
         return seconds_until(lambda: all(members[k] == expected for k in survivors), timeout + 30)
@@ -90,13 +113,15 @@ def measure(fault, on_failure, timeout):
 def main():
     arguments = reports.parser_for(__doc__).parse_args()
     timeout, faults = (2, list(FAULTS)[:1]) if arguments.quick else (12, FAULTS)
-    rows = [
-        [f, *(f"{measure(f, mode, timeout):.1f}" for mode in ("continue", "raise"))] for f in faults
-    ]
+    columns = [(mode, engine) for mode in ("continue", "raise") for engine in ENGINES]
+    with ThreadPoolExecutor(len(columns)) as pool:  # the agents mostly wait
+        rows = [
+            [f, *pool.map(lambda c, f=f: f"{measure(f, c[0], timeout, c[1]):.1f}", columns)]
+            for f in faults
+        ]
     header = [
         f"fault, with timeout={timeout}",
-        "continue: training again, s",
-        "raise: all exited, s",
+        *(f"{mode}, {engine}, s" for mode, engine in columns),
     ]
     reports.publish(reports.output_folder(arguments), "recovery", reports.table(header, rows))
 

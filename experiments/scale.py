@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 
 import actc_torch as actc
+from actc_torch.launching.messages import DEFAULT_PORT
 
 from . import namespaces, reports
 from .fleet import Fleet
+from .launchers import start_own_launcher
 from .processes import fast_starts
 
 DIMENSION = 64
@@ -45,13 +47,19 @@ def descend(rank, progress, timeout):
         time.sleep(progress.pause.value)
 
 
+def launch_and_descend(rank, progress, timeout):
+    """Likewise, but over ZeroMQ."""
+    start_own_launcher(rank, len(progress.steps), (namespaces.address_of(0), DEFAULT_PORT))
+    descend(rank, progress, timeout)
+
+
 @contextlib.contextmanager
-def descending(agents, timeout, **link):
+def descending(agents, timeout, function=descend, **link):
     progress = Progress(agents)
     with (
         tempfile.TemporaryDirectory() as logs,
         namespaces.network(agents + 1, **link) as hosts,
-        Fleet(hosts, Path(logs), descend, progress, timeout) as fleet,
+        Fleet(hosts, Path(logs), function, progress, timeout) as fleet,
     ):
         yield fleet, progress
 

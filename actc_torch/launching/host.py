@@ -54,7 +54,7 @@ class Setup:
 class Host:
     """Call `exchange` about every `pause` seconds, for as long as this host takes part."""
 
-    pause = 0.05
+    pause = 0.1
 
     def __init__(self, setup: Setup, say: Callable[[str], None]) -> None:
         self.setup, self._say = setup, say

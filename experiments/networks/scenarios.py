@@ -84,7 +84,7 @@ def addresses_change(folder, job, **options):
         launch(hosts[0], hosts[1:], job)
         for number in (2, 0):
             hosts[number].wait_for_training()
-            hosts[number].host.move_to(f"10.77.0.{100 + number}")
+            hosts[number].host.move_to(namespaces.address_of(100 + number))
             hosts[number].wait_for_training()
         return _ends(hosts)
 

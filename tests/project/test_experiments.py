@@ -27,8 +27,8 @@ def test_all_figures_are_drawn(tmp_path):
 
 @needs_fashion_mnist
 @needs_namespaces
-def test_training_outlives_random_faults():
-    accuracy, faults, rollbacks, before, after, *_ = chaos.run(400, 4, seed=3)
+def test_training_outlives_random_faults(engine):
+    accuracy, faults, rollbacks, before, after, *_ = chaos.run(400, 4, seed=3, engine=engine)
     assert faults.total() == 4 and faults["kill"] and accuracy > 83
     assert not rollbacks and after == before
 

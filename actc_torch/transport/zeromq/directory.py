@@ -5,7 +5,7 @@ link to it. A route has at most one relay, so a packet can never circle.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..._utils.records import from_json
@@ -86,7 +86,7 @@ class Directory:
 
     def update(self, links: Mapping[str, Link], addresses: list[Address], ended: list[str]) -> bool:
         """Bring the view and the linked hosts up to date. True if anything has changed."""
-        self.publish(_CONTACT, asdict(Contact(addresses, sorted(links), ended)))
+        self.publish(_CONTACT, vars(Contact(addresses, sorted(links), ended)))
         if not self._is_changed and links == self._links:
             return False
         self._is_changed, self._links = False, dict(links)

@@ -278,7 +278,7 @@ class Links:
 
         After this process `has_slept`, a closed link does not show that the other host has ended.
         """
-        now = time.monotonic()
+        now, spare = time.monotonic(), self._spare_links()
         for link in list(self._links):
             for lane in LANES if link.target else ():
                 if not is_connected(link.sockets[lane]):
@@ -289,7 +289,7 @@ class Links:
                     link.send(lane, bytes([Kind.ALIVE]))
             # A process that ends closes both lanes at once. A network that fails closes one first.
             is_half_closed = len(link.broken) == 1 and now - min(link.broken.values()) > _SAME_TIME
-            if has_slept or is_half_closed or now - link.heard > SILENCE:
+            if has_slept or is_half_closed or now - link.heard > SILENCE or link in spare:
                 link.send(CONTROL, packets.with_json(Kind.GOODBYE, False))
                 self._drop(link)
             elif len(link.broken) == len(LANES):
@@ -301,6 +301,19 @@ class Links:
                 if host not in self.by_host:
                     self._note_ended(host)
         self._check_mute(now)
+
+    def _spare_links(self) -> list[Link]:
+        """Two hosts may dial each other at once. The link that the lower one dialled stays."""
+        if len(self._links) == len(self.by_host):
+            return []
+        own, kept, spare = self._greet().host, set[str](), []
+        for link in sorted(self._links, key=lambda each: (own < each.host) != bool(each.target)):
+            if link.target and link.host in kept:
+                spare.append(link)
+            # One that has died without a word must not take the place of a new one.
+            if link.host and time.monotonic() - link.heard < 2 * _ALIVE_SECONDS[CONTROL]:
+                kept.add(link.host)
+        return spare
 
     def _note_hang_up(self, link: Link) -> None:
         if link.host:

@@ -22,7 +22,7 @@ from .packets import CONTROL, HOST_BYTES, ROUTING, Kind
 
 logger = logging.getLogger(__name__)
 
-_TICK = 0.05  # seconds
+_TICK = 0.1  # seconds
 _SOON, _RARELY = 0.5, 60.0  # seconds between attempts to dial a host that is lost, or relayed
 _YIELDING = 1.0  # seconds for which one of two hosts lets the other dial first
 _MOST_TARGETS = 256
@@ -97,6 +97,8 @@ class Router:
         return self._first
 
     def start(self) -> None:
+        # Once glibc has freed a block of this size, it stops mapping fresh pages for each packet.
+        bytes(2**24)
         self._thread.start()
 
     def publish(self, name: str, value: Any) -> None:
