@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 
 from .._utils.records import from_json
+from ..errors import ACTCError
 from ..transport import addresses, secret
 from ..transport.addresses import LOOPBACK, Address
 from ..transport.zeromq import dialling
@@ -126,6 +127,8 @@ class Host:
 
     def exchange(self, own: Report) -> Assignment | None:
         """Publish this host's report, and return what it has to do. None if that is not known."""
+        if not self.router.is_running:
+            raise ACTCError("This host's router has failed, with the error above. Start it again.")
         view, host = self.router.view, self.router.host
         if self.port and time.monotonic() > self._addresses_due:
             self._find_own_addresses()

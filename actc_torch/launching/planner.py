@@ -114,8 +114,7 @@ class Planner:
         vacant = [
             (place.machine != new.machine, number == 0, place.host not in ended, number)
             for number, place in alike
-            if not place.is_present
-            and (place.machine == new.machine or not can_grow or (number and place.host in ended))
+            if not place.is_present and (number or report.host == 0 or place.machine == new.machine)
         ]
         is_returning = any(place.machine == new.machine for _, place in alike)
         if vacant and not min(vacant)[0]:

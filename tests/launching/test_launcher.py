@@ -8,15 +8,18 @@ import signal
 import pytest
 
 from actc_torch.cli import main
+from actc_torch.transport.gloo.environment import use_interface_of
 from tests.commands import (
     await_checkpoint,
     descendants,
     fresh,
     output_of,
     read_until,
+    run,
     started,
+    warm,
 )
-from tests.harness import ROOT, wait_until
+from tests.harness import ROOT, ZEROMQ, wait_until
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_linux, needs_namespaces
 
@@ -49,7 +52,7 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
     command = re.search(
         r"^(actc launch --hosts 2 .*?)( +#.*)?$", (ROOT / "README.md").read_text(), re.M
     )
-    first = two_hosts(0, f"{command[1]} --steps 60")
+    first = two_hosts(0, f"{command[1]} --steps 60", XDG_CACHE_HOME=str(tmp_path))
     second = two_hosts(1, line_to_paste(first))
     assert "Test accuracy   9" in output_of(first) and "Test accuracy   9" in output_of(second)
     assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
@@ -121,3 +124,17 @@ def test_the_launcher_needs_no_signal_that_windows_lacks(monkeypatch):
 
 def test_an_agent_gets_longer_to_save_than_torchruns_30_seconds(slow_to_save):
     assert "saved" in output_of(slow_to_save, 143)
+
+
+def test_the_demo_trains_on_the_engine_that_windows_uses(tmp_path):
+    done = run(
+        "actc", "train", "--agents", 2, "--auto", "--steps", 40, cwd=tmp_path, env=warm() | ZEROMQ
+    )
+    assert done.stdout.count("Test accuracy") == 1
+
+
+def test_nccl_gets_the_interface_that_gloo_gets():
+    for given in ({}, {"GLOO_SOCKET_IFNAME": "wg0"}, {"NCCL_SOCKET_IFNAME": "ib"}):
+        use_interface_of("127.0.0.1", environment := dict(given))
+        expected = given.get("NCCL_SOCKET_IFNAME", "=" + given.get("GLOO_SOCKET_IFNAME", "lo"))
+        assert environment["NCCL_SOCKET_IFNAME"] == expected

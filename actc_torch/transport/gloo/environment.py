@@ -25,10 +25,10 @@ def start_default_group(
     nccl = torch.cuda.is_available() and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
     dist.init_process_group(backend, store=store, rank=rank, world_size=world_size)
-    atexit.register(_end_default_group)
+    atexit.register(end_default_group)
 
 
-def _end_default_group() -> None:
+def end_default_group() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()
 

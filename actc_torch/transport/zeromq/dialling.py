@@ -52,6 +52,8 @@ def knock_in_background(addresses: Sequence[Address]) -> "list[Future[Answer]]":
             future.set_result(knock(address))
         except OSError as error:
             future.set_exception(error)
+        except (OverflowError, ValueError) as error:  # another host has stated nonsense
+            future.set_exception(OSError(str(error)))
 
     futures = [Future[Answer]() for _ in addresses]
     for each in zip(futures, addresses, strict=True):

@@ -70,6 +70,7 @@ class Directory:
     def hear(self, said: Any) -> None:
         """Take in another host's record. Raises one of `packets.MALFORMED`."""
         record = from_json(_Record, said)
+        packets.check_host(record.host)
         if record.host == self._host:
             return
         known = self._records.setdefault(record.host, {})

@@ -220,9 +220,8 @@ class Links:
                 f"one host has actc_torch {said['version']:.20} (wire format {int(said['wire'])}), "
                 f"and the other {own.version} ({own.wire}). Install the same version on both."
             )
-        elif len(bytes.fromhex((hello := from_json(Hello, said)).host)) != packets.HOST_BYTES:
-            raise ValueError
         else:
+            packets.check_host((hello := from_json(Hello, said)).host)
             problem = (
                 "it is this host" if hello.host == own.host else self._admit(hello, is_dialled)
             )

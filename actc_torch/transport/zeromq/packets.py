@@ -4,6 +4,7 @@ Numbers are little-endian on every system. docs/network.md describes the format.
 """
 
 import json
+import re
 import struct
 from enum import IntEnum
 from typing import Any
@@ -69,6 +70,11 @@ def json_in(packet: bytes | memoryview) -> Any:
 def pack_address(address: Address) -> bytes:
     """A port's address is its host's random name, in hexadecimal digits, and a number."""
     return bytes.fromhex(address[0]) + address[1].to_bytes(4, "little")
+
+
+def check_host(name: str) -> None:
+    if not re.fullmatch(f"[0-9a-f]{{{2 * HOST_BYTES}}}", name):
+        raise ValueError("That is not a host's name.")
 
 
 def host_of(address: bytes) -> str:

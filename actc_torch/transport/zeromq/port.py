@@ -163,6 +163,14 @@ class Port:
     # ---- the thread
 
     def _run(self) -> None:
+        try:
+            self._receive_until_closed()
+        finally:
+            with self.changed:
+                self.has_router, self.is_open = not self.is_open, False
+                self._context.destroy()
+
+    def _receive_until_closed(self) -> None:
         poller, ticked = zmq.Poller(), time.monotonic()
         for socket in self._receivers:
             poller.register(socket, zmq.POLLIN)
@@ -176,8 +184,6 @@ class Port:
                 ticked = now
                 with self.changed:
                     self._tick(now)
-        with self.changed:
-            self._context.destroy()
 
     def _receive(self, lane: int, packet: memoryview) -> None:
         if packet[0] == Kind.HOSTS:
@@ -197,7 +203,7 @@ class Port:
                     stream.receive(kind, number, packet[HEADER_BYTES:])
                 elif kind == Kind.POLL:
                     self._reset(source, name)
-        except packets.MALFORMED:
+        except (*packets.MALFORMED, OSError):
             if not self._has_warned:
                 logger.warning("Dropped a message that is malformed or above its size limit.")
             self._has_warned = True

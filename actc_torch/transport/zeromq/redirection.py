@@ -4,6 +4,7 @@ torch's rendezvous gets the launcher's store. A group that spans hosts gets the 
 whichever the script names. A group within one host keeps its backend, such as NCCL.
 """
 
+import atexit
 import functools
 import inspect
 import os
@@ -17,6 +18,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed import distributed_c10d
 
+from ..gloo.environment import end_default_group
 from .backend import NAME, ProcessGroupACTC
 from .port import has_launcher
 from .store import LauncherStore
@@ -93,3 +95,4 @@ def start_default_group(store: dist.Store, rank: int, world_size: int) -> None:
     nccl = torch.cuda.is_available() and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
     dist.init_process_group(backend, store=store, rank=rank, world_size=world_size)
+    atexit.register(end_default_group)

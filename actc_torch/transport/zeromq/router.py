@@ -101,6 +101,10 @@ class Router:
         bytes(2**24)
         self._thread.start()
 
+    @property
+    def is_running(self) -> bool:
+        return self._thread.is_alive()
+
     def publish(self, name: str, value: Any) -> None:
         """Show a JSON value to all hosts, in their `view`."""
         self._published = self._published | {name: value}

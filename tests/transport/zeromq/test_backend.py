@@ -14,7 +14,7 @@ from tests.commands import fresh, output_of, started
 from tests.harness import ZEROMQ, attempt, flat, launch
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_linux
-from tests.problems import loss_at, small_model
+from tests.problems import loss_at, small_model, train, wrapped
 
 RANKS = 3
 
@@ -145,3 +145,21 @@ def test_a_script_that_knows_nothing_of_us_runs_unchanged_under_actc_launch(tmp_
             ours, theirs = output_of(first), output_of(second)
     assert "result 6.0 actc gloo ['-x'] __main__" in ours and theirs.count("result 12.0 actc") == 2
     assert "job is open" not in ours + theirs and not list(tmp_path.glob("actc/secrets/*"))
+
+
+def train_with_fixed_options(rank):
+    found = []
+    for options in (
+        {"compressor": "eden:2", "overlap": True},
+        {"cycle": 3, "parts": 2, "delay": 2},
+    ):
+        model = small_model()
+        train(model, optimizer := wrapped(model, **options), rank, range(20))
+        optimizer.close()
+        found.append(flat(model))
+    return torch.cat(found)
+
+
+def test_both_engines_give_the_same_parameters_bit_for_bit():
+    ours, gloos = (launch(train_with_fixed_options, RANKS, environment=e) for e in (ZEROMQ, {}))
+    assert all(map(torch.equal, ours, gloos))
