@@ -8,9 +8,10 @@ import sys
 from collections.abc import Sequence
 from typing import get_args
 
-from ..launching.host import Host, Setup
+from ..launching.host import Host
 from ..launching.invitation import Invitation
 from ..launching.messages import DEFAULT_PORT, Engine
+from ..launching.setup import Setup
 from ..launching.supervisor import default_engine, say
 from ..transport import addresses, secret
 from .shared import natural, port, positive, positive_int

@@ -79,5 +79,4 @@ class Election:
         """Whether this leader has long needed a relay, where another host would need none."""
         lacking = {host: count for count, host in self._candidates(plan, view)}
         is_ill_placed = bool(lacking.get(self._host)) and 0 in lacking.values()
-        can_move = plan.continues and plan.engine == "zeromq" and not plan.is_finished
-        return self._ill_placed.held(is_ill_placed and can_move) > _HAND_OVER
+        return self._ill_placed.held(is_ill_placed and plan.can_change_leader) > _HAND_OVER

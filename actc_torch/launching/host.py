@@ -2,54 +2,34 @@
 
 import contextlib
 import copy
-import os
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import Any, TypeVar
+from dataclasses import asdict
+from typing import Any
 
 import torch.distributed as dist
 
 from .._utils.records import from_json
 from ..errors import ACTCError
-from ..transport import addresses, secret
-from ..transport.addresses import LOOPBACK, Address
+from ..transport import addresses
+from ..transport.addresses import LOOPBACK
 from ..transport.zeromq import dialling
 from ..transport.zeromq.directory import View
 from ..transport.zeromq.router import Router
-from . import store_server
 from .admission import JobDescription, reason_to_refuse
 from .election import Election, Offer, Stopwatch, best_offer, standing
-from .gloo_store import port_is_taken, serve_store
-from .messages import DEFAULT_MAX_AGENTS, ENDED, Assignment, Engine, Plan, Report
+from .gloo_store import serve_store
+from .messages import ENDED, Assignment, Plan, Report
 from .news import News
 from .planner import Heard, Planner
+from .published import Published
+from .setup import Setup
 from .store_proxy import StoreProxy
-from .store_server import StoreServer
-
-T = TypeVar("T")
+from .store_server import StoreServer, port_of
 
 _ADDRESS_SECONDS = 2.0
 _LINKING_SECONDS = 3.0  # for the hosts to dial each other, before agents ask who needs a relay
-
-
-@dataclass
-class Setup:
-    """How a host takes part. Without `join` it is the first, and its other values count for all."""
-
-    engine: Engine = "zeromq"
-    command: str = "launch"
-    signature: str = ""  # of the agents' command
-    join: Address | None = None
-    port: int = 0
-    address: str = ""  # for the others to dial, in place of this host's own
-    wait: float = 1800.0  # seconds
-    hosts: int = 1
-    max_restarts: int = 0
-    max_agents: int = DEFAULT_MAX_AGENTS
-    allow_missing_hosts: bool = False
-    key: str = field(default_factory=secret.own_key, repr=False)
 
 
 class Host:
@@ -63,7 +43,7 @@ class Host:
         self.router = router = Router(setup.key, lambda: asdict(self._job()), self._admit)
         try:
             #: The TCP port at which this host listens, or 0 if it is alone.
-            self.port = self._listen() if setup.join or setup.hosts > 1 else 0
+            self.port = setup.listen(router)
         except BaseException:
             router.close()
             raise
@@ -77,47 +57,21 @@ class Host:
         self._server: StoreServer | None = None
         self._gloo_store: dist.TCPStore | None = None
         self._leaderless, self._linking = Stopwatch(), Stopwatch()
-        self._parsed: dict[tuple[str, str], tuple[Any, Any]] = {}
+        self._their_reports = Published("report", Report, router.warn)
+        self._their_plans = Published("plan", Plan, router.warn)
+        self._their_work = Published("work", int, router.warn)
         if not setup.join:
             limits = setup.max_restarts, setup.max_agents
             self._lead(Plan(secrets.token_hex(8), setup.hosts, setup.engine, *limits))
 
-    @property
-    def _joins_locally(self) -> bool:
-        """As from another terminal, or through an SSH tunnel."""
-        setup = self.setup
-        return bool(setup.join and not setup.address and addresses.names_loopback(setup.join[0]))
-
-    def _listen(self) -> int:
-        setup, router = self.setup, self.router
-        interface = LOOPBACK if setup.address == LOOPBACK or self._joins_locally else "*"
-        try:
-            port = router.listen(setup.port, interface)
-        except OSError as error:
-            if not setup.join:
-                raise ValueError(port_is_taken(setup.port, error)) from None
-            port = router.listen(0, interface)  # as beside the first host, in another terminal
-        return port
-
     def _find_own_addresses(self) -> None:
         """They change when a laptop moves to another network."""
-        setup, self._addresses_due = self.setup, time.monotonic() + _ADDRESS_SECONDS
-        with contextlib.suppress(OSError):  # the chosen interface is down
-            given = setup.address or addresses.override()
-            given = LOOPBACK if self._joins_locally else given
-            own = [given] if given else list(addresses.outward().values()) or [LOOPBACK]
-            self.router.addresses = [(ip, self.port) for ip in own]
+        self._addresses_due = time.monotonic() + _ADDRESS_SECONDS
+        with contextlib.suppress(OSError):
+            self.router.addresses = [(ip, self.port) for ip in self.setup.own_addresses()]
 
     def _job(self) -> JobDescription:
-        setup, plan = self.setup, self._plan
-        own = JobDescription(
-            setup.command, setup.engine, os.environ.get("ACTC_RUN", ""), setup.signature
-        )
-        if plan is not None:
-            own.job, own.has_begun = plan.job, plan.has_begun
-            if not (plan.is_finished or plan.error):
-                own.signatures = sorted({setup.signature, *(p.signature for p in plan.places)})
-        return own
+        return self.setup.describe(self._plan)
 
     def _admit(self, said: dict[str, Any], is_dialled: bool) -> str:
         """The host that is dialled decides, since the caller's job may change meanwhile."""
@@ -132,7 +86,7 @@ class Host:
         view, host = self.router.view, self.router.host
         if self.port and time.monotonic() > self._addresses_due:
             self._find_own_addresses()
-        reports = self._records(view, "report", Report)
+        reports = self._their_reports.by_host(view)
         self._choose_leader(view, own)
         own.leader, own.signature = self._leader, self.setup.signature
         self._reports = {h: Heard(each, view.peers[h].far_end) for h, each in reports.items()}
@@ -142,8 +96,7 @@ class Host:
         plan = self._plan
         self.router.publish("report", asdict(own))
         self.router.is_dialling = not (plan and (plan.is_finished or plan.error))
-        is_served = plan and self._leader
-        self._proxy.follow((self._leader, store_server.port_of(plan.term)) if is_served else None)  # type: ignore[union-attr]
+        self._proxy.follow((self._leader, port_of(plan.term)) if plan and self._leader else None)
         if problem := self._problem_without_a_leader(own):
             return Assignment(attempt=own.attempt, error=problem)
         if plan is None or not self._leader:
@@ -152,22 +105,9 @@ class Host:
         self._news.update(plan, view, asked)
         return self._assignment(plan, view)
 
-    def _records(self, view: View, name: str, kind: type[T]) -> dict[str, T]:
-        """What the other hosts have published under this name, if it is well formed."""
-        for host, peer in view.peers.items():
-            said = peer.records.get(name)
-            if self._parsed.get((host, name), (None,))[0] is not said:
-                try:
-                    self._parsed[host, name] = said, None if said is None else from_json(kind, said)
-                except TypeError:
-                    self._parsed[host, name] = said, None
-                    self.router.warn(f"Dropped a malformed message from {peer.far_end}.")
-        found = {host: self._parsed.get((host, name), (None, None))[1] for host in view.peers}
-        return {host: value for host, value in found.items() if value is not None}
-
     def _choose_leader(self, view: View, own: Report) -> None:
-        works, host, plan = self._records(view, "work", int), self.router.host, self._plan
-        plans = self._records(view, "plan", Plan)
+        works, host, plan = self._their_work.by_host(view), self.router.host, self._plan
+        plans = self._their_plans.by_host(view)
         offers = {each: Offer(plans[each], works.get(each, 0)) for each in plans}
         best = best_offer(offers, plan)
         if self._planner and plan:
@@ -279,15 +219,11 @@ class Host:
         plan, view = self._plan, self.router.view
         if not (plan and self.others_are_running):
             return False
-        active = {
-            h
-            for h in view.peers
-            if h in self._reports and self._reports[h].report.state not in ENDED
-        }
+        active = {h for h, (report, _) in self._reports.items() if report.state not in ENDED}
+        active &= view.peers.keys()
         if any(active - {*view.peers[host].contact.linked, host} for host in active):
             return True
-        can_move = plan.continues and plan.engine == "zeromq" and not plan.is_finished
-        return self._planner is not None and not can_move
+        return self._planner is not None and not plan.can_change_leader
 
     def give_up(self, error: str) -> None:
         """End the job, if this host leads it and it cannot go on without a start of all hosts."""

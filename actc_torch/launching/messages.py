@@ -76,6 +76,11 @@ class Plan:
     def has_begun(self) -> bool:
         return bool(self.founders or self.attempt)
 
+    @property
+    def can_change_leader(self) -> bool:
+        """Whether the agents would go on without noticing."""
+        return self.continues and self.engine == "zeromq" and not self.is_finished
+
     def number_of(self, host: str) -> int | None:
         return next((k for k, place in enumerate(self.places) if place.host == host), None)
 

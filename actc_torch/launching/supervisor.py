@@ -21,8 +21,9 @@ from .._utils.signals import STOPS
 from ..errors import ACTCError
 from . import bootstrap, workers
 from .environment import agent_environment
-from .host import Host, Setup
+from .host import Host
 from .messages import ENDED, Assignment, Engine, Report, State
+from .setup import Setup
 from .workers import Worker
 
 _RESTARTS_WITH_CONTINUE = 10

@@ -12,8 +12,9 @@ import torch.distributed as dist
 
 from actc_torch.cli import main
 from actc_torch.launching import planner
-from actc_torch.launching.host import Host, Setup
+from actc_torch.launching.host import Host
 from actc_torch.launching.messages import Report
+from actc_torch.launching.setup import Setup
 from actc_torch.transport.zeromq import links
 from actc_torch.transport.zeromq.port import Port
 from actc_torch.transport.zeromq.router import Router

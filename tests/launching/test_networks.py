@@ -48,6 +48,7 @@ CASES = {
     "the relay is killed": (scenarios.the_only_relay_is_killed, LASTING),
     "addresses change": (scenarios.addresses_change, LASTING),
     "split": (scenarios.split_and_healed, LASTING),
+    "the first sleeps": (scenarios.one_sleeps, LASTING, 0, 20),
     "launcher": (lose_the_launcher, LASTING),
     "open": (secrecy.expose, LASTING, False),
     "secret": (secrecy.expose, LASTING, True),
@@ -67,7 +68,7 @@ def results(tmp_path_factory):
     return side_by_side(cases, tmp_path_factory.mktemp("networks"))
 
 
-@pytest.mark.parametrize("name", list(CASES)[:6])
+@pytest.mark.parametrize("name", list(CASES)[:7])
 def test_every_host_trains_to_the_end_and_prints_the_same_result(results, name):
     outputs = results[name].value
     assert len({scenarios.score_in(output) for output in outputs}) == 1

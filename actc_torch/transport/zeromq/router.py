@@ -1,5 +1,6 @@
 """A host's router: it forwards packets between the host's own ports and the other hosts."""
 
+import contextlib
 import logging
 import secrets
 import sys
@@ -76,9 +77,10 @@ class Router:
         local.router_mandatory, local.sndhwm, local.rcvhwm = True, 100_000, 64
         self._watch(local, self._from_ports)
         path = str(Path(self._folder.name, "router"))
-        if sys.platform != "win32" and len(path.encode()) < zmq.IPC_PATH_MAX_LEN:
-            local.bind(f"ipc://{path}")
-            return f"ipc://{path}#"
+        if sys.platform != "win32":
+            with contextlib.suppress(zmq.ZMQError):  # a long path, or a disk that has no sockets
+                local.bind(f"ipc://{path}")
+                return f"ipc://{path}#"
         security.as_server(local, key)
         return f"tcp://{LOOPBACK}:{local.bind_to_random_port(f'tcp://{LOOPBACK}')}#{key}"
 
