@@ -24,9 +24,9 @@ RATES = (100, 1000)  # Mbit/s
 REPEATS, STORE_PORT = 3, 29500
 #: The number of matrices of a million entries, the seconds of computing, the steps, and options.
 CASES = {
-    "shared model, cycle 4": (12, 0.25, 16, {"cycle": 4, "parts": 4, "delay": 4}),
+    "shared model, cycle 4": (12, 0.25, 24, {"cycle": 4, "parts": 4, "delay": 4}),
     "a round in each step, eden:2": (12, 0.25, 8, {"compressor": "eden:2"}),
-    "nothing but the link": (1, 0, 8, {"compressor": "none"}),
+    "nothing but the link": (1, 0, 40, {"compressor": "none"}),
 }
 
 
