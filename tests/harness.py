@@ -125,7 +125,13 @@ class Agents:
             return None
 
     def results(self, ranks=None):
-        return [self.result(rank) for rank in (range(self.count) if ranks is None else ranks)]
+        ranks = list(range(self.count) if ranks is None else ranks)
+        found = [self.result(rank) for rank in ranks]
+        if failure := next((each for each in found if isinstance(each, Failure)), None):
+            # An agent that was meant to die may have failed first, and be the cause.
+            for rank in (k for k, pipe in self._pipes.items() if k not in ranks and pipe.poll()):
+                failure.trace += getattr(self.result(rank), "trace", "")
+        return found
 
     def signal(self, rank, number):
         os.kill(self.processes[rank].pid, number)

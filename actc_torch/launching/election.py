@@ -67,6 +67,7 @@ class Election:
 
     def should_take_over(self, plan: Plan, view: View, has_leader: bool, patience: float) -> bool:
         """A minority first waits for `patience` seconds, as its agents would for the others."""
+        self._ill_placed.held(False)
         waited = self._leaderless.held(not has_leader)
         if has_leader or not plan.has_begun or plan.number_of(self._host) is None:
             return False
@@ -77,6 +78,7 @@ class Election:
 
     def should_hand_over(self, plan: Plan, view: View) -> bool:
         """Whether this leader has long needed a relay, where another host would need none."""
+        self._leaderless.held(False)  # or it would take the lead back at once
         lacking = {host: count for count, host in self._candidates(plan, view)}
         is_ill_placed = bool(lacking.get(self._host)) and 0 in lacking.values()
         return self._ill_placed.held(is_ill_placed and plan.can_change_leader) > _HAND_OVER

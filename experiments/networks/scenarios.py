@@ -57,6 +57,8 @@ def _kill_and_restart(victim, others):
     victim.kill()
     others[0].wait_for("has left")
     victim.start().wait_for("rejoined")
+    for machine in others:  # one that had only the victim as its relay may be away too
+        machine.wait_for_training()
 
 
 def the_first_is_killed(folder, job, count=2, flags=(), **options):
@@ -95,6 +97,8 @@ def one_sleeps(folder, job, sleeper, asleep, **options):
         hosts[sleeper].wait_for_training()
         with hosts[sleeper].asleep():
             time.sleep(asleep)
+        for _ in range(2):  # the first checkpoint may be of a step from before the sleep
+            hosts[sleeper].wait_for_training()
         return _ends(hosts)
 
 

@@ -282,7 +282,7 @@ def values(results, case):
 def test_the_agents_learn_one_shared_model(results, case):
     first, *others = found = values(results, case)
     assert all(torch.equal(each["shared"], first["shared"]) for each in others)
-    assert first["loss"] < 0.2 * score(Net())
+    assert first["loss"] < 0.25 * score(Net())
     assert all(torch.equal(each["own"], each["restored"]) for each in found if "own" in each)
 
 

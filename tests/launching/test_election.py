@@ -48,6 +48,15 @@ def test_a_leader_that_needs_a_relay_hands_over_to_a_host_that_needs_none():
     assert hands_over("b") and not hands_over("a")
 
 
+def test_a_host_that_took_over_and_then_hands_over_lets_the_better_one_go_first():
+    host, alone, relayed = Election("b"), view_of("b", [], "acd"), view_of("b", ["ab", "ac", "ad"])
+    for _ in range(60):
+        host.should_take_over(PLAN, alone, False, 300)
+    assert any(host.should_hand_over(PLAN, relayed) for _ in range(60))
+    better = seconds_to_take_over("a", ["ab", "ac", "ad"])
+    assert not any(host.should_take_over(PLAN, relayed, False, 300) for _ in range(better))
+
+
 def test_a_part_that_has_the_model_beats_one_that_has_trained_more_and_lost_it():
     def offer(work, **changes):
         return Offer(Plan(**vars(PLAN) | changes), work)

@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 #: Names the file in which an agent tells `actc launch` that it has started, and in which mode.
 JOINED_VARIABLE = "ACTC_JOINED"
 _FIRST_REMINDER = 15.0  # seconds
+# A launcher has started all agents, so even a short timeout leaves them this long to load.
+_LAUNCHED_SECONDS = 30.0
 
 
 class Membership(ABC):
@@ -84,6 +86,8 @@ class Membership(ABC):
         heart, beat, agent = self._heartbeat, self._heartbeat.beat, self.agent
         start = hopeful_at = time.monotonic()
         absent, reminder = set(range(self.agents)) - {agent}, _FIRST_REMINDER
+        is_launched = self._rendezvous.has_launcher and heart.epoch is None
+        patience = max(self._timeout, _LAUNCHED_SECONDS * is_launched)
         try:
             while True:
                 roster, notice, now = heart.roster, heart.notice, time.monotonic()
@@ -102,7 +106,7 @@ class Membership(ABC):
                 absent.intersection_update(absent if notice.absent is None else notice.absent)
                 if notice.absent is None or now - heart.last_contact > 3 * max(beat.interval, 1):
                     hopeful_at = now
-                elif now - hopeful_at > self._timeout:
+                elif now - hopeful_at > patience:
                     raise self._error(self._explain_absence(sorted(absent) or notice.absent))
                 elif now - hopeful_at > reminder and agent == self._first_present(notice.absent):
                     reminder *= 2

@@ -29,6 +29,8 @@ class Contact:
 
 @dataclass
 class _Record:
+    """One named value that a host has published."""
+
     host: str
     name: str
     version: int

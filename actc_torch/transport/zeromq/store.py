@@ -108,7 +108,10 @@ class LauncherStore(dist.Store):
         return self._await([key], None)[0]
 
     def multi_get(self, keys: Sequence[str]) -> list[bytes]:
-        return self._await(keys, None)
+        if self._patience is None:
+            return self._await(keys, None)
+        # A new leader knows no key that was only ever empty, and nobody would set it again.
+        return [(value or "").encode("latin-1") for value in self._call("read", keys)]
 
     def wait(self, keys: Sequence[str], timeout: timedelta | None = None) -> None:
         self._await(keys, timeout)
