@@ -24,6 +24,7 @@ from .errors import (
 )
 from .optim import monitor, optimizer, sampler, wrapping
 from .optim.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from .optim.ddp import DistributedDataParallel
 from .optim.optimizer import ACTCOptimizer, averaged
 from .optim.sampler import BalancedBatchSampler
 from .optim.wrapping import wrap
@@ -50,6 +51,7 @@ __all__ = [
     "Checkpoint",
     "CheckpointError",
     "Compressor",
+    "DistributedDataParallel",
     "GraphSplitError",
     "MembershipError",
     "MessageError",

@@ -39,3 +39,15 @@ class GraphSplitError(ACTCError):
 
 class CheckpointError(ACTCError):
     """A checkpoint or a state dict is damaged, or does not match this run."""
+
+
+def advice_on_calls(*calls: str) -> str:
+    """What to tell a user whose agents wait for each other, given the calls that they are in."""
+    alone = "averaged() is collective: on one rank alone, use optimizer.shared_model(model)."
+    if any(call.startswith("averaged()") for call in calls):
+        return f"{alone} If agents have different amounts of data, call optimizer.join() first."
+    return (
+        "If agents have different amounts of data, call optimizer.join() after the loop. If the "
+        "loop skips step() on some agents, call optimizer.skip_step() in its place. "
+        f"{alone}"
+    )

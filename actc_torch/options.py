@@ -212,6 +212,42 @@ class Options:
         added=True,
         needs_optimizer=True,
     )
+    broadcast_buffers: bool = _option(
+        False,
+        _SWITCH,
+        "Send the first agent's buffers to all as they change, behind the rounds. It needs model.",
+        scope="run",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
+    clip_jointly: bool = _option(
+        False,
+        _SWITCH,
+        "Have clip_grad_norm_ clip by an estimate of the mean gradient's norm, as under DDP.",
+        scope="run",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
+    count_skipped_steps: bool = _option(
+        False,
+        _SWITCH,
+        "Take a step of length 0 when the loop discards a bad gradient and skips step().",
+        scope="run",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
+    scale_by_usage: bool = _option(
+        False,
+        _SWITCH,
+        "With calibrate, lengthen the steps of weights for which few agents have a gradient.",
+        scope="run",
+        on_command_line=False,
+        added=True,
+        needs_optimizer=True,
+    )
     parts: int = _option(
         1,
         _COUNT,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..errors import ACTCError, PeerError
+from ..errors import ACTCError, PeerError, advice_on_calls
 from ..transport import farewells
 from ..transport.base import Transfer, Transport, TransportError, Waiting
 from .watchdog import Watchdog
@@ -65,9 +65,9 @@ class Peers:
         try:
             self._watch(self._network.transport.wait(transfers), what)
         except TransportError as error:
-            raise self._blame(self._explanation() or self._lost(error.peer, what)) from error
+            raise self._blame(self._explanation(what) or self._lost(error.peer, what)) from error
         except PeerError as error:
-            raise self._blame(self._explanation() or error) from None
+            raise self._blame(self._explanation(what) or error) from None
 
     def _watch(self, waiting: Waiting, what: str) -> None:
         """Let the transport wait, until it is done or the watchdog gives up."""
@@ -86,19 +86,18 @@ class Peers:
         self._network.transport.awaited = error.agent if isinstance(error, PeerError) else None
         return error
 
-    def _explanation(self) -> ACTCError | None:
+    def _explanation(self, what: str) -> ACTCError | None:
         """The error that follows from what the peers said when they left, if they did."""
         transport = self._network.transport
         said = transport.status().farewells
         of_awaited = None if transport.awaited is None else said.get(transport.awaited)
         farewell = next(filter(farewells.is_certain, said.values()), of_awaited)
-        return farewells.as_error(farewell) if farewell else None
+        return farewells.as_error(farewell, what) if farewell else None
 
     def _lost(self, peer: int, what: str) -> PeerError:
         return PeerError(
             f"Agent {self.agent} lost its connection to agent {peer} in {what}. That "
-            "agent crashed, was killed or stopped early; its log says which. If agents have "
-            "different amounts of data, call optimizer.join() after the loop. To outlive "
-            'a failure, use on_failure="continue".',
+            "agent crashed, was killed or stopped early; its log says which. "
+            f'{advice_on_calls(what)} To outlive a failure, use on_failure="continue".',
             peer,
         )

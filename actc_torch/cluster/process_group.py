@@ -91,9 +91,12 @@ class ProcessGroup(Peers):
     def _post_head(self, sender: int) -> PostedReceive:
         return PostedReceive(self, _HEAD, sender, self._head_tag)
 
-    def send_copy(self, values: Tensor, receivers: Sequence[int]) -> list[Transfer]:
-        """Send a copy of a flat tensor, for which each receiver calls `post_receive`."""
-        return self._send_copy(values.contiguous().view(torch.uint8), receivers, self._bulk_tag)
+    def send_copy(
+        self, values: Tensor, receivers: Sequence[int], tag: int | None = None
+    ) -> list[Transfer]:
+        """Send a copy of a flat tensor. Without a `tag`, each receiver calls `post_receive`."""
+        data = values.contiguous().view(torch.uint8)
+        return self._send_copy(data, receivers, self._bulk_tag if tag is None else tag)
 
     def _send_copy(
         self, data: Tensor, receivers: Sequence[int], tag: int, length: int = 0

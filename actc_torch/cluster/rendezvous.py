@@ -1,5 +1,6 @@
 """The rendezvous: which agent this process is, and at which store the agents find each other."""
 
+import contextlib
 import itertools
 import os
 import socket
@@ -129,6 +130,20 @@ def count_founders(ranks: Sequence[int] | None = None) -> int:
     """The number of agents among these ranks or all, without those that have joined later."""
     agents = identity(ranks)[1]
     return agents if ranks else min(int(os.environ.get(FOUNDERS_VARIABLE) or agents), agents)
+
+
+def group_timeout(group: Any = None) -> float:
+    """The seconds for which torch's group, or its default one, lets a rank wait. 0 if unknown."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return 0.0
+    group = group or dist.group.WORLD
+    if isinstance(timeout := getattr(group, "timeout", None), timedelta):
+        return timeout.total_seconds()
+    found = [0.0]
+    for device in getattr(group, "_device_types", ()):
+        with contextlib.suppress(AttributeError, RuntimeError):  # torch has no public way
+            found.append(group._get_backend(device).options._timeout.total_seconds())
+    return max(found)
 
 
 def find_rendezvous(ranks: Sequence[int] | None, timeout: float) -> Rendezvous:

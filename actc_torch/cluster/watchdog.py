@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 
-from ..errors import PeerError
+from ..errors import PeerError, advice_on_calls
 from ..transport.base import Transport
 from .heartbeats.heartbeat import Heartbeat
 
@@ -40,8 +40,7 @@ class TimeoutWatchdog(Watchdog):
         raise PeerError(
             f"Agent {self._agent} heard nothing from agent {peer} for {self._timeout:g} s in "
             f"{what}. That agent is frozen, cut off or in another call. If it is only slow, raise "
-            "timeout. If agents have different amounts of data, call optimizer.join() after the "
-            "loop.",
+            f"timeout. {advice_on_calls(what)}",
             peer,
         )
 

@@ -25,6 +25,7 @@ from .side_payload import SidePayload
 from .slices import Slices, count_slices
 from .tracking import Tracking
 from .traits import Traits, UnknownOptimizerError, find_traits
+from .usage import Usage, lookup_tables
 
 #: For each option, the tensors that it suits, and the optimizers that have them.
 SUITS: dict[str, tuple[Callable[[Traits], object], str]] = {
@@ -51,8 +52,11 @@ def suited_options(traits: Iterable[Traits]) -> dict[str, bool]:
 class InnerCorrections:
     """Calibration, the shared moment and gradient tracking, for the tensors that each suits."""
 
-    def __init__(self, optimizer: Optimizer, options: Options) -> None:
-        self._optimizer = optimizer
+    def __init__(
+        self, optimizer: Optimizer, options: Options, model: nn.Module | None = None
+    ) -> None:
+        self._optimizer, self._model = optimizer, model
+        self.usage = Usage(optimizer) if options.scale_by_usage else None
         self._wanted = [name for name in SUITS if getattr(options, name)]
         self._traits: dict[int, Traits] = {}
         self._examined: list[Tensor] = []  # keeps their ids from being used again
@@ -99,6 +103,8 @@ class InnerCorrections:
             chosen = set(map(id, self._chosen(name, tensors)))
             which = fingerprint([id(tensor) in chosen for tensor in tensors])[:8]
             settings[f"tensors that {name} suits"] = f"{len(chosen)} ({which})"
+        if count := len(self._lookups().intersection(map(id, tensors))):
+            settings["large embeddings"] = count
         return settings
 
     def release(self) -> None:
@@ -115,6 +121,7 @@ class InnerCorrections:
         is_held = options.drift_correction or options.track_gradients or mixing.averages_exactly
         ceiling = 8 * topology.size if is_held else topology.size
         self._calibration = self._calibrate(tensors, options, topology, ceiling)
+        self._follow_usage(tensors, topology.size, has_owners=False)
         fixed = self._calibration.nbytes if self._calibration else 0
         if chosen := self._chosen("mix_moments", tensors):
             sums = [m for t in chosen if (m := self._traits[id(t)].second_moment)]
@@ -125,6 +132,14 @@ class InnerCorrections:
             slices = _count_slices(tensors, options, topology, Tracking.bits, fixed)
             self._tracking = Tracking(optimizer, chosen, momenta, mixing, options, slices)
         return [each for each in (self._calibration, moments, self._tracking) if each]
+
+    def _lookups(self) -> set[int]:
+        return lookup_tables(self._model) if self.usage and self._model is not None else set()
+
+    def _follow_usage(self, tensors: Sequence[Tensor], agents: int, has_owners: bool) -> None:
+        if self.usage:
+            chosen = [t for t in self._chosen("calibrate", tensors) if self._traits[id(t)].scalable]
+            self.usage.follow(chosen, self._traits, self._lookups(), agents, has_owners)
 
     def _calibrate(
         self, tensors: Sequence[Tensor], options: Options, topology: Topology, ceiling: float
@@ -149,13 +164,16 @@ class InnerCorrections:
     def classify(self, tensors: Sequence[Tensor], model: nn.Module | None) -> list[TensorKind]:
         """How the shared-model recursion has to treat each tensor, under this optimizer."""
         self._examine_additions()
-        return classify(tensors, self._traits, model, "mix_moments" in self._wanted)
+        return classify(
+            tensors, self._traits, model, "mix_moments" in self._wanted, self._lookups()
+        )
 
     def build_short_steps(
         self, tensors: Sequence[Tensor], kinds: Sequence[TensorKind], agents: int, cycle: int
     ) -> ShortSteps:
         """In place of `build`, for the shared-model recursion."""
         self.release()
+        self._follow_usage(tensors, agents, has_owners=True)
         self._short_steps = ShortSteps(self._optimizer, tensors, self._traits, kinds, agents, cycle)
         return self._short_steps
 
@@ -163,7 +181,8 @@ class InnerCorrections:
     def change_the_step(self) -> bool:
         """Whether a step has to run inside `around_step`."""
         is_shortened = self._short_steps and self._short_steps.changes_the_step
-        return bool(self._calibration or self._tracking or is_shortened)
+        follows_usage = self.usage and self.usage.size
+        return bool(self._calibration or self._tracking or is_shortened or follows_usage)
 
     def factors(self) -> list[float]:
         return self._calibration.factors() if self._calibration else []
@@ -175,6 +194,8 @@ class InnerCorrections:
         `round_` is the round that follows this step, if one does.
         """
         with contextlib.ExitStack() as stack:
+            if self.usage:
+                stack.enter_context(self.usage.around_step())
             if self._short_steps and self._short_steps.changes_the_step:
                 stack.enter_context(self._short_steps.around_step())
             if self._tracking:
@@ -184,9 +205,14 @@ class InnerCorrections:
                     with torch.no_grad():
                         self._calibration.observe(round_)
                 keys = list(map(id, self._calibration.tensors))
-                factors = dict(zip(keys, map(_rounded, self.factors()), strict=True))
+                ratios = self.usage.ratios() if self.usage else {}
+                factors = {
+                    key: _rounded(factor * math.sqrt(ratios.get(key, 1)))
+                    for key, factor in zip(keys, self.factors(), strict=True)
+                }
                 factors = self._pooled(factors)
-                decoupled = {key: 1.0 for key in keys if self._traits[key].decoupled_decay}
+                decays = (key for key in keys if self._traits[key].decoupled_decay)
+                decoupled = {key: _rounded(ratios.get(key, 1.0)) for key in decays}
                 stack.enter_context(scaled_rates(self._optimizer, factors, decoupled))
             yield
 

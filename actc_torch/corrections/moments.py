@@ -20,6 +20,7 @@ from ..compression import logarithmic
 from ..compression.geometry import BLOCK
 from .side_payload import SideMessage, SidePayload
 from .slices import Piece, Slices
+from .state_entries import StateEntry, find_entry
 from .traits import Moment
 
 # Segments at a time. A CPU wants them in its cache, and a GPU wants few launches.
@@ -53,7 +54,7 @@ class SharedMoments(SidePayload):
         self._sizes = [len(each) * logarithmic.nbytes(sizes[each.start]) for each in self._batches]
         self.nbytes = sum(self._sizes)
 
-    def _pieces(self, round_: int, batch: range) -> list[tuple[Piece, Tensor, float | Tensor]]:
+    def _pieces(self, round_: int, batch: range) -> list[tuple[Piece, StateEntry, float | Tensor]]:
         """The pieces that have a moment, each with it and with Adam's bias correction.
 
         Agents' counts of steps differ after a rejoin, so what they share is corrected for it.
@@ -61,10 +62,9 @@ class SharedMoments(SidePayload):
         found = []
         for piece in self._slices.pieces(round_, batch.start, len(batch)):
             tensor, moment = self._tensors[piece.position], self._moments[piece.position]
-            state = self._optimizer.state.get(tensor, {})
-            value, steps = state.get(moment.key), state.get("step")
-            if value is not None and value.shape == tensor.shape and value.is_floating_point():
-                found.append((piece, value, bias_correction(moment.decay, steps, self.device)))
+            if entry := find_entry(self._optimizer, tensor, moment.key):
+                steps = self._optimizer.state[tensor].get("step")
+                found.append((piece, entry, bias_correction(moment.decay, steps, self.device)))
         return found
 
     def pack(self, round_: int, payload: Tensor) -> None:
@@ -72,7 +72,7 @@ class SharedMoments(SidePayload):
             size = len(batch) * self._slices.sizes[batch.start]
             values = torch.full((size,), -1.0, dtype=torch.float32, device=self.device)
             for piece, moment, correction in self._pieces(round_, batch):
-                for stored, flat in piece.views(moment, values):
+                for stored, flat in moment.views(piece, values, writes=False):
                     copy(flat, stored).mul_(1 / correction)
             target.copy_(logarithmic.encode(values.view(len(batch), -1)).view(-1))
 
@@ -87,7 +87,7 @@ class SharedMoments(SidePayload):
             theirs = [(each, m.weight) for each, m in zip(others, messages, strict=False)]
             change = logarithmic.differences(own, theirs, self._slices.sizes[batch.start]).view(-1)
             for piece, moment, correction in pieces:
-                for stored, flat in piece.views(moment, change):
+                for stored, flat in moment.views(piece, change, writes=True):
                     # The mean is never below this, but a late message could lead there.
                     floor = stored / self._agents
                     if isinstance(correction, Tensor):

@@ -39,6 +39,8 @@ class TensorKind(NamedTuple):
     has_moment: bool = False
     #: Whether its optimizer divides the step by the root of a second moment, as Adam does.
     is_adaptive: bool = False
+    #: Whether it is a large embedding, of whose rows each agent may have used others.
+    is_lookup: bool = False
 
 
 class OuterRates(NamedTuple):
@@ -54,6 +56,9 @@ class OuterRates(NamedTuple):
 
 
 def outer_rates(kind: TensorKind, agents: int, cycle: int) -> OuterRates:
+    if kind.is_lookup:  # the owner's weights hold its whole gain, which is at most the root of N
+        eta = round(min(_MOST_ETA / agents**0.5, 1), 4)
+        return OuterRates(1.0, eta, round(1 - eta, 4))
     many, long = agents / _AGENTS, cycle / _CYCLE
     forgetting = _FORGETTING * many**-0.2 * long**0.25 * max(_FEW_STEPS / cycle, 1) ** 1.25
     forgetting = min(forgetting, 1 - _LEAST_MU)

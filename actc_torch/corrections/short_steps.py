@@ -5,7 +5,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..parameters.fragments import TensorShape
 from ..parameters.kinds import local
 from .groups import scaled_rates
 from .outer_rates import TensorKind, outer_rates
+from .state_entries import find_entry
 from .traits import Traits
 
 # Without a model to ask, a matrix with so many rows, and this many times its columns, is taken for
@@ -29,8 +30,9 @@ def classify(
     traits: Mapping[int, Traits],
     model: nn.Module | None = None,
     mix_moments: bool = False,
+    lookups: Collection[int] = (),
 ) -> list[TensorKind]:
-    """`traits` are by the `id` of each tensor that an optimizer steps."""
+    """`traits` and `lookups` are by the `id` of each tensor that an optimizer steps."""
     tables = _embeddings(model) if model is not None else None
     kinds = []
     for tensor in tensors:
@@ -45,14 +47,17 @@ def classify(
         can_shorten = (own.linear or (own.scalable and bool(own.second_moment))) and (
             torch.finfo(held.dtype).bits >= 32 and not (own.copies or own.finds_its_rate)
         )
+        has_moment = mix_moments and bool(own.second_moment) and not held.is_complex()
+        is_lookup = has_moment and id(tensor) in lookups and len(dims) == 2
         kinds.append(
             TensorKind(
                 TensorShape(dims or (1,), is_matrix, is_float64),
                 held.device,
                 is_shortened=is_matrix and can_shorten,
-                owner_decays=is_matrix and own.scalable and own.decoupled_decay,
-                has_moment=mix_moments and bool(own.second_moment) and not held.is_complex(),
+                owner_decays=(is_matrix or is_lookup) and own.scalable and own.decoupled_decay,
+                has_moment=has_moment,
                 is_adaptive=bool(own.second_moment),
+                is_lookup=is_lookup,
             )
         )
     return kinds
@@ -133,10 +138,8 @@ class ShortSteps:
         tensor = self._tensors[position]
         state = self._optimizer.state.get(tensor, {})
         moment = self._traits.get(id(tensor), Traits()).second_moment
-        if moment is None or (values := state.get(moment.key)) is None:
-            return None
-        if values.shape != tensor.shape or not values.is_floating_point():
+        if moment is None or (entry := find_entry(self._optimizer, tensor, moment.key)) is None:
             return None
         if not isinstance(steps := state.get("step"), Tensor):
             steps = torch.tensor(float(steps or 0), dtype=torch.float64, device="cpu")
-        return SecondMoment(local(values), moment.decay, local(steps))
+        return SecondMoment(entry.whole(), moment.decay, local(steps))

@@ -31,6 +31,7 @@ from ..parameters.kinds import local
 from ..theory.mixing import Mixing
 from .side_payload import SideMessage, SidePayload
 from .slices import Slices
+from .state_entries import StateEntry, find_entry
 from .traits import Moment
 
 # Noise in the momentum costs Muon more than noise in the step. This codec also keeps a 0 at 0, so
@@ -114,13 +115,10 @@ class Tracking(SidePayload):
             for position, grad in dense.items():
                 grad.detach().sub_(self._offsets[position].to(grad.device))
 
-    def _momentum(self, position: int) -> Tensor | None:
+    def _momentum(self, position: int) -> StateEntry | None:
         if position in self._means:
-            return self._means[position]
-        tensor = self._tensors[position]
-        value = self._optimizer.state.get(tensor, {}).get(self._momenta[position].key)
-        fits = value is not None and value.shape == tensor.shape and value.is_floating_point()
-        return value if fits else None
+            return StateEntry(self._means[position])
+        return find_entry(self._optimizer, self._tensors[position], self._momenta[position].key)
 
     def _message_seed(self, sender: int, round_: int, segment: int) -> int:
         return int(message_seed(self._seed, sender, round_, _FIRST_STREAM + segment))
@@ -134,8 +132,8 @@ class Tracking(SidePayload):
                 # A momentum that stands still would be chased for ever. With no gradient, the
                 # offset is what it would settle at.
                 if source is None:
-                    source, gain = self._offsets[piece.position], 1.0
-                for stored, flat in piece.views(source, values):
+                    source, gain = StateEntry(self._offsets[piece.position]), 1.0
+                for stored, flat in source.views(piece, values, writes=False):
                     copy(flat, stored).div_(gain)
             seed = self._message_seed(self._agent, round_, segment)
             target.copy_(_CODEC.encode(values.nan_to_num_(0.0, 0.0, 0.0), seed))
@@ -161,7 +159,7 @@ class Tracking(SidePayload):
                     stored.add_(flat, alpha=self._rate)
                 if (momentum := self._momentum(piece.position)) is not None:
                     share = _MOMENTUM_SHARE * self._momenta[piece.position].gain
-                    for stored, flat in piece.views(momentum, pull):
+                    for stored, flat in momentum.views(piece, pull, writes=True):
                         stored.add_(flat.to(stored.device), alpha=share)
 
     def buffers(self) -> list[Tensor]:

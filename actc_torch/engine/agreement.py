@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import MismatchError
+from ..errors import MismatchError, advice_on_calls
 
 #: JSON values that all agents must have the same, under names that an error can show.
 Settings = dict[str, object]
@@ -63,6 +63,5 @@ def are_alike(one: Settings, other: Settings) -> bool:
 def out_of_step(places: Mapping[int, str]) -> MismatchError:
     return MismatchError(
         f"The agents are in different calls: {by_value(places)}. Every agent must make "
-        "the same calls at the same step. If they have different amounts of data, call "
-        "optimizer.join() after the loop."
+        f"the same calls at the same step. {advice_on_calls(*places.values())}"
     )

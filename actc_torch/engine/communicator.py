@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -18,11 +18,13 @@ from ..options import Options, check_names, takes_options
 from ..parameters.kinds import distinct
 from ..parameters.layout import Layout
 from ..topology import TopologySpec
-from . import building, resuming, starting, transfers
+from . import building, fitting, resuming, starting, switching, transfers
 from .cycle import Cycle
 from .regrouping import JOIN, STEP
 from .round import Round
+from .side_channel import Pace, SideChannel
 from .snapshot import NOBODY, Snapshot
+from .state import SharedPipeline
 from .statistics import Totals
 from .status import AgentStatus
 from .tracked import Workload
@@ -64,6 +66,7 @@ class ACTCCommunicator(AgentStatus):
         super().__init__(tensors)
         is_tuned = self.world_size > 1 and self.options.overhead is not None
         self._tuner = Tuner(self._state) if is_tuned else None
+        self._edits_checked_at = 0
         if self.world_size > 1:
             building.warm_up(self._state)
         self._coordinator.connect()
@@ -118,16 +121,32 @@ class ACTCCommunicator(AgentStatus):
             self.check_tensors()
             if tuner:
                 tuner.before_round(group, active)
+            if side := state.side if group.peers else None:
+                side.before_round(group, progress)
             if isinstance(state.channel, Cycle):
                 state.channel.run_round(progress, state.totals, active, state.horizon)
             else:
                 Round(state).run(group, active)
             if progress.rounds + 1 == progress.resync_round:
                 starting.resync_after_round(state, group)
+            is_review = progress.rounds + 1 == progress.review_round
             if tuner:
                 tuner.after_round(group, active)
+            if side:
+                self._run_side_channel(side, group, is_review)
         progress.finish_round()
         state.standing.is_late, state.standing.regroupings_since_a_round = False, 0
+
+    def _run_side_channel(self, side: SideChannel, group: ProcessGroup, is_review: bool) -> None:
+        state, progress = self._state, self._state.progress
+        before, pace = progress.buffer_bytes, Pace.of(self.options, state.tensors.layout.size)
+        side.after_round(group, progress, pace, is_review)
+        if progress.buffer_bytes != before and self.options.bit_budget is not None:
+            keeps_cycle = self.options.cycle > 0
+            if (
+                choice := fitting.choice_within_budget(state, group, keeps_cycle)
+            ) != progress.choice:
+                switching.switch(state, group, choice)
 
     def join(self) -> None:
         """Collective: relay for the agents that still have data, until all have joined."""
@@ -180,6 +199,8 @@ class ACTCCommunicator(AgentStatus):
         """Leave in good order. It happens by itself when the process ends."""
         if isinstance(self._state.channel, Cycle):
             self._state.channel.close()
+        if self._state.side:
+            self._state.side.close()
         self._coordinator.close()
         buffer_pool.release_idle()
 
@@ -205,6 +226,15 @@ class ACTCCommunicator(AgentStatus):
             transfers.swap(self._state.tensors.layout, values)
         del values  # before the new start takes its memory
         self.resync()
+
+    def take_common_weights(self) -> None:
+        """Collective: set the tensors to the shared model, or to the mean if there is none."""
+        call, layout = "shared_model(keep=True)", self._state.tensors.layout
+        self.check_not_averaging(call)
+        values = resuming.find_shared_model(self._state, self._loaded)
+        if not all(self.gather(values is not None, call).values()) or values is None:
+            values = self._mean(layout, call, self._state.unwritten)
+        transfers.swap(layout, values)
 
     def resync(
         self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
@@ -243,6 +273,21 @@ class ACTCCommunicator(AgentStatus):
         """
         if self.world_size > 1 and not self.is_late:
             self._state.progress.request_resync(holding)
+
+    def withdraw_restart(self) -> None:
+        """Take back `restart_soon`, if no message has announced it yet."""
+        if self._state.progress.resync_round <= self._state.progress.rounds:
+            self._state.progress.cancel_resync()
+
+    def check_edits(self, positions: Sequence[int]) -> None:
+        """These tensors were written to. The outer step would distort a large edit of one."""
+        progress, pipeline = self._state.progress, self._state.pipeline
+        is_due = abs(progress.steps - self._edits_checked_at) >= self.options.cycle // 4
+        if isinstance(pipeline, SharedPipeline) and is_due and progress.suspended in ("", "edited"):
+            self._edits_checked_at = progress.steps
+            if far := pipeline.recursion.far_from_shared(positions):
+                progress.edited = sorted({*progress.edited, *far})
+                self.restart_soon("edited")
 
     # ---- averages and other collective calls
 

@@ -3,7 +3,7 @@
 import itertools
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -28,22 +28,26 @@ def copy_differing(
     root: int,
     adopters: Sequence[int],
     what: str,
-    strict: bool = False,
+    strict: Collection[str] = (),
     by_position: bool = False,
     is_quick: bool = False,
 ) -> None:
     """Collective: the `adopters` take the values of `root`, and the others only pass them on.
 
-    A tensor whose name, type or shape differs between agents is an error if `strict`. Otherwise
-    it is left alone: once a model has run, a buffer may be a cache that grows as it likes.
+    A tensor whose name, type or shape differs between agents is an error if it is named in
+    `strict`. Otherwise it is left alone: a buffer may be a cache that grows as it likes.
     If it `is_quick`, it compares only a sample of each large tensor.
     """
-    listings = group.gather(listing(tensors, is_quick), what)
+    lenient = sorted(tensors.keys() - set(strict)) if strict else None
+    told = group.gather([listing(tensors, is_quick), lenient], what)
+    listings = {agent: own for agent, (own, _) in told.items()}
     kinds = {
-        agent: {f"parameter or buffer {name}": entry[0] for name, entry in own.items()}
-        for agent, own in listings.items()
+        agent: {f"parameter or buffer {name}": own[name][0] for name in own if name not in spared}
+        if spared is not None
+        else {}
+        for agent, (own, spared) in told.items()
     }
-    if strict and (problem := agreement.differences(kinds)):
+    if problem := agreement.differences(kinds):
         raise MismatchError(problem)
     for agent in listings if by_position else ():
         _check_order(listings[root], listings[agent], root, agent)

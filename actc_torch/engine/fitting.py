@@ -10,6 +10,7 @@ from . import building
 from .choosing.chooser import Chooser, allowed_bytes
 from .choosing.costs import Load
 from .neighbours import graph_among
+from .side_channel import share_of_buffers
 from .state import AgentState
 
 _LONG_CYCLE, _IDLE_CYCLE = 256, 16  # steps
@@ -49,18 +50,20 @@ def choice_within_budget(
     given, members, entries = state.config.given, group.members, state.tensors.layout.size
     if not group.peers or given.bit_budget is None:
         return state.progress.choice
+    whole = allowed_bytes(given.bit_budget, entries)
+    budget = given.bit_budget * (1 - share_of_buffers(state.progress.buffer_bytes, whole))
     chooser = make_chooser(state, group, find_load(state, members, given))
     if chooser.cycles and not given.cycle and state.config.is_in_a_node and entries == 1:
         # This process has no share of the model. A long cycle would delay its node's stops.
         return chooser.cycles.provisional(_IDLE_CYCLE)
     if keeps_cycle and chooser.cycles:  # fewer agents may afford rounds, but others could return
-        allowed = allowed_bytes(given.bit_budget, entries)
+        allowed = allowed_bytes(budget, entries)
         return {} if given.cycle else chooser.cycles.within(allowed).choice
-    candidates = chooser.within(given.bit_budget, entries)
+    candidates = chooser.within(budget, entries)
     while not (options := replace(given, **(choice := next(candidates).choice))).cycle:
         # The side payloads of parts are rounded up, so their estimate may be too low.
         exact = make_chooser(state, group, find_load(state, members, options)).assess(options)
-        if exact.bytes_per_step <= allowed_bytes(given.bit_budget, entries):
+        if exact.bytes_per_step <= allowed_bytes(budget, entries):
             break
     if options.cycle > _LONG_CYCLE and group.agent == members[0]:
         warnings.warn(

@@ -31,12 +31,16 @@ class Progress:
     #: Why this agent's parameters no longer follow from its last round, if they do not. Until the
     #: resync it sends zeros, and applies nothing.
     suspended: str = ""
+    #: If that is "edited", the positions of the tensors. The resync then sends only those.
+    edited: list[int] = field(default_factory=list)
+    #: The size of the buffers that the first agent sends, for which a bit budget leaves room.
+    buffer_bytes: int = 0
     #: `rounds` as the network has them, while a loaded state has yet to be taken up.
     rounds_before_load: int | None = None
     #: The options that the tuner has set, and how often it has changed them.
     choice: dict[str, Any] = field(default_factory=dict)
     retunings: int = 0
-    #: The round that ends with a review of the tuner, because some agent asked for one.
+    #: The round that ends with a review of the tuning and the side channel, if an agent asked.
     review_round: int = 0
     review_requested: bool = False
     #: The longest horizon among the processes of this agent's node, which must act as one.
@@ -85,6 +89,7 @@ class Progress:
 
     def cancel_resync(self) -> None:
         self.resync_round, self.resync_requested, self.suspended = 0, False, ""
+        self.edited = []
 
     def finish_round(self) -> None:
         self.rounds, self.local = self.rounds + 1, 0

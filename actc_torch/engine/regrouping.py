@@ -163,6 +163,7 @@ def _align(
     """Agree on the round at which exchanges resume, so that the training loops stay in step."""
     progress = state.progress
     progress.choice, progress.retunings = donor.choice, donor.retunings
+    progress.buffer_bytes = donor.buffer_bytes
     if not state.standing.is_current:
         # This agent's current or next step() becomes the one that the donor is in.
         pending = 0 if call == STEP else 1

@@ -48,6 +48,7 @@ def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Sna
             beta=neighbours.mixing.rates.beta,
             fingerprint=handshake.state_fingerprint(state, group),
             digest=tensors.layout.digest(),
+            side=state.side.state_dict() if state.side else None,
         )
     return snapshot
 
@@ -149,6 +150,8 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
             f"{by_value(positions)}. Load on every agent what it saved at one and "
             "the same step; actc.load_checkpoint does that."
         )
+    if state.side:
+        state.side.restart(group)
     broadcast = state.config.options.init == "broadcast" and not rounds
     if broadcast and not progress.steps:
         tensors.copy_the_rest(group, first, group.members, WHAT)
@@ -193,3 +196,5 @@ def _resume(state: AgentState, group: ProcessGroup, lineage: str, saved: Exact) 
     pipeline = building.build_pipeline(state, group, Rates(saved.zeta, saved.beta))
     pipeline.restore(saved.buffers)
     building.install(state, group, pipeline, in_memory(saved.in_flight))
+    if state.side:
+        state.side.resume(group, state.progress, saved.side)

@@ -54,12 +54,15 @@ class Selection:
     def renew(self) -> None:
         """Forget what has been trained, and take in what was added."""
         listed = parameters_of(self._optimizer)
-        self.every = naming.in_order(listed, self._model)
         self._listed = set(map(id, listed))
         names = [name for g in self._optimizer.param_groups for name in g.get("param_names", ())]
         names = list(map(naming.plain_name, names))
         is_named = self._model is None and len(set(names)) == len(listed) == len(names)
         self._names = dict(zip(map(id, listed), names, strict=True)) if is_named else {}
+        skipped = naming.kept_local(self._model, listed)
+        listed = [p for p in listed if id(p) not in skipped]
+        self._names = {key: name for key, name in self._names.items() if key not in skipped}
+        self.every = naming.in_order(listed, self._model)
         trained = [p for p in listed if is_training(p)] or filter(Tensor.is_floating_point, listed)
         self._trained = set(map(id, trained))
         self._exchanged = set(self._trained)
@@ -72,12 +75,15 @@ class Selection:
     def is_named(self) -> bool:
         return self._model is not None or bool(self._names)
 
+    def exchanges_any(self, tensors: Sequence[Tensor]) -> bool:
+        return any(id(tensor) in self._exchanged for tensor in tensors)
+
     def has_additions(self) -> bool:
         return any(id(p) not in self._listed for p in parameters_of(self._optimizer))
 
     def notice_unfrozen(self) -> bool:
         """Whether this agent has trained something that rounds do not exchange."""
-        if len(self._exchanged) == len(self._listed):
+        if len(self._exchanged) >= len(self.every):
             return False
         self._trained.update(id(p) for p in self.every if is_training(p))
         return self._trained != self._exchanged

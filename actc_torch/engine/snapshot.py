@@ -29,6 +29,8 @@ class Exact:
     fingerprint: str  # of the settings and the members; empty in a borrowed state
     digest: int | str | None  # of the parameters
     beta: float = 0.0
+    #: The side channel's state, if it has any.
+    side: dict[str, Any] | None = None
 
 
 @dataclass
@@ -53,10 +55,11 @@ class Snapshot:
         """Tensors and primitives alone."""
         flat = {"version": STATE_VERSION, **vars(self), "totals": dict(vars(self.totals))}
         del flat["exact"]
-        for name in ("trained", "choice"):
-            if flat[name] is None:
-                del flat[name]
-        return flat | (archive.in_memory(vars(self.exact)) if self.exact else {"buffers": None})
+        flat |= archive.in_memory(vars(self.exact)) if self.exact else {"buffers": None}
+        for name in ("trained", "choice", "side"):
+            if flat.get(name) is None:
+                flat.pop(name, None)
+        return flat
 
     @classmethod
     def from_dict(cls, state: Any, agent: int, agents: int) -> "Snapshot":

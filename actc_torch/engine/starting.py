@@ -6,9 +6,10 @@ import warnings
 from ..cluster.notices import announce_transfer
 from ..cluster.process_group import ProcessGroup
 from ..errors import MismatchError, NonFiniteError
+from ..parameters.layout import Layout
 from ..recursions import Recursion
 from ..recursions.shared_model.state import SharedModel
-from ..recursions.shared_model.storage import HostCopy
+from ..recursions.shared_model.storage import HostCopy, copy_all
 from . import building, fitting, handshake, transfers
 from .agreement import by_value, differ
 from .handshake import Greeting
@@ -65,7 +66,9 @@ def resync_after_round(state: AgentState, group: ProcessGroup) -> None:
     greetings = handshake.greet(state, group, what)
     loaded = [agent for agent, each in greetings.items() if each.suspended == "replaced"]
     if group.agent == group.members[0]:
-        logger.info("Step %d resyncs: weights were loaded or unfrozen.", state.progress.steps)
+        logger.info(
+            "Step %d resyncs: weights were loaded, edited or unfrozen.", state.progress.steps
+        )
     if loaded and not all(each.suspended for each in greetings.values()):
         warnings.warn(
             f"Other weights were loaded on agents {loaded} alone, and are now being averaged "
@@ -73,7 +76,26 @@ def resync_after_round(state: AgentState, group: ProcessGroup) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
-    start_from(state, group, greetings, None, what)
+    are_edits = {each.suspended for each in greetings.values()} - {""} == {"edited"}
+    shared = _with_edits(state, group, what) if are_edits else None
+    start_from(state, group, greetings, None, what, shared)
+
+
+def _with_edits(state: AgentState, group: ProcessGroup, what: str) -> HostCopy | None:
+    """Collective: the shared model, in which the agents' mean replaces each edited tensor."""
+    layout, recursion = state.tensors.layout, state.pipeline and state.pipeline.recursion
+    is_kept = isinstance(recursion, SharedModel) and recursion.layout.matches(layout)
+    told = group.gather(state.progress.edited if is_kept else None, what).values()
+    if None in told or not isinstance(recursion, SharedModel):
+        return None
+    positions = sorted({position for each in told for position in each})
+    edited = Layout([layout.tensors[k] for k in positions])
+    advice = "An edit inside `with optimizer.shared_model(model, keep=True):` sends nothing."
+    mean = transfers.average(group, edited, f"averaging edited weights in {what}", advice=advice)
+    transfers.swap(edited, mean)
+    shared, state.pipeline = recursion.surrender(), None
+    copy_all([shared.tensors[k] for k in positions], [layout.views[k] for k in positions])
+    return shared
 
 
 def keep_last_start(state: AgentState) -> bool:
@@ -101,6 +123,8 @@ def start_from(
     """
     first, last_start = greetings[group.members[0]], state.last_start
     building.release(state)
+    if state.side:  # the parameters may be others now
+        state.side.restart(group)
     state.progress.cancel_resync()
     state.progress.choice = first.choice
     digests = {agent: each.digests for agent, each in greetings.items()}

@@ -21,6 +21,7 @@ from .cycle import Cycle
 from .neighbours import Neighbours
 from .progress import Progress
 from .replica import Replica
+from .side_channel import SideChannel
 from .statistics import OmegaEstimate, Totals
 from .tracked import TrackedTensors, Workload
 
@@ -100,6 +101,12 @@ class AgentState:
         self.tensors = TrackedTensors(workload, is_chunked)
         self.corrections: InnerCorrections | None = workload.corrections
         self.progress, self.totals, self.standing = Progress(), Totals(), Standing()
+        self.side: SideChannel | None = None
+        if workload.sums is not None and workload.placement.agent_count > 1:
+            placement = workload.placement  # DDP passes a node's buffers on from its first process
+            is_wanted = workload.options.broadcast_buffers and not placement.is_sharded
+            model = workload.model if is_wanted and not placement.index else None
+            self.side = SideChannel(workload.sums, model)
         # From one start to the next. A lone agent never has them.
         self.last_start = LastStart()
         self.neighbours: Neighbours | None = None

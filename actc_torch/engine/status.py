@@ -84,6 +84,10 @@ class AgentStatus:
         return self._loaded is not None
 
     @property
+    def awaits_resync(self) -> bool:
+        return self._state.progress.awaits_resync
+
+    @property
     def is_late(self) -> bool:
         """Whether this agent has joined a running job, and is yet to take part in a round."""
         return self._state.standing.is_late

@@ -1,6 +1,6 @@
 """The tensors that an agent looks after: those that rounds exchange, and those copied once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from torch import Tensor, nn
@@ -8,8 +8,10 @@ from torch import Tensor, nn
 from ..cluster.node.placement import Placement
 from ..cluster.process_group import ProcessGroup
 from ..corrections.inner import InnerCorrections
+from ..corrections.late_sums import LateSum
 from ..options import Options
 from ..parameters import naming
+from ..parameters.buffers import transient_buffers
 from ..parameters.kinds import check_apart, has_plain_values, local, plain_parts
 from ..parameters.layout import Layout
 from .copying import copy_differing
@@ -17,7 +19,7 @@ from .selection import Claim, Selection, is_wrapped
 
 
 class Workload(NamedTuple):
-    """All that an agent is built from. Only an optimizer has the last three."""
+    """All that an agent is built from. Only an optimizer has the last four."""
 
     options: Options
     placement: Placement
@@ -26,6 +28,7 @@ class Workload(NamedTuple):
     selection: Selection | None = None
     corrections: InnerCorrections | None = None
     model: nn.Module | None = None
+    sums: Mapping[str, LateSum] | None = None
 
 
 class TrackedTensors:
@@ -85,7 +88,9 @@ class TrackedTensors:
     ) -> None:
         """Collective: likewise for the parts of the model that are not in the optimizer."""
         if self.model is not None and self.selection:
-            copy_differing(group, self._outside(is_first), root, adopters, what, strict=is_first)
+            outside, caches = self._outside(is_first), transient_buffers(self.model)
+            strict = [name for name, each in outside.items() if is_first and id(each) not in caches]
+            copy_differing(group, outside, root, adopters, what, strict=strict)
 
     def _outside(self, is_first: bool = False) -> dict[str, Tensor]:
         if self.model is None or not self.selection:

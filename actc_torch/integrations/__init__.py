@@ -2,8 +2,8 @@
 
     from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
 
-Each framework has a module of its name, which is imported only when it is used. The adapters share
-`wrapping.py`, which wraps optimizers, and `own_state.py`, which checkpoints each agent's state.
+Each framework has a module of its name, which is imported only when it is used. Modules whose
+names begin with `trainer_`, `lightning_` or `accelerate_` serve only that adapter.
 """
 
 import importlib

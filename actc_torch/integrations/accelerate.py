@@ -2,21 +2,30 @@
 
 import contextlib
 import copy
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
 from .._utils.extras import require
 from ..cluster.rendezvous import identity
 from ..engine.selection import is_wrapped
+from ..errors import MembershipError
 from ..optim.common_model import lacks_many_steps, shared_models
 from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.trainable import parameters_of
+from . import accelerate_checkpoints as checkpoints
 from . import own_state
+from .collectives import has_started_late
+from .flags import Flags
+from .loaders import prepare_without_dispatching
+from .patching import replaced
 from .wrapping import Settings, agents_in
 
 require("accelerate", "accelerate")
@@ -24,13 +33,20 @@ require("accelerate", "accelerate")
 from accelerate import Accelerator  # noqa: E402
 
 _OTHER_ENGINES = ("DEEPSPEED", "FSDP", "MEGATRON_LM", "XLA")
+_STEPS_PER_CHECK = 8  # a loop that checks its trigger this rarely can afford to wait for the answer
+_CANNOT_REJOIN = (
+    "This host cannot rejoin the running job, since its loop is at another step than the others'. "
+    "They go on without it. To let it return, drive the loop by accelerator.agents[0].steps, and "
+    "pass rejoins=True to ACTCAccelerator."
+)
 
 
 class ACTCAccelerator(Accelerator):
     """An `Accelerator` whose `prepare` wraps the optimizer in ACTC, instead of the model in DDP.
 
     `actc_options` go to `actc.wrap`. With `devices_per_agent`, DDP joins that many consecutive
-    ranks into one agent. The other arguments are `Accelerator`'s.
+    ranks into one agent. With `rejoins`, the loop promises to take its position from
+    `agents[0].steps`, so a lost host may come back. The other arguments are `Accelerator`'s.
     """
 
     def __init__(
@@ -38,11 +54,17 @@ class ACTCAccelerator(Accelerator):
         *args: Any,
         actc_options: Mapping[str, Any] | None = None,
         devices_per_agent: int = 1,
+        rejoins: bool = False,
         **kwargs: Any,
     ) -> None:
-        self._actc = Settings(actc_options, devices_per_agent)
+        self._actc, self._rejoins = Settings(actc_options, devices_per_agent), rejoins
+        if self._actc.continues and has_started_late() and not rejoins:
+            raise MembershipError(_CANNOT_REJOIN)
         super().__init__(*args, **kwargs)
         check_engine(self)
+        self._actc.prepare_for_a_late_start()
+        self._flags: Flags | None = None
+        self._is_triggered, self._checked_at = False, 0
 
     def prepare(self, *args: Any, device_placement: Any = None) -> Any:
         # An optimizer is wrapped with its model, which has to be on its device by then.
@@ -65,7 +87,50 @@ class ACTCAccelerator(Accelerator):
         if not (models or agents_in([optimizer])):
             raise ValueError("Prepare the model before its optimizer, or both in one call.")
         model = models[0] if len(models) == 1 else nn.ModuleList(models)
-        return super().prepare_optimizer(self._actc.wrap(optimizer, model), device_placement)
+        wrapped = self._actc.wrap(optimizer, model)
+        if not self.agents:
+            self._watch(agents_in([wrapped])[0])
+        return super().prepare_optimizer(wrapped, device_placement)
+
+    def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
+        usual = super().prepare_data_loader
+        return prepare_without_dispatching(self, usual, data_loader, *args, **kwargs)
+
+    def _watch(self, agent: ACTCOptimizer) -> None:
+        self._flags, self._checked_at = Flags(agent), agent.steps
+        steps = [agent.steps]
+
+        def before_step(*_: Any) -> None:
+            steps[0] = agent.steps
+
+        def after_step(*_: Any) -> None:
+            if agent.steps > steps[0] + 1 and not self._rejoins:
+                agent.close()
+                raise MembershipError(_CANNOT_REJOIN)
+            if self._flags:
+                self._is_triggered |= "trigger" in self._flags.poll()
+
+        agent.register_step_pre_hook(before_step)
+        agent.register_step_post_hook(after_step)
+
+    def set_trigger(self) -> None:
+        """`check_trigger` shows it on all ranks after one and the same step, a few steps on."""
+        if self._flags is None:
+            return super().set_trigger()
+        self._flags.raise_("trigger")
+
+    def check_trigger(self) -> bool:
+        if self._flags is None:
+            return super().check_trigger()
+        before, self._checked_at = self._checked_at, self._flags.agent.steps
+        if (
+            self.num_processes == 1
+            or self._checked_at - before >= _STEPS_PER_CHECK
+            or not self._checked_at
+        ):
+            self._is_triggered |= "trigger" in self._flags.settle()
+        is_triggered, self._is_triggered = self._is_triggered, False
+        return is_triggered
 
     def backward(self, *args: Any, **kwargs: Any) -> None:
         parameters = (p for model in self._models for p in model.parameters())
@@ -123,17 +188,57 @@ class ACTCAccelerator(Accelerator):
 
     def save_state(self, *args: Any, **kwargs: Any) -> Any:
         with self._exporting(), own_state.without_buffers(self.agents):
-            folder = super().save_state(*args, **kwargs)
+            folder = Path(super().save_state(*args, **kwargs))
+            self._keep_on_this_host(folder)
         models = nn.ModuleList(self._plain_models())
         own_state.save(Path(folder, own_state.file_name()), models, self.agents)
         return folder
 
-    def load_state(self, *args: Any, **kwargs: Any) -> None:
-        folders: list[str] = []  # Accelerate may choose the folder itself, so a hook records it
-        with self.register_load_state_pre_hook(lambda _, folder: folders.append(folder)):
-            super().load_state(*args, **kwargs)
+    def _keep_on_this_host(self, folder: Path) -> None:
+        config, agents = self.project_configuration, self.agents
+        if self.num_processes == 1 or not agents:
+            return
+        steps = max(each.steps for each in agents)
+        if self.is_main_process or (config.save_on_each_node and self.is_local_main_process):
+            return checkpoints.stamp(folder, steps)
+        # A hook would write its files on rank 0 alone, and a copy without them would not load.
+        if not self.is_local_main_process or self._save_model_state_pre_hook:
+            return
+        copy_config = replace(config, automatic_checkpoint_naming=False, save_on_each_node=True)
+        with replaced(self, "project_configuration", copy_config):
+            own = Path(super().save_state(str(checkpoints.folder_for_copy(folder))))
+        checkpoints.stamp(own, steps)
+        if checkpoints.steps_in(folder) == steps:  # rank 0 has this disk too
+            shutil.rmtree(own)
+        if config.automatic_checkpoint_naming and config.total_limit:
+            for old in checkpoints.numbered(folder.parent)[: -config.total_limit]:
+                shutil.rmtree(old, ignore_errors=True)
+
+    def load_state(self, input_dir: Any = None, *args: Any, **kwargs: Any) -> None:
+        """Collective. A host that lacks the newest of the hosts' checkpoints fetches it."""
+        if input_dir is None and self.project_configuration.automatic_checkpoint_naming:
+            input_dir = checkpoints.newest_of_all_hosts(Path(self.project_dir, "checkpoints"))
+            if input_dir is None:
+                raise FileNotFoundError(f"No host has a checkpoint in {self.project_dir}.")
+            self.project_configuration.iteration = int(input_dir.name.partition("_")[2]) + 1
+        if input_dir is not None and self.num_processes > 1 and self.agents:
+            is_there = checkpoints.complete(Path(input_dir).expanduser())
+            if self.agents[0].communicator.is_late and not is_there:
+                return
+        live = [
+            t
+            for each in self.agents
+            if each.communicator.is_late
+            for t in each.communicator.tensors
+        ]
+        kept = [tensor.detach().clone() for tensor in live]  # the running job's model wins
+        with own_state.of_any_rank(self.agents):
+            super().load_state(input_dir and str(input_dir), *args, **kwargs)
+        with torch.no_grad():
+            for tensor, values in zip(live, kept, strict=True):
+                tensor.copy_(values)
         models = nn.ModuleList(self._plain_models())
-        own_state.load(Path(folders[0], own_state.file_name()), models, self.agents)
+        own_state.load(Path(input_dir, own_state.file_name()).expanduser(), models, self.agents)
 
 
 def check_engine(accelerator: Accelerator) -> None:

@@ -1,4 +1,4 @@
-"""Saving each agent's own state in a file beside the checkpoint that a framework's rank 0 writes.
+"""Saving each agent's own state in a file beside the checkpoint that a framework writes.
 
 If every agent finds its file, a resume is exact. An agent that lacks its file keeps rank 0's state,
 and all agents then resynchronise. Neither saving nor loading communicates between agents.
@@ -55,7 +55,22 @@ def without_buffers(agents: Sequence[ACTCOptimizer]) -> Iterator[None]:
 
 
 def stripped(state: dict[str, Any]) -> dict[str, Any]:
-    return state | {"actc": state["actc"] | {"buffers": None, "in_flight": []}}
+    """The part of an optimizer's state that any rank may load."""
+    common = {key: value for key, value in state["actc"].items() if key != "side"}
+    return state | {"actc": common | {"buffers": None, "in_flight": [], "agent": 0}}
+
+
+@contextlib.contextmanager
+def of_any_rank(agents: Sequence[ACTCOptimizer]) -> Iterator[None]:
+    """Inside, a loaded state counts as rank 0's: with `save_on_each_node`, others have saved it."""
+
+    def adopt(_: Any, state: dict[str, Any]) -> dict[str, Any]:
+        return stripped(state) if state.get("actc", {}).get("agent") else state
+
+    with contextlib.ExitStack() as stack:
+        for agent in agents:
+            stack.enter_context(agent.register_load_state_dict_pre_hook(adopt))
+        yield
 
 
 def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
@@ -67,7 +82,7 @@ def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
 
 def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
     """Restore this agent's state. Call it after the framework has loaded rank 0's state."""
-    if not agents or agents[0].world_size == 1:
+    if not agents or agents[0].world_size == 1 or agents[0].communicator.is_late:
         return
     contents = _read(path, agents)
     tokens = agents[0]._tracker.placement.gather(contents.extra if contents else False)

@@ -10,6 +10,8 @@ from torch.optim import Optimizer
 from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..options import check_names
+from .collectives import has_started_late, is_distributed
+from .survivors import survivor_group, use_survivor_group, use_torchs_group
 
 _LOGGED = (
     "bytes_sent",
@@ -27,11 +29,7 @@ class Settings:
     def __init__(self, options: Mapping[str, Any] | None, devices_per_agent: int) -> None:
         self._options = dict(options or {})
         check_names(self._options, "wrap")
-        if self._options.get("on_failure") == "continue":
-            raise ValueError(
-                'on_failure="continue" needs a loop of your own: the framework\'s own collective '
-                "calls stop at a lost agent. Leave it out, and resume from a checkpoint."
-            )
+        self.continues = self._options.get("on_failure") == "continue"
         if not isinstance(devices_per_agent, int) or devices_per_agent < 1:
             raise ValueError(f"devices_per_agent must be at least 1, not {devices_per_agent!r}.")
         self._devices = devices_per_agent
@@ -49,11 +47,22 @@ class Settings:
             self._node_group = dist.new_subgroups(self._devices)[0]
         return self._node_group
 
+    def prepare_for_a_late_start(self) -> None:
+        """The other processes are long past the collective calls of the framework's set-up."""
+        if self.continues and has_started_late() and is_distributed() and not survivor_group():
+            use_survivor_group(None)
+
     def wrap(self, optimizer: Optimizer, model: nn.Module | None) -> Optimizer:
         """Apply `actc.wrap` to `optimizer`, unless the user has already done so."""
-        if agents_in([optimizer]):
-            return optimizer
-        return wrap(optimizer, model, **{"node_group": self.node_group(), **self._options})
+        if not agents_in([optimizer]):
+            optimizer = wrap(optimizer, model, **{"node_group": self.node_group(), **self._options})
+        (agent,) = agents_in([optimizer])
+        self.continues = agent.options.on_failure == "continue"
+        if self.continues and is_distributed():
+            use_survivor_group(agent)
+        else:
+            use_torchs_group()
+        return optimizer
 
 
 def agents_in(optimizers: Iterable[Any]) -> list[ACTCOptimizer]:

@@ -34,6 +34,7 @@ class Averaging:
         if agent.world_size == 1 or agent.is_averaging:
             yield
             return
+        tracker.before_collective_call()
         agent.check_not_averaging("averaged()")
         placement.reshard()
         tracker.notice_loading()

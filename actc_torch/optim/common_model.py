@@ -39,7 +39,7 @@ def shared_models(optimizers: Sequence[ACTCOptimizer]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for optimizer in optimizers:
             if not optimizer.communicator.is_averaging and has_shared_model(optimizer):
-                stack.enter_context(showing(optimizer._tracker))
+                stack.enter_context(_showing_unless_swapped(optimizer))
         yield
 
 
@@ -66,8 +66,15 @@ def common_model(
             if keep:
                 optimizer._tracker.keep_shared_model()
             else:
-                stack.enter_context(showing(optimizer._tracker))
+                stack.enter_context(_showing_unless_swapped(optimizer))
         yield
+
+
+def _showing_unless_swapped(optimizer: ACTCOptimizer) -> contextlib.AbstractContextManager[None]:
+    """If the loop has put in other weights, such as a moving average, those are what it wants."""
+    tracker = optimizer._tracker
+    is_swapped = tracker.placement.largest(tracker.holds_other_weights())[0]
+    return contextlib.nullcontext() if is_swapped else showing(tracker)
 
 
 def lacks_many_steps(optimizer: ACTCOptimizer) -> bool:
@@ -109,4 +116,4 @@ def _averaged_buffers(optimizer: ACTCOptimizer, model: nn.Module, keep: bool) ->
 def _saved_float_buffers(model: nn.Module) -> dict[str, Tensor]:
     floats = {id(b) for b in model.buffers() if b.is_floating_point() and has_plain_values(b)}
     saved = floats and floats.intersection(map(id, model.state_dict(keep_vars=True).values()))
-    return dict(entry for key, entry in naming.names_in(model).items() if key in saved)
+    return dict(entry for key, entry in naming.shared_names_in(model).items() if key in saved)

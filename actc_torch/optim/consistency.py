@@ -14,7 +14,9 @@ from ..engine.copying import digest
 from ..engine.selection import is_wrapped
 from ..errors import MismatchError
 from ..parameters import naming
+from ..parameters.buffers import transient_buffers
 from ..parameters.kinds import has_plain_values, plain_parts
+from ..parameters.layout import describe
 from ..parameters.trainable import is_training, parameters_of
 from .load_detector import sample_entries
 from .parameter_tracker import ParameterTracker
@@ -29,6 +31,7 @@ class _Report:
     trained: list[bool]  # of the optimizer's parameters, and then of the model's others
     unwrapped: list[int]  # checksums of the parameters that no wrapped optimizer has
     copies: list[bool]  # which of them exist
+    buffers: dict[str, str]  # the type and shape of each that could be averaged
     order: list[str]  # the optimizer's parameters by name, if it matches them by position
 
 
@@ -52,19 +55,24 @@ class ConsistencyCheck:
     def plan(self, model: nn.Module | None, skipped: Collection[int] = ()) -> AveragingPlan:
         """Collective. Tensors whose `id` is in `skipped` are left to another optimizer."""
         tracker, selection = self._tracker, self._tracker.selection
-        own = list(
-            {id(p): p for p in [*selection.by_name(), *parameters_of(tracker.optimizer)]}.values()
-        )
-        names = naming.names_in(model) if model is not None else {}
+        listed = [*selection.by_name(), *parameters_of(tracker.optimizer)]
+        kept_local = naming.kept_local(tracker.model, listed)
+        own = list({id(p): p for p in listed if id(p) not in kept_local}.values())
+        names = naming.shared_names_in(model) if model is not None else {}
         taken = {*map(id, own), *skipped}
         rest = sorted((each for key, each in names.items() if key not in taken), key=lambda e: e[0])
         others = [tensor for _, tensor in rest if isinstance(tensor, nn.Parameter)]
         unwrapped = {n: t for n, t in rest if isinstance(t, nn.Parameter) and not is_wrapped(t)}
         exchanged, copies = set(map(id, selection.trained())), tracker.copies.of(own)
+        floats = {
+            n: t for n, t in rest if not isinstance(t, nn.Parameter) and t.is_floating_point()
+        }
+        buffers = {name: tensor for name, tensor in floats.items() if has_plain_values(tensor)}
         report = _Report(
             [id(p) in exchanged or is_training(p) for p in [*own, *others]],
             [self._checksum(name, tensor, model) for name, tensor in unwrapped.items()],
             [copy is not None for _, copy in copies],
+            {name: describe(tensor) for name, tensor in buffers.items()},
             [] if selection.is_named else [names[id(p)][0] for p in own if id(p) in names],
         )
         gathered = tracker.communicator.gather(asdict(report), "averaged()")
@@ -77,12 +85,27 @@ class ConsistencyCheck:
         differing = {name: tensor for (name, tensor), each in sums if len(set(each)) > 1}
         trained |= self._judge(differing, trained, model)
         present = zip(copies, _columns(reports, report, "copies"), strict=True)
-        buffers = [t for _, t in rest if not isinstance(t, nn.Parameter) and t.is_floating_point()]
         return AveragingPlan(
             [p for p in own if id(p) in trained],
             [(p, copy) for (p, copy), each in present if copy is not None and all(each)],
-            [*(p for p in others if id(p) in trained), *filter(has_plain_values, buffers)],
+            [*(p for p in others if id(p) in trained), *self._alike(buffers, reports, model)],
         )
+
+    def _alike(
+        self, buffers: Mapping[str, Tensor], reports: dict[int, _Report], model: nn.Module | None
+    ) -> list[Tensor]:
+        """The buffers that have one shape on all agents. A cache may have any size."""
+        caches, alike = transient_buffers(model) if model is not None else set(), []
+        for name, buffer in buffers.items():
+            kinds = {agent: each.buffers.get(name, "absent") for agent, each in reports.items()}
+            if not differ(kinds):
+                alike.append(buffer)
+            elif id(buffer) not in caches:
+                self._warn_once(
+                    f"The buffer {name} is {by_value(kinds)}, so each agent keeps its own. If it "
+                    "is a cache, register it with persistent=False."
+                )
+        return alike
 
     def _checksum(self, name: str, tensor: Tensor, model: nn.Module | None) -> int:
         """A checksum of a sample. A frozen tensor that no start has compared is read in full."""

@@ -31,6 +31,12 @@ class LoadDetector:
         self._before: Tensor | None = None
         self._marked: Download | None = None
         self._last_edit = 0.0  # a loop that edits as much in every step is not loading
+        self._versions: list[int] = []
+        self._written: set[int] = set()
+        #: Whether `begin_step` found any of its entries changed.
+        self.edited = False
+        #: The positions of the tensors that were written to before this step and not the last.
+        self.newly_written: list[int] = []
 
     def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
         pointers = [local(tensor).data_ptr() for tensor in tensors]
@@ -45,6 +51,15 @@ class LoadDetector:
     def mark(self, tensors: Sequence[Tensor]) -> None:
         """Remember the tensors as a step, or anything else that ACTC did, has left them."""
         self._marked = Download([self._sample(tensors)])  # a GPU is not waited for
+        self._versions = [tensor._version for tensor in tensors]
+
+    def is_rewritten(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether most entries have changed since the mark, and by more than the loop's habit."""
+        now, after = self._sample(tensors).cpu(), self._after
+        if after is None or now.shape != after.shape:
+            return False
+        is_most = (now != after).float().mean() > _REWRITTEN
+        return bool(is_most) and self._judge(now)[1] > 2 * self._last_edit
 
     def since_mark(self, tensors: Sequence[Tensor]) -> Load:
         return self._judge(self._sample(tensors).cpu())[0]
@@ -54,11 +69,22 @@ class LoadDetector:
         now = self._sample(tensors).cpu()
         load, self._last_edit = self._judge(now)
         self._before = now
+        written = {
+            k
+            for k, (t, v) in enumerate(zip(tensors, self._versions, strict=False))
+            if t._version != v
+        }
+        after = self._after
+        self.edited = after is None or now.shape != after.shape or not torch.equal(now, after)
+        if self.edited and after is not None and now.shape == after.shape:
+            parts = (now != after).split([len(view) for view in self._views])
+            written |= {k for k, part in enumerate(parts) if part.any()}  # as through `.data`
+        self.newly_written, self._written = sorted(written - self._written), written
         return load
 
     def begin_again(self) -> None:
         """The step begins from the mark after all."""
-        self._before = self._after
+        self._before, self.newly_written = self._after, []
 
     @property
     def _after(self) -> Tensor | None:

@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
+from ..cluster.rendezvous import group_timeout
 from ..engine.resuming import UNCHECKED
 from ..engine.snapshot import Snapshot
 from ..engine.statistics import Stats
@@ -24,12 +25,23 @@ from .inner import dcp
 from .inner.step import never_compiled
 from .inner.weight_copies import has_modes
 from .monitor import Monitor
-from .parameter_tracker import ParameterTracker
-from .shared_model import showing_shared_model
+from .parameter_tracker import ParameterTracker, trackers_of
+from .shared_model import editing_shared_model, showing_shared_model
 
 # Centred RMSprop subtracts the last from its second moment, so the two go together.
 _SECOND_MOMENTS = ("exp_avg_sq", "max_exp_avg_sq", "square_avg", "grad_avg")
 _SCALER_NAMES = ("found_inf", "grad_scale")  # what GradScaler sets during a step
+
+
+_optimizers: "weakref.WeakKeyDictionary[ParameterTracker, weakref.ref[ACTCOptimizer]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def optimizers_of(model: nn.Module) -> list["ACTCOptimizer"]:
+    """The open wrapped optimizers that train a part of the model, from the oldest on."""
+    found = (_optimizers[tracker]() for tracker in trackers_of(model))
+    return [optimizer for optimizer in found if optimizer is not None]
 
 
 class ACTCOptimizer(Optimizer):
@@ -66,8 +78,11 @@ class ACTCOptimizer(Optimizer):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
         chosen = Options(*args, **options)
+        given = dict(zip(DECLARATIONS, args, strict=False)) | options
+        # Under "continue" an agent that is alive is waited for anyway, and the dead must not be.
+        if "timeout" not in given and chosen.on_failure == "raise":
+            chosen = replace(chosen, timeout=max(chosen.timeout, group_timeout(chosen.group)))
         if chosen.is_tuned and chosen.tuned is None:
-            given = dict(zip(DECLARATIONS, args, strict=False)) | options
             # Timing alone never takes this class to the shared-model recursion, as it does `wrap`.
             tuned = unpinned_options(given, with_cycles=chosen.bit_budget is not None)
             chosen = replace(chosen, tuned=tuned)
@@ -75,6 +90,7 @@ class ACTCOptimizer(Optimizer):
         self._averaging = Averaging(self._tracker)
         self.communicator = self._tracker.communicator
         self.monitor: Monitor | None = None
+        _optimizers[self._tracker] = weakref.ref(self)
         if chosen.log_dir is not None:
             self.log_to(chosen.log_dir)
 
@@ -105,7 +121,8 @@ class ACTCOptimizer(Optimizer):
         self.optimizer.defaults = defaults
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self.optimizer.zero_grad(set_to_none)
+        with self._tracker.gradients.discarding():
+            self.optimizer.zero_grad(set_to_none)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """After the first step, follow it with `resync()` on every agent."""
@@ -126,6 +143,11 @@ class ACTCOptimizer(Optimizer):
         for after in self._optimizer_step_post_hooks.values():
             after(self, args, kwargs)
         return loss
+
+    def skip_step(self) -> None:
+        """In place of `step()`: leave the gradients unused, and still exchange with the others."""
+        self._tracker.before_step()
+        self._communicate()
 
     @never_compiled
     def _is_filling_state(self) -> bool:
@@ -192,6 +214,7 @@ class ACTCOptimizer(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load what this rank saved, for an exact resume. Rank 0's state, or a plain optimizer's,
         leads to a resync. It does not communicate."""
+        self._tracker.release()
         state = dict(state_dict)
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state = before(self, state) or state
@@ -258,24 +281,29 @@ class ACTCOptimizer(Optimizer):
         common = set(moments).intersection(*self.gather(list(moments)).values())
         self.communicator.average(moments[key] for key in sorted(common))
 
-    def gather(self, value: Any = None) -> dict[int, Any]:
-        """A JSON value from each agent that is present, by rank."""
+    def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
+        """A JSON value from each agent that is present, by rank. Errors name the call `what`."""
+        self._tracker.gradients.make_up_for_a_skipped_step()
         if self.options.on_failure == "continue":  # a regrouping must not hide loaded weights
             self._tracker.notice_loading()
-        return self.communicator.gather(value)
+        return self.communicator.gather(value, what)
 
     # ---- local calls
 
     @contextlib.contextmanager
-    def shared_model(self, model: nn.Module | None = None) -> Iterator[None]:
+    def shared_model(self, model: nn.Module | None = None, *, keep: bool = False) -> Iterator[None]:
         """Inside, `model` holds the shared model. The agent's own weights return afterwards.
 
         It sends nothing, and one agent may call it alone. It covers every wrapped optimizer of the
         model, and leaves buffers as they are. Under a recursion that has no shared model, the
         agent's own weights are its best estimate, and they stay.
+
+        With `keep` it is collective, and training goes on from the model as the block leaves it.
+        An edit that all agents make inside, such as pruning, then costs no transfer.
         """
         check_inner(self.optimizer, model)
-        with showing_shared_model(self._tracker, self._tracker.model if model is None else model):
+        block = editing_shared_model if keep else showing_shared_model
+        with block(self._tracker, self._tracker.model if model is None else model):
             yield
 
     @property

@@ -5,13 +5,14 @@ import secrets
 import time
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import nn
 from torch.optim import Optimizer
 
 from ..cluster.node.placement import Placement
 from ..corrections.inner import InnerCorrections
+from ..corrections.late_sums import ItemCount, LateSum
 from ..engine.communicator import ACTCCommunicator
 from ..engine.copying import digest
 from ..engine.selection import Selection
@@ -20,6 +21,7 @@ from ..errors import ACTCError
 from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
+from .gradients import GradientWatcher
 from .inner import checks, dcp
 from .inner.failure_guard import SingleOptimizerGuard
 from .inner.step import InnerStep, never_compiled
@@ -58,19 +60,27 @@ class ParameterTracker:
                 warnings.warn(reason, RuntimeWarning, stacklevel=3)
         carries_on = options.on_failure == "continue" and placement.agent_count > 1
         self._guard = SingleOptimizerGuard(optimizer, model) if carries_on else None
-        corrections = InnerCorrections(optimizer, options)
+        corrections = InnerCorrections(optimizer, options, model)
         self.selection = Selection(optimizer, model, placement)
         self.copies = WeightCopies(optimizer, options)
         self._loads, self._lineage = LoadDetector(), ""
         self._has_stepped, self._round_trip = False, dcp.RoundTrip()
+        self._has_asked_early = False  # for a resync, between two steps
+        #: Ends a block that shows other weights and has no end of its own.
+        self.release_held: Callable[[], None] | None = None
+        self.gradients = GradientWatcher(self, lambda: len(_open_trackers) > 1)
+        self.items = ItemCount()
+        sums = {"items": self.items, "norm": self.gradients.norm, "usage": corrections.usage}
+        used: dict[str, LateSum] = {name: each for name, each in sums.items() if each}
         with self._moving():
             tensors = self.selection.split()
             workload = Workload(options, placement, *tensors, self.selection, corrections, model)
-            self.communicator = ACTCCommunicator(workload)
+            self.communicator = ACTCCommunicator(workload._replace(sums=used))
         self.inner_step = InnerStep(optimizer, self.communicator, corrections)
         if placement.agent_count > 1:
             self.inner_step.enable_checks()
         _open_trackers.add(self)
+        self.gradients.start()
 
     @contextlib.contextmanager
     def _moving(self, everything: bool = True) -> Iterator[None]:
@@ -93,7 +103,8 @@ class ParameterTracker:
         """False if a start has moved the parameters since the mark, or is about to."""
         agent = self.communicator
         is_running = self._has_stepped and not (agent.awaits_prepare or agent.is_late)
-        return is_running and agent.is_lossy and agent.lineage == self._lineage
+        is_distorted = agent.is_lossy or agent.options.cycle > 0
+        return is_running and is_distorted and agent.lineage == self._lineage
 
     @property
     def is_averaged(self) -> bool:
@@ -113,7 +124,22 @@ class ParameterTracker:
             self._check_round_trip()
         is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
         if is_own and (load := self._loads.since_mark(agent.tensors)):
+            self._has_asked_early |= not agent.awaits_resync
             agent.restart_soon(load)
+
+    def holds_other_weights(self) -> bool:
+        """Whether the loop has rewritten most of the weights since the last step."""
+        is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
+        return is_own and self._loads.is_rewritten(self.communicator.tensors)
+
+    def release(self) -> None:
+        """Put the agent's own weights back, if a `HeldModel` shows others."""
+        if self.release_held:
+            self.release_held()
+
+    def before_collective_call(self) -> None:
+        self.release()
+        self.gradients.make_up_for_a_skipped_step()
 
     def note_export(self) -> None:
         """torch.distributed.checkpoint takes the state. It may soon hand the same back."""
@@ -137,12 +163,17 @@ class ParameterTracker:
     @never_compiled
     def before_step(self) -> None:
         agent = self.communicator
+        self.release()
         agent.check_not_averaging("step()")
         if agent.world_size == 1:
             return
+        self.gradients.is_stepping = True
         self.placement.reshard()
         self._check_round_trip()
         load = self._loads.begin_step(agent.tensors)
+        has_asked, self._has_asked_early = self._has_asked_early, False
+        if has_asked and not self._loads.edited:  # the weights that were swapped in are out again
+            agent.withdraw_restart()
         if self.prepare():
             self._loads.begin_again()
             load = ""
@@ -154,6 +185,8 @@ class ParameterTracker:
         if load and self._would_compress_a_load:
             agent.restart_soon(load)
         agent.check_tensors()
+        if not load and self._loads.newly_written and self._would_compress_a_load:
+            agent.check_edits(self._loads.newly_written)
 
     def prepare(self, only_if_loaded: bool = False) -> bool:
         """Take up what was loaded since the start or the last step. True if there was any."""
@@ -172,15 +205,17 @@ class ParameterTracker:
 
     @never_compiled
     def after_step(self) -> None:
-        agent = self.communicator
+        agent, self.gradients.is_stepping = self.communicator, False
         if self._guard:
             self._guard.note_step()
         if agent.world_size > 1 and self.selection.notice_unfrozen():
             agent.restart_soon()
         with self._moving(everything=False):
             agent.step()
+        self.gradients.note_used(by_a_step=True)
 
     def resync(self) -> None:
+        self.before_collective_call()
         self.placement.reshard()
         with self._moving():
             self.communicator.resync()
@@ -193,13 +228,27 @@ class ParameterTracker:
             self.communicator.keep_shared_model()
         self._note_start()
 
+    def take_common_weights(self) -> None:
+        """Collective: the shared model, or else the agents' mean. A resync has to follow."""
+        self.before_collective_call()
+        self.placement.reshard()
+        self.notice_loading()
+        with self._moving():
+            self.communicator.take_common_weights()
+
     def join(self) -> None:
+        self.before_collective_call()
         self.before_step()
+        self.gradients.is_stepping = False
         with self._moving(everything=False):
             self.communicator.join()
 
     def close(self) -> None:
+        self.release()
+        with contextlib.suppress(ACTCError):  # the others may have left already
+            self.gradients.make_up_for_a_skipped_step()
         _open_trackers.discard(self)
+        self.gradients.close()
         if self._guard:
             self._guard.close()
         self.inner_step.close()

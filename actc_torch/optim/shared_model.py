@@ -14,11 +14,26 @@ from .parameter_tracker import ParameterTracker, trackers_of
 @contextlib.contextmanager
 def showing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> Iterator[None]:
     """For this optimizer, and for every other wrapped optimizer of the model."""
-    others = trackers_of(model) if model is not None else []
     with contextlib.ExitStack() as stack:
-        for each in others if tracker in others else [tracker, *others]:
+        for each in _with_the_others(tracker, model):
             stack.enter_context(showing(each))
         yield
+
+
+@contextlib.contextmanager
+def editing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> Iterator[None]:
+    """Collective: all agents hold one model inside, and go on from what they make of it."""
+    trackers = [each for each in _with_the_others(tracker, model) if each.placement.agent_count > 1]
+    for each in trackers:
+        each.take_common_weights()
+    yield
+    for each in trackers:
+        each.resync()
+
+
+def _with_the_others(tracker: ParameterTracker, model: nn.Module | None) -> list[ParameterTracker]:
+    others = trackers_of(model) if model is not None else []
+    return others if tracker in others else [tracker, *others]
 
 
 @contextlib.contextmanager

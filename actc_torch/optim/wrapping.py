@@ -22,6 +22,9 @@ from .optimizer import ACTCOptimizer, check_inner
 #: For a complete graph of up to so many agents. Each keeps an agent under 4 bits per parameter.
 _COMPRESSORS = {2: "eden:2", 4: "eden:1", 8: "eden:0.5"}
 OVERHEAD = 0.25
+_AS_UNDER_DDP = dict.fromkeys(
+    ("broadcast_buffers", "clip_jointly", "count_skipped_steps", "scale_by_usage"), True
+)
 _WITH_A_CYCLE = (*TUNABLE, "bit_budget", "objective", "seed", "mix_moments", "move_copies")
 
 
@@ -48,7 +51,9 @@ def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -
     placement = Placement(Options(**placed), parameters_of(optimizer))
     suited, remark = _examine(optimizer, placement, placed.get("group"))
     chosen = choose(placement.founders, options, suited)
-    wrapped = ACTCOptimizer(optimizer, model=model, **chosen)
+    wrapped = ACTCOptimizer(optimizer, model=model, **_AS_UNDER_DDP | chosen)
+    if wrapped.world_size > 1 and model is not None:
+        checks.warn_of_synchronised_layers(model, placement)
     if wrapped.rank == wrapped.members[0] and not placement.index:
         announce(__name__, f"{_summary(wrapped)}{remark}")
     return wrapped

@@ -1,6 +1,6 @@
 """Farewells: what an agent tells its peers when it leaves, and the error that they then raise."""
 
-from ..errors import ACTCError, MessageError, NonFiniteError, PeerError
+from ..errors import ACTCError, MessageError, NonFiniteError, PeerError, advice_on_calls
 from .frames import Header, Kind
 
 _KINDS: dict[type, Kind] = {
@@ -22,7 +22,8 @@ def is_certain(said: Header) -> bool:
     return said.kind in (Kind.NON_FINITE, Kind.DAMAGED)
 
 
-def as_error(said: Header) -> ACTCError:
+def as_error(said: Header, what: str = "") -> ACTCError:
+    """`what` says where this agent is, such as "round 7"."""
     culprit, round_ = said.first, said.second
     error: ACTCError
     if said.kind == Kind.NON_FINITE:
@@ -32,14 +33,13 @@ def as_error(said: Header) -> ACTCError:
     elif said.kind == Kind.LOST:
         error = PeerError(
             f"Agent {said.sender} stopped because agent {culprit} died, fell silent or left "
-            "early. If agents have different amounts of data, call optimizer.join() after the "
-            'loop. To outlive a failure, use on_failure="continue".',
+            f'early. {advice_on_calls(what)} To outlive a failure, use on_failure="continue".',
             culprit,
         )
     else:
         error = PeerError(
-            f"Agent {culprit} left before round {round_}. If it ran out of data first, call "
-            "optimizer.join() on every agent after the loop; otherwise see its log.",
+            f"Agent {culprit} left before round {round_}. If it failed, see its log. "
+            f"{advice_on_calls(what)}",
             culprit,
         )
     error.round = round_

@@ -37,6 +37,8 @@ def load_checkpoint(
     """
     model, optimizers, schedulers = listed(model, optimizer, scheduler)
     first, placement = optimizers[0], optimizers[0]._tracker.placement
+    for each in optimizers:
+        each._tracker.release()
     place = Folder(folder, placement.label)
     files = place.files()
     listings = first.gather(list(files)).values()

@@ -32,6 +32,8 @@ def save_checkpoint(
     if keep < 1:
         raise ValueError(f"keep must be at least 1, not {keep}.")
     first, placement = optimizers[0], optimizers[0]._tracker.placement
+    for each in optimizers:
+        each._tracker.before_collective_call()
     place = Folder(folder, placement.label)
     place.check_not_shared(optimizers)
     steps = first.gather(max(each.steps for each in optimizers))  # they differ after join()

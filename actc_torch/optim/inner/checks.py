@@ -2,10 +2,12 @@
 
 import contextlib
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch.distributed as dist
+from torch import nn
 from torch.optim import Optimizer
 
 from ...cluster.node.placement import Placement
@@ -48,6 +50,29 @@ def why_it_needs_iid_data(optimizer: Optimizer, traits: Iterable[Traits] = ()) -
     return None
 
 
+def warn_of_synchronised_layers(model: nn.Module, placement: Placement) -> None:
+    layers = [each for each in model.modules() if isinstance(each, nn.SyncBatchNorm)]
+    if dist.is_initialized() and any(
+        placement.spans_agents(ranks_of(m.process_group)) for m in layers
+    ):
+        warnings.warn(
+            f"The model has {len(layers)} SyncBatchNorm layers, each of which waits for all agents "
+            "twice in a step. Use plain BatchNorm, or give them the process group of one node.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def count_collective_calls(group: dist.ProcessGroup | None = None) -> int:
+    """A number that rises with each collective call on the group, or on the default one."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return 0
+    try:
+        return (group or dist.group.WORLD)._get_sequence_number_for_group()  # type: ignore[union-attr]
+    except RuntimeError:  # a backend that does not count
+        return 0
+
+
 class CollectiveDetector:
     """Catches an optimizer that makes collective calls in its step, as distributed Muon does.
 
@@ -56,14 +81,10 @@ class CollectiveDetector:
 
     def __init__(self, optimizer: Optimizer, group: dist.ProcessGroup | None) -> None:
         self._kind, self._ignored = type(optimizer).__name__, 0
-        is_started = dist.is_available() and dist.is_initialized()
-        self._groups = [dist.group.WORLD, *([group] if group else [])] if is_started else []
+        self._groups = {None, group}
 
     def _count(self) -> int:
-        try:
-            return sum(group._get_sequence_number_for_group() for group in self._groups)  # type: ignore[union-attr]
-        except RuntimeError:  # a backend that does not count
-            return 0
+        return sum(map(count_collective_calls, self._groups))
 
     def ignoring(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         def run() -> Any:

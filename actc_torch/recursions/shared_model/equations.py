@@ -18,7 +18,8 @@ them is an outer step with Nesterov momentum, as in DiLoCo (Douillard et al., 20
 - The owner's own change travels nowhere, so it is not quantized.
 - Only a matrix is orthogonalised. Its decoupled weight decay would be distorted by that, so the
   inner optimizer leaves the decay out, and `decay` is what it would have applied in the cycle.
-- The weights p_k sum to 1. With Adam they differ from entry to entry: see `moments.py`.
+- The weights p_k sum to 1. With Adam they differ from entry to entry, and in a large embedding
+  their squares sum to 1: see `moments.py`.
 - `corrections/outer_rates.py` has the rules for a, eta and mu.
 
 No function here changes its arguments. A turn can therefore be worked out in the background, and
@@ -33,7 +34,7 @@ from torch import Tensor
 
 from ..._utils.buffer_pool import empty_like
 from .messages import Codec
-from .moments import weighted_mean
+from .moments import combine_rows, weighted_mean
 from .orthogonalising import orthogonalise
 from .plan import Slot
 
@@ -76,7 +77,8 @@ def outer_step(
 ) -> tuple[Tensor, Tensor]:
     """The owner's move M, and its new momentum u."""
     fragment, rates = slot.fragment, slot.rates
-    mean = weighted_mean(fragment, changes, shares, owner.moments)
+    combine = combine_rows if slot.is_lookup else weighted_mean
+    mean = combine(fragment, changes, shares, owner.moments)
     momentum = _sum(mean, owner.momentum, rates.mu)
     move = mean.add_(momentum, alpha=rates.mu).mul_(rates.eta)
     if fragment.is_matrix:

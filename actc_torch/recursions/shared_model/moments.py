@@ -8,6 +8,11 @@ plain mean it would outvote those that see it often. The owner undoes that:
 `row_k` and `column_k` are the means of v_k along the fragment's rows and columns. Each travels as
 one byte on a logarithmic scale, and each turn brings only a slice of them. The rows are divided by
 Adam's bias correction, since agents may differ in their step counts, and the columns by their mean.
+
+In a large embedding, a row may have been used by one agent or by all. DDP would step by the sum of
+the m_k over the root of the sum of the v_k. So there, with every row's mean in every turn:
+
+    p_k[i] = sqrt(row_k[i] / sum_j row_j[i])
 """
 
 from collections.abc import Sequence
@@ -90,3 +95,17 @@ def weighted_mean(
         matrix.addcmul_(torch.mul(change.view_as(matrix), column, out=scratch), row[:, None])
     matrix.div_(torch.mm(rows.T, columns, out=scratch))
     return mean
+
+
+def combine_rows(
+    fragment: Fragment, changes: Sequence[Tensor], shares: Sequence[float], codes: Tensor
+) -> Tensor:
+    """In place of `weighted_mean`, for an embedding. A row that nobody has used does not move."""
+    total = empty_like(changes[0]).zero_()
+    exponents = (codes.to(total.dtype) - codes.amax(0)) / (2 * _CODES_PER_DOUBLING)
+    roots = exponents.exp2() * total.new_tensor(shares)[:, None]
+    weights = roots / roots.norm(dim=0) * (codes > 0)
+    matrix = total.view(fragment.rows, fragment.columns)
+    for change, row in zip(changes, weights, strict=True):
+        matrix.addcmul_(change.view_as(matrix), row[:, None])
+    return total

@@ -35,6 +35,7 @@ class Slot(NamedTuple):
     has_decay: bool  # whether the owner applies its weight decay
     means: int  # of the second moment: the number in all, which may be 0
     means_per_turn: int
+    is_lookup: bool = False  # its means are those of its rows, and every turn has them all
 
     @property
     def dtype(self) -> torch.dtype:
@@ -112,12 +113,16 @@ class Ownership:
     def slots(self, cycle: int) -> list[Slot]:
         slots = [self._slot(index, each, cycle) for index, each in enumerate(self.owners)]
         room = _SHARE_OF_MOMENTS * sum(slot.nbytes for slot in slots)
-        slices = max(math.ceil(sum(slot.means for slot in slots) / room), 1)
-        return [slot._replace(means_per_turn=math.ceil(slot.means / slices)) for slot in slots]
+        slices = max(math.ceil(sum(s.means for s in slots if not s.is_lookup) / room), 1)
+        return [
+            slot._replace(means_per_turn=math.ceil(slot.means / (1 if slot.is_lookup else slices)))
+            for slot in slots
+        ]
 
     def _slot(self, index: int, fragment: Fragment, cycle: int) -> Slot:
         kinds = [self.kinds[piece.position] for piece in fragment.pieces]
         codec = self.compressor.for_dtype(torch.float64 if fragment.is_float64 else torch.float32)
+        means = fragment.rows if kinds[0].is_lookup else count_means(fragment)
         return Slot(
             index,
             fragment,
@@ -127,8 +132,9 @@ class Ownership:
             compressor=codec,
             nbytes=codec.nbytes(fragment.size),
             has_decay=kinds[0].owner_decays,
-            means=count_means(fragment) * any(kind.has_moment for kind in kinds),
+            means=means * any(kind.has_moment for kind in kinds),
             means_per_turn=0,
+            is_lookup=kinds[0].is_lookup,
         )
 
 

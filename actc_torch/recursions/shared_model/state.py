@@ -6,7 +6,7 @@ All buffers are on the CPU, wherever the parameters are.
 import functools
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ from .plan import DECAY_BYTES, Plan, Slot
 from .storage import HostCopy, add_to, as_stored, blocks_of, copy_all, joined
 
 _CPU = torch.device("cpu")
+# A change is an edit if it is so many times the last cycle's, and this share of the tensor.
+_FAR, _LEAST_EDIT = 2.5, 0.01
 
 
 class Departure(NamedTuple):
@@ -220,6 +222,23 @@ class SharedModel(RecursionState):
             self.owned[index] = OwnerBuffers(*saved[2 * count + 3 * place :][:3])
         self.steps = int(saved[-1][0])
         self._decays, self._distances = saved[-1][1:].numpy().reshape(2, -1).copy()
+
+    def far_from_shared(self, positions: Collection[int]) -> list[int]:
+        """Those of these tensors that are much further from s than a cycle of steps takes them."""
+        usual = dict.fromkeys(positions, 0.0)
+        for slot in self.plan.slots:
+            for piece in slot.fragment.pieces:
+                if piece.position in usual:
+                    share = len(piece.rows) / slot.fragment.rows
+                    usual[piece.position] += share * self._distances[slot.index]
+        far = []
+        for position, squared in usual.items():
+            shared = self.shared.tensors[position]
+            distance = float((self.layout.views[position].cpu() - shared).square().sum())
+            least = _LEAST_EDIT**2 * float(shared.square().sum())
+            if distance > max(_FAR**2 * squared, least):
+                far.append(position)
+        return far
 
     def disagreement(self) -> float:
         """How far an agent goes alone in a cycle."""

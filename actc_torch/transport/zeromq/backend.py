@@ -48,7 +48,7 @@ def _write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
             target.copy_(flat.view(target.shape))
 
 
-class _Work(dist.Work):
+class Work(dist.Work):
     """A call that a thread carries out, and whose results are `outputs`."""
 
     def __init__(self, run: Callable[[], None], outputs: Sequence[Tensor]) -> None:
@@ -86,7 +86,7 @@ class _Work(dist.Work):
         return self._future.then(lambda done: done.value())
 
 
-def _serve(calls: "queue.SimpleQueue[_Work | None]") -> None:
+def _serve(calls: "queue.SimpleQueue[Work | None]") -> None:
     while (work := calls.get()) is not None:
         work.run()
 
@@ -109,10 +109,11 @@ class ProcessGroupACTC(dist.ProcessGroup):
         super().__init__(rank, size)  # type: ignore[call-arg, arg-type]
         self._store, self._name, self._description = store, "", ""
         self._collectives: Collectives | None = None
-        self._calls: queue.SimpleQueue[_Work | None] = queue.SimpleQueue()
+        self._calls: queue.SimpleQueue[Work | None] = queue.SimpleQueue()
         self._finalizer: Callable[[], object] = lambda: None
         # C++ callers keep only the C++ half of a work alive.
-        self._recent: list[_Work] = []
+        self._recent: list[Work] = []
+        self._count, self.timeout = 0, timeout
         if not is_late:
             self._collectives = Collectives(store, rank, size, timeout.total_seconds())
             thread = threading.Thread(target=_serve, args=(self._calls,), daemon=True)
@@ -130,19 +131,22 @@ class ProcessGroupACTC(dist.ProcessGroup):
 
     def _start(
         self, run: Callable[[], object], outputs: Sequence[Tensor], flat: Sequence[Tensor]
-    ) -> _Work:
+    ) -> Work:
         """Queue `run`, after which `flat` holds the values of `outputs`."""
 
         def run_and_write() -> None:
             run()
             _write(outputs, flat)
 
-        work = _Work(run_and_write, outputs)
+        work, self._count = Work(run_and_write, outputs), self._count + 1
         self._recent = [*(each for each in self._recent if not each.is_completed()), work]
-        self._calls.put(work)
+        self._submit(work)
         return work
 
-    def _exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> _Work:
+    def _submit(self, work: Work) -> None:
+        self._calls.put(work)
+
+    def _exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Work:
         group, sent = self._group, {peer: _flat(tensor) for peer, tensor in outgoing.items()}
         heard = {peer: _blank(tensor) for peer, tensor in incoming.items()}
         return self._start(
@@ -151,16 +155,16 @@ class ProcessGroupACTC(dist.ProcessGroup):
 
     # ---- collective calls
 
-    def barrier(self, opts: Any = None, **_: Any) -> _Work:
+    def barrier(self, opts: Any = None, **_: Any) -> Work:
         if self._collectives is None:  # the others are long past it
-            (work := _Work(lambda: None, [])).run()
+            (work := Work(lambda: None, [])).run()
             return work
         tokens = {
             peer: torch.zeros(1, dtype=torch.uint8, device="cpu") for peer in range(self.size())
         }
         return self._exchange(tokens, tokens)
 
-    def allreduce(self, tensors: Any, opts: Any = None) -> _Work:
+    def allreduce(self, tensors: Any, opts: Any = None) -> Work:
         tensors = [tensors] if isinstance(tensors, Tensor) else tensors
         group, flat = self._group, [*map(_flat, tensors)]
         reduce = reduction(getattr(opts, "reduceOp", opts) or dist.ReduceOp.SUM)  # type: ignore[arg-type]
@@ -168,33 +172,33 @@ class ProcessGroupACTC(dist.ProcessGroup):
 
     allreduce_coalesced = allreduce
 
-    def reduce(self, tensors: list[Tensor], opts: Any) -> _Work:
+    def reduce(self, tensors: list[Tensor], opts: Any) -> Work:
         group, flat, reduce = self._group, _flat(tensors[0]), reduction(opts.reduceOp)
         count = int(self.rank() == opts.rootRank)
         return self._start(lambda: group.all_reduce(flat, reduce), tensors[:count], [flat][:count])
 
-    def broadcast(self, tensors: list[Tensor], opts: Any) -> _Work:
+    def broadcast(self, tensors: list[Tensor], opts: Any) -> Work:
         group, flat, root = self._group, _flat(tensors[0]), opts.rootRank
         return self._start(lambda: group.broadcast(flat, root), tensors, [flat])
 
     def allgather(
         self, outputs: list[list[Tensor]], inputs: list[Tensor], opts: Any = None
-    ) -> _Work:
+    ) -> Work:
         group, flat, heard = self._group, _flat(inputs[0]), [*map(_blank, outputs[0])]
         return self._start(lambda: group.all_gather(flat, heard), outputs[0], heard)
 
-    def all_gather_single(self, output: Tensor, input: Tensor, opts: Any = None) -> _Work:
+    def all_gather_single(self, output: Tensor, input: Tensor, opts: Any = None) -> Work:
         group, flat, heard = self._group, _flat(input), _blank(output)
         parts = heard.tensor_split(self.size())
         return self._start(lambda: group.all_gather(flat, parts), [output], [heard])
 
-    def gather(self, outputs: list[list[Tensor]], inputs: list[Tensor], opts: Any) -> _Work:
+    def gather(self, outputs: list[list[Tensor]], inputs: list[Tensor], opts: Any) -> Work:
         is_root = self.rank() == opts.rootRank
         return self._exchange(
             {opts.rootRank: inputs[0]}, dict(enumerate(outputs[0] if is_root else []))
         )
 
-    def scatter(self, outputs: list[Tensor], inputs: list[list[Tensor]], opts: Any) -> _Work:
+    def scatter(self, outputs: list[Tensor], inputs: list[list[Tensor]], opts: Any) -> Work:
         is_root = self.rank() == opts.rootRank
         return self._exchange(
             dict(enumerate(inputs[0] if is_root else [])), {opts.rootRank: outputs[0]}
@@ -202,20 +206,20 @@ class ProcessGroupACTC(dist.ProcessGroup):
 
     def reduce_scatter(
         self, outputs: list[Tensor], inputs: list[Sequence[Tensor]], opts: Any
-    ) -> _Work:
+    ) -> Work:
         group, parts, reduce = self._group, [*map(_flat, inputs[0])], reduction(opts.reduceOp)
         own = _blank(outputs[0])
         return self._start(lambda: own.copy_(group.reduce_scatter(parts, reduce)), outputs, [own])
 
-    def reduce_scatter_single(self, output: Tensor, input: Tensor, opts: Any) -> _Work:
+    def reduce_scatter_single(self, output: Tensor, input: Tensor, opts: Any) -> Work:
         return self.reduce_scatter([output], [input.reshape(-1).tensor_split(self.size())], opts)
 
-    def alltoall(self, outputs: list[Tensor], inputs: list[Tensor], opts: Any = None) -> _Work:
+    def alltoall(self, outputs: list[Tensor], inputs: list[Tensor], opts: Any = None) -> Work:
         return self._exchange(dict(enumerate(inputs)), dict(enumerate(outputs)))
 
     def all_to_all_single(
         self, output: Tensor, input: Tensor, received: list[int], sent: list[int], opts: Any = None
-    ) -> _Work:
+    ) -> Work:
         def split(tensor: Tensor, sizes: list[int]) -> list[Tensor]:
             return list(tensor.split(sizes) if sizes else tensor.tensor_split(self.size()))
 
@@ -230,26 +234,26 @@ class ProcessGroupACTC(dist.ProcessGroup):
 
     def _transfer(
         self, peer: int, message: Message, outputs: list[Tensor], flat: list[Tensor]
-    ) -> _Work:
+    ) -> Work:
         """It has a thread of its own, since two ranks may post theirs in any order."""
 
         def run() -> None:
             self._group.wait([(peer, message)])
             _write(outputs, flat)
 
-        work = _Work(run, outputs)
+        work = Work(run, outputs)
         threading.Thread(target=work.run, name="actc-transfer", daemon=True).start()
         return work
 
-    def send(self, tensors: list[Tensor], peer: int, tag: int) -> _Work:
+    def send(self, tensors: list[Tensor], peer: int, tag: int) -> Work:
         message = self._group.connection(peer).send(_flat(tensors[0]), tag + 1)
         return self._transfer(peer, message, [], [])
 
-    def recv(self, tensors: list[Tensor], peer: int, tag: int) -> _Work:
+    def recv(self, tensors: list[Tensor], peer: int, tag: int) -> Work:
         message = self._group.connection(peer).receive(flat := _blank(tensors[0]), tag + 1)
         return self._transfer(peer, message, tensors, [flat])
 
-    def recv_anysource(self, tensors: list[Tensor], tag: int) -> _Work:
+    def recv_anysource(self, tensors: list[Tensor], tag: int) -> Work:
         raise ValueError("Between hosts, recv() needs src, the rank to receive from.")
 
     # ---- what torch asks of every group
@@ -275,7 +279,10 @@ class ProcessGroupACTC(dist.ProcessGroup):
         return self._store
 
     def set_timeout(self, timeout: timedelta) -> None:
-        self._group.seconds = timeout.total_seconds()
+        self._group.seconds, self.timeout = timeout.total_seconds(), timeout
+
+    def _get_sequence_number_for_group(self) -> int:
+        return self._count
 
     def shutdown(self) -> None:
         self._finalizer()

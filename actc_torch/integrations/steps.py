@@ -1,0 +1,62 @@
+"""Watching a framework's training steps: for calls that block, and for steps that were missed."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from ..optim.inner.checks import count_collective_calls
+from ..optim.optimizer import ACTCOptimizer
+from .survivors import survivor_group
+
+_HABIT = 8  # steps in a row
+
+
+class BlockingCalls:
+    """Warns once if the user's own code makes a collective call in every training step."""
+
+    def __init__(self) -> None:
+        self._in_a_row = 0
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        before = count_collective_calls()
+        yield
+        if self._in_a_row < _HABIT:
+            self._in_a_row = (self._in_a_row + 1) * (count_collective_calls() > before)
+            if self._in_a_row == _HABIT:
+                warnings.warn(
+                    "The training step makes a collective call, such as a gather, so every step "
+                    "waits for the link and for the slowest agent. If it is only for a metric, "
+                    "log this rank's own value.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+
+
+class MissedSteps:
+    """Notices that an agent has come back to a job that went on without it."""
+
+    def __init__(self, agent: ACTCOptimizer) -> None:
+        self._agent = agent
+        # A restarted process has missed all the job's steps.
+        self._seen = 0 if agent.communicator.is_late else agent.steps
+
+    def after_step(self) -> int:
+        """How many steps the framework's counters lack. The caller has to make up for them."""
+        before, self._seen = self._seen, self._agent.steps
+        return max(self._seen - before - 1, 0)
+
+    def find_place_alone(self) -> None:
+        """Until its next step, this agent's collective calls are its own. A loader makes some."""
+        if group := survivor_group():
+            group.calls.alone_at = self._agent.steps
+
+
+def advance_scheduler(scheduler: Any, steps: int) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of steps without the optimizer's
+        for _ in range(0 if isinstance(scheduler, ReduceLROnPlateau) else steps):
+            scheduler.step()
