@@ -14,6 +14,8 @@ class LateSum(ABC):
     size: int
     #: Whether the training loop has needed it. Until some agent's has, nothing is sent.
     is_used = False
+    #: Whether the loop uses it before `step()`, which is when a loaded state is taken up.
+    precedes_step = True
 
     @abstractmethod
     def sample(self, round_: int) -> Tensor:

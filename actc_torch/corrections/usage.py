@@ -44,6 +44,8 @@ class Usage(LateSum):
     and a signature of which steps those were.
     """
 
+    precedes_step = False
+
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer, self._agents, self._has_owners = optimizer, 1, False
         self._rows: dict[int, RowFactors] = {}  # by position

@@ -129,6 +129,8 @@ def move_to(saved: Snapshot, state: AgentState, group: ProcessGroup) -> Snapshot
     progress.last_active, progress.resume_round, progress.stop_round = saved.rounds, 0, 0
     progress.cancel_resync()
     state.totals = saved.totals
+    if state.side and saved.exact and saved.agent == placement.agent:
+        state.side.load_sums(saved.exact.side, preceding_the_step=True)
     return saved
 
 

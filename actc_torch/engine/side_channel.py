@@ -195,6 +195,12 @@ class SideChannel:
             "passes": {kind: dict(vars(each)) for kind, (each, _) in self._passes.items()},
         }
 
+    def load_sums(self, saved: Any, preceding_the_step: bool) -> None:
+        """Some are needed as soon as a state is loaded, and the rest fit only after `resume`."""
+        for name, state in saved["sums"].items() if saved else ():
+            if name in self.sums and self.sums[name].precedes_step == preceding_the_step:
+                self.sums[name].load_state_dict(in_memory(state))
+
     def resume(self, group: ProcessGroup, progress: Progress, saved: Any) -> None:
         """Collective: take up a `state_dict()`, and repeat the hops that it had made."""
         saved = in_memory(saved)
@@ -203,8 +209,7 @@ class SideChannel:
         if not all(group.gather(fits, _WHAT).values()):
             return
         self._group, self._tag, self._summed = group, group.reserve_tags(2), saved["summed"]
-        for name, state in saved["sums"].items():
-            self.sums[name].load_state_dict(state)
+        self.load_sums(saved, preceding_the_step=False)
         if self._buffers:
             self._buffers.load_state_dict(saved["buffers"])
             progress.buffer_bytes = self._buffers.nbytes

@@ -46,7 +46,7 @@ class Averaging:
         self._mode = mode = is_in_training_mode(tracker.optimizer)
         try:
             mean = agent.averaged(extra, keep, precision=precision)
-            with mean, marked_as_averaged([*plan.own, *plan.others]):
+            with tracker.swapping(), mean, marked_as_averaged([*plan.own, *plan.others]):
                 self._broadcast_in_node()
                 try:
                     yield

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..engine.copying import digest
 from ..parameters.kinds import local
+from .inner.weight_copies import has_modes
 from .optimizer import ACTCOptimizer
 
 Block = Callable[[Sequence[ACTCOptimizer]], contextlib.AbstractContextManager[None]]
@@ -36,7 +37,10 @@ class HeldModel:
         self._optimizers = list(optimizers)
         for optimizer, agent in zip(optimizers, agents, strict=True):
             optimizer._tracker.release_held = self.release
-            if agent.is_averaging or agent.shows_shared_model:
+            # A schedule-free optimizer's eval() rewrites every weight, which is no edit.
+            if (agent.is_averaging or agent.shows_shared_model) and not has_modes(
+                optimizer.optimizer
+            ):
                 trained = optimizer._tracker.selection.trained()
                 self._shown += [(tensor, digest(local(tensor))) for tensor in trained]
 

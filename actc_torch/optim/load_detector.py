@@ -1,6 +1,7 @@
 """Telling weights that were loaded between two steps from a clamp or another small edit."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import torch
@@ -52,6 +53,17 @@ class LoadDetector:
         """Remember the tensors as a step, or anything else that ACTC did, has left them."""
         self._marked = Download([self._sample(tensors)])  # a GPU is not waited for
         self._versions = [tensor._version for tensor in tensors]
+
+    @contextlib.contextmanager
+    def ignoring_writes(self, tensors: Sequence[Tensor]) -> Iterator[None]:
+        """For a block that leaves the tensors as it found them."""
+        marked, before = self._versions, [tensor._version for tensor in tensors]
+        try:
+            yield
+        finally:
+            if marked is self._versions:
+                now = zip(marked, tensors, before, strict=False)
+                self._versions = [old + t._version - version for old, t, version in now]
 
     def is_rewritten(self, tensors: Sequence[Tensor]) -> bool:
         """Whether most entries have changed since the mark, and by more than the loop's habit."""

@@ -132,6 +132,10 @@ class ParameterTracker:
         is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
         return is_own and self._loads.is_rewritten(self.communicator.tensors)
 
+    def swapping(self) -> contextlib.AbstractContextManager[None]:
+        """Around a block that shows other weights, which the next step must not call an edit."""
+        return self._loads.ignoring_writes(self.communicator.tensors)
+
     def release(self) -> None:
         """Put the agent's own weights back, if a `HeldModel` shows others."""
         if self.release_held:
@@ -169,6 +173,7 @@ class ParameterTracker:
             return
         self.gradients.is_stepping = True
         self.placement.reshard()
+        is_round_trip = self._round_trip.is_pending
         self._check_round_trip()
         load = self._loads.begin_step(agent.tensors)
         has_asked, self._has_asked_early = self._has_asked_early, False
@@ -185,7 +190,8 @@ class ParameterTracker:
         if load and self._would_compress_a_load:
             agent.restart_soon(load)
         agent.check_tensors()
-        if not load and self._loads.newly_written and self._would_compress_a_load:
+        is_written = self._loads.newly_written and not (load or is_round_trip)
+        if is_written and self._would_compress_a_load:
             agent.check_edits(self._loads.newly_written)
 
     def prepare(self, only_if_loaded: bool = False) -> bool:

@@ -39,6 +39,12 @@ def _with_the_others(tracker: ParameterTracker, model: nn.Module | None) -> list
 @contextlib.contextmanager
 def showing(tracker: ParameterTracker) -> Iterator[None]:
     """For this optimizer alone."""
+    with tracker.swapping(), _showing(tracker):
+        yield
+
+
+@contextlib.contextmanager
+def _showing(tracker: ParameterTracker) -> Iterator[None]:
     agent, placement, optimizer = tracker.communicator, tracker.placement, tracker.optimizer
     if agent.world_size == 1 or agent.shows_shared_model:
         yield

@@ -16,13 +16,15 @@ from tests.harness import wait_until
 #: Options with which nothing depends on timing.
 UNTUNED = {"overhead": None}
 
-_IMPORTED = (
+IMPORTED = (
     "actc_torch.integrations.accelerate",
     "actc_torch.integrations.lightning",
     "actc_torch.integrations.transformers",
     "peft",
     "pytest",
     "tests.integrations.jobs",
+    "trl.trainer.dpo_trainer",
+    "trl.trainer.sft_trainer",
     "transformers.models.gpt2.modeling_gpt2",
 )
 
@@ -40,7 +42,7 @@ class Outcome:
 def launch(function, count, *arguments):
     """Every agent's `function(rank, *arguments)`, in the environment that torchrun gives it."""
     store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-    shared = warm(*_IMPORTED) | {
+    shared = warm(*IMPORTED) | {
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(store.port),
         "WORLD_SIZE": str(count),

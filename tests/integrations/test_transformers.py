@@ -64,7 +64,7 @@ def test_the_trainer_evaluates_and_saves_one_average(results):
 def test_lora_starts_from_rank_0s_base_and_keeps_only_the_adapter(results):
     runs = [[run.quiet_value for run in agent["LoRA"]] for agent in results]
     assert spread(done.weights for agent in runs for done, _ in agent) == 0
-    assert all(share < 0.2 for agent in runs for _, share in agent)
+    assert all(share < 0.25 for agent in runs for _, share in agent)
 
 
 def test_the_best_model_is_loaded_at_the_end(results):

@@ -94,6 +94,8 @@ class LateCodebook(Codebook):
 class LocalHead(Example):
     """Each rank names the classes in its own way, and keeps its last layer to itself."""
 
+    steps = 100
+
     def __init__(self):
         super().__init__()
         self.net, self.head = body(32), nn.Linear(32, 4)
@@ -115,7 +117,7 @@ class LocalHead(Example):
 class TaskHead(Example):
     """Only the last rank has data for a second task, whose head is slow to learn."""
 
-    rate, ddp_options = 5e-3, {"find_unused_parameters": True}
+    rate, ddp_options = 3e-3, {"find_unused_parameters": True}
 
     def __init__(self):
         super().__init__()

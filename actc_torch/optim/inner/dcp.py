@@ -58,17 +58,18 @@ class RoundTrip:
     def __init__(self) -> None:
         self._position: Position | None = None
         self._digest: object = None
-        self._has_returned = False
+        #: Whether a state has come back, and its weights have yet to be compared.
+        self.is_pending = False
 
     def note_export(self, position: Position, digest: Callable[[], object]) -> None:
         if position != self._position:
             self._position, self._digest = position, digest()
 
     def is_return(self, loaded: Position, now: Position) -> bool:
-        self._has_returned = tuple(loaded) == now == self._position
-        return self._has_returned
+        self.is_pending = tuple(loaded) == now == self._position
+        return self.is_pending
 
     def has_changed_weights(self, digest: Callable[[], object]) -> bool:
         """It answers once for each return."""
-        has_returned, self._has_returned = self._has_returned, False
+        has_returned, self.is_pending = self.is_pending, False
         return has_returned and digest() != self._digest

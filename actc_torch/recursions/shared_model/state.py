@@ -30,6 +30,7 @@ from .storage import HostCopy, add_to, as_stored, blocks_of, copy_all, joined
 _CPU = torch.device("cpu")
 # A change is an edit if it is so many times the last cycle's, and this share of the tensor.
 _FAR, _LEAST_EDIT = 2.5, 0.01
+_LEAST_FIRST_EDIT = 0.4  # the share, until a cycle is known
 
 
 class Departure(NamedTuple):
@@ -235,8 +236,10 @@ class SharedModel(RecursionState):
         for position, squared in usual.items():
             shared = self.shared.tensors[position]
             distance = float((self.layout.views[position].cpu() - shared).square().sum())
-            least = _LEAST_EDIT**2 * float(shared.square().sum())
-            if distance > max(_FAR**2 * squared, least):
+            least = (_LEAST_EDIT if squared else _LEAST_FIRST_EDIT) ** 2 * float(
+                shared.square().sum()
+            )
+            if distance > max(_FAR**2 * squared, least) > 0:
                 far.append(position)
         return far
 

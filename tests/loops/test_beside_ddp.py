@@ -1,0 +1,54 @@
+"""Loops that rely on DDP's guarantees end where they do under DDP, under both recursions."""
+
+import pytest
+import torch.distributed as dist
+
+from tests.harness import attempt, launch
+from tests.loops.examples import EXAMPLES, RECURSIONS, run
+
+# Further examples of the same kinds, which two agents show as well as four.
+ON_TWO_ONLY = ("LateCodebook", "ClippedSGD", "Clamps", "PrunesOnce")
+CASES = [(n, name) for n in (2, 4) for name in EXAMPLES if n == 2 or name not in ON_TWO_ONLY]
+#: For some examples, the option without which they fail.
+NEEDED = {
+    "LateCodebook": "broadcast_buffers",
+    "TaskHead": "scale_by_usage",
+    "SparseTable": "scale_by_usage",
+    "UnequalCounts": "clip_jointly",
+}
+
+
+def run_all(rank):
+    dist.init_process_group("gloo")
+    agents, found = dist.get_world_size(), {}
+    for name in (name for n, name in CASES if n == agents):
+        for method, options in ({"DDP": None} | RECURSIONS).items():
+            found[name, method] = attempt(run, EXAMPLES[name], rank, options)
+        if agents == 2 and name in NEEDED:
+            options = RECURSIONS["rounds"] | {NEEDED[name]: False}
+            found[name, "without"] = attempt(run, EXAMPLES[name], rank, options)
+    return found
+
+
+@pytest.fixture(scope="module")
+def results():
+    return {agents: launch(run_all, agents) for agents in (2, 4)}
+
+
+@pytest.mark.parametrize("recursion", RECURSIONS)
+@pytest.mark.parametrize(("agents", "name"), CASES)
+def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(
+    results, agents, name, recursion
+):
+    for found in results[agents]:
+        ours, ddps = found[name, recursion].quiet_value, found[name, "DDP"].value
+        if name == "LocalHead":  # an accuracy in per cent
+            assert ours >= ddps - 1 > 95
+        else:
+            assert ours <= 1.02 * ddps
+
+
+@pytest.mark.parametrize("name", NEEDED)
+def test_the_example_needs_its_correction(results, name):
+    found = results[2][0]
+    assert found[name, "without"].value > 1.02 * found[name, "DDP"].value

@@ -1,0 +1,49 @@
+"""A loop in nanoGPT's style converts with two changed lines."""
+
+import difflib
+from pathlib import Path
+
+import pytest
+import torch
+
+from actc_torch.training.gpt import GPT, GPTSize
+from tests.commands import run
+from tests.harness import side_by_side
+from tests.texts import CONTEXT, text_loss
+
+ORIGINAL = Path(__file__).with_name("nanogpt_style.py").read_text()
+
+
+def converted(options):
+    return ORIGINAL.replace(
+        "from torch.nn.parallel import DistributedDataParallel as DDP\n",
+        "from actc_torch import DistributedDataParallel as DDP, wrap\n",
+    ).replace("raw_model = ", f"optimizer = wrap(optimizer, model{options})\nraw_model = ")
+
+
+SCRIPTS = {"DDP": ORIGINAL, "wrap": converted(""), "slow link": converted(", bit_budget=0.5")}
+
+
+def train(folder, script):
+    (folder / "train.py").write_text(script)
+    run("torchrun", "--standalone", "--nproc-per-node", 2, folder / "train.py", folder)
+    return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    scenarios = {name: (train, script) for name, script in SCRIPTS.items()}
+    return side_by_side(scenarios, tmp_path_factory.mktemp("nanogpt"))
+
+
+def test_two_lines_change():
+    changes = difflib.ndiff(ORIGINAL.splitlines(), SCRIPTS["wrap"].splitlines())
+    assert sorted(line[0] for line in changes if line[0] in "+-") == ["+", "+", "-"]
+
+
+@pytest.mark.parametrize("name", ["wrap", "slow link"])
+def test_it_reaches_ddps_loss_and_saves_the_model_that_it_evaluated(saved, name):
+    ours, model = saved[name].value, GPT(GPTSize(width=32, layers=1, heads=2, context=CONTEXT))
+    model.load_state_dict({k.removeprefix("_orig_mod."): v for k, v in ours["model"].items()})
+    assert ours["loss"] < 1.02 * saved["DDP"].value["loss"]
+    assert text_loss(model.eval()).item() == pytest.approx(ours["loss"], rel=1e-5)
