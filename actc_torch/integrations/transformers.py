@@ -24,7 +24,7 @@ require("transformers", "transformers")
 require("accelerate", "transformers")
 
 from accelerate.utils.memory import should_reduce_batch_size  # noqa: E402
-from transformers import DefaultFlowCallback, Trainer, TrainerCallback  # noqa: E402
+from transformers import DefaultFlowCallback, PreTrainedModel, Trainer, TrainerCallback  # noqa: E402
 from transformers import trainer as trainer_module  # noqa: E402
 
 from .accelerate import check_engine, prepare_model  # noqa: E402
@@ -345,7 +345,9 @@ class ACTCTrainer(Trainer):
         else:
             is_heir = agent is not None and agent.rank == agent.members[0] > 0
             writes = self.args.should_save or is_heir
-        with replaced(type(self.args), "should_save", writes):
+        # By itself, save_pretrained writes on rank 0 alone, whatever it is told.
+        on_any_rank = replaced(PreTrainedModel, "should_save_on_this_rank", lambda _, asked: asked)
+        with replaced(type(self.args), "should_save", writes), on_any_rank:
             super().save_model(output_dir, *args, **kwargs)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:

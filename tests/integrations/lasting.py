@@ -68,7 +68,9 @@ def under_lightning(steps, resumes):
     saver.setup = lambda *_, **__: None  # or all would use rank 0's folder, which is on this disk
     module = Module(jobs.Job(Path(), steps))
     loaders = DataLoader(text(), BATCH, True), DataLoader(jobs.examples(VALIDATION[:6]), 2)
-    trainer.fit(module, *loaders, ckpt_path="last" if resumes else None)
+    # With "last", a host that has none would read another's, which here is on the same disk.
+    last = "last" if "ACTC_ROUTER" in os.environ else "run/last.ckpt"
+    trainer.fit(module, *loaders, ckpt_path=last if resumes else None)
     return module.model, trainer.strategy.agents[0]
 
 

@@ -22,7 +22,8 @@ from tests.harness import flat
 from tests.integrations import jobs
 from tests.texts import TRAINING
 
-OPTIONS = {"cycle": 4, "parts": 4, "delay": 2}
+# Without the tuner, whose rare reviews are collective calls.
+OPTIONS = {"cycle": 4, "parts": 4, "delay": 2, "overhead": None}
 _agents_calls = [0]
 
 

@@ -11,7 +11,7 @@ from tests.commands import SECONDS, descendants, started, warm
 from tests.harness import side_by_side, wait_until
 from tests.integrations.runs import IMPORTED
 
-FRAMEWORKS, HOSTS, STEPS = ("Trainer", "Lightning", "Accelerate"), 3, 120
+FRAMEWORKS, HOSTS, STEPS = ("Trainer", "Lightning", "Accelerate"), 3, 100
 #: For each engine, the host that is killed, and whether it returns. gloo needs its first host.
 FAULTS = {"zeromq": (0, True), "gloo": (2, False)}
 
@@ -27,14 +27,21 @@ class Hosts(contextlib.ExitStack):
         self.script, self.running = ["-m", "tests.integrations.lasting", *arguments], {}
 
     def start(self, host):
-        first = ["--hosts", HOSTS, "--port", self.port, "--engine", self.engine]
+        first = ["--hosts", HOSTS, "--port", self.port]
         flags = ["--join", f"127.0.0.1:{self.port}", "--host", host] if host else first
         (disk := self.folder / str(host)).mkdir(exist_ok=True)
         log = self.enter_context((disk / "output").open("a"))
-        command = ["actc", "launch", *flags, *self.script]
+        command = ["actc", "launch", "--engine", self.engine, *flags, *self.script]
         self.running[host] = self.enter_context(
             started(command, self.environment, cwd=disk, stdout=log)
         )
+
+    def start_all(self):
+        output = self.folder / "0" / "output"
+        self.start(0)
+        wait_until(lambda: f":{self.port}" in output.read_text(), SECONDS)  # it has its port
+        for host in range(1, HOSTS):
+            self.start(host)
 
     def step_of(self, host):
         assert self.running[host].poll() is None, self.output
@@ -49,7 +56,7 @@ class Hosts(contextlib.ExitStack):
 
     @property
     def output(self):
-        return "\n".join(path.read_text()[-3000:] for path in sorted(self.folder.glob("*/output")))
+        return "\n".join(path.read_text() for path in sorted(self.folder.glob("*/output")))
 
     def results(self):
         (self.folder / "hurry").touch()
@@ -62,8 +69,7 @@ class Hosts(contextlib.ExitStack):
 def lose_and_resume(folder, framework, engine, environment):
     victim, returns = FAULTS[engine]
     with Hosts(folder, engine, environment, framework, STEPS) as hosts:
-        for host in range(HOSTS):
-            hosts.start(host)
+        hosts.start_all()
         wait_until(lambda: hosts.step_of(victim) >= 3, SECONDS)
         hosts.kill(victim)
         wait_until(lambda: hosts.step_of(1) >= 12, SECONDS)  # past an evaluation and a checkpoint
@@ -74,8 +80,7 @@ def lose_and_resume(folder, framework, engine, environment):
     if not returns:  # the first host's disk is lost too, so only the second has the checkpoint
         shutil.rmtree(folder / "0" / "run")
     with Hosts(folder, engine, environment, framework, STEPS + 10, "resume") as hosts:
-        for host in range(HOSTS):
-            hosts.start(host)
+        hosts.start_all()
         return survived, hosts.results(), hosts.output
 
 

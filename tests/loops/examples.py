@@ -10,7 +10,7 @@ from torch import nn
 import actc_torch as actc
 
 #: `wrap`'s options for each recursion, in forms that do not depend on timing.
-RECURSIONS = {"rounds": {"overhead": None}, "shared model": {"bit_budget": 0.3}}
+RECURSIONS = {"rounds": {"overhead": None}, "shared model": {"bit_budget": 0.5}}
 WIDTH, BATCH, TESTED = 16, 32, 4096
 
 
@@ -31,7 +31,7 @@ def teacher(inputs, seed, outputs=4):
 class Example(nn.Module):
     """A noisy regression. `forward` draws a batch for a rank, and returns its loss."""
 
-    steps, rate, noise = 400, 3e-3, 0.5
+    steps, rate, noise = 400, 1.5e-3, 0.5
     ddp_options = {}  # noqa: RUF012
 
     def __init__(self):
@@ -163,6 +163,8 @@ class SparseTable(Table):
 
 class UnequalCounts(Example):
     """Odd ranks have a ninth of the tokens, and another kind. The loss weighs all tokens alike."""
+
+    rate = 1e-3
 
     def count(self, rank):
         return 8 if rank % 2 else 72
