@@ -71,6 +71,7 @@ class MeanGradientNorm(LateSum):
 
     def update(self, own: Tensor, total: Tensor, agents: int) -> None:
         (own_usual, has_own), (usual, count) = own[-2:].tolist(), total[-2:].tolist()
+        self._agents = min(self._agents, agents)
         if has_own and count > 1:
             self._agents = agents
             self._others = max(usual / own_usual - 1, 0.0) * (agents - 1) / (count - 1)

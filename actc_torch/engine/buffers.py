@@ -21,17 +21,25 @@ class BufferWatcher:
     Constants, such as an attention mask, cost nothing. Nor do caches whose size changes.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self._model = model
-        taken = {id(each) for other in _watchers for each in other.candidates().values()}
-        found = broadcast_buffers_of(model)
-        # Those of the model's other optimizers, and caches.
-        self._left_alone = {name for name, buffer in found.items() if id(buffer) in taken}
+    def __init__(self, model: nn.Module, trained: Sequence[Tensor]) -> None:
+        self._model, self._has_begun = model, False
+        self._trained, self._entries = set(map(id, trained)), sum(t.numel() for t in trained)
+        self._left_alone: set[str] = set()  # caches, and what another optimizer looks after
+        for other in _watchers:
+            self._share_with(other)
         self._changed_once: set[str] = set()
         #: For each live buffer, its type and shape, and its bytes.
         self.live: dict[str, Sequence[Any]] = {}
         self._known = listing(self.candidates(), is_quick=True)
         _watchers.add(self)
+
+    def _share_with(self, other: "BufferWatcher") -> None:
+        """Of a model's optimizers, the largest sends the buffers, until another replaces it."""
+        is_replaced = other._has_begun or not self._trained.isdisjoint(other._trained)
+        takes_them = is_replaced or self._entries > other._entries
+        keeper, giver = (self, other) if takes_them else (other, self)
+        kept = set(map(id, keeper.candidates().values()))
+        giver._left_alone |= {name for name, b in giver.candidates().items() if id(b) in kept}
 
     def close(self) -> None:
         _watchers.discard(self)
@@ -42,6 +50,7 @@ class BufferWatcher:
 
     def changed(self) -> list[str]:
         """The buffers that are not live, and are no longer as the agents last compared them."""
+        self._has_begun = True
         idle = {name: each for name, each in self.candidates().items() if name not in self.live}
         now = listing(idle, is_quick=True)
         return [name for name, entry in now.items() if entry != self._known.get(name)]

@@ -111,6 +111,8 @@ class ACTCCommunicator(AgentStatus):
         state, progress, group = self._state, self._state.progress, self._coordinator.group
         self._coordinator.before_round()
         tuner = self._tuner if group.peers else None
+        if state.side and not group.peers:
+            state.side.go_on_alone()
         # Alone, an agent keeps up the shared model, from which others can catch up.
         if not (group.peers or isinstance(state.channel, Cycle)):
             progress.announcements(active, horizon=0)

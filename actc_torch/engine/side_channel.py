@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._utils.archive import in_memory
 from ..cluster.process_group import ProcessGroup
@@ -64,8 +64,8 @@ class _Pass:
 class SideChannel:
     """An agent's live buffers and late sums, and their messages in flight."""
 
-    def __init__(self, sums: Mapping[str, LateSum], model: nn.Module | None) -> None:
-        self.sums, self._buffers = sums, BufferWatcher(model) if model is not None else None
+    def __init__(self, sums: Mapping[str, LateSum], buffers: BufferWatcher | None) -> None:
+        self.sums, self._buffers = sums, buffers
         self._summed: list[str] = []
         self._group: ProcessGroup | None = None  # on which the agents have agreed
         self._tag = 0
@@ -93,6 +93,13 @@ class SideChannel:
         for kind, is_on in ((_BUFFERS, progress.buffer_bytes), (_SUMS, self._summed)):
             if is_on:
                 self._advance(kind, group, pace, round_)
+
+    def go_on_alone(self) -> None:
+        """All other agents have been lost."""
+        if self._group is not None:
+            self._group, self._passes = None, {}
+            for each in self.sums.values():
+                each.update(nothing := torch.zeros(each.size, device="cpu"), nothing, 1)
 
     # ---- agreeing on what to send
 

@@ -16,6 +16,7 @@ from ..errors import GraphSplitError
 from ..recursions import Recursion
 from ..recursions.shared_model.state import SharedModel
 from .allowance import Allowance
+from .buffers import BufferWatcher
 from .configuration import Configuration
 from .cycle import Cycle
 from .neighbours import Neighbours
@@ -106,7 +107,8 @@ class AgentState:
             placement = workload.placement  # DDP passes a node's buffers on from its first process
             is_wanted = workload.options.broadcast_buffers and not placement.is_sharded
             model = workload.model if is_wanted and not placement.index else None
-            self.side = SideChannel(workload.sums, model)
+            buffers = None if model is None else BufferWatcher(model, self.tensors.layout.tensors)
+            self.side = SideChannel(workload.sums, buffers)
         # From one start to the next. A lone agent never has them.
         self.last_start = LastStart()
         self.neighbours: Neighbours | None = None

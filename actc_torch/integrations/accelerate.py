@@ -64,7 +64,7 @@ class ACTCAccelerator(Accelerator):
         check_engine(self)
         self._actc.prepare_for_a_late_start()
         self._flags: Flags | None = None
-        self._is_triggered, self._checked_at = False, 0
+        self._uses_triggers, self._is_triggered, self._checked_at = False, False, 0
 
     def prepare(self, *args: Any, device_placement: Any = None) -> Any:
         # An optimizer is wrapped with its model, which has to be on its device by then.
@@ -107,7 +107,7 @@ class ACTCAccelerator(Accelerator):
             if agent.steps > steps[0] + 1 and not self._rejoins:
                 agent.close()
                 raise MembershipError(_CANNOT_REJOIN)
-            if self._flags:
+            if self._flags and self._uses_triggers:
                 self._is_triggered |= "trigger" in self._flags.poll()
 
         agent.register_step_pre_hook(before_step)
@@ -122,6 +122,7 @@ class ACTCAccelerator(Accelerator):
     def check_trigger(self) -> bool:
         if self._flags is None:
             return super().check_trigger()
+        self._uses_triggers = True
         before, self._checked_at = self._checked_at, self._flags.agent.steps
         if (
             self.num_processes == 1

@@ -49,8 +49,8 @@ class Flags:
         raised, self._raised = self._raised, set()
         return set().union(*gather_json(sorted(raised)).values())
 
-    def is_unanimous(self, name: str) -> bool:
-        """Whether all processes ask this after the same step. All that do get the same answer.
+    def now_or_later(self, name: str, where: str = "") -> bool:
+        """True if all processes ask this at the same step. Otherwise it raises the flag.
 
         A loop that stops every rank at one step can then stop at once. The processes meet at the
         store, since one that is not asking would never answer a collective call.
@@ -58,8 +58,12 @@ class Flags:
         agent, tracker = self.agent, self.agent._tracker
         if agent.world_size == 1:
             return True
-        key = f"actc/{self._token}/{name}/{agent.steps}"
-        return self._meet(key, len(agent.members) * tracker.placement.size)
+        key = f"actc/{self._token}/{name} {where}/{agent.steps}"
+        processes = len(agent.members) * tracker.placement.size
+        if self.is_raised(name) or not self._meet(key, processes):
+            self.raise_(name)
+            return False
+        return True
 
     @staticmethod
     def _meet(key: str, processes: int) -> bool:

@@ -87,9 +87,7 @@ class SteadyLoop:
         if self._take("stop", is_wanted=False):
             trainer.should_stop = True
         elif trainer.should_stop and not was_stopping:
-            is_asked = self._flags.is_raised("stop")
-            trainer.should_stop = not is_asked and self._flags.is_unanimous("stop")
-            self._take("stop", is_wanted=not trainer.should_stop)
+            trainer.should_stop = self._flags.now_or_later("stop")
         trainer._signal_connector.received_sigterm |= self._take("SIGTERM", is_wanted=False)
         if (interval := trainer._val_check_time_interval) is not None:
             is_due = self._take("validate", time.monotonic() - self._validated_at >= interval)

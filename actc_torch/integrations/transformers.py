@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,23 +13,24 @@ from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.held_model import HeldModel
 from ..optim.optimizer import ACTCOptimizer
 from . import own_state
-from .collectives import gather_json, is_first_in
+from .collectives import is_first_in
 from .flags import Flags
 from .loaders import prepare_without_dispatching
 from .patching import replaced
-from .steps import BlockingCalls, MissedSteps, advance_scheduler
+from .steps import BlockingCalls
 from .wrapping import Settings, agents_in, statistics
 
 require("transformers", "transformers")
 require("accelerate", "transformers")
 
-from accelerate.utils.memory import should_reduce_batch_size  # noqa: E402
 from transformers import DefaultFlowCallback, PreTrainedModel, Trainer, TrainerCallback  # noqa: E402
 from transformers import trainer as trainer_module  # noqa: E402
 
 from .accelerate import check_engine, prepare_model  # noqa: E402
 from .trainer_checkpoints import agree_on_checkpoint  # noqa: E402
 from .trainer_gathers import LocalGathers  # noqa: E402
+from .trainer_memory import FullMemory  # noqa: E402
+from .trainer_rejoining import Rejoining  # noqa: E402
 
 _OVERRIDDEN = (
     "_finalize_training", "_get_num_items_in_batch", "_maybe_log_save_evaluate", "_run_epoch",
@@ -41,12 +42,16 @@ if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
         'run: pip install ".[transformers]"'
     )
 
-_CONTROLS = ("should_training_stop", "should_epoch_stop", "should_evaluate", "should_save")
-_OUT_OF_MEMORY = "out of memory"
+_STOP = "should_training_stop"
+_CONTROLS = (_STOP, "should_epoch_stop", "should_evaluate", "should_save")
 
 
-class _HasRejoinedError(Exception):
-    """Leaves an epoch that the other agents are no longer in, or are elsewhere in."""
+class _Run(NamedTuple):
+    """What one call of `train()` needs, from its first epoch on."""
+
+    flags: Flags
+    memory: FullMemory
+    rejoining: Rejoining
 
 
 class _AfterTheFlow(TrainerCallback):
@@ -83,10 +88,7 @@ class ACTCTrainer(Trainer):
         self._actc.prepare_for_a_late_start()
         self._is_final = True  # whether every agent holds the final model
         self._held, self._blocking = HeldModel(), BlockingCalls()
-        self._flags: Flags | None = None  # while it trains
-        self._missed: MissedSteps | None = None
-        self._rejoined_at: int | None = None
-        self._has_yet_to_find_its_epoch = False
+        self._run: _Run | None = None
         self._is_writer: bool | None = None  # of the run's folder, once that is known
         super().__init__(*args, **kwargs)
         if self._actc.continues and self.args.auto_find_batch_size:
@@ -135,23 +137,19 @@ class ACTCTrainer(Trainer):
                 return super().train(checkpoint, *args, **kwargs)
         finally:
             handler.callbacks.remove(ours)
-            self._flags = self._missed = None
+            self._run = None
 
     # ---- a step, in which nothing waits for another host
 
     def _run_epoch(self, **given: Any) -> None:
-        assert self.agent is not None
-        self._flags = self._flags or Flags(self.agent)
-        self._missed = self._missed or MissedSteps(self.agent)
-        self._steps_per_epoch = given["num_update_steps_per_epoch"]
-        with self._surviving_a_full_memory():
-            while self._rejoined_at is None or self._epoch_is_open(given["epoch"]):
-                with contextlib.suppress(_HasRejoinedError):
-                    return super()._run_epoch(**given)
-                given["resume_from_checkpoint"] = None
+        if self._run is None:
+            flags, steps = Flags(self._agents[0]), given["num_update_steps_per_epoch"]
+            self._run = _Run(flags, FullMemory(self, flags), Rejoining(self, flags.agent, steps))
+        with self._run.memory.guarding_steps():
+            self._run.rejoining.run_epoch(super()._run_epoch, **given)
 
     def _get_num_items_in_batch(self, *args: Any, **kwargs: Any) -> Any:
-        is_training = self._flags is not None and not self._gathers.is_evaluating
+        is_training = self._run is not None and not self._gathers.is_evaluating
         with self._gathers.counting_items(self.agent if is_training else None):
             return super()._get_num_items_in_batch(*args, **kwargs)
 
@@ -166,135 +164,62 @@ class ACTCTrainer(Trainer):
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         self._is_final = False
         self._held.release()
-        loss = torch.zeros((), device=self.args.device)
-        if not (self._flags and self._flags.is_raised(_OUT_OF_MEMORY)):
-            gathers = self._gathers.answering_locally()
-            with self._flagging_a_full_memory(), self._blocking.watching(), gathers:
+        loss, run = torch.zeros((), device=self.args.device), self._run
+        if not (run and run.memory.is_idle):
+            catching = run.memory.catching() if run else contextlib.nullcontext()
+            with catching, self._blocking.watching(), self._gathers.answering_locally():
                 loss = super().training_step(*args, **kwargs)
         return loss * self._gathers.to_own_mean
 
+    def _clip_grad_norm(self, *args: Any, **kwargs: Any) -> Any:
+        is_idle = self._run and self._run.memory.is_idle
+        return torch.zeros(()) if is_idle else super()._clip_grad_norm(*args, **kwargs)
+
     def _end_step(self, call_callbacks: Any, *args: Any, **kwargs: Any) -> Any:
-        assert self._flags is not None and self._missed is not None
-        if self._missed.after_step() and self._actc.continues:
-            self._skip_to(self._flags.agent.steps)
-        flags = self._flags.poll()
-        self._raise_if_out_of_memory(flags)
-        for name in flags.intersection(_CONTROLS):
+        assert self._run is not None
+        self._run.rejoining.before_callbacks()
+        self._run.memory.check(due := self._run.flags.poll())
+        for name in due.intersection(_CONTROLS):
             setattr(self.control, name, True)
         control = call_callbacks(*args, **kwargs)
-        is_expected = (
-            "should_training_stop" in flags or self.state.global_step >= self.state.max_steps
-        )
-        if control.should_training_stop and not (is_expected or self._flags.is_unanimous("stop")):
-            control.should_training_stop = False
-            self._flags.raise_("should_training_stop")
-        if self._rejoined_at is not None:  # its loader no longer ends with the others'
-            self.state.epoch = self.state.global_step / self._steps_per_epoch
-            control.should_epoch_stop |= not self.state.global_step % self._steps_per_epoch
+        is_expected = _STOP in due or self.state.global_step >= self.state.max_steps
+        if control.should_training_stop and not is_expected:
+            control.should_training_stop = self._run.flags.now_or_later(_STOP, "after a step")
         return control
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        self._log_own_loss(*args, **kwargs)
+        if self.control.should_log:
+            self._log_own_loss(*args, **kwargs)
         super()._maybe_log_save_evaluate(*args, **kwargs)
-        if self._rejoined_at == self.state.global_step and self._has_yet_to_find_its_epoch:
-            self._has_yet_to_find_its_epoch = False
-            if not (self.control.should_epoch_stop or self.control.should_training_stop):
-                assert self._missed is not None
-                self._missed.find_place_alone()
-                raise _HasRejoinedError
+        if self._run:
+            self._run.rejoining.after_evaluating_and_saving()
 
     def _log_own_loss(self, *args: Any, **kwargs: Any) -> None:
         """A callback may act on it, and then only this agent's would. So that becomes a flag."""
-        due = {name: getattr(self.control, name) for name in _CONTROLS}
+        due, asked = {name: getattr(self.control, name) for name in _CONTROLS}, set[str]()
         self.control.should_evaluate = self.control.should_save = False
-        asked: set[str] = set()
 
         def log(*logged: Any, **how: Any) -> None:
             type(self).log(self, *logged, **how)
-            for name in _CONTROLS:
-                if getattr(self.control, name) and not due[name]:
-                    asked.add(name)
-                setattr(self.control, name, False)
+            asked.update(name for name in _CONTROLS if getattr(self.control, name))
+            self.control.should_evaluate = self.control.should_save = False
 
-        with (
-            replaced(trainer_module, "nested_gather", lambda own, *_: own),
-            replaced(self, "log", log),
-        ):
+        is_local = replaced(trainer_module, "nested_gather", lambda own, *_: own)
+        with is_local, replaced(self, "log", log):
             super()._maybe_log_save_evaluate(*args, **kwargs)
-        for name in _CONTROLS:
-            is_now = name in asked and (not self._flags or self._flags.is_unanimous(f"log {name}"))
-            setattr(self.control, name, due[name] or is_now)
-            if self._flags and name in asked and not is_now:
-                self._flags.raise_(name)
+        for name, is_due in due.items():
+            if name in asked and not is_due:
+                is_due = not self._run or self._run.flags.now_or_later(name, "in the log")
+            setattr(self.control, name, is_due)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs:
             logs.update(statistics(self._agents))
         super().log(logs, *args, **kwargs)
 
-    # ---- auto_find_batch_size, under which all agents have to start again together
-
-    @contextlib.contextmanager
-    def _flagging_a_full_memory(self) -> Iterator[None]:
-        """The agent then takes steps of length 0, until its flag has reached the others."""
-        try:
-            yield
-        except RuntimeError as error:
-            if not (
-                self._flags and self.args.auto_find_batch_size and should_reduce_batch_size(error)
-            ):
-                raise
-            self.model.zero_grad()
-            self._flags.raise_(_OUT_OF_MEMORY)
-
-    def _surviving_a_full_memory(self) -> contextlib.AbstractContextManager[None]:
-        usual, agent = self.optimizer.step, self._agents[0]
-
-        def step() -> None:
-            assert self._flags is not None
-            before = agent.steps
-            if not self._flags.is_raised(_OUT_OF_MEMORY):
-                with self._flagging_a_full_memory():
-                    usual()
-            if agent.steps == before:
-                agent.skip_step()
-
-        if not self.args.auto_find_batch_size:
-            return contextlib.nullcontext()
-        return replaced(self.optimizer, "step", step)
-
-    def _clip_grad_norm(self, *args: Any, **kwargs: Any) -> Any:
-        is_idle = self._flags and self._flags.is_raised(_OUT_OF_MEMORY)
-        return torch.zeros(()) if is_idle else super()._clip_grad_norm(*args, **kwargs)
-
-    def _raise_if_out_of_memory(self, flags: set[str]) -> None:
-        if _OUT_OF_MEMORY in flags:
-            raise RuntimeError("An agent ran out of memory.")  # Accelerate looks for these words
-
-    # ---- coming back to a job that has gone on
-
-    def _skip_to(self, step: int) -> None:
-        missed, self.state.global_step = step - self.state.global_step, step
-        advance_scheduler(self.lr_scheduler, missed)
-        self._globalstep_last_logged += missed
-        self._initial_global_step += missed
-        self._rejoined_at, self._has_yet_to_find_its_epoch = step, True
-
-    def _epoch_is_open(self, epoch: int) -> bool:
-        return self.state.global_step < (epoch + 1) * self._steps_per_epoch
-
     def _determine_best_metric(self, *args: Any, **kwargs: Any) -> bool:
-        """An agent that has returned lacks the earlier evaluations, so the eldest decides."""
         is_best = super()._determine_best_metric(*args, **kwargs)
-        if self._actc.continues:
-            state, control = self.state, self.control
-            own = [is_best, state.best_metric, state.best_global_step, control.should_training_stop]
-            told = gather_json([self._rejoined_at or 0, [_plain(each) for each in own]])
-            eldest = min(told.values(), key=lambda each: each[0])[1]
-            is_best, state.best_metric, state.best_global_step, control.should_training_stop = (
-                eldest
-            )
-        return is_best
+        return self._run.rejoining.agree_on_the_best(is_best) if self._run else is_best
 
     # ---- the common model, which stays in place from an evaluation or checkpoint to the next step
 
@@ -313,8 +238,8 @@ class ACTCTrainer(Trainer):
 
     def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
         self._held.release()
-        if self._flags and self.args.auto_find_batch_size:
-            self._raise_if_out_of_memory(self._flags.settle())
+        if self._run:
+            self._run.memory.check_at_the_end()
         if not self._is_final:
             deliver_last_steps(self._agents)
             with common_model(self._agents, self.model, keep=True):
@@ -361,7 +286,3 @@ class ACTCTrainer(Trainer):
         if checkpoint is not None:
             own_state.load(Path(checkpoint, own_state.file_name()), self.model, self._agents)
             self._is_final = False
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else value
