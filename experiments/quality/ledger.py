@@ -48,8 +48,10 @@ class Ledger:
 
 def _train(method, workload, settings):
     make_task(workload)  # preparing the text writes a file
-    written = bytes_written()
     untuned = {"overhead": None} if method == WRAP else {}  # or timing would have a say
+    if method == WRAP:  # so does compiling the kernels, the first time
+        Run(method, workload, **settings, **untuned).close()
+    written = bytes_written()
     run = Run(method, workload, **settings, **untuned)
     run.train(workload.steps)
     dist.barrier()
