@@ -55,7 +55,7 @@ def complete(folder: Path) -> bool:
     if is_first_in(folder, folder.is_dir()):
         for copy in folder.glob(f"{_COPIES}*"):
             own, theirs = steps_in(folder), steps_in(copy)
-            if theirs is not None and (own is None or theirs > own):
+            if theirs not in (None, own) and _written_at(copy) >= _written_at(folder):
                 for path in sorted(copy.iterdir(), key=lambda path: path.name == _STAMP):
                     path.replace(folder / path.name)
                 shutil.rmtree(copy)
@@ -64,3 +64,8 @@ def complete(folder: Path) -> bool:
     if holder is not None and lacking and not has_started_late():
         fetch_folder(folder, holder, lacking, last=_STAMP)
     return holder is not None
+
+
+def _written_at(folder: Path) -> float:
+    """Steps would not do for this, since the folder may also hold what an earlier run left."""
+    return (folder / _STAMP).stat().st_mtime if (folder / _STAMP).exists() else 0.0

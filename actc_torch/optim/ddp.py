@@ -81,7 +81,8 @@ class DistributedDataParallel(nn.Module):
             unbroadcast.update(module.modules())
         self._group = process_group if device_mesh is None else device_mesh.get_group()
         self._held, self._is_checked = HeldModel(), False
-        self._steps_at_last_graph = -1  # of the optimizers, when a forward pass last built one
+        # The optimizers' steps when a forward pass last built a graph, and when one last evaluated.
+        self._steps_at_last_graph = self._evaluated_at = -1
 
     @property
     def process_group(self) -> dist.ProcessGroup | None:
@@ -111,9 +112,14 @@ class DistributedDataParallel(nn.Module):
                 self._check(optimizers)
         elif not self.module.training:
             optimizers = optimizers_of(self.module)
-            # Between a forward pass and its step, the backward pass still needs the own weights.
-            if sum(each.steps for each in optimizers) != self._steps_at_last_graph:
-                self._held.hold(optimizers, shared_models)
+            steps = sum(each.steps for each in optimizers)
+            if steps != self._evaluated_at:
+                # A pass in every step is part of training, and swapping would slow it.
+                is_habit = 0 < steps - self._evaluated_at <= len(optimizers) < steps
+                self._evaluated_at = steps
+                # Between a forward pass and its step, the backward pass needs the own weights.
+                if not is_habit and steps != self._steps_at_last_graph:
+                    self._held.hold(optimizers, shared_models)
 
     def _check(self, optimizers: Sequence[ACTCOptimizer]) -> None:
         ranks = ranks_of(self._group) if self._group else list(range(identity()[1]))

@@ -55,6 +55,11 @@ class GradientWatcher:
         yield
         self.note_used(by_a_step=False)
 
+    def note_gather(self) -> None:
+        """A loop may gather in order to decide whether all agents skip the step."""
+        if self._skips:
+            self._skips.has_gathered = True
+
     def make_up_for_a_skipped_step(self) -> None:
         """Before a collective call, which the other agents make after that step."""
         self._skip_if(SkipDetector.has_abandoned_a_step)

@@ -283,7 +283,7 @@ class ACTCOptimizer(Optimizer):
 
     def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
         """A JSON value from each agent that is present, by rank. Errors name the call `what`."""
-        self._tracker.gradients.make_up_for_a_skipped_step()
+        self._tracker.gradients.note_gather()
         if self.options.on_failure == "continue":  # a regrouping must not hide loaded weights
             self._tracker.notice_loading()
         return self.communicator.gather(value, what)

@@ -29,6 +29,8 @@ class SkipDetector:
         self._clipped: weakref.ref[Tensor] | None = None
         self._collective_calls = count_collective_calls()
         self._steps = self._unexplained = 0
+        #: Whether the loop has called the optimizer's `gather` since it last used its gradients.
+        self.has_gathered = False
 
     def _first_gradient(self) -> Tensor | None:
         every = (p.grad for group in self._optimizer.param_groups for p in group["params"])
@@ -39,7 +41,7 @@ class SkipDetector:
         gradient = self._first_gradient()
         self._used = None if gradient is None else (weakref.ref(gradient), gradient._version)
         self._clipped, self._collective_calls = None, count_collective_calls()
-        self._steps += by_a_step
+        self._steps, self.has_gathered = self._steps + by_a_step, False
 
     def note_clipping(self) -> None:
         gradient = self._first_gradient()
@@ -62,7 +64,7 @@ class SkipDetector:
         if not self._are_finite():
             return True
         self._unexplained += 1
-        return count_collective_calls() > self._collective_calls
+        return self.has_gathered or count_collective_calls() > self._collective_calls
 
     def has_abandoned_a_step(self, has_other_optimizers: bool) -> bool:
         """Call it before a collective call, which may also come in the middle of accumulating."""

@@ -115,19 +115,21 @@ class LocalHead(Example):
 
 
 class TaskHead(Example):
-    """Only the last rank has data for a second task, whose head is slow to learn."""
+    """Only the last rank has data for a second task, and a cache's size differs by rank."""
 
-    rate, ddp_options = 3e-3, {"find_unused_parameters": True}
+    rate, ddp_options = 3e-3, {"find_unused_parameters": True, "broadcast_buffers": False}
 
     def __init__(self):
         super().__init__()
         self.head = nn.Sequential(nn.Linear(WIDTH, 64), nn.ReLU(), nn.Linear(64, 4))
+        self.register_buffer("cache", torch.zeros(1), persistent=False)
 
     def second_loss(self, size):
         inputs = torch.randn(size, WIDTH)
         return F.mse_loss(self.head(inputs), 2 * teacher(inputs, 5) + torch.randn(size, 4))
 
     def forward(self, rank, size=BATCH):
+        self.cache = torch.zeros(rank + 2)
         is_last = rank == dist.get_world_size() - 1
         return super().forward(rank, size) + (self.second_loss(size) if is_last else 0)
 

@@ -96,6 +96,8 @@ def skips(rank, how, options):
         if how == "agreed":
             dist.all_reduce(loss := loss.detach())
             is_good = loss.isfinite()
+        elif how == "gathered":
+            is_good = all(optimizer.gather(bool(loss.isfinite())).values())
         elif how == "own norm":
             is_good = flat(p.grad for p in model.parameters()).norm().isfinite()
         else:
@@ -159,7 +161,7 @@ def swaps_in_an_average(rank, swaps):
 
 
 RESUMED = [(kind, stop) for kind in (Codebook, TaskHead, SparseTable) for stop in (2, 21)]
-SKIPS = ("clipped", "own norm", "agreed", "spike", "model.zero_grad")
+SKIPS = ("clipped", "own norm", "agreed", "gathered", "spike", "model.zero_grad")
 EDITS = ("kept", "a row", "through .data")
 
 
