@@ -2,7 +2,7 @@
 
 A subcommand's module has `add_arguments` and `run`, and its docstring is its --help text.
 `shared.py` has the argument types, `hosts.py` the flags that connect several hosts, and
-`progress.py` the progress lines of `actc plan`.
+`progress.py` the progress lines of `actc plan`. `overwriting.py` protects existing files.
 """
 
 import argparse

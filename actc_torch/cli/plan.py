@@ -4,16 +4,18 @@ import argparse
 import json
 import re
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from ..optim.wrapping import choose
 from ..options import Options
 from ..planning import Link, Planner, Prediction, Report, Setting
 from ..topology import Topology, make_topology
-from ..topology.drawing import draw
+from ..topology.drawing import save_drawing
 from ..topology.spec import is_family
 from ..topology.weights import RULES
 from . import shared
+from .overwriting import write_files
 from .progress import showing_progress
 from .shared import size
 
@@ -62,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON")
     add("--draw", type=Path, metavar="FILE", help="draw the graph as .png, .svg or .pdf")
     add("--save", type=Path, metavar="FILE", help="write the graph as .json, .csv, .tsv or .npy")
+    add("--force", action="store_true", help="overwrite those files without asking")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -88,10 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
         report = planner.report(setting, step_seconds, tell)
     if (options.bit_budget or (arguments.auto and step_seconds)) and topology.size > 1:
         report["tuned"] = planner.predict(options, step_seconds or 0.0)
-    if arguments.save:
-        topology.save(arguments.save)
-    if arguments.draw:
-        draw(topology).savefig(arguments.draw, dpi=120)
+    writers = {arguments.save: topology.save, arguments.draw: partial(save_drawing, topology)}
+    write_files({path: write for path, write in writers.items() if path}, arguments.force)
     print(json.dumps(report) if arguments.json else _text(report, topology))
     return 0
 

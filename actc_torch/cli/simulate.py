@@ -1,6 +1,7 @@
 """Simulate strategies on the paper's regression problem, in one process."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..simulation import Regression, decibels
 from ..topology import make_topology
 from ..topology.spec import is_family
 from . import shared
+from .overwriting import move_aside
 from .shared import positive, positive_int
 
 _STRATEGIES = (
@@ -97,6 +99,8 @@ def run(arguments: argparse.Namespace) -> int:
         figure.axes[0].plot(decibels(curve), "k--", linewidth=1, label="actc, predicted")
         figure.axes[0].legend(fontsize="small")
         notes["actc"] = f"; predicted limit {decibels(theory.steady_state(*setting).mean()):.2f} dB"
+    if aside := move_aside(arguments.out, ["msd.csv", "msd.png"]):
+        print(f"Moved the earlier results to {aside}", file=sys.stderr)
     figure.savefig(arguments.out / "msd.png", dpi=120)
     results.to_csv(arguments.out / "msd.csv")
     results.to_tensorboard(arguments.out / "tensorboard")

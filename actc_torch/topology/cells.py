@@ -16,8 +16,28 @@ _BYTE_ORDER_MARKS = {
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _INVISIBLE = "\ufeff\u200b\x1a"
-# A comment (but not a spreadsheet's #N/A), Excel's delimiter hint, or a Markdown fence.
-_NO_DATA = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|sep=.\W*$|```)')
+# Not a spreadsheet's #N/A, a % that is a whole cell, or a path such as //server/share.
+_COMMENT = r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%(?!"?[,;|\t])|//(?![\w.-]+/)|/\*.*\*/\W*$)'
+# A comment, Excel's delimiter hint, or a Markdown fence.
+_NO_DATA = re.compile(rf'{_COMMENT}|\s*"?(sep=.\W*$|```)')
+
+#: Truth values that are nobody's name, as Python, R and spreadsheets in four languages write them.
+BOOLEANS = dict.fromkeys(("true", "wahr", "vrai", "verdadero"), True) | dict.fromkeys(
+    ("false", "falsch", "faux", "falso"), False
+)
+TRUTH = (
+    BOOLEANS
+    | dict.fromkeys(("1", "t", "y", "yes"), True)
+    | dict.fromkeys(("0", "f", "n", "no"), False)
+)
+#: Further ways to mark a link in a matrix, or its absence.
+MARKS = (
+    TRUTH
+    | dict.fromkeys(("x", "\u2713", "\u2714"), True)
+    | dict.fromkeys(
+        ("-", ".", "\u2013", "\u2014", "na", "n/a", "<na>", "nan", "none", "null"), False
+    )
+)
 
 
 class Row(NamedTuple):
@@ -46,7 +66,7 @@ def decode_text(data: bytes) -> str:
 
 
 def split_rows(text: str, tidy: Callable[[list[str]], list[str]]) -> list[Row]:
-    """Detect the delimiter, and return the rows that are neither empty nor # comments.
+    """Detect the delimiter, and return the rows that are neither empty nor comments.
 
     `tidy` rewrites the lines before they are split.
     """
@@ -64,6 +84,15 @@ def split_rows(text: str, tidy: Callable[[list[str]], list[str]]) -> list[Row]:
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num} cannot be read as a table: {error}.") from None
     return [row for row in rows if any(row.cells)]
+
+
+def is_comment(line: str) -> bool:
+    return re.match(_COMMENT, line) is not None
+
+
+def comments_above(text: str) -> list[str]:
+    """The comments among the first lines."""
+    return list(filter(is_comment, _lines(text[:8192])[:40]))
 
 
 def to_number(cell: str) -> float | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .attributes import HEADINGS, as_weight, lowered, weights_among
 from .cells import Row, to_name, to_number
+from .directions import is_two_way
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
 from .tables import read_table
 from .validation import square_matrix
@@ -131,19 +132,18 @@ def _read_edges(document: Document, directed: bool) -> Graph:
     parts = [_edge(item, index) for index, item in enumerate(items, 1)]
     weights = weights_among([attributes for *_, attributes in parts])
     edges = [
-        Edge(source, target, weight, f"edge {index}")
-        for index, ((source, target, _), weight) in enumerate(zip(parts, weights, strict=True), 1)
+        Edge(source, target, weight, f"edge {k}", is_two_way(rest, f"edge {k}"))
+        for k, ((source, target, rest), weight) in enumerate(zip(parts, weights, strict=True), 1)
     ]
-    stated = str(document.get("directed", True)).lower()
-    if stated not in ("true", "false"):
-        raise ValueError(f'"directed" must be true or false, not {stated}.')
+    settings = [document, *(document.get(key) for key in ("graph", "options"))]
+    two_way = any(is_two_way(each, "The graph") for each in settings if isinstance(each, dict))
     names, nodes = _names(document, "names"), _nodes(document)
     ends = {end for edge in edges for end in edge[:2]}
     are_numbers = all(to_number(end) is not None for end in ends)
     if are_numbers and all(to_number(node) is None for node in nodes):  # edges index `nodes`
         names, nodes = names or nodes, []
     agents = nodes if are_numbers else [to_name(name) for name in names] or nodes
-    matrix, found = from_edges(edges, agents, directed and stated == "true", is_ordered=True)
+    matrix, found = from_edges(edges, agents, directed and not two_way, is_ordered=True)
     return matrix, names if names and are_numbers else found
 
 
@@ -177,7 +177,8 @@ def _end(item: Document, role: str) -> Any:
 def _edge(item: Any, index: int) -> tuple[str, str, Document]:
     if isinstance(item, dict):
         item = lowered(item)
-        item = [_end(item, "source"), _end(item, "target"), item]
+        rest = {k: v for k, v in item.items() if k not in HEADINGS["source"] + HEADINGS["target"]}
+        item = [_end(item, "source"), _end(item, "target"), rest]
     if not isinstance(item, list) or len(item) not in (2, 3) or None in item[:2]:
         raise ValueError(f"edge {index} needs a source, a target and perhaps a weight.")
     source, target = (to_name(str(end).strip()) for end in item[:2])

@@ -1,5 +1,6 @@
 """Drawing a communication graph with Matplotlib."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,10 @@ def draw(topology: Topology, axes: Any = None) -> Any:
     axes.set(title=title, xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), aspect="equal")
     axes.set_axis_off()
     return axes.figure
+
+
+def save_drawing(topology: Topology, path: Path) -> None:
+    """The same graph gives the same bytes, since the file has no date and no random ids."""
+    undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(path.suffix.lower())
+    with require("matplotlib", "plot").rc_context({"svg.hashsalt": "actc"}):
+        draw(topology).savefig(path, dpi=120, metadata=undated)

@@ -23,6 +23,7 @@ class Edge(NamedTuple):
     target: str
     weight: float | None
     where: str  # such as "line 7", for messages
+    is_two_way: bool = False  # by the file's own word
 
 
 class TooLargeError(ValueError):
@@ -63,6 +64,9 @@ def from_edges(
                     "Keep one of them."
                 )
             matrix[pair] = weight
+    for edge in (edge for edge in edges if edge.is_two_way):
+        if (back := (rank[edge.target], rank[edge.source])) not in seen:
+            matrix[back] = matrix[back[::-1]]
     left = 1 - matrix.sum(0)
     if weighted and not matrix.diagonal().any() and left.min() > -TOLERANCE:
         np.fill_diagonal(matrix, left * (left > TOLERANCE))  # each agent keeps what is left

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from . import arrays, limits, networks
-from .cells import decode_text, split_rows
+from .cells import comments_above, decode_text, split_rows
 from .comments import plain_lines
 from .documents import FORMAT_VERSION, read_json
 from .edge_lists import Graph
@@ -50,7 +50,7 @@ def _read(path: Path, directed: bool) -> Graph:
         limits.check_json_size(text)
         return read_json(text, directed)
     limits.check_table_size(text)
-    return read_table(split_rows(text, plain_lines), directed)
+    return read_table(split_rows(text, plain_lines), directed, comments_above(text))
 
 
 def write_graph(path: Path, matrix: np.ndarray, names: Sequence[str]) -> None:

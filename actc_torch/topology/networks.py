@@ -10,6 +10,7 @@ from typing import Any
 from .attributes import weights_among
 from .cells import to_name
 from .comments import plain_numbers
+from .directions import is_two_way
 from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges
 from .limits import check_matches
 
@@ -67,8 +68,9 @@ def read_network(text: str, name: str, directed: bool) -> Graph:
     defaults = defaults if isinstance(defaults, dict) else {}
     weights = weights_among([defaults | data for *_, data in listed])
     edges = [
-        Edge(names[a], names[b], weight, f"edge {names[a]}-{names[b]}")
-        for (a, b, _), weight in zip(listed, weights, strict=True)
+        Edge(names[a], names[b], weight, where, is_two_way(defaults | data, where))
+        for (a, b, data), weight in zip(listed, weights, strict=True)
+        for where in [f"edge {names[a]}-{names[b]}"]
     ]
     return from_edges(
         edges, list(names.values()), directed and graph.is_directed(), is_ordered=True

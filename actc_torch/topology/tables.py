@@ -1,13 +1,16 @@
 """Deciding whether a table of cells is an edge list or a weight matrix, and reading it."""
 
+import contextlib
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .attributes import HEADINGS
-from .cells import Row, to_name, to_number
+from .cells import BOOLEANS, MARKS, Row, to_name, to_number
+from .directions import is_two_way, konect_columns, says_two_way
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix, natural_order
 from .families import MAX_AGENTS
 from .validation import check_graph, check_weights
@@ -15,15 +18,58 @@ from .validation import check_graph, check_weights
 _MAX_PREAMBLE = 20
 
 
-def read_table(rows: list[Row], directed: bool) -> Graph:
+class _Ways(NamedTuple):
+    """Which edges are two-way."""
+
+    directed: bool  # False if the user says that all are
+    lines: Container[int] = ()  # of those that the file says are
+
+
+def read_table(rows: list[Row], directed: bool, comments: Sequence[str] = ()) -> Graph:
     if not rows:
         raise ValueError("It is empty. List one edge a line, such as 0,1, or a weight matrix.")
+    above = _split_preamble(rows)[1][0].line
+    titles = [" ".join(row.cells) for row in rows if row.line < above and not _is_header(row)]
+    ways = _Ways(directed, range(rows[-1].line + 1) if says_two_way([*comments, *titles]) else ())
+    if count := konect_columns(comments):
+        edges = [Row(row.line, " ".join(row.cells).split()[:count]) for row in rows]  # tabs or not
+        return _read_edges(edges, ways)
+    try:
+        return _read_rows(rows, ways, BOOLEANS)
+    except ValueError:  # only now, since T, x and NA may be names too
+        with contextlib.suppress(ValueError):
+            marked = _as_numbers(rows, MARKS)
+            if marked != rows and len(rows) in range(len(rows[-1].cells), len(rows[-1].cells) + 3):
+                return _read_rows(marked, ways, {})
+        raise
+
+
+def _as_numbers(rows: list[Row], words: Mapping[str, bool]) -> list[Row]:
+    """Write these words as 1 and 0, except in a first row or column that holds labels."""
+
+    def are_labels(cells: Iterable[str]) -> bool:
+        return any(c and c.lower() not in words and to_number(c) is None for c in cells)
+
+    top = are_labels(rows[0].cells)
+    left = are_labels(row.cells[0] for row in rows[top:])
+    digits = {word: str(int(truth)) for word, truth in words.items()}
+    return rows[:top] + [
+        Row(row.line, row.cells[:left] + [digits.get(c.lower(), c) for c in row.cells[left:]])
+        for row in rows[top:]
+    ]
+
+
+def _is_header(row: Row) -> bool:
+    return {"source", "target"} <= _named_columns(row).keys()
+
+
+def _read_rows(given: list[Row], ways: _Ways, words: Mapping[str, bool]) -> Graph:
+    rows = _as_numbers(given, words)
     if _has_pandas_margins(rows):
-        return _read_edges([Row(row.line, row.cells[1:]) for row in rows[1:]], directed)
+        return _read_edges([Row(row.line, row.cells[1:]) for row in rows[1:]], ways)
     for index, row in enumerate(rows[:_MAX_PREAMBLE]):
-        columns = _named_columns(row)
-        if "source" in columns and "target" in columns:
-            return _read_with_header(row, rows[index + 1 :], columns, directed)
+        if _is_header(row):
+            return _read_with_header(row, rows[index + 1 :], _named_columns(row), ways)
         if matrix := _read_by_labels(row, rows[index + 1 :]):
             return matrix
 
@@ -35,8 +81,8 @@ def read_table(rows: list[Row], directed: bool) -> Graph:
     if width == 4 and not any(row.cells[3:] for row in body[1:]):
         raise ValueError(f"line {body[0].line} has 4 cells, where an edge has 2 or 3.")
     if len(body) > width + 1 or len(body) == 1:
-        return _read_edges(body, directed)
-    return _read_either(body, heading, directed)
+        return _read_edges(body, ways)
+    return _read_either(body, heading, ways)
 
 
 def _has_pandas_margins(rows: list[Row]) -> bool:
@@ -59,9 +105,7 @@ def _named_columns(row: Row) -> dict[str, int]:
     return columns
 
 
-def _read_with_header(
-    header: Row, rows: list[Row], columns: dict[str, int], directed: bool
-) -> Graph:
+def _read_with_header(header: Row, rows: list[Row], columns: dict[str, int], ways: _Ways) -> Graph:
     rows = [row for row in rows if row.cells != header.cells]
     for row in rows:
         if any(row.cells[len(header.cells) :]):
@@ -79,7 +123,13 @@ def _read_with_header(
                 )
     order = [columns[role] for role in HEADINGS if role in columns]
     chosen = [Row(row.line, [_cell(row, index) for index in order]) for row in rows]
-    return _read_edges(chosen, directed)
+    others = {title: index for index, title in enumerate(header.cells) if index not in order}
+    lines = {
+        row.line
+        for row in rows
+        if is_two_way({title: _cell(row, k) for title, k in others.items()}, f"line {row.line}")
+    }
+    return _read_edges(chosen, ways._replace(lines=lines) if lines else ways)
 
 
 def _read_by_labels(header: Row, rows: list[Row]) -> Graph | None:
@@ -140,7 +190,7 @@ def _number(cell: str, line: int) -> float:
     return number
 
 
-def _read_edges(rows: list[Row], directed: bool) -> Graph:
+def _read_edges(rows: list[Row], ways: _Ways) -> Graph:
     edges = []
     for row in rows:
         source, target, weight = (_cell(row, index) for index in range(3))
@@ -150,10 +200,11 @@ def _read_edges(rows: list[Row], directed: bool) -> Graph:
                 "source, a target and perhaps a weight; a matrix is square; a note starts with #."
             )
         number = _number(weight, row.line) if weight else None
-        edges.append(Edge(to_name(source), to_name(target), number, f"line {row.line}"))
-    if directed:
+        ends = to_name(source), to_name(target)
+        edges.append(Edge(*ends, number, f"line {row.line}", row.line in ways.lines))
+    if ways.directed and not any(edge.is_two_way for edge in edges):
         _check_agents_recur(edges)
-    return from_edges(edges, directed=directed)
+    return from_edges(edges, directed=ways.directed)
 
 
 def _check_agents_recur(edges: list[Edge]) -> None:
@@ -227,10 +278,10 @@ def _is_label_row(rows: list[Row]) -> bool:
     return all(labels) and (_counts_up(labels) or all(to_number(x) is None for x in labels))
 
 
-def _read_either(rows: list[Row], heading: list[str], directed: bool) -> Graph:
+def _read_either(rows: list[Row], heading: list[str], ways: _Ways) -> Graph:
     """Read a table small enough to be an edge list or a matrix, whichever gives a valid graph."""
     readers: list[Callable[[], Graph]] = [
-        lambda: _read_edges(rows, directed),
+        lambda: _read_edges(rows, ways),
         lambda: _read_matrix(rows, heading),
     ]
     if any((to_number(cell) or 0) % 1 for row in rows for cell in row.cells[:2]):

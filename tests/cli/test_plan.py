@@ -1,5 +1,6 @@
 """`actc plan`: its arithmetic, its recommendations and its graph files."""
 
+import io
 import json
 import re
 import time
@@ -120,3 +121,22 @@ def test_plan_names_the_uplink_that_is_too_slow(capsys):
     assert "agents [2] by an uplink of" in capsys.readouterr().out
     assert main(["plan", "--link", "1Mbit,2Mbit"]) == 1
     assert "2 rates for 4 agents" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"), [("--save", "a.json"), ("--draw", "a.svg"), ("--draw", "a.pdf")]
+)
+def test_a_file_is_changed_only_with_consent(tmp_path, capsys, monkeypatch, flag, name):
+    def plan(agents, *more):
+        return main(["plan", "--agents", str(agents), flag, str(tmp_path / name), *more])
+
+    assert plan(3) == 0 and plan(3) == 0  # the same bytes again
+    first = (tmp_path / name).read_bytes()
+    assert plan(4) == 1 and "add --force" in capsys.readouterr().err
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdin", answers := io.StringIO("\ny\n"))
+        answers.isatty = lambda: True
+        patch.setattr("sys.stderr.isatty", answers.isatty)
+        assert plan(4) == 1 and (tmp_path / name).read_bytes() == first
+        assert plan(4) == 0 and (tmp_path / name).read_bytes() != first
+    assert plan(3, "--force") == 0 and (tmp_path / name).read_bytes() == first

@@ -22,6 +22,7 @@ def test_the_simulator_runs_drift_correction(capsys, tmp_path):
         return float(re.search(r"actc +(\S+) dB", capsys.readouterr().out)[1])
 
     assert error("--drift-correction") < error() - 3
+    assert (tmp_path / "earlier-1/msd.csv").read_text() != (tmp_path / "msd.csv").read_text()
 
 
 def test_simulate_writes_everything_and_reports_divergence(capsys, tmp_path):
