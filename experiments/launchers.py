@@ -50,7 +50,9 @@ class Launchers:
         while self._is_open:
             if (told := host.exchange(report)) and told.founders:
                 self._told.setdefault(rank, told)
-                report.state, report.continues, report.training = "running", True, 1
+                # Real agents train only once all have started, or one would count as late.
+                if len(self._told) >= told.founders:
+                    report.state, report.continues, report.training = "running", True, 1
             time.sleep(host.pause)
         host.close()
 

@@ -16,6 +16,8 @@ from .inner.step import never_compiled
 
 
 class Listener(Protocol):
+    """An optimizer's side of clipping, which is asked before any gradient is scaled."""
+
     built_at: int
 
     def before_clipping(self, parameters: Sequence[Tensor], norm: Tensor | None) -> Tensor | None:

@@ -56,8 +56,12 @@ class GradientWatcher:
         self.note_used(by_a_step=False)
 
     def note_gather(self) -> None:
-        """A loop may gather in order to decide whether all agents skip the step."""
+        """A loop may gather in order to decide whether all agents skip the step.
+
+        So a gradient that is still there has not been skipped yet, even if it is not finite.
+        """
         if self._skips:
+            self._skip_if(lambda skips, _: skips.has_lost_clipped_gradient)
             self._skips.has_gathered = True
 
     def make_up_for_a_skipped_step(self) -> None:

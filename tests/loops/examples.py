@@ -94,7 +94,7 @@ class LateCodebook(Codebook):
 class LocalHead(Example):
     """Each rank names the classes in its own way, and keeps its last layer to itself."""
 
-    steps = 100
+    steps = 250
 
     def __init__(self):
         super().__init__()

@@ -9,12 +9,12 @@ from tests.loops.examples import EXAMPLES, RECURSIONS, run
 # Further examples of the same kinds, which two agents show as well as four.
 ON_TWO_ONLY = ("LateCodebook", "ClippedSGD", "Clamps", "PrunesOnce", "Rescales")
 CASES = [(n, name) for n in (2, 4) for name in EXAMPLES if n == 2 or name not in ON_TWO_ONLY]
-#: For some examples, the option without which they fail.
+#: For some examples, the option without which they fail, and on how many agents that is shown.
 NEEDED = {
-    "LateCodebook": "broadcast_buffers",
-    "TaskHead": "scale_by_usage",
-    "SparseTable": "scale_by_usage",
-    "UnequalCounts": "clip_jointly",
+    "LateCodebook": ("broadcast_buffers", 2),
+    "TaskHead": ("scale_by_usage", 4),
+    "SparseTable": ("scale_by_usage", 2),
+    "UnequalCounts": ("clip_jointly", 2),
 }
 
 
@@ -24,8 +24,8 @@ def run_all(rank):
     for name in (name for n, name in CASES if n == agents):
         for method, options in ({"DDP": None} | RECURSIONS).items():
             found[name, method] = attempt(run, EXAMPLES[name], rank, options)
-        if agents == 2 and name in NEEDED:
-            options = RECURSIONS["rounds"] | {NEEDED[name]: False}
+        if name in NEEDED and agents == NEEDED[name][1]:
+            options = RECURSIONS["rounds"] | {NEEDED[name][0]: False}
             found[name, "without"] = attempt(run, EXAMPLES[name], rank, options)
     return found
 
@@ -50,5 +50,5 @@ def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(
 
 @pytest.mark.parametrize("name", NEEDED)
 def test_the_example_needs_its_correction(results, name):
-    found = results[2][0]
+    found = results[NEEDED[name][1]][0]
     assert found[name, "without"].value > 1.02 * found[name, "DDP"].value
