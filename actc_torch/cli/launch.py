@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.module:
         job.arguments = ["-m", *words]
     elif words[0] == "train":
-        job = train.as_job(words[1:], job)
+        others = arguments.join or arguments.invite or (arguments.hosts or 1) > 1
+        job = train.as_job(words[1:], job, is_alone=job.agents == 1 and not others)
     elif not Path(words[0]).exists():
         raise ValueError(f"There is no script {words[0]}. Give its path, or `train`.")
     job_arguments = ["--agents-per-host", str(job.agents)] * (job.agents > 1)

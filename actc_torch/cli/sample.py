@@ -5,21 +5,41 @@ import sys
 from pathlib import Path
 
 from ..training import gpt_file
-from .shared import natural, non_negative, positive_int
+from ..training.finetuning.pretrained import SAMPLE_TOKENS, Pretrained
+from ..training.loading import is_pretrained
+from .shared import natural, non_negative, positive, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("run_folder", type=Path, metavar="RUN", help=f"the run's folder, or its {gpt_file.NAME}")
     add("--prompt", default="", metavar="TEXT", help="what to go on from")
-    add("--length", type=positive_int, default=400, metavar="BYTES", help="(default 400)")
+    add("--chat", action="store_true", help="answer the prompt, through the chat template")
+    add(
+        "--length", type=positive_int, metavar="N",
+        help=f"(default 400 bytes, or {SAMPLE_TOKENS} tokens of a fine-tuned model)",
+    )  # fmt: skip
     add("--temperature", type=non_negative, default=0.8, help="0 is greedy (default 0.8)")
+    add("--top-k", type=positive_int, metavar="K", help="draw from the K likeliest tokens")
+    add(
+        "--top-p", type=positive, default=1.0, metavar="P",
+        help="draw from the fewest tokens whose probabilities add up to P",
+    )  # fmt: skip
     add("--seed", type=natural, default=0)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model = gpt_file.load(arguments.run_folder.expanduser())
-    text = model.sample(arguments.prompt, arguments.length, arguments.temperature, arguments.seed)
+    if arguments.top_p > 1:
+        raise ValueError(f"--top-p is a probability, as in 0.9, and not {arguments.top_p:g}.")
+    path, names = arguments.run_folder.expanduser(), ("temperature", "seed", "top_k", "top_p")
+    options = {name: getattr(arguments, name) for name in names}
+    options |= {"length": arguments.length} if arguments.length else {}
+    if is_pretrained(path):
+        text = Pretrained.load(str(path)).sample(arguments.prompt, chat=arguments.chat, **options)
+    elif arguments.chat:
+        raise ValueError(f"--chat needs a fine-tuned model, and {path} holds none. Drop it.")
+    else:
+        text = gpt_file.load(path).sample(arguments.prompt, **options)
     # A barely trained model writes any byte, and a terminal would obey control codes.
     shown = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
     encoding = sys.stdout.encoding or "utf-8"

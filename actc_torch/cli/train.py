@@ -1,4 +1,4 @@
-"""Train a language model or an image classifier on several agents."""
+"""Train or fine-tune a language model, or train an image classifier, on several agents."""
 
 import argparse
 import dataclasses
@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from torch import nn
 
 from .._utils import interrupts
 from .._utils.extras import require
@@ -25,11 +24,10 @@ from ..options import DECLARATIONS, Options
 from ..topology import make_topology
 from ..topology.spec import is_family
 from ..training import gpt
-from ..training.config import DATASETS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig, path_for
-from ..training.corpus import check_text
-from ..training.image_task import load_agent_data
-from ..training.models import make_model
+from ..training.checks import check_flags, check_job
+from ..training.config import DATASETS, FINE_TUNING_DEFAULTS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig
 from ..training.run_folder import check_unused, numbered_run
+from ..training.sources import FORMATS
 from ..training.trainer import Outcome, Trainer
 from ..transport.addresses import parse_address
 from . import shared
@@ -42,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--agents",
         type=positive_int,
         metavar="N",
-        help="how many (default 4, or the graph's)",
+        help="how many (default 4, or the graph's; to fine-tune, one for each GPU)",
     )
     add("--max-restarts", type=natural, metavar="N", help="(default 0, or 10 with continue)")
     add(
@@ -58,7 +56,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_options(group, *flags)
 
     add = parser.add_argument_group("data").add_argument
-    add("--text", metavar="PATH", help="a text file or a folder of them; {agent} is the rank")
+    add(
+        "--text",
+        metavar="PATH",
+        help="text, JSONL, CSV or Parquet, or a folder; {agent} is the rank",
+    )
+    add("--column", metavar="NAME", help="of a table, or PROMPT,ANSWER (default: recognised)")
+    add("--format", choices=FORMATS, help="of all the files (default: recognised)")
     add("--encoding", metavar="NAME", help="of the text, such as cp1251 (default: recognised)")
     add("--dataset", choices=DATASETS, help="(default digits, or what --data-dir holds)")
     add("--data-dir", metavar="DIR", help="IDX files, CIFAR-10 or images; {agent} is the rank")
@@ -69,23 +73,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("training").add_argument
     add(
         "--model",
-        help=f"for text: gpt (default), gpt:{{{','.join(gpt.SIZES)}}} or "
+        help="for text: a Hugging Face model's name or folder to fine-tune, "
+        f"gpt (default), gpt:{{{','.join(gpt.SIZES)}}} or "
         "gpt:WIDTH,LAYERS,HEADS,CONTEXT; "
         "for images: mlp (default), mlp:1024,512, cnn, resnet18, ...",
     )
+    add(
+        "--lora", type=positive_int, nargs="?", const=16, metavar="RANK",
+        help="fine-tune only low-rank adapters (default rank 16)",
+    )  # fmt: skip
+    add(
+        "--context",
+        type=positive_int,
+        metavar="TOKENS",
+        help="to fine-tune (default 256; chats 1024)",
+    )
     add("--optimizer", choices=OPTIMIZERS, help="(default sgd; adamw for text)")
-    add("--lr", type=positive, help="peak (default 0.05; Adam: 0.001, or 0.4 / width for text)")
+    add(
+        "--lr", type=positive,
+        help="peak (default 0.05; Adam: 0.001; gpt: 0.4 / width; fine-tuning: 5e-5; LoRA: 2e-4)",
+    )  # fmt: skip
     add("--momentum", type=non_negative, help="of SGD (default 0.9)")
     add("--share-moments", type=positive_int, metavar="STEPS", help="average Adam's this often")
-    add("--weight-decay", type=non_negative, help="(default 0; 0.1 for text)")
-    add("--batch-size", type=positive_int, metavar="N", help="per agent (default 64; 16 for text)")
-    add("--epochs", type=positive, help="(default for images 2, but at least 400 steps)")
-    add("--steps", type=positive_int, help="instead of --epochs (default for text: by model size)")
+    add("--weight-decay", type=non_negative, help="(default 0; 0.1 for gpt)")
+    add(
+        "--batch-size", type=positive_int, metavar="N",
+        help="per agent (default 64; 16 for gpt; 4 to fine-tune)",
+    )  # fmt: skip
+    add("--accumulate", type=positive_int, metavar="N", help="batches in a step (default 1)")
+    add("--bf16", action="store_true", help="compute in bfloat16")
+    add("--gradient-checkpointing", action="store_true", help="recompute activations, for memory")
+    add("--epochs", type=positive, help="(default for images 2; to fine-tune, 1 to 3)")
+    add("--steps", type=positive_int, help="instead of --epochs (default for gpt: by model size)")
 
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="(default runs/DATASET-MODEL-N)")
     add("--resume", action="store_true", help="from --out, or from the latest such run")
-    add("--checkpoint-every", type=positive_int, metavar="STEPS", help="(default a tenth of all)")
+    add("--eval-every", type=positive_int, metavar="STEPS", help="(default a tenth of all)")
+    add(
+        "--checkpoint-every", "--save-every", type=positive_int, metavar="STEPS",
+        help="(default a tenth of all, and at most 1000)",
+    )  # fmt: skip
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -123,6 +151,8 @@ def _ineffective_flags(
         yield "--momentum", f"with {config.optimizer}: it is SGD's"
     if arguments.image_size and (not config.data_dir or config.dataset not in (None, "folder")):
         yield "--image-size", "on this data: it is for a folder of images"
+    if config.gradient_checkpointing and config.text is None:
+        yield "--gradient-checkpointing", "on a classifier: it is for language models"
     if arguments.feedback_form and not (config.auto or arguments.error_feedback):
         yield "--feedback-form", "without --error-feedback"
 
@@ -135,53 +165,17 @@ def _config(arguments: argparse.Namespace) -> TrainConfig:
     if "bit_budget" in options:  # it asks for a choice of all the other options
         given["auto"] = True
     if "text" in given:
-        given = TEXT_DEFAULTS | given
+        is_pretrained = not gpt.is_gpt(given.get("model", "gpt"))
+        given = TEXT_DEFAULTS | (FINE_TUNING_DEFAULTS if is_pretrained else {}) | given
     config = TrainConfig(**given, actc=options)
-    _check_kind_of_data(config)
-    if config.steps and config.epochs:
-        raise ValueError("Give --steps or --epochs, not both.")
-    if config.has_own_data and config.dirichlet:
-        raise ValueError("--dirichlet divides shared data; it cannot be used with local data.")
-    counts_epochs = not config.steps and (config.text is None or config.epochs)
-    if config.has_own_data and arguments.on_failure == "continue" and counts_epochs:
-        raise ValueError(
-            "With local data, an agent that rejoins cannot count epochs. Give --steps."
-        )
+    check_flags(config)
     return config
-
-
-def _check_kind_of_data(config: TrainConfig) -> None:
-    if config.text is None:
-        if gpt.is_gpt(config.model) or config.encoding:
-            raise ValueError("--model gpt and --encoding are for text. Add --text PATH.")
-    elif not config.text:
-        raise ValueError("--text is empty. Give the path of a text file or a folder.")
-    elif config.dataset or config.data_dir or config.dirichlet:
-        raise ValueError(
-            "--dataset, --data-dir and --dirichlet are for images; drop them, or --text. For a "
-            "text of its own on each agent, write {agent} in its path."
-        )
-    elif not gpt.is_gpt(config.model):
-        raise ValueError(f"--model {config.model} is not for text. Use --model gpt.")
-    else:
-        gpt.parse_size(config.model)
-
-
-def _check_data_and_model(config: TrainConfig, agents: int) -> tuple[str, nn.Module]:
-    """Return the data's name and the model, or raise the error that every agent would meet."""
-    if config.text is None:
-        data = load_agent_data(config, 0)
-        return data.name, make_model(config.model, data.shape, len(data.classes))
-    size = gpt.parse_size(config.model)
-    for path in dict.fromkeys(path_for(config.text, agent) for agent in range(agents)):
-        check_text(path, config.encoding)
-    with torch.device("meta"):
-        return config.text, gpt.GPT(size)
 
 
 def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     graph, forwarded = config.actc.get("topology", Options.topology), list(arguments.argv)
-    agents = arguments.agents or (4 if is_family(graph) else len(make_topology(graph)))
+    usual = max(torch.cuda.device_count(), 1) if config.is_fine_tuning else 4
+    agents = arguments.agents or (usual if is_family(graph) else len(make_topology(graph)))
     if arguments.store:
         return supervisor.run_here(_job(forwarded, 1, arguments.max_restarts))
 
@@ -194,12 +188,9 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     if config.out is None:
         forwarded += ["--out", str(numbered_run(config, config.resume))]
     else:
-        check_unused(config.out, config.resume)
+        check_unused(config.out, config.resume, config.is_fine_tuning)
     with interrupts.exit_on_interrupt():
-        name, model = _check_data_and_model(config, agents)
-    size = sum(parameter.numel() for parameter in model.parameters())
-    print(f"Training {config.model} ({size:,} parameters) on {name}, {agents} agents", flush=True)
-    del model
+        print(check_job(config, range(agents), is_alone=agents == 1), flush=True)
     is_on_cpu = config.device == "cpu" or not torch.cuda.is_available()
     if agents > 1 and is_on_cpu:  # agents on a GPU never use these kernels
         with interrupts.exit_on_interrupt():
@@ -214,8 +205,8 @@ def _job(words: list[str], agents: int, max_restarts: int | None, host: int | No
     return Job(["-m", "actc_torch", "train", *words], agents, max_restarts, host, True)
 
 
-def as_job(words: list[str], given: Job) -> Job:
-    """Build the job for `actc launch train`. Bad arguments fail here, before waiting for hosts."""
+def as_job(words: list[str], given: Job, is_alone: bool) -> Job:
+    """Build the job for `actc launch train`. Bad input fails here, before waiting for hosts."""
     parser = argparse.ArgumentParser(prog="actc launch train", allow_abbrev=False)
     add_arguments(parser)
     arguments = parser.parse_args(words)
@@ -223,7 +214,9 @@ def as_job(words: list[str], given: Job) -> Job:
         raise ValueError(
             "actc launch serves the store and deals the ranks. Drop --store and --agent."
         )
-    _config(arguments)
+    if (config := _config(arguments)).text:
+        with interrupts.exit_on_interrupt():
+            check_job(config, [None] * given.agents, is_alone)
     restarts = arguments.max_restarts if given.max_restarts is None else given.max_restarts
     return _job(words, given.agents, restarts, given.host)
 
@@ -239,7 +232,8 @@ def _report(outcome: Outcome) -> int:
         if outcome.loss is None:
             print(f"Test accuracy   {outcome.accuracy:.2%} after {outcome.steps} steps")
         else:
-            print(f"Validation loss {outcome.loss:.3f} nats per byte after {outcome.steps} steps")
+            loss = f"{outcome.loss:.3f} nats per {outcome.unit}"
+            print(f"Validation loss {loss} after {outcome.steps} steps")
         if stats["bytes_sent"]:
             total, plain = stats["bytes_total"], stats["bytes_uncompressed"]
             print(
@@ -247,9 +241,13 @@ def _report(outcome: Outcome) -> int:
                 f"of it in rounds, against {shared.size(plain)} uncompressed "
                 f"({plain / total:.1f}x less)"
             )
-        print(f"Averaged model  {folder / 'model.pt'}")
+        if outcome.unit == "token":
+            print(f"Model folder    {folder}")
+        else:
+            print(f"Averaged model  {folder / 'model.pt'}")
         if outcome.loss is not None:
-            print(f"Sample from it  {_command('actc')} sample {shlex.quote(str(folder))}")
+            chat = " --chat --prompt Hello" * outcome.has_chats
+            print(f"Sample from it  {_command('actc')} sample {shlex.quote(str(folder))}{chat}")
         else:
             print(f"Predict with it {_command('actc')} predict {shlex.quote(str(folder))} IMAGE")
         charts = shlex.quote(str(folder / "tensorboard"))

@@ -393,6 +393,15 @@ class ACTCCommunicator(AgentStatus):
             "broadcast()", lambda group: transfers.broadcast_bytes(group, data, root)
         )
 
+    def write_record(self, name: str, value: Any) -> None:
+        """Leave a JSON value for agents that join later, whose `gather` reaches nobody at first."""
+        if self.world_size > 1:
+            self._coordinator.membership.write_record(name, value)
+
+    def read_record(self, name: str) -> Any:
+        """What `write_record` left under that name, or None."""
+        return self._coordinator.membership.read_record(name)
+
     # ---- saving and loading
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """The secret that `--invite` makes. It is kept until the job ends, so that the host can return."""
 
 import contextlib
-import os
 import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._utils.cache import cache_folder
 from .._utils.hashing import fingerprint
 
 
@@ -13,8 +13,7 @@ class Invitation:
     """The secret of the job that these words start from the current folder."""
 
     def __init__(self, words: Sequence[str]) -> None:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        self._path = cache / "actc" / "secrets" / fingerprint([str(Path.cwd()), *words])
+        self._path = cache_folder() / "secrets" / fingerprint([str(Path.cwd()), *words])
 
     def secret(self) -> str:
         """The one that was made before, or else a new one of 128 bits."""

@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .gpt import parse_size
+from .gpt import is_gpt, parse_size
+from .sources import Reading
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10", "folder")
 OPTIMIZERS = ("sgd", "adam", "adamw")
 #: The defaults that the command line uses with --text, in place of `TrainConfig`'s.
 TEXT_DEFAULTS = {"model": "gpt", "optimizer": "adamw", "weight_decay": 0.1, "batch_size": 16}
+#: And those for a pretrained model, in place of both.
+FINE_TUNING_DEFAULTS = {"weight_decay": 0.0, "batch_size": 4}
 
 
 def path_for(pattern: str, agent: int) -> Path:
@@ -44,13 +47,38 @@ class TrainConfig:
     auto: bool = False  # `wrap` chooses what `actc` leaves out
     text: str | None = None  # in place of images; "{agent}" as in `data_dir`
     encoding: str | None = None
+    column: str | None = None  # of a table, or "PROMPT,ANSWER"
+    format: str | None = None
+    context: int | None = None  # tokens, for a pretrained model
+    lora: int | None = None  # the adapters' rank
+    accumulate: int = 1  # batches in a step
+    bf16: bool = False
+    gradient_checkpointing: bool = False
+    eval_every: int | None = None
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        """Whether `model` names a pretrained language model, by its folder or on the hub."""
+        is_default = self.model == TrainConfig.model  # with a text, that means the smallest GPT
+        return self.text is not None and not (is_gpt(self.model) or is_default)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.encoding, self.column, self.format)
+
+    @property
+    def step_size(self) -> int:
+        """The examples of one agent in one step."""
+        return self.batch_size * self.accumulate
 
     @property
     def learning_rate(self) -> float:
         if self.lr is not None:
             return self.lr
         if self.optimizer == "sgd":
-            return 0.05
+            return 1e-3 if self.is_fine_tuning else 0.05
+        if self.is_fine_tuning:
+            return 2e-4 if self.lora else 5e-5
         return 1e-3 if self.text is None else 0.4 / parse_size(self.model).width
 
     @property

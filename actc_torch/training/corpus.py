@@ -2,8 +2,6 @@
 
 import bisect
 import itertools
-import math
-import os
 import tempfile
 import warnings
 import weakref
@@ -14,11 +12,10 @@ from typing import IO, NamedTuple
 import torch
 from torch import Tensor
 
-from ..compression.randomness import message_seed
-from .text_files import WESTERN, NotTextError, as_utf8, find_encoding, is_plain_utf8, looks_western
-
-_HELD_OUT_EVERY = 20  # windows
-_GOLDEN = (math.sqrt(5) - 1) / 2
+from .order import Order
+from .records import Chat
+from .sources import Reading, Source, find_sources
+from .text_files import as_utf8, is_plain_utf8
 
 
 class _Part(NamedTuple):
@@ -29,75 +26,31 @@ class _Part(NamedTuple):
     size: int
 
 
-def files_under(path: Path) -> list[Path]:
-    """List `path` if it is a file, or else the files under it that are not hidden, by name."""
-    if path.is_file():
-        return [path]
-    if not path.is_dir():
-        raise ValueError(f"--text {path} is neither a file nor a folder. Check the path.")
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    found, visited = [], set()
-    for folder, folders, names in os.walk(path, onerror=fail, followlinks=True):
-        visited.add(Path(folder).resolve())
-        folders[:] = [
-            name for name in sorted(folders)
-            if not name.startswith(".") and Path(folder, name).resolve() not in visited
-        ]  # fmt: skip
-        found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
-    return [file for file in found if file.is_file()]
-
-
-def check_text(path: Path, encoding: str | None = None) -> None:
-    """Raise ValueError if `path` has no text file. Only the start of each file is read."""
-    refusals = []
-    for file in files_under(path):
-        try:
-            find_encoding(file, encoding)
-            return
-        except NotTextError as error:
-            refusals.append(error)
-    raise _no_text(path, refusals)
-
-
-def _no_text(path: Path, refusals: list[NotTextError]) -> ValueError:
-    if path.is_file():
-        return refusals[0]
-    cause = refusals[0] if refusals else "Put text files in it."
-    return ValueError(f"The folder {path} holds no text. {cause}")
-
-
 class Corpus:
     """The text files under a path, concatenated and served as training and validation windows.
 
     Plain UTF-8 files are read in place. Other files are read from a temporary converted copy.
+    A table's texts are put there with a blank line after each.
 
     Window i is `context + 1` bytes from byte `i * context`. Every twentieth is held out.
     """
 
-    def __init__(self, path: Path, context: int, encoding: str | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        context: int,
+        encoding: str | None = None,
+        column: str | None = None,
+        format: str | None = None,
+    ) -> None:
         self._context = context
         self._copy: IO[bytes] | None = None
-        self._guessed: list[Path] = []
-        self._parts: list[_Part] = []
-        refusals = []
-        for file in files_under(path):
-            try:
-                self._parts.append(self._open_part(file, encoding))
-            except NotTextError as error:
-                refusals.append(error)
-        if not self._parts:
-            raise _no_text(path, refusals)
-        if refusals:
-            _warn(f"Skipping {len(refusals)} files in {path}. The first: {refusals[0]}")
-        if self._guessed:
-            _warn(
-                f"Reading {len(self._guessed)} file(s) as {WESTERN} (Western European), since "
-                f"they are not UTF-8; the first is {self._guessed[0]}. If that is wrong, give "
-                "--encoding."
-            )
+        sources = find_sources(path, Reading(encoding, column, format))
+        for remark in sources.remarks:
+            _warn(remark)
+        if sources.held_out:
+            _warn(f"Leaving out {sources.held_out[0].path}, which is named as a test set.")
+        self._parts = [self._open_part(source) for source in sources.training]
         self._starts = [0, *itertools.accumulate(part.size for part in self._parts)]
         self.size = self._starts[-1]
         windows = (self.size - 1) // context
@@ -106,23 +59,16 @@ class Corpus:
                 f"{path} holds {self.size} bytes of text, and this model needs at least "
                 f"{2 * context + 1}. Give more text, or a model with a shorter context."
             )
-        self.held_out = math.ceil(windows / _HELD_OUT_EVERY)
-        self.trainable = windows - self.held_out
-        # Steps of this length visit every window once, and any few of them lie far apart.
-        strides = itertools.count(round(_GOLDEN * self.trainable))
-        self._stride = next(s for s in strides if math.gcd(s, self.trainable) == 1)
+        self._order = Order(windows)
+        self.held_out, self.trainable = self._order.held_out, self._order.trainable
 
-    def _open_part(self, file: Path, stated: str | None) -> _Part:
-        encoding = find_encoding(file, stated)
-        try:
-            if encoding == "utf-8" and is_plain_utf8(file):
-                return _Part(file, 0, file.stat().st_size)
-            return self._convert(file, encoding)
-        except UnicodeError:
-            if stated or encoding != "utf-8" or not looks_western(file):
-                raise
-        self._guessed.append(file)
-        return self._convert(file, WESTERN)
+    def _open_part(self, source: Source) -> _Part:
+        file = source.path
+        if source.format != "text":
+            return self._convert(file, _documents_in(source))
+        if source.encoding == "utf-8" and is_plain_utf8(file):
+            return _Part(file, 0, file.stat().st_size)
+        return self._convert(file, as_utf8(file, source.encoding))
 
     def _converted(self) -> IO[bytes]:
         if self._copy is None:
@@ -130,11 +76,11 @@ class Corpus:
             weakref.finalize(self, self._copy.close)
         return self._copy
 
-    def _convert(self, file: Path, encoding: str) -> _Part:
+    def _convert(self, file: Path, blocks: Iterable[bytes]) -> _Part:
         copy = self._converted()
         offset = copy.tell()
         try:
-            copy.writelines(as_utf8(file, encoding))
+            copy.writelines(blocks)
             copy.flush()
         except OSError as error:
             raise OSError(
@@ -166,21 +112,22 @@ class Corpus:
         return data.view(-1, length + 1).long()
 
     def batch(self, first: int, count: int, seed: int) -> Tensor:
-        """Return `count` training windows, from position `first` of an endless shuffled order.
-
-        Each epoch of that order holds every training window once.
-        """
-        indices = []
-        for position in range(first, first + count):
-            epoch, place = divmod(position, self.trainable)
-            index = (place * self._stride + message_seed(seed, 0, epoch)) % self.trainable
-            indices.append(index + index // (_HELD_OUT_EVERY - 1) + 1)
-        return self._windows(indices)
+        """Return `count` training windows, from position `first` of an endless shuffled order."""
+        return self._windows(self._order.training(first, count, seed))
 
     def validation(self, limit: int) -> Tensor:
         """At most `limit` held-out windows, spread evenly over the text."""
-        count = min(limit, self.held_out)
-        return self._windows(k * self.held_out // count * _HELD_OUT_EVERY for k in range(count))
+        return self._windows(self._order.validation(limit))
+
+
+def _documents_in(source: Source) -> Iterator[bytes]:
+    for record in source.records():
+        if isinstance(record, Chat):
+            raise ValueError(
+                f"{record.place} is a chat, and --model gpt has no chat template. Fine-tune a "
+                "pretrained model, or name one column of plain text with --column."
+            )
+        yield record.encode() + b"\n\n"
 
 
 def _read_at(file: IO[bytes], offset: int, count: int) -> bytes:

@@ -39,12 +39,16 @@ def _has_images(folder: Path) -> bool:
 
 
 def _role(folder: Path, is_exact: bool = False) -> str | None:
-    """The split that a folder's name suggests: "train", "test", "validation" or None.
+    return split_named(folder.name, is_exact)
+
+
+def split_named(name: str, is_exact: bool = False) -> str | None:
+    """The split that a name suggests: "train", "test", "validation" or None.
 
     Training, seg_train and train2017 all give "train". `is_exact` accepts only names of one word,
     because a class may be called "test tube".
     """
-    words = re.findall("[a-z]+", folder.name.lower())
+    words = re.findall("[a-z]+", name.lower())
     for role, pattern in _ROLES.items():
         found = [re.fullmatch(f"({pattern})(set|data|images)?", word) for word in words]
         if any(found) and not (is_exact and len(words) > 1):

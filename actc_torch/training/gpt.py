@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 BYTES = 256
 BETAS, MAX_GRADIENT_NORM = (0.9, 0.95), 1.0
@@ -83,6 +84,9 @@ class GPT(nn.Module):
     The output layer shares its weights with the embedding.
     """
 
+    #: Whether the backward pass computes each block's activations again, to save their memory.
+    recomputes = False
+
     def __init__(self, size: GPTSize) -> None:
         super().__init__()
         self.size = size
@@ -96,7 +100,9 @@ class GPT(nn.Module):
     def forward(self, text: Tensor) -> Tensor:
         """From bytes [batch, position] to scores for the next one, [batch, position, 256]."""
         x = self.embedding(text) + self.positions.weight[: text.shape[1]]
-        return F.linear(self.norm(self.blocks(x)), self.embedding.weight)
+        for block in self.blocks:
+            x = checkpoint(block, x, use_reentrant=False) if self.recomputes else block(x)
+        return F.linear(self.norm(x), self.embedding.weight)
 
     def loss(self, windows: Tensor) -> Tensor:
         """The cross-entropy, in nats per byte, of each window's bytes after the first."""
@@ -104,7 +110,13 @@ class GPT(nn.Module):
 
     @torch.no_grad()
     def sample(
-        self, prompt: str = "", length: int = 400, temperature: float = 0.8, seed: int = 0
+        self,
+        prompt: str = "",
+        length: int = 400,
+        temperature: float = 0.8,
+        seed: int = 0,
+        top_k: int | None = None,
+        top_p: float = 1.0,
     ) -> str:
         """Return `prompt` followed by `length` sampled bytes. A temperature of 0 is greedy."""
         generator, device = torch.Generator().manual_seed(seed % 2**63), self.norm.weight.device
@@ -113,23 +125,33 @@ class GPT(nn.Module):
             scores = self(torch.tensor([text[-self.size.context :]], device=device))[0, -1].cpu()
             if temperature:
                 chances = ((scores.double() - scores.max()) / temperature).softmax(0)
+                chances = keep_likeliest(chances, top_k, top_p)
                 text.append(int(torch.multinomial(chances, 1, generator=generator)))
             else:
                 text.append(int(scores.argmax()))
         return bytes(text[1:]).decode(errors="replace")
 
 
+def keep_likeliest(chances: Tensor, top_k: int | None, top_p: float) -> Tensor:
+    """Keep the `top_k` largest chances, and of those the fewest that hold the share `top_p`."""
+    kept, places = chances.topk(min(top_k or len(chances), len(chances)))
+    if top_p < 1:
+        kept = kept * (kept.cumsum(0) - kept < top_p * kept.sum())
+    return torch.zeros_like(chances).scatter(0, places, kept)
+
+
 def decay_groups(model: nn.Module) -> list[dict[str, Any]]:
     """Parameter groups in which the norms' gains and biases are spared weight decay."""
-    matrices = [p for p in model.parameters() if p.dim() > 1]
-    vectors = [p for p in model.parameters() if p.dim() == 1]
-    return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+    trained = [p for p in model.parameters() if p.requires_grad]
+    matrices, vectors = [p for p in trained if p.dim() > 1], [p for p in trained if p.dim() <= 1]
+    groups: list[dict[str, Any]] = [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+    return [group for group in groups if group["params"]]
 
 
-def warm_up_and_decay(step: int, total: int) -> float:
+def warm_up_and_decay(step: int, total: int, parts: int = 5) -> float:
     """The learning rate as a fraction of its peak: a linear warm-up, then a linear decay to 0.
 
-    The warm-up takes a fifth of the steps, but at most `_LONGEST_WARM_UP`.
+    The warm-up takes one of so many `parts` of the steps, but at most `_LONGEST_WARM_UP`.
     """
-    warm_up = min(total / 5, _LONGEST_WARM_UP)
+    warm_up = min(total / parts, _LONGEST_WARM_UP)
     return min((step + 1) / warm_up, (total - step) / (total - warm_up), 1.0)

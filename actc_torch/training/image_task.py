@@ -1,6 +1,7 @@
 """The image classification task of `actc train`."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -62,17 +63,17 @@ class ImageTask(Task):
     def schedule(self, step: int, total: int) -> float:
         return 1 - step / total
 
-    def backward(self, step: int, size: int) -> Tensor:
+    def losses(self, step: int, size: int) -> Iterator[Tensor]:
         config, examples = self.config, self.data.train
         chosen = self.resized(
-            lambda seed: batch_at(step, self.shard, config.batch_size, seed, self.agent),
+            lambda seed: batch_at(step, self.shard, config.step_size, seed, self.agent),
             config.seed,
             size,
         )
-        scores = self.model(examples.images(chosen).to(self.device))
-        loss = F.cross_entropy(scores, examples.labels[chosen].to(self.device))
-        loss.backward()
-        return loss.detach()
+        for part, share in self.batches(chosen):
+            with self.precision():
+                scores = self.model(examples.images(part).to(self.device))
+            yield share * F.cross_entropy(scores.float(), examples.labels[part].to(self.device))
 
     def export(self, folder: Path) -> None:
         super().export(folder)

@@ -8,6 +8,16 @@ from torch import Tensor, nn
 from .._utils.extras import require
 
 
+def is_classifier(name: str) -> bool:
+    """Whether `make_model` knows the name."""
+    if name.partition(":")[0] in ("mlp", "cnn"):
+        return True
+    if "/" in name:  # importing torchvision takes seconds
+        return False
+    zoo = require("torchvision.models", "train")
+    return name in zoo.list_models(module=zoo)
+
+
 def make_model(name: str, shape: tuple[int, int, int], classes: int) -> nn.Module:
     """`mlp`, `mlp:1024,512`, `cnn`, or an untrained torchvision classifier such as `resnet18`."""
     kind, _, widths = name.partition(":")

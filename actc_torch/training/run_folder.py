@@ -10,6 +10,7 @@ from ..optim.checkpoint import has_checkpoints
 from ..optim.optimizer import ACTCOptimizer
 from . import classifier, gpt_file
 from .config import TrainConfig
+from .finetuning import exporting
 
 RUNS = Path("runs")
 _EXPORTS = ("model.pt", gpt_file.NAME, classifier.DESCRIPTION, classifier.WEIGHTS)
@@ -19,7 +20,8 @@ _UNFINISHED, _FINISHED = "unfinished", "finished"
 def _numbered(config: TrainConfig) -> tuple[str, list[int]]:
     data = config.dataset or ("data" if config.data_dir else "digits")
     data = data if config.text is None else "text"
-    stem = re.sub(r"[^\w-]+", "-", f"{data}-{config.model}")
+    model = Path(config.model).name if config.is_fine_tuning else config.model
+    stem = re.sub(r"[^\w-]+", "-", f"{data}-{model}")
     suffixes = (path.name.removeprefix(f"{stem}-") for path in RUNS.glob(f"{stem}-*"))
     return stem, sorted(int(suffix) for suffix in suffixes if suffix.isdecimal())
 
@@ -31,16 +33,17 @@ def numbered_run(config: TrainConfig, latest: bool) -> Path:
     return RUNS / f"{stem}-{max(newest, 1) if latest else newest + 1}"
 
 
-def check_unused(folder: Path, resuming: bool = False) -> None:
+def check_unused(folder: Path, resuming: bool = False, is_fine_tuning: bool = False) -> None:
     """Raise ValueError if a run in `folder` would overwrite an earlier run or another model.
 
     A run saves a checkpoint before its model, so a model without a checkpoint is not from this
     trainer.
     """
+    exports = _EXPORTS + exporting.NAMES * is_fine_tuning
     if has_checkpoints(folder / "checkpoints"):
         if not resuming:
             raise ValueError(f"{folder} already holds a run. Add --resume, or pick another --out.")
-    elif taken := [name for name in _EXPORTS if os.path.lexists(folder / name)]:
+    elif taken := [name for name in exports if os.path.lexists(folder / name)]:
         raise ValueError(
             f"{folder / taken[0]} would be overwritten. Move it, or pick another --out."
         )
@@ -86,7 +89,7 @@ def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, 
     is_known, _, name, _ = max(reports.values())
     resuming = is_known or rejoined or any(report[3] for report in reports.values())
     folder = config.out or Path(name)
-    check_unused(folder, resuming)
+    check_unused(folder, resuming, config.is_fine_tuning)
     folder.mkdir(parents=True, exist_ok=True)
     _write_marker(config, folder, _UNFINISHED)
     return folder, resuming

@@ -1,7 +1,8 @@
 """The interface between the training loop and what it trains, with helpers that tasks share."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,19 @@ class Task(ABC):
     score_tag: str  # the TensorBoard tag for the score that `evaluate` returns
     examples: int  # in one epoch over the data that this agent can read
     classes: tuple[str, ...] = ()
+    unit = ""  # of a language model's loss, which is in nats per unit
+    max_gradient_norm: float | None = None
+    counts_epochs = True  # whether `default_steps` depends on the data
+    #: Whether agents whose data has another `digest` are simply taken to have their own.
+    may_differ, digest = False, ""
+    has_chats = False
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         self.config, self.agent, self.agents = config, agent, agents
+        self.has_own_data = config.has_own_data
+        self.tokens = 0  # that this agent has trained on
+        self.settings: dict[str, Any] = {}  # that all agents must share, by the user's name for it
+        self.remarks: list[str] = []  # on the data
 
     @property
     def device(self) -> torch.device:
@@ -48,8 +59,35 @@ class Task(ABC):
         """The learning rate at `step`, as a fraction of its peak."""
 
     @abstractmethod
+    def losses(self, step: int, size: int) -> Iterator[Tensor]:
+        """For each batch of a step of `size` examples, its share of the step's mean loss."""
+
     def backward(self, step: int, size: int) -> Tensor:
         """Leave the gradients of `size` examples in the model, and return their loss."""
+        losses = []
+        for loss in self.losses(step, size):
+            loss.backward()
+            losses.append(loss.detach())
+        return torch.stack(losses).sum()
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """The context for a forward pass."""
+        if self.config.bf16:
+            return torch.autocast(self.device.type, torch.bfloat16)
+        return contextlib.nullcontext()
+
+    def position(self, step: int) -> tuple[int, int, int]:
+        """Where this agent's examples begin in an endless order, their count, and its seed."""
+        config, is_own = self.config, self.has_own_data
+        index = step if is_own else step * self.agents + self.agent
+        seed = config.seed + self.agent * is_own  # copies of one text then differ
+        return index * config.step_size, config.step_size, seed
+
+    def batches(self, examples: Tensor) -> list[tuple[Tensor, float]]:
+        """A step's examples in `accumulate` even batches, each with its share of them."""
+        # BatchNorm needs two examples, which a slow agent's smaller step may not have for each.
+        count = min(self.config.accumulate, max(len(examples) // min(self.config.batch_size, 2), 1))
+        return [(part, len(part) / len(examples)) for part in examples.tensor_split(count)]
 
     @staticmethod
     def resized(batch: Callable[[int], Tensor], seed: int, size: int) -> Tensor:
@@ -69,6 +107,14 @@ class Task(ABC):
     def illustrate(self, charts: Any, step: int) -> None:  # noqa: B027
         """Log anything beyond the score, such as sample text, to the SummaryWriter `charts`."""
 
+    def explain_memory(self) -> str:
+        """What to change if the device runs out of memory."""
+        return "Try a smaller --batch-size with --accumulate, or --bf16."
+
+    def checkpointed(self) -> tuple[nn.Module, Any]:
+        """The module that a checkpoint holds, and a hash of any weights that it leaves out."""
+        return self.model, None
+
     def export(self, folder: Path) -> None:
         # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
         partial = folder / f"model-{self.agent}.partial"
@@ -77,9 +123,15 @@ class Task(ABC):
 
     def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer) -> Tensor:
         """Select the held-out examples that this agent scores: all its own, or a share."""
-        if self.config.has_own_data or optimizer.communicator.is_late:
+        if self.has_own_data or optimizer.communicator.is_late:
             return held_out
         return held_out[optimizer.members.index(optimizer.rank) :: len(optimizer.members)]
+
+    def pooled_loss(self, optimizer: ACTCOptimizer, total: float, count: int) -> float:
+        """Collective. Agents with texts of their own count equally, as they do in training."""
+        if self.has_own_data:
+            return pooled_mean(optimizer, total / count, 1)
+        return pooled_mean(optimizer, total, count)
 
 
 def pooled_mean(optimizer: ACTCOptimizer, total: float, count: int) -> float:

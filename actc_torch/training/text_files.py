@@ -1,13 +1,29 @@
 """Detecting a text file's encoding, and converting the file to UTF-8 with line feeds."""
 
+import bz2
 import codecs
+import contextlib
+import gzip
 import io
+import lzma
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 WESTERN = "cp1252"  # Windows' superset of Latin-1
 
+#: The table format that each suffix stands for. Only files of these may be compressed.
+TABLE_SUFFIXES = {
+    ".jsonl": "json",
+    ".ndjson": "json",
+    ".json": "json",
+    ".csv": "csv",
+    ".tsv": "csv",
+}
+
+_DECOMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _BLOCK = 2**20  # bytes read at a time
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -31,9 +47,28 @@ class NotTextError(ValueError):
     """A file that was given as training text is empty or binary."""
 
 
+def suffix_of(path: Path) -> str:
+    """The suffix that names the format, which is ".csv" for notes.CSV.gz."""
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    return inner if suffix in _DECOMPRESSORS and inner in TABLE_SUFFIXES else suffix
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    if suffix_of(path) == path.suffix.lower():
+        with path.open("rb") as file:
+            yield file
+        return
+    with _DECOMPRESSORS[path.suffix.lower()](path) as file:
+        try:
+            yield file
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{path} cannot be unpacked ({error}). Copy it again.") from None
+
+
 def find_encoding(path: Path, stated: str | None = None) -> str:
     """Return the encoding in the file's byte-order mark, else `stated`, else the likeliest one."""
-    with path.open("rb") as file:
+    with _opened(path) as file:
         head = file.read(_BLOCK)
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
@@ -77,7 +112,7 @@ def as_utf8(path: Path, encoding: str) -> Iterator[bytes]:
     """Yield the file as blocks of UTF-8. Bad bytes raise a UnicodeError that names their line."""
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
     line = 1
-    with path.open("rb") as file:
+    with _opened(path) as file:
         while True:
             block = file.read(_BLOCK)
             try:
@@ -104,13 +139,35 @@ def is_plain_utf8(path: Path) -> bool:
         return same and not file.read(1)
 
 
-def looks_western(path: Path) -> bool:
+def verify_encoding(path: Path, stated: str | None = None) -> str:
+    """Like `find_encoding`, but it reads the whole file, and guesses `WESTERN` if UTF-8 fails."""
+    encoding = find_encoding(path, stated)
+    try:
+        for _ in as_utf8(path, encoding):
+            pass
+    except UnicodeError:
+        if stated or encoding != "utf-8" or not _looks_western(path):
+            raise
+        return WESTERN
+    return encoding
+
+
+def first_lines(path: Path, stated: str | None, count: int) -> list[str]:
+    """The first lines that are not blank, for telling the format. The last may be cut short."""
+    encoding = find_encoding(path, stated)
+    with _opened(path) as file:
+        text = file.read(_BLOCK).decode(encoding, "replace").lstrip("\ufeff")
+    return [line for line in re.split("[\r\n]", text, maxsplit=10 * count) if line.strip()][:count]
+
+
+def _looks_western(path: Path) -> bool:
     """Whether the file looks like Latin-1: bytes above 127 are rare, isolated and never UTF-8."""
-    high = crowded = 0
-    with path.open("rb") as file:
+    high = crowded = size = 0
+    with _opened(path) as file:
         while block := file.read(_BLOCK):
             if not block.decode("utf-8", "ignore").isascii():
                 return False
             runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", block)]
             high, crowded = high + sum(runs), crowded + sum(run for run in runs if run > 2)
-    return crowded <= 0.1 * high and high <= 0.2 * path.stat().st_size
+            size += len(block)
+    return crowded <= 0.1 * high and high <= 0.2 * size

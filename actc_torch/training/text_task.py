@@ -3,18 +3,19 @@
 import functools
 import math
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..cluster.rendezvous import count_founders
 from ..optim.optimizer import ACTCOptimizer
 from . import gpt, gpt_file
 from .config import TrainConfig, path_for
 from .corpus import Corpus
-from .task import Task, optimizer_for, pooled_mean
+from .task import Task, optimizer_for
 
 _VALIDATION_BYTES, _SAMPLE_BYTES = 2**16, 200
 _BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) found best
@@ -23,17 +24,19 @@ _BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) fou
 class TextTask(Task):
     """One agent's view of a text corpus, with a GPT that is scored by its validation loss."""
 
-    score_tag = "validation/loss"
+    score_tag, unit, max_gradient_norm = "validation/loss", "byte", gpt.MAX_GRADIENT_NORM
+    counts_epochs = False
     model: gpt.GPT
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         super().__init__(config, agent, agents)
         assert config.text is not None
         size, path = gpt.parse_size(config.model), path_for(config.text, agent)
-        self.corpus = Corpus(path, size.context, config.encoding)
+        self.corpus = Corpus(path, size.context, *config.reading)
         self.name, self.examples = path.resolve().name, self.corpus.trainable
         torch.manual_seed(config.seed)
         self.model = gpt.GPT(size)
+        self.model.recomputes = config.gradient_checkpointing
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return optimizer_for(self.config, gpt.decay_groups(self.model), gpt.BETAS)
@@ -41,37 +44,31 @@ class TextTask(Task):
     def default_steps(self, per_epoch: float) -> int:
         """Derive the step count from the model's size, since an epoch of text has any length."""
         wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
-        per_step = count_founders() * self.config.batch_size * self.model.size.context
+        per_step = count_founders() * self.config.step_size * self.model.size.context
         return max(1000, wanted // per_step)
 
     def schedule(self, step: int, total: int) -> float:
         return gpt.warm_up_and_decay(step, total)
 
-    def backward(self, step: int, size: int) -> Tensor:
-        config = self.config
-        batch_index = step if config.has_own_data else step * self.agents + self.agent
-        seed = config.seed + self.agent * config.has_own_data  # copies of one text then differ
-        batch = functools.partial(
-            self.corpus.batch, batch_index * config.batch_size, config.batch_size
-        )
-        loss = self.model.loss(self.resized(batch, seed, size).to(self.device))
-        loss.backward()
-        nn.utils.clip_grad_norm_(self.model.parameters(), gpt.MAX_GRADIENT_NORM)
-        return loss.detach()
+    def losses(self, step: int, size: int) -> Iterator[Tensor]:
+        first, usual, seed = self.position(step)
+        windows = self.resized(functools.partial(self.corpus.batch, first, usual), seed, size)
+        self.tokens += size * self.model.size.context
+        for part, share in self.batches(windows):
+            yield share * self._loss(part)
+
+    def _loss(self, windows: Tensor) -> Tensor:
+        with self.precision():
+            return self.model.loss(windows.to(self.device))
 
     @torch.no_grad()
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
-        """Collective: the validation loss, in nats per byte.
-
-        Agents with texts of their own count equally, as they do in training.
-        """
+        """Collective: the validation loss, in nats per byte."""
         held_out = self.corpus.validation(math.ceil(_VALIDATION_BYTES / self.model.size.context))
-        windows = self.own_part(held_out, optimizer).to(self.device)
+        windows = self.own_part(held_out, optimizer)
         parts = windows.split(self.config.batch_size) if len(windows) else ()
-        total = sum(self.model.loss(part).item() * len(part) for part in parts)
-        if self.config.has_own_data:
-            return pooled_mean(optimizer, total / len(windows), 1)
-        return pooled_mean(optimizer, total, len(windows))
+        total = sum(self._loss(part).item() * len(part) for part in parts)
+        return self.pooled_loss(optimizer, total, len(windows))
 
     def illustrate(self, charts: Any, step: int) -> None:
         text = self.model.sample(length=_SAMPLE_BYTES, seed=self.config.seed)

@@ -5,25 +5,28 @@ import math
 import os
 import signal
 import sys
-import threading
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch.nn.utils import clip_grad_norm_, get_total_norm
 
-from .._utils.extras import require
 from .._utils.signals import STOPS
-from ..cluster.rendezvous import count_founders, identity
+from ..cluster.rendezvous import identity
 from ..engine.statistics import Stats
-from ..errors import GraphSplitError, MismatchError
+from ..errors import CheckpointError, GraphSplitError, MismatchError
 from ..optim.checkpoint import load_checkpoint, save_checkpoint
 from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..topology.drawing import draw
+from .agreement import SAME_CLASSES, agree_on_steps
 from .config import TrainConfig
+from .finetuning.task import FineTuningTask
 from .image_task import ImageTask, count_correct, load_agent_data
+from .progress import Progress
 from .run_folder import choose_folder, mark_finished
 from .task import make_inner_optimizer
 from .text_task import TextTask
@@ -31,7 +34,6 @@ from .text_task import TextTask
 __all__ = ["Outcome", "Trainer", "count_correct", "load_agent_data", "make_inner_optimizer"]
 
 _EVALUATIONS = 10
-_LOG_EVERY = 10
 _PRECISION = 0.005  # of the averages that are only scored; the one that is saved is exact
 
 
@@ -46,10 +48,12 @@ class Outcome:
     #: A classifier's test accuracy. None if the run was stopped early.
     accuracy: float | None = None
     stopped_by: int | None = None  # the signal that this agent got
-    #: A language model's validation loss in nats per byte. None if the run was stopped early.
+    #: A language model's validation loss in nats per `unit`. None if the run was stopped early.
     loss: float | None = None
     #: Whether this agent prints the result, which one does on each host.
     reports: bool = False
+    unit: str = ""  # "byte" or "token"
+    has_chats: bool = False  # in this agent's data
 
 
 class Trainer:
@@ -59,7 +63,8 @@ class Trainer:
         self.config = config
         agent, agents = identity()
         self.device = _pick_device(config.device)
-        self.task = task = (ImageTask if config.text is None else TextTask)(config, agent, agents)
+        kind = FineTuningTask if config.is_fine_tuning else TextTask if config.text else ImageTask
+        self.task = task = kind(config, agent, agents)
         if isinstance(task, ImageTask):
             self.data, self.shard = task.data, task.shard
         self.model = task.model.to(self.device)
@@ -70,20 +75,13 @@ class Trainer:
         is_tuned = (
             config.auto and optimizer.options.overhead is not None and optimizer.options.tuned
         )
-        self._balance = optimizer.communicator.balance(config.batch_size) if is_tuned else None
-        self.total = self._agree_on_steps()
-        if (
-            isinstance(task, ImageTask)
-            and task.data.source
-            and (self.is_lead or config.has_own_data)
-        ):
-            print(task.data.summary(), flush=True)
+        self._balance = optimizer.communicator.balance(config.step_size) if is_tuned else None
+        self.total = agree_on_steps(task, optimizer)
+        self._describe_data()
         self.folder, resuming = choose_folder(config, optimizer)
+        self._checkpointed, self._frozen = task.checkpointed()
         if resuming:
-            found = load_checkpoint(self.folder / "checkpoints", self.model, optimizer)
-            if self.reports and not optimizer.communicator.rejoined:
-                start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
-                print(f"Resuming {self.folder} {start}", file=sys.stderr)
+            self._resume()
         self.charts = optimizer.log_to(self.folder / "tensorboard").writer
         self._signal: int | None = None
 
@@ -106,36 +104,27 @@ class Trainer:
         except MismatchError as error:
             if not (config.has_own_data and self.task.classes):
                 raise
-            raise MismatchError(f"{error} {_SAME_CLASSES}") from None
+            raise MismatchError(f"{error} {SAME_CLASSES}") from None
 
-    def _agree_on_steps(self) -> int:
-        config, optimizer, task = self.config, self.optimizer, self.task
-        schedule = [config.steps, config.epochs, config.batch_size, config.checkpoint_every]
-        schedule.append(config.share_moments)
-        reports = optimizer.gather([task.examples, task.classes, schedule])
-        first_count, classes, first_schedule = next(iter(reports.values()))
-        for agent, report in reports.items():
-            if report[1] != classes:
-                odd = sorted(set(classes) ^ set(report[1]))
-                raise MismatchError(f"Agent {agent} differs in the classes {odd}. {_SAME_CLASSES}")
-            if report[2] != first_schedule:
-                raise MismatchError(
-                    f"Agent {agent} has other --steps, --epochs, --batch-size, "
-                    "--checkpoint-every or --share-moments. Give all agents the same."
-                )
-            if report[0] != first_count and config.text and not config.has_own_data:
-                raise MismatchError(
-                    f"Agent {agent} finds another text at {config.text}. If each agent has its "
-                    "own, add --local-data."
-                )
-        if config.steps is not None:
-            return config.steps
-        own = config.has_own_data
-        examples = sum(report[0] for report in reports.values()) if own else task.examples
-        per_epoch = examples / (config.batch_size * count_founders())
-        if config.epochs is None:
-            return task.default_steps(per_epoch)
-        return max(1, math.floor(config.epochs * per_epoch))
+    def _describe_data(self) -> None:
+        task = self.task
+        if isinstance(task, ImageTask) and task.data.source and (self.is_lead or task.has_own_data):
+            print(task.data.summary(), flush=True)
+        if task.has_own_data and not self.config.has_own_data and self.reports:
+            print("The agents' data differs, so each trains on all of its own.", flush=True)
+        for remark in task.remarks if self.reports or self.config.has_own_data else ():
+            warnings.warn(remark, RuntimeWarning, stacklevel=1)
+
+    def _resume(self) -> None:
+        found = load_checkpoint(self.folder / "checkpoints", self._checkpointed, self.optimizer)
+        if found and found.extra != self._frozen:
+            raise CheckpointError(
+                f"The run in {self.folder} adapted other weights than {self.config.model} has now. "
+                "Resume it with the --model and --bf16 that it began with, or pick another --out."
+            )
+        if self.reports and not self.optimizer.communicator.rejoined:
+            start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
+            print(f"Resuming {self.folder} {start}", file=sys.stderr)
 
     def run(self) -> Outcome:
         try:
@@ -144,12 +133,15 @@ class Trainer:
         except GraphSplitError as error:
             self._save()
             raise GraphSplitError(f"{error} A checkpoint is in {self.folder}.") from None
+        except torch.OutOfMemoryError:
+            raise ValueError(f"The GPU is out of memory. {self.task.explain_memory()}") from None
         optimizer = self.optimizer
         if score is not None:
             mark_finished(self.config, self.folder)
         accuracy, loss = (score, None) if self.config.text is None else (None, score)
         position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
         outcome = Outcome(*position, accuracy, self._signal, loss, self.reports)
+        outcome.unit, outcome.has_chats = self.task.unit, self.task.has_chats
         optimizer.close()
         return outcome
 
@@ -169,25 +161,16 @@ class Trainer:
     def _train(self) -> float | None:
         """Run the loop, and return the final score, or None if the run was stopped early."""
         optimizer, total = self.optimizer, self.total
-        evaluate_every = math.ceil(total / _EVALUATIONS)
-        save_every = self.config.checkpoint_every or min(evaluate_every, 1000)
+        tenth = math.ceil(total / _EVALUATIONS)
+        evaluate_every = self.config.eval_every or tenth
+        save_every = self.config.checkpoint_every or min(tenth, 1000)
         precision = _PRECISION if self.config.auto else None
         if self.is_lead:
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
-        tqdm = require("tqdm", "train").tqdm
-        tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed agent would leak
-        bar = tqdm(
-            total=total, initial=optimizer.steps, unit="step", disable=not self.reports,
-            mininterval=0.2 if sys.stderr.isatty() else 10, desc=self.task.name,
-        )  # fmt: skip
-        with bar:
+        with Progress(self.task, self.charts, optimizer.steps, total, self.reports) as progress:
             while optimizer.steps < total:
-                loss = self._step()
+                self._step(progress)
                 step = optimizer.steps
-                bar.update(step - bar.n)
-                if step % _LOG_EVERY == 0:
-                    self.charts.add_scalar("train/loss", loss.item(), step)
-                    bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
                 stopping = optimizer.should_stop
                 if self.config.share_moments and step % self.config.share_moments == 0:
                     optimizer.share_moments()
@@ -205,20 +188,27 @@ class Trainer:
             self.task.export(self.folder)
             return self._evaluate()
 
-    def _step(self) -> torch.Tensor:
+    def _step(self, progress: Progress) -> None:
         optimizer, step = self.optimizer, self.optimizer.steps
         if optimizer.world_size != self.task.agents:
             self.task.split_among(optimizer.world_size)
         # Rate and batch follow from the step count, which is all that a rejoined agent is told.
+        rate = self.config.learning_rate * self.task.schedule(step, self.total)
         for group in optimizer.param_groups:
-            group["lr"] = self.config.learning_rate * self.task.schedule(step, self.total)
+            group["lr"] = rate
         optimizer.zero_grad()
-        size = self._balance.draw(step)[optimizer.rank] if self._balance else self.config.batch_size
-        loss = self.task.backward(step, size)
-        if self._balance and (step + 1) % _LOG_EVERY == 0:
-            self.charts.add_scalar("tuning/batch_size", size, step + 1)
+        size = self._balance.draw(step)[optimizer.rank] if self._balance else self.config.step_size
+        loss, is_reported = self.task.backward(step, size), progress.is_due(step + 1)
+        if self.task.max_gradient_norm:
+            norm = clip_grad_norm_(self.model.parameters(), self.task.max_gradient_norm)
+        elif is_reported:
+            norm = get_total_norm([p.grad for p in self.model.parameters() if p.grad is not None])
         optimizer.step()
-        return loss
+        if is_reported:
+            progress.report(optimizer.steps, loss, rate, norm)
+            if self._balance:
+                self.charts.add_scalar("tuning/batch_size", size, optimizer.steps)
+        progress.advance_to(optimizer.steps)
 
     def _evaluate(self) -> float:
         score, step = self.task.evaluate(self.optimizer), self.optimizer.steps
@@ -229,10 +219,8 @@ class Trainer:
 
     def _save(self) -> None:
         self.charts.flush()
-        save_checkpoint(self.folder / "checkpoints", self.model, self.optimizer)
-
-
-_SAME_CLASSES = "With local data, all agents need the same class folders; some may be empty."
+        folder = self.folder / "checkpoints"
+        save_checkpoint(folder, self._checkpointed, self.optimizer, extra=self._frozen)
 
 
 def _pick_device(name: str) -> torch.device:

@@ -10,6 +10,7 @@ import os
 import time
 from abc import ABC, abstractmethod
 from pathlib import Path
+from typing import Any
 
 from ...errors import ACTCError, MismatchError
 from ...transport import farewells, make_endpoint
@@ -61,6 +62,13 @@ class Membership(ABC):
 
     def poll(self) -> None:  # noqa: B027
         """Raise PeerError if the agents have to regroup before this round."""
+
+    def write_record(self, name: str, value: Any) -> None:  # noqa: B027
+        """Keep a JSON value in the store, if agents may join later."""
+
+    def read_record(self, name: str) -> Any:
+        """What a member has kept under that name, or None."""
+        return None
 
     @abstractmethod
     def _make_watchdog(self) -> Watchdog: ...

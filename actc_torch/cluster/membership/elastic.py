@@ -3,17 +3,19 @@
 When an epoch breaks, every live member checks in again, and one of them draws up the next roster.
 """
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
 from ...errors import MembershipError, PeerError
-from ...transport import farewells
+from ...transport import farewells, secret
 from ...transport.base import Reply, Transport
 from ..heartbeats.heartbeat import StorePolicy
 from ..heartbeats.roster import Roster
 from ..rendezvous import MUST_MATCH, Rendezvous
+from ..store import StoreClient
 from ..watchdog import HeartbeatWatchdog, Watchdog
 from .base import Membership
 
@@ -83,6 +85,20 @@ class ElasticMembership(Membership):
                 yield from answer(request[1])
 
         self.endpoint.serve(answer_if_named)
+
+    def write_record(self, name: str, value: Any) -> None:
+        with contextlib.suppress(OSError, RuntimeError):  # a reader copes with its absence
+            self._open_store().write(f"record/{name}", value)
+
+    def read_record(self, name: str) -> Any:
+        with contextlib.suppress(OSError, RuntimeError):
+            return self._open_store().read([f"record/{name}"])[0].value
+        return None
+
+    def _open_store(self) -> StoreClient:
+        """A client of its own, since the heartbeat's serves one call at a time."""
+        store = self._rendezvous.open_store(self._timeout, private=True)
+        return StoreClient(store, secret.own_key())
 
     def regroup(self, may_apply: bool = True) -> bool:
         """Leave the current epoch if there is one, and enter the next that has this agent.

@@ -1,0 +1,170 @@
+"""Loading a causal language model and its tokenizer from a folder, and sampling text from it."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from ..._utils.extras import require
+from . import hub
+
+SAMPLE_TOKENS = 100
+_LOCAL = {"local_files_only": True, "trust_remote_code": False}
+
+
+def transformers() -> ModuleType:
+    module = require("transformers", hub.EXTRA)
+    module.logging.set_verbosity_error()  # each agent would repeat its remarks and bars
+    module.logging.disable_progress_bar()
+    return module
+
+
+@contextlib.contextmanager
+def _explaining(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # safetensors and tokenizers raise plain ones
+        if "trust_remote_code" in str(error):
+            raise ValueError(f"{what} {_NEEDS_CODE}") from None
+        reason = " ".join(str(error).split())[:300]
+        raise ValueError(
+            f"{what} cannot be loaded ({reason}). Copy or download it again."
+        ) from None
+
+
+_NEEDS_CODE = (
+    "needs Python code of its own, which is never run. Use a model that Transformers itself "
+    "implements, or upgrade Transformers."
+)
+
+
+def load_config(name: str, folder: Path) -> Any:
+    """Raises ValueError unless it is a causal language model that can be trained as it is."""
+    library, fields = transformers(), hub.read_json(folder / hub.CONFIG)
+    if (kind := fields.get("model_type")) not in library.CONFIG_MAPPING:
+        unknown = f"has the type {kind!r}, which Transformers lacks. Upgrade Transformers."
+        raise ValueError(f"{name} {_NEEDS_CODE if 'auto_map' in fields else unknown}")
+    if fields.get("quantization_config"):
+        raise ValueError(f"{name} is quantized. Give the model that it was made from.")
+    with _explaining(f"The configuration of {name}"):
+        config = library.AutoConfig.from_pretrained(folder, **_LOCAL)
+    is_encoder = type(config) in library.MODEL_FOR_MASKED_LM_MAPPING and not (
+        getattr(config, "is_decoder", False) or getattr(config, "causal", False)
+    )
+    is_causal = type(config) in library.MODEL_FOR_CAUSAL_LM_MAPPING
+    if is_encoder or config.is_encoder_decoder or not is_causal:
+        raise ValueError(
+            f"{name} ({kind}) is no causal language model. Give one that predicts the next "
+            "token, such as distilbert/distilgpt2."
+        )
+    # These may name code on the hub.
+    config._attn_implementation = config._experts_implementation = None
+    vars(config).pop("auto_map", None)
+    return config
+
+
+def load_tokenizer(name: str, folder: Path) -> Any:
+    with _explaining(f"The tokenizer of {name}"):
+        tokenizer = transformers().AutoTokenizer.from_pretrained(folder, **_LOCAL)
+    # Without its files, a tokenizer loads with only its special tokens.
+    if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
+        raise ValueError(f"{name} has no tokenizer. Save one there with its save_pretrained().")
+    return tokenizer
+
+
+def load_model(name: str, folder: Path, config: Any, dtype: torch.dtype) -> Any:
+    hub.fetch_weights(name, folder)
+    library = transformers()
+    with _explaining(name):
+        model, report = library.AutoModelForCausalLM.from_pretrained(
+            folder, config=config, dtype=dtype, use_safetensors=True, output_loading_info=True,
+            **_LOCAL,
+        )  # fmt: skip
+    if missing := sorted(report["missing_keys"]):
+        raise ValueError(
+            f"{name} lacks {len(missing)} weights of a language model, such as {missing[0]}. "
+            "They would be random. Give a model that was saved with its output layer."
+        )
+    try:
+        model.generation_config.validate(strict=True)
+    except ValueError:  # saving would refuse it, after all the training
+        model.generation_config = library.GenerationConfig.from_model_config(model.config)
+    return model
+
+
+def longest_context(config: Any) -> int | None:
+    longest = getattr(config.get_text_config(), "max_position_embeddings", None)
+    return longest if isinstance(longest, int) and longest > 0 else None
+
+
+def opening_tokens(tokenizer: Any) -> list[int]:
+    """What the tokenizer puts before a text, which is its BOS token or nothing."""
+    first = tokenizer("a")["input_ids"][:1]
+    return first if first == [tokenizer.bos_token_id] else []
+
+
+@dataclass
+class Pretrained:
+    """A causal language model of Transformers, with its tokenizer."""
+
+    model: Any
+    tokenizer: Any
+
+    @classmethod
+    def load(cls, name: str) -> "Pretrained":
+        """From a folder, or from the Hugging Face hub."""
+        folder = hub.find_settings(name)
+        model = load_model(name, folder, load_config(name, folder), torch.float32)
+        return cls(model.eval(), load_tokenizer(name, folder))
+
+    def sample(
+        self,
+        prompt: str = "",
+        length: int = SAMPLE_TOKENS,
+        temperature: float = 0.8,
+        seed: int = 0,
+        top_k: int | None = None,
+        top_p: float = 1.0,
+        chat: bool = False,
+    ) -> str:
+        """Return `prompt` and at most `length` more tokens. With `chat`, return the answer to it.
+
+        The text ends early at the model's end token, or where its context is full.
+        """
+        tokens, device = self._encode(prompt, chat), self.model.device
+        room = (longest_context(self.model.config) or len(tokens) + length) - len(tokens)
+        if room < 1:
+            raise ValueError(f"The prompt's {len(tokens)} tokens fill the context. Shorten it.")
+        stated = self.model.generation_config.eos_token_id
+        ends = [*(stated if isinstance(stated, list) else [stated]), self.tokenizer.eos_token_id]
+        chance = {"temperature": temperature, "top_k": top_k or 0, "top_p": top_p}
+        inputs = torch.tensor([tokens], device=device)
+        with torch.random.fork_rng(
+            [] if device.type == "cpu" else [device], device_type=device.type
+        ):
+            torch.manual_seed(seed % 2**63)
+            written = self.model.generate(
+                input_ids=inputs, attention_mask=torch.ones_like(inputs), num_beams=1,
+                max_new_tokens=min(length, room), do_sample=temperature > 0, use_cache=True,
+                eos_token_id=[end for end in ends if end is not None] or None,
+                repetition_penalty=1.0, **(chance if temperature else {}),
+            )  # fmt: skip
+        shown = written[0, len(tokens) if chat else 0 :]
+        return self.tokenizer.decode(shown, skip_special_tokens=True)
+
+    def _encode(self, prompt: str, chat: bool) -> list[int]:
+        tokenizer, opening = self.tokenizer, opening_tokens(self.tokenizer)
+        if chat:
+            if not tokenizer.chat_template:
+                raise ValueError("This model has no chat template. Drop --chat.")
+            question, opening = [{"role": "user", "content": prompt}], []
+            prompt = tokenizer.apply_chat_template(
+                question, add_generation_prompt=True, tokenize=False
+            )
+        tokens = opening + tokenizer(prompt, add_special_tokens=False)["input_ids"]
+        # In training, a text follows the end token of the one before it.
+        return tokens or [tokenizer.eos_token_id or 0]

@@ -1,0 +1,172 @@
+"""The fine-tuning task of `actc train --model NAME --text PATH`."""
+
+import math
+import os
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..._utils.extras import require
+from ..._utils.hashing import fingerprint
+from ...engine.copying import listing
+from ...optim.optimizer import ACTCOptimizer
+from .. import gpt
+from ..config import TrainConfig, path_for
+from ..task import Task, optimizer_for
+from . import chats, exporting, hub, memory, pretrained
+from .tokenizing import Contexts
+from .tokens import IGNORED, Tokens, describe_tokenizer
+
+_CONTEXTS = Contexts(text=256, chat=1024)
+_VALIDATION_TOKENS, _FEWEST_VALIDATION_EXAMPLES, _SAMPLE_TOKENS = 2**14, 32, 40
+_EPOCHS, _MOST_STEPS = 3, 1000  # unless one epoch takes more
+
+
+class Preparation:
+    """What a host needs before it meets the others. Anything that is wrong raises ValueError."""
+
+    def __init__(self, config: TrainConfig, agents_here: int, is_alone: bool) -> None:
+        self._config, name = config, config.model
+        self._agents_here, self._is_alone = agents_here, is_alone
+        self._folder = hub.find_settings(name)
+        self._model_config = pretrained.load_config(name, self._folder)
+        self.tokenizer = pretrained.load_tokenizer(name, self._folder)
+        longest = pretrained.longest_context(self._model_config) or math.inf
+        if config.context and config.context > longest:
+            raise ValueError(f"{name} reads at most {longest} tokens. Give a shorter --context.")
+        self._contexts = Contexts(*(config.context or int(min(n, longest)) for n in _CONTEXTS))
+
+    def check_memory(self, length: int = 1, may_warn: bool = False) -> None:
+        """For examples of that `length`. Without one, it checks that the model alone fits."""
+        needs = memory.estimate(self._config, self._model_config, length, self._is_alone)
+        memory.check_fit(self._config, needs, self._agents_here, may_warn)
+
+    def tokens(self, agent: int) -> Tokens:
+        config = self._config
+        assert config.text is not None
+        path = path_for(config.text, agent)
+        tokens = Tokens(path, config.reading, self.tokenizer, self._contexts)
+        rows = getattr(self._model_config.get_text_config(), "vocab_size", math.inf)
+        if tokens.summary.highest >= rows:
+            raise ValueError(
+                f"The tokenizer of {config.model} gives the token {tokens.summary.highest}, and "
+                f"the model has only {rows}. Use the tokenizer that belongs to the model."
+            )
+        return tokens
+
+    def model(self) -> Any:
+        config = self._config
+        # Trained weights stay in float32, which would else round their small steps away.
+        dtype = torch.bfloat16 if config.lora and config.bf16 else torch.float32
+        model = pretrained.load_model(config.model, self._folder, self._model_config, dtype)
+        if config.gradient_checkpointing:
+            if not model.supports_gradient_checkpointing:
+                raise ValueError(f"{config.model} has no gradient checkpointing. Drop that flag.")
+            model.activation_checkpointing_enable()
+        torch.manual_seed(config.seed)  # all agents then start with the same adapters
+        return (_with_lora(model, config) if config.lora else model).train()
+
+
+def _with_lora(model: Any, config: TrainConfig) -> Any:
+    peft, rank = require("peft", hub.EXTRA), config.lora or 0
+    is_transposed = any(type(module).__name__ == "Conv1D" for module in model.modules())
+    settings = peft.LoraConfig(
+        r=rank, lora_alpha=2 * rank, target_modules="all-linear", fan_in_fan_out=is_transposed,
+        task_type="CAUSAL_LM",
+    )  # fmt: skip
+    local = Path(config.model).expanduser()
+    model.name_or_path = str(local.resolve()) if local.is_dir() else config.model
+    return peft.get_peft_model(model, settings)
+
+
+class FineTuningTask(Task):
+    """One agent's data, with a pretrained model that is scored by its validation loss."""
+
+    score_tag, unit, max_gradient_norm = "validation/loss", "token", 1.0
+    may_differ = True
+    model: Any
+
+    def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
+        super().__init__(config, agent, agents)
+        assert config.text is not None
+        here = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        prepared = Preparation(config, here, agents == 1)
+        self._tokenizer, self._data = prepared.tokenizer, prepared.tokens(agent)
+        summary = self._data.summary
+        prepared.check_memory(summary.longest)
+        self.name = path_for(config.text, agent).resolve().name
+        self.examples, self.digest = self._data.order.trainable, summary.digest
+        self.has_chats, self.remarks = summary.has_chats, summary.remarks
+        if self.has_chats:
+            chats.give_template(self._tokenizer)
+        self.settings = {"tokenizer": describe_tokenizer(self._tokenizer)}
+        self.model = prepared.model()
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return optimizer_for(self.config, gpt.decay_groups(self.model))
+
+    def checkpointed(self) -> tuple[nn.Module, Any]:
+        """Under LoRA a checkpoint has the adapters, and only a hash of the frozen weights."""
+        if not self.config.lora:
+            return self.model, None
+        named = dict(self.model.named_parameters())
+        frozen = {name: p for name, p in named.items() if not p.requires_grad}
+        adapters = nn.ParameterList(p for p in named.values() if p.requires_grad)
+        return adapters, fingerprint(listing(frozen, is_quick=True))
+
+    def default_steps(self, per_epoch: float) -> int:
+        return math.ceil(max(per_epoch, min(_EPOCHS * per_epoch, _MOST_STEPS)))
+
+    def schedule(self, step: int, total: int) -> float:
+        return gpt.warm_up_and_decay(step, total, parts=10)
+
+    def losses(self, step: int, size: int) -> Iterator[Tensor]:
+        first, usual, seed = self.position(step)
+        chosen = self.resized(
+            lambda seed: torch.tensor(self._data.order.training(first, usual, seed)), seed, size
+        )
+        batches = [self._data.batch(part.tolist()) for part in chosen.split(self.config.batch_size)]
+        learnt = sum(int((targets != IGNORED).sum()) for _, targets in batches)
+        for inputs, targets in batches:
+            self.tokens += inputs.numel()
+            yield self._summed_loss(inputs, targets) / learnt
+
+    def _summed_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
+        with self.precision():
+            logits = self.model(input_ids=inputs.to(self.device), use_cache=False).logits
+        targets = targets.to(self.device).flatten()
+        return F.cross_entropy(logits.flatten(0, 1).float(), targets, reduction="sum")
+
+    def explain_memory(self) -> str:
+        return memory.advice(self.config)
+
+    @torch.no_grad()
+    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+        """Collective: the validation loss, in nats per token that is learnt."""
+        summary = self._data.summary
+        limit = max(
+            _VALIDATION_TOKENS * summary.examples // summary.tokens, _FEWEST_VALIDATION_EXAMPLES
+        )
+        chosen = self.own_part(torch.tensor(self._data.order.validation(limit)), optimizer)
+        total, count = 0.0, 0
+        self.model.eval()
+        for part in chosen.split(self.config.batch_size) if len(chosen) else ():
+            inputs, targets = self._data.batch(part.tolist())
+            total += self._summed_loss(inputs, targets).item()
+            count += int((targets != IGNORED).sum())
+        self.model.train()
+        return self.pooled_loss(optimizer, total, count)
+
+    def illustrate(self, charts: Any, step: int) -> None:
+        model = pretrained.Pretrained(self.model.eval(), self._tokenizer)
+        text = model.sample("Hello!" * self.has_chats, _SAMPLE_TOKENS, chat=self.has_chats)
+        self.model.train()
+        charts.add_text("sample", textwrap.indent(text, "    "), step)
+
+    def export(self, folder: Path) -> None:
+        exporting.export(folder, self.model, self._tokenizer, self.agent)
