@@ -251,21 +251,21 @@ class Options:
     parts: int = _option(
         1,
         _COUNT,
-        "Cut the model into so many parts, and send one in each step. For the complete graph.",
+        "Cut the model into so many parts, and send one in each round. For the complete graph.",
         added=True,
         metavar="S",
     )
     delay: int = _option(
         0,
         _NATURAL,
-        "Steps that a part may spend on the wire while we compute. For the complete graph.",
+        "Rounds that a part may spend on the wire while we compute. For the complete graph.",
         added=True,
-        metavar="STEPS",
+        metavar="ROUNDS",
     )
     cycle: int = _option(
         0,
         _NATURAL,
-        "Keep one shared model, and send each part of it to its owner once in so many steps.",
+        "Keep one shared model, and send each fragment to its owner once in so many rounds.",
         added=True,
         metavar="H",
     )

@@ -30,18 +30,22 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def publish(folder: Path, name: str, text: str, figure: Figure | None = None) -> None:
-    """Write `name`.md and .png. A page of the manual that has a place for the table gets it."""
+    """Write `name`.md and .png. In docs/results, the manual's place for the table gets it instead.
+
+    A table that has no such place goes to runs/, so that the manual holds no stray file.
+    """
     print(text)
+    start, end, page = f"<!-- {name} -->\n", f"<!-- /{name} -->", None
+    if folder == ROOT / "docs/results":
+        page = next((p for p in folder.parent.glob("*.md") if start in p.read_text()), None)
+        (folder := folder if page else ROOT / "runs").mkdir(exist_ok=True)
     if figure is not None:
         figure.savefig(folder / f"{name}.png", dpi=110)
-    start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
-    pages = folder.parent.glob("*.md") if folder == ROOT / "docs/results" else []
-    for page in pages:
-        before, found, rest = page.read_text().partition(start)
-        if found:
-            page.write_text(f"{before}{start}{text}{end}{rest.partition(end)[2]}")
-            return
-    (folder / f"{name}.md").write_text(text)
+    if page:
+        before, _, rest = page.read_text().partition(start)
+        page.write_text(f"{before}{start}{text}{end}{rest.partition(end)[2]}")
+    else:
+        (folder / f"{name}.md").write_text(text)
 
 
 def keep_raw(name: str, results: Any) -> None:

@@ -97,7 +97,7 @@ def remedies(studies):
             gaps = {k: _gap(study, _measured(study, WRAP, **given)) for k, given in stages.items()}
             cells = [gaps.get(added, "") for added in (None, *REMEDIES)]
             rows.append([f"{name}, {_split(study)}", f"{graph}, {study.agents}", *cells])
-    return table(["task", "graph", "no remedy", *(f"+ {r}" for r in REMEDIES.values())], rows)
+    return table(["task", "graph", "no correction", *(f"+ {r}" for r in REMEDIES.values())], rows)
 
 
 def plot(studies):

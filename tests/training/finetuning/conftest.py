@@ -1,29 +1,15 @@
-"""A tiny pretrained model in a folder, which needs no download."""
+"""A tiny pretrained model for these tests, and a cache of their own."""
 
 import shutil
-from pydoc_data.topics import topics
 
 import pytest
-import torch
+
+from tests.training.finetuning.models import save_tiny_model
 
 
 @pytest.fixture(scope="session")
 def tiny(tmp_path_factory):
-    import tokenizers
-    import transformers
-
-    folder, words = tmp_path_factory.mktemp("models") / "tiny", tokenizers.ByteLevelBPETokenizer()
-    words.train_from_iterator(topics.values(), 400, special_tokens=["<end>"], show_progress=False)
-    backend = tokenizers.Tokenizer.from_str(words.to_str())
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<end>")
-    tokenizer.save_pretrained(folder)
-    torch.manual_seed(0)
-    config = transformers.LlamaConfig(
-        vocab_size=400, hidden_size=32, intermediate_size=64, num_hidden_layers=2,
-        num_attention_heads=2, max_position_embeddings=64, bos_token_id=None, eos_token_id=0,
-    )  # fmt: skip
-    transformers.LlamaForCausalLM(config).save_pretrained(folder)
-    return folder
+    return save_tiny_model(tmp_path_factory.mktemp("models") / "tiny")
 
 
 @pytest.fixture
