@@ -164,6 +164,8 @@ class Supervisor:
         elif any([self._restart(worker) for worker in ended]):  # noqa: C419
             return "running"
         report.cause = ended[0].ending if ended else ""
+        if self._told.is_finished and not any(worker.has_joined for worker in self._workers):
+            report.cause = "the job finished before this host's agents had joined it"
         return "running" if None in codes else "done" if 0 in codes else "out"
 
     def _restart(self, worker: Worker) -> bool:

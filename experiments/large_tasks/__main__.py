@@ -55,7 +55,8 @@ class Study:
             return {method: self._run(method, lr) for method in (DDP, WRAP)}
         results = {DDP: self._run(DDP, lr)}
         results[DDP]["seconds"] = self._kept(["DDP's time"], lambda: self._time_ddp(lr))
-        for method, kills in ((WRAP, False), (RETURNING, True)):
+        # A quick run would end before the host is back.
+        for method, kills in [(WRAP, False), (RETURNING, True)][: 2 - self._is_quick]:
             results[method] = self._kept(
                 [method, lr, 0], lambda kills=kills: run_command(self._case.config, lr, kills)
             )

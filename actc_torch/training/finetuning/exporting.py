@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from . import hub
+from .pretrained import quietly
 
 ADAPTER = "adapter"
 #: The files that saving would overwrite in a folder that holds another model.
@@ -14,6 +15,7 @@ NAMES = (
 )
 
 
+@quietly()
 def export(folder: Path, model: Any, tokenizer: Any, agent: int) -> None:
     """A LoRA adapter is saved by itself, and then merged into `model` for good."""
     partial = folder / f".model-{agent}.partial"

@@ -3,6 +3,7 @@
 Only JSON, vocabularies and safetensors are fetched. So no code and no pickle ever arrives.
 """
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,8 @@ def find_settings(name: str) -> Path:
     if not folder.is_dir():
         if name.startswith((".", "/", "~")) or name.count("/") > 1 or "\\" in name:
             raise ValueError(f"--model {name}: there is no such folder. Check the path.")
-        folder = _download(name, _SETTINGS)
+        with _without_bars():
+            folder = _download(name, _SETTINGS)
     if (folder / "adapter_config.json").exists():
         raise ValueError(
             f"{name} is a LoRA adapter. Give a whole model: the run's folder if actc train made "
@@ -37,7 +39,8 @@ def find_settings(name: str) -> Path:
 def fetch_weights(name: str, folder: Path) -> None:
     """Make sure that `folder` holds weights, and that loading it will read only safetensors."""
     if not Path(name).expanduser().is_dir():
-        _download(name, _WEIGHTS, revision=folder.name)  # the commit that the settings came from
+        with _without_bars() if any(folder.glob("*.safetensors")) else contextlib.nullcontext():
+            _download(name, _WEIGHTS, revision=folder.name)  # the commit of the settings
     files = [read_json(folder / CONFIG).get("transformers_weights") or WEIGHTS]
     if files == [WEIGHTS] and not (folder / WEIGHTS).exists() and (folder / INDEX).exists():
         files = [INDEX]
@@ -63,6 +66,10 @@ def read_json(path: Path) -> dict[str, Any]:
     except ValueError:
         pass
     raise ValueError(f"{path} is damaged. Copy or download the model again.")
+
+
+def _without_bars() -> contextlib.AbstractContextManager[Any]:
+    return require("huggingface_hub.utils", EXTRA).disable_progress_bars()
 
 
 def _download(name: str, patterns: list[str], revision: str | None = None) -> Path:

@@ -10,7 +10,7 @@ import torch
 
 from ..._utils.announcing import show_bytes
 from ..config import TrainConfig
-from .pretrained import transformers
+from .pretrained import quietly, transformers
 
 _PROCESS = 0.4e9  # bytes that Python, torch and Transformers take
 _COPIES = 3.2  # of the trained parameters, that ACTC keeps: see docs/benchmarks.md
@@ -28,7 +28,7 @@ class Needs(NamedTuple):
 
 
 def estimate(config: TrainConfig, model_config: Any, context: int, is_alone: bool) -> Needs:
-    with torch.device("meta"):
+    with torch.device("meta"), quietly():
         model = transformers().AutoModelForCausalLM.from_config(
             model_config, trust_remote_code=False
         )

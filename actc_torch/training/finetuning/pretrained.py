@@ -17,16 +17,29 @@ _LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
 
 def transformers() -> ModuleType:
-    module = require("transformers", hub.EXTRA)
-    module.logging.set_verbosity_error()  # each agent would repeat its remarks and bars
-    module.logging.disable_progress_bar()
-    return module
+    return require("transformers", hub.EXTRA)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Each agent would repeat Transformers' remarks and progress bars."""
+    log = transformers().logging
+    verbosity, has_bars = log.get_verbosity(), log.is_progress_bar_enabled()
+    log.set_verbosity_error()
+    log.disable_progress_bar()
+    try:
+        yield
+    finally:
+        log.set_verbosity(verbosity)
+        if has_bars:
+            log.enable_progress_bar()
 
 
 @contextlib.contextmanager
 def _explaining(what: str) -> Iterator[None]:
     try:
-        yield
+        with quietly():
+            yield
     except Exception as error:  # safetensors and tokenizers raise plain ones
         if "trust_remote_code" in str(error):
             raise ValueError(f"{what} {_NEEDS_CODE}") from None
@@ -121,6 +134,7 @@ class Pretrained:
         model = load_model(name, folder, load_config(name, folder), torch.float32)
         return cls(model.eval(), load_tokenizer(name, folder))
 
+    @quietly()
     def sample(
         self,
         prompt: str = "",

@@ -20,6 +20,7 @@ from ..._utils.cache import cache_folder
 from ..._utils.hashing import fingerprint
 from ..order import Order
 from ..sources import Reading, files_under, find_sources
+from .pretrained import quietly
 from .tokenizing import Contexts, Tokenizing
 
 IGNORED = -100  # the target that cross_entropy skips
@@ -114,6 +115,7 @@ def _read_summary(folder: Path) -> _Summary | None:
     return None
 
 
+@quietly()  # a text may be longer than the model's context, since it is cut afterwards
 def _write(folder: Path, path: Path, reading: Reading, tokenizing: Tokenizing) -> _Summary:
     sources, digest = find_sources(path, reading), hashlib.sha256()
     summary, reported = _Summary(), time.monotonic()
