@@ -42,11 +42,11 @@ class Board:
 class PacedTrainer(Trainer):
     """The ordinary trainer. It shows its progress, and dawdles when it is ahead of the faults."""
 
-    def _step(self):
+    def _step(self, progress):
         board, optimizer = self.board, self.optimizer
         if optimizer.steps > board.allowed.value:
             time.sleep(_DAWDLING[bool(optimizer.options.cycle)])
-        loss = super()._step()
+        super()._step(progress)
         # The board outlives a kill, so this also holds a restarted agent to its last step.
         if optimizer.steps < board.steps[optimizer.rank]:
             board.rollbacks.value += 1
@@ -54,7 +54,6 @@ class PacedTrainer(Trainer):
         board.members[optimizer.rank] = len(optimizer.members)
         if optimizer.options.cycle:
             self._note_shared_model()
-        return loss
 
     def _note_shared_model(self):
         """A checksum of it, behind the names of the membership and of the step."""

@@ -3,6 +3,7 @@
 import argparse
 import json
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -91,7 +92,10 @@ def run(arguments: argparse.Namespace) -> int:
         report = planner.report(setting, step_seconds, tell)
     if (options.bit_budget or (arguments.auto and step_seconds)) and topology.size > 1:
         report["tuned"] = planner.predict(options, step_seconds or 0.0)
-    writers = {arguments.save: topology.save, arguments.draw: partial(save_drawing, topology)}
+    writers: dict[Path, Callable[[Path], None]] = {
+        arguments.save: topology.save,
+        arguments.draw: partial(save_drawing, topology),
+    }
     write_files({path: write for path, write in writers.items() if path}, arguments.force)
     print(json.dumps(report) if arguments.json else _text(report, topology))
     return 0

@@ -14,6 +14,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from .._utils.extras import require
+from .._utils.patching import replaced
 from ..cluster.rendezvous import identity
 from ..engine.selection import is_wrapped
 from ..errors import MembershipError
@@ -25,7 +26,6 @@ from . import own_state
 from .collectives import has_started_late
 from .flags import Flags
 from .loaders import prepare_without_dispatching
-from .patching import replaced
 from .wrapping import Settings, agents_in
 
 require("accelerate", "accelerate")

@@ -15,6 +15,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from .._utils.extras import require
+from .._utils.patching import replaced
 from ..engine.copying import listing
 from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.held_model import HeldModel
@@ -25,7 +26,6 @@ from . import own_state
 from .collectives import gather_json, has_started_late, is_first_in
 from .fetching import fetch_value, find_holder
 from .lightning_loop import SteadyLoop
-from .patching import replaced
 from .wrapping import Settings, agents_in, statistics
 
 # Lightning comes under two names, whose classes do not mix.

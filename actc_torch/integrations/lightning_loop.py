@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from .._utils.patching import replaced
 from ..optim.optimizer import ACTCOptimizer
 from .flags import Flags
-from .patching import replaced
 from .steps import BlockingCalls, MissedSteps, advance_scheduler
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
-from .patching import replaced
+from .._utils.patching import replaced
 
 
 class _Stream(IterableDataset):

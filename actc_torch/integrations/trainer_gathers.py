@@ -9,8 +9,8 @@ from typing import Any
 from accelerate.utils import recursively_apply
 from torch import Tensor
 
+from .._utils.patching import replaced
 from ..optim.optimizer import ACTCOptimizer
-from .patching import replaced
 
 #: The modules whose gathers in a training step are all for metrics. Other trainers, such as GRPO's
 #: and KTO's, feed theirs into the loss, and so get the true answer.

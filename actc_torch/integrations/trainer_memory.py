@@ -9,8 +9,8 @@ from typing import Any
 
 from accelerate.utils.memory import should_reduce_batch_size
 
+from .._utils.patching import replaced
 from .flags import Flags
-from .patching import replaced
 
 _FLAG = "out of memory"
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._utils.extras import MissingExtraError, require
+from .._utils.patching import replaced
 from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.held_model import HeldModel
 from ..optim.optimizer import ACTCOptimizer
@@ -16,7 +17,6 @@ from . import own_state
 from .collectives import is_first_in
 from .flags import Flags
 from .loaders import prepare_without_dispatching
-from .patching import replaced
 from .steps import BlockingCalls
 from .wrapping import Settings, agents_in, statistics
 

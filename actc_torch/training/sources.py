@@ -146,16 +146,16 @@ def _sort_out(found: list[Source], remarks: list[str]) -> list[Source]:
     data = [each for each in found if not _DESCRIPTION.fullmatch(each.path.name)]
     if data and all(each.format != "text" for each in data):
         return data
-    unclear = [
+    unclear = dict.fromkeys(
         each
         for each in found
         if each.format != "text" and suffix_of(each.path) not in _ONLY_FOR_DATA
         and len(found) > 1 and not _has_records(each)
-    ]  # fmt: skip
+    )  # fmt: skip
     if unclear:
         remarks.append(
             f"Reading {len(unclear)} JSON or CSV file(s) as plain text, since they have no clear "
-            f"column of text; the first is {unclear[0].path}. If they do, give --column."
+            f"column of text; the first is {next(iter(unclear)).path}. If they do, give --column."
         )
     return [replace(each, format="text") if each in unclear else each for each in found]
 

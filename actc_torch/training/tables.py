@@ -25,6 +25,8 @@ class TableError(ValueError):
 
 
 class Row(NamedTuple):
+    """One row of a table, with its place for messages."""
+
     place: str  # as in "notes.jsonl, line 3"
     value: Any  # a dict by column, except for a JSON value of another type
 

@@ -12,5 +12,5 @@ from actc_torch.training.trainer import Trainer
 
 if __name__ == "__main__":
     pause, step, hurry = 60 / float(sys.argv[1]), Trainer._step, Path("../hurry")
-    Trainer._step = lambda trainer: (time.sleep(0 if hurry.exists() else pause), step(trainer))[1]
+    Trainer._step = lambda *given: (time.sleep(0 if hurry.exists() else pause), step(*given))
     sys.exit(main(["train", *sys.argv[2:]]))

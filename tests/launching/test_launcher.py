@@ -22,6 +22,9 @@ from tests.commands import (
 from tests.harness import ROOT, ZEROMQ, wait_until
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_linux, needs_namespaces
+from tests.training.files import saved
+from tests.training.finetuning.models import save_tiny_model
+from tests.training.tables import SAVED_CHATS, SAVED_TEXTS
 
 pytestmark = needs_linux
 
@@ -52,10 +55,16 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
     command = re.search(
         r"^(actc launch --hosts 2 .*?)( +#.*)?$", (ROOT / "README.md").read_text(), re.M
     )
-    first = two_hosts(0, f"{command[1]} --steps 60", XDG_CACHE_HOME=str(tmp_path))
-    second = two_hosts(1, line_to_paste(first))
-    assert "Test accuracy   9" in output_of(first) and "Test accuracy   9" in output_of(second)
-    assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
+    for host, data in enumerate([SAVED_TEXTS["plain.jsonl"], SAVED_CHATS["messages.jsonl"]]):
+        save_tiny_model(tmp_path / f"{host}/distilbert/distilgpt2")  # in place of the hub's
+        saved(tmp_path, data, f"{host}/notes.jsonl")
+    first = two_hosts(0, f"{command[1]} --steps 20 --lr 0.01", XDG_CACHE_HOME=str(tmp_path))
+    second = two_hosts(1, line_to_paste(first), XDG_CACHE_HOME=str(tmp_path))
+    for output in (output_of(first), output_of(second)):
+        assert "trains on all of its own" in output
+        assert float(re.search(r"Validation loss (\S+)", output)[1]) < 5.8  # it starts at 6
+    ours, theirs = tmp_path.glob("*/runs/text-distilgpt2-1/model.safetensors")
+    assert ours.read_bytes() == theirs.read_bytes()
 
 
 @needs_namespaces

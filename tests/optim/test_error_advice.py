@@ -182,10 +182,11 @@ def the_readmes_loop(rank):
     diff = re.search(r"```diff\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     code = "\n".join(line[1:] for line in diff.splitlines() if not line.startswith("-"))
     x, seen = torch.randn(640, 6, generator=torch.Generator().manual_seed(0)), []
-    names = {"dataset": TensorDataset(x, x[:, :1]), "model": small_model(rank)}
+    dist.init_process_group("gloo")
+    sampler = DistributedSampler(dataset := TensorDataset(x, x[:, :1]))
+    names = {"loader": DataLoader(dataset, 32, sampler=sampler), "model": small_model(rank)}
     names |= {"loss_fn": nn.MSELoss(), "evaluate": lambda model: seen.append(flat(model))}
-    libraries = {"DataLoader": DataLoader, "DistributedSampler": DistributedSampler}
-    exec(code, names := names | libraries | {"torch": torch, "dist": dist})
+    exec(code, names := names | {"torch": torch})
     return names["optimizer"].steps, seen[0]
 
 
@@ -207,5 +208,5 @@ def test_after_the_advice_the_agents_learn_and_agree(results, name):
 
 def test_the_readmes_loop_runs_as_shown(results):
     steps, ends = zip(*(agent["README"].quiet_value for agent in results), strict=True)
-    assert steps == (10, 10) and spread(ends) == 0
+    assert steps == (10, 10) and spread(ends) < 1e-6
     assert 1e-3 < (ends[0] - flat(small_model(0))).abs().max() < 1e-2

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from ..._utils.patching import replaced
 from . import hub
 from .pretrained import quietly
 
@@ -23,7 +24,9 @@ def export(folder: Path, model: Any, tokenizer: Any, agent: int) -> None:
     if hasattr(model, "merge_and_unload"):
         model.save_pretrained(partial / ADAPTER, save_embedding_layers=False)
         model = model.merge_and_unload()
-    model.save_pretrained(partial)
+    # By itself, save_pretrained writes on rank 0 alone, and every host needs the model.
+    with replaced(model, "should_save_on_this_rank", lambda _: True):
+        model.save_pretrained(partial)
     tokenizer.save_pretrained(partial)
     files = filter(Path.is_file, partial.rglob("*"))
     # The configuration comes last, so that a folder that has it is whole.

@@ -49,8 +49,9 @@ class Preparation:
     def tokens(self, agent: int) -> Tokens:
         config = self._config
         assert config.text is not None
-        path = path_for(config.text, agent)
+        path, template = path_for(config.text, agent), self.tokenizer.chat_template
         tokens = Tokens(path, config.reading, self.tokenizer, self._contexts)
+        self.tokenizer.chat_template = template  # the next path's cache must not depend on this one
         rows = getattr(self._model_config.get_text_config(), "vocab_size", math.inf)
         if tokens.summary.highest >= rows:
             raise ValueError(
