@@ -103,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--accumulate", type=positive_int, metavar="N", help="batches in a step (default 1)")
     add("--bf16", action="store_true", help="compute in bfloat16")
     add("--gradient-checkpointing", action="store_true", help="recompute activations, for memory")
-    add("--epochs", type=positive, help="(default for images 2; to fine-tune, 1 to 3)")
+    add("--epochs", type=positive, help="(images: 2, or at least 400 steps; fine-tuning: 1 to 3)")
     add("--steps", type=positive_int, help="instead of --epochs (default for gpt: by model size)")
 
     add = parser.add_argument_group("output").add_argument

@@ -13,6 +13,7 @@ from actc_torch.training.image_task import ImageTask
 
 from ..processes import ROOT
 from ..tasks import PYTHON_MANUAL, bible
+from ..vocabulary import save_tokenizer
 
 FOLDER = ROOT / "runs/large-tasks"
 BUDGET = 0.1
@@ -90,14 +91,9 @@ def write_files():
 
 
 def _save_untrained(folder, texts, vocabulary, **size):
-    import tokenizers
     import transformers
 
-    words = tokenizers.ByteLevelBPETokenizer()
-    words.train_from_iterator(texts, vocabulary, special_tokens=["<end>"], show_progress=False)
-    backend = tokenizers.Tokenizer.from_str(words.to_str())
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<end>")
-    tokenizer.save_pretrained(folder)
+    save_tokenizer(folder, texts, vocabulary)
     torch.manual_seed(0)
     config = transformers.GPT2Config(
         vocab_size=vocabulary, n_positions=64, n_head=4, bos_token_id=0, eos_token_id=0,

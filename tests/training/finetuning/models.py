@@ -4,16 +4,13 @@ from pydoc_data.topics import topics
 
 import torch
 
+from experiments.vocabulary import save_tokenizer
+
 
 def save_tiny_model(folder):
-    import tokenizers
     import transformers
 
-    words = tokenizers.ByteLevelBPETokenizer()
-    words.train_from_iterator(topics.values(), 400, special_tokens=["<end>"], show_progress=False)
-    backend = tokenizers.Tokenizer.from_str(words.to_str())
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="<end>")
-    tokenizer.save_pretrained(folder)
+    save_tokenizer(folder, topics.values(), 400)
     torch.manual_seed(0)
     config = transformers.LlamaConfig(
         vocab_size=400, hidden_size=32, intermediate_size=64, num_hidden_layers=2,
