@@ -4,28 +4,9 @@ import numpy as np
 
 from ..geometry import BLOCK, EDEN, TILE
 from ..randomness import MASK
-from .primitives import Array, blocks_in, borrow, helper, kernel
+from .primitives import Array, blocks_in, borrow, kernel
 from .tiles import decode_tile, encode_tile, new_scratch
-
-
-@helper
-def _to_columns(values: Array, x: Array) -> None:
-    columns = blocks_in(len(values))
-    for column in range(columns):
-        block = values[column * BLOCK : (column + 1) * BLOCK]
-        for row in range(len(block)):
-            x[np.uint64(row * columns + column)] = block[row]
-        for row in range(len(block), BLOCK):
-            x[np.uint64(row * columns + column)] = 0
-
-
-@helper
-def _from_columns(x: Array, values: Array) -> None:
-    columns = blocks_in(len(values))
-    for column in range(columns):
-        block = values[column * BLOCK : (column + 1) * BLOCK]
-        for row in range(len(block)):
-            block[row] = x[np.uint64(row * columns + column)]
+from .transposing import from_columns, to_columns
 
 
 @kernel
@@ -38,12 +19,12 @@ def _code_blocks(
     for start in range(0, n, TILE):
         part = borrow(values[start : start + TILE])
         if encoding:
-            _to_columns(part, x)
+            to_columns(part, x, blocks_in(len(part)))
             if not encode_tile(kind, bits, seed, address, n, start, x, scratch, ahead):
                 return False
         else:
             decode_tile(kind, bits, seed, address, n, start, x, scratch, ahead)
-            _from_columns(x, part)
+            from_columns(x, part, blocks_in(len(part)))
     return True
 
 

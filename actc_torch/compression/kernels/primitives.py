@@ -66,6 +66,12 @@ def prefetch(address: int, block: int) -> None:
 
 
 @helper
+def address_of(values: Array, index: int) -> Any:
+    """Of one entry, in an array of 32-bit values."""
+    return np.int64(values.ctypes.data) + 4 * index
+
+
+@helper
 def floats_at(address: int, count: int) -> Array:
     return numba.carray(pointer(address), count, f32)
 

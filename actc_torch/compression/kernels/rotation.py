@@ -17,13 +17,12 @@ from numba.extending import intrinsic
 
 from ..base import FLOAT32_MAX
 from ..geometry import BLOCK, COLUMNS, TILE
-from .caching import host_features
+from .lanes import WIDTH
 from .primitives import Ahead, Array, helper, prefetch, random_word, words_of
 
 _ROWS = 16
 # A row of a patch is one register. Any wider, and the sixteen would not stay in registers.
-_LANES = 16 if "+avx512f" in host_features() else 8
-_FLOATS, _WORDS = (ir.VectorType(kind, _LANES) for kind in (ir.FloatType(), ir.IntType(32)))
+_FLOATS, _WORDS = (ir.VectorType(kind, WIDTH) for kind in (ir.FloatType(), ir.IntType(32)))
 
 
 class _Patch:
@@ -64,7 +63,7 @@ class _Patch:
             bit = emit.trunc(emit.udiv(row, period), _WORDS.element)
             bit = emit.insert_element(_WORDS(None), bit, bit.type(0))
             bit = emit.shuffle_vector(bit, bit, _WORDS(None))
-            signs = emit.shl(emit.lshr(draws, bit), _WORDS([31] * _LANES))
+            signs = emit.shl(emit.lshr(draws, bit), _WORDS([31] * WIDTH))
             flipped = emit.xor(emit.bitcast(self.values[k], _WORDS), signs)
             self.values[k] = emit.bitcast(flipped, _FLOATS)
 
@@ -75,7 +74,7 @@ class _Patch:
     def clamp(self) -> None:
         emit = self.builder
         for within, limit in (("<", FLOAT32_MAX), (">", -FLOAT32_MAX)):
-            bound = _FLOATS([limit] * _LANES)
+            bound = _FLOATS([limit] * WIDTH)
             self.values = [
                 emit.select(emit.fcmp_ordered(within, x, bound), x, bound) for x in self.values
             ]
@@ -95,10 +94,10 @@ def _pass(name: str, apart: int, *steps: Callable[[_Patch], None]) -> Callable[.
         return numba.types.void(*[numba.types.int64] * 5), generate
 
     def on_tile(x: Array, draws: Array, factors: Array, ahead: int) -> None:
-        for patch in range(TILE // (_ROWS * _LANES)):
-            if patch * _ROWS * _LANES % BLOCK == 0:
-                prefetch(ahead, patch * _ROWS * _LANES // BLOCK)
-            group, column = divmod(patch * _LANES, COLUMNS)
+        for patch in range(TILE // (_ROWS * WIDTH)):
+            if patch * _ROWS * WIDTH % BLOCK == 0:
+                prefetch(ahead, patch * _ROWS * WIDTH // BLOCK)
+            group, column = divmod(patch * WIDTH, COLUMNS)
             row = group * (_ROWS // apart)
             on_patch(x.ctypes.data, draws.ctypes.data, factors.ctypes.data, row, column)
 

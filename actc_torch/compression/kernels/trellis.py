@@ -15,96 +15,55 @@ from ..base import FLOAT32_MAX
 from ..geometry import BLOCK, COLUMNS, TILE
 from ..randomness import MASK
 from .eden import find_factors
-from .primitives import Array, blocks_in, borrow, f32, helper, kernel, scramble, u32, words_of
-from .rotation import rotate, rotate_back
-
-STATES = 8  # a state is the last three bits, and a window the last four, with the newest lowest
-#: By window, after Ungerboeck's code. They are whole numbers, so that decoding rounds nothing.
-LEVELS = np.array(
-    [4 * ((w & 0b1011).bit_count() % 2) + 2 * (w >> 2 & 1) - 3 for w in range(2 * STATES)], f32
+from .lanes import WIDTH
+from .primitives import (
+    Array,
+    address_of,
+    blocks_in,
+    borrow,
+    f32,
+    helper,
+    kernel,
+    scramble,
+    u32,
+    words_of,
 )
+from .rotation import rotate, rotate_back
+from .tiles import new_scratch
+from .transposing import from_columns, to_columns
+from .viterbi import WORDS, search, sum_squares, trace_back, write_levels
+
 _UNIT = 0.4  # the best size of a level of 1, relative to a block's root mean square
-_BYTES = BLOCK // 8
-_WORK = 4 * BLOCK  # floats
-
-
-@helper
-def _search(z: Array, columns: int, costs: Array, choices: Array) -> None:
-    """The Viterbi algorithm's forward pass down each column of the tile `z`.
-
-    Bit s of a choice is the oldest bit of the best window into state s. `costs` has two rows for
-    each state, which are used in turn. The final costs are in its first half.
-    """
-    for j in range(STATES * COLUMNS):
-        costs[j] = 0 if j < COLUMNS else np.inf  # a block starts in state 0
-    for row in range(BLOCK):
-        values, chosen = z[row * COLUMNS :], choices[row * COLUMNS :]
-        old, new = costs[row % 2 * STATES * COLUMNS :], costs[(1 - row % 2) * STATES * COLUMNS :]
-        for j in range(columns):
-            chosen[j] = 0
-        for state in range(STATES):
-            first, second = LEVELS[state], LEVELS[state + STATES]
-            from_first = old[state // 2 * COLUMNS :]
-            from_second = old[(state + STATES) // 2 * COLUMNS :]
-            best, flag = new[state * COLUMNS :], u32(1 << state)
-            for j in range(columns):
-                one = from_first[j] + (values[j] - first) * (values[j] - first)
-                other = from_second[j] + (values[j] - second) * (values[j] - second)
-                best[j] = other if other < one else one
-                chosen[j] |= flag if other < one else u32(0)
-
-
-@helper
-def _trace_back(z: Array, costs: Array, choices: Array, packed: Array) -> float:
-    """Write the best bits of the column with which the arguments begin. Returns <z, levels>."""
-    state = np.uint64(np.argmin(costs[: STATES * COLUMNS : COLUMNS]))
-    overlap, byte = f32(0), np.int64(0)
-    for row in range(BLOCK - 1, -1, -1):
-        at, one = np.uint64(row * COLUMNS), np.uint64(1)
-        window = state + (choices[at] >> state & one) * np.uint64(STATES)
-        overlap += z[at] * LEVELS[window]
-        byte = byte << 1 | np.int64(window & one)
-        packed[np.uint64(row >> 3)] = byte & 255
-        state = window >> one
-    return overlap  # type: ignore[return-value]
 
 
 @helper
 def _encode_tile(
     values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array
 ) -> bool:
-    x, choices, work = memory[:TILE], words_of(memory[TILE : 2 * TILE]), memory[2 * TILE :]
-    peaks, factors, units, costs = work, work[BLOCK:], work[COLUMNS:], work[2 * BLOCK :]
-    columns, address = blocks_in(len(values)), np.int64(x.ctypes.data)
-    for j in range(TILE if len(values) < TILE else 0):
-        x[j] = 0
-    for column in range(columns):
-        block = values[column * BLOCK : (column + 1) * BLOCK]
-        for row in range(len(block)):
-            x[np.uint64(row * COLUMNS + column)] = block[row]
+    x, choices, work = memory[:TILE], memory[TILE : 2 * TILE], memory[2 * TILE :]
+    units, states, overlaps = work[COLUMNS:], work[2 * COLUMNS :], work[3 * COLUMNS :]
+    peaks, factors, words = work, work[BLOCK:], words_of(work[2 * BLOCK :])
+    tile = address_of(x, 0)
+    to_columns(values, x, COLUMNS)
     if not find_factors(x, peaks, factors):
         return False
-    rotate(x, factors, key, start, costs, (address, address, address))
+    rotate(x, factors, key, start, work[2 * BLOCK :], (tile, tile, address_of(values, TILE)))
 
-    for j in range(columns):
-        units[j] = 0
-    for row in range(BLOCK):
-        entries = x[row * COLUMNS :]
-        for j in range(columns):
-            units[j] += entries[j] * entries[j]
-    for j in range(columns):
+    sum_squares((tile, address_of(units, 0)))
+    for j in range(COLUMNS):
         units[j] = f32(_UNIT) * np.sqrt(units[j] / f32(BLOCK))
         factors[j] = f32(1) / units[j] if units[j] else f32(0)
-    for row in range(BLOCK):
-        entries = x[row * COLUMNS :]
-        for j in range(columns):
-            entries[j] *= factors[j]
+    for j in range(0, COLUMNS, WIDTH):
+        inputs = address_of(x, j), address_of(factors, j)
+        search((*inputs, address_of(choices, j), address_of(states, j)))
+    paths = address_of(choices, 0), address_of(states, 0)
+    trace_back((tile, *paths, address_of(words, 0), address_of(overlaps, 0)))
 
-    _search(x, columns, costs, choices)
-    for j in range(columns):
-        overlap = _trace_back(x[j:], costs[j:], choices[j:], packed[j * _BYTES :])
+    for j in range(blocks_in(len(values))):
+        for place in range(WORDS):
+            packed[j * WORDS + place] = words[place * COLUMNS + j]
         # EDEN's <z, z> / <z, levels>. The rotation has made z BLOCK times too large.
-        ratio = units[j] / f32(_UNIT**2) / overlap if overlap else f32(0)
+        ratio = units[j] / f32(_UNIT**2) / overlaps[j] if overlaps[j] else f32(0)
         scales[j] = min(ratio * peaks[j], f32(FLOAT32_MAX))
     return True
 
@@ -113,20 +72,15 @@ def _encode_tile(
 def _decode_tile(
     values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array
 ) -> None:
-    x, factors = memory[:TILE], memory[TILE:]
-    columns, address = blocks_in(len(values)), np.int64(x.ctypes.data)
-    for column in range(columns):
-        factors[column], history = scales[column] / f32(BLOCK), np.int64(0)
-        for place in range(_BYTES):
-            byte = np.int64(packed[np.uint64(column * _BYTES + place)])
-            for bit in range(8):
-                history = (history << 1 | byte >> bit & 1) & (2 * STATES - 1)
-                x[np.uint64((8 * place + bit) * COLUMNS + column)] = LEVELS[history]
-    rotate_back(x, factors, key, start, factors[BLOCK:], (address, address, address))
-    for column in range(columns):
-        block = values[column * BLOCK : (column + 1) * BLOCK]
-        for row in range(len(block)):
-            block[row] = x[np.uint64(row * COLUMNS + column)]
+    x, words, factors = memory[:TILE], words_of(memory[TILE:]), memory[2 * TILE :]
+    tile = address_of(x, 0)
+    for j in range(blocks_in(len(values))):
+        factors[j] = scales[j] / f32(BLOCK)
+        for place in range(WORDS):
+            words[place * COLUMNS + j] = packed[j * WORDS + place]
+    write_levels((address_of(words, 0), tile))
+    rotate_back(x, factors, key, start, factors[BLOCK:], (tile, address_of(values, 0), tile))
+    from_columns(x, values, COLUMNS)
 
 
 @kernel
@@ -136,7 +90,7 @@ def _code_blocks(
     key, memory = scramble(u32(seed)), borrow(scratch)
     for start in range(0, len(values), TILE):
         part = borrow(values[start : start + TILE])
-        own_scales, own_bits = borrow(scales[start // BLOCK :]), packed[start // 8 :]
+        own_scales, own_bits = borrow(scales[start // BLOCK :]), packed[start // BLOCK * WORDS :]
         if not encoding:
             _decode_tile(part, key, start, own_scales, own_bits, memory)
         elif not _encode_tile(part, key, start, own_scales, own_bits, memory):
@@ -145,8 +99,8 @@ def _code_blocks(
 
 
 def _run(x: Array, seed: int, payload: Array, encoding: bool) -> bool:
-    split, scratch = 4 * -(-len(x) // BLOCK), np.zeros(2 * TILE + _WORK, f32)
-    scales, packed = payload[:split].view(f32), payload[split:]
+    split, scratch = 4 * -(-len(x) // BLOCK), new_scratch(2)
+    scales, packed = payload[:split].view(f32), payload[split:].view(u32)
     return _code_blocks(x, seed & MASK, scales, packed, encoding, scratch)
 
 

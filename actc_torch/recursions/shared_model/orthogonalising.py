@@ -23,6 +23,7 @@ from ..._utils.host_copies import Download, has_streams, on_side_stream, upload
 
 _CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
 _MOST_GAIN = 3.0  # of O's part in the result, over the projection of X on O
+_STRIPE = 192  # rows
 
 
 def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
@@ -37,7 +38,7 @@ def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
     y = torch.div(x, peak, out=empty_like(x)).float()  # or its squares could underflow
     with on_side_stream(device):
         there = upload(y, device)
-        gram = _product(there.T, there) if is_tall else _product(there, there.T)
+        gram = _gram(there.T if is_tall else there)
         energy = float(gram.trace())
         gram /= energy / len(gram)
         factor = upload(_inverse_root(gram), device)
@@ -56,10 +57,24 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     return torch.mm(left, right, out=result)
 
 
+def _gram(x: Tensor) -> Tensor:
+    """X X^T, on the CPU. It is symmetric, so there each stripe of rows ends at the diagonal."""
+    if not x.is_cpu or len(x) < 2 * _STRIPE:
+        return _product(x, x.T)
+    gram = empty(len(x) ** 2, x.dtype).view(len(x), -1)
+    for start in range(0, len(x), _STRIPE):
+        stop = start + _STRIPE
+        torch.mm(x[start:stop], x[:stop].T, out=gram[start:stop, :stop])
+        gram[:start, start:stop] = gram[start:stop, :start].T
+    return gram
+
+
 def _inverse_root(gram: Tensor) -> Tensor:
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    factor = _CONSTANT * identity
+    # LAPACK works by columns. Symmetric matrices are passed as their transposes, to spare copies.
+    factor, root = empty_like(gram).zero_().T, empty_like(gram).T
+    factor.diagonal().fill_(_CONSTANT)
     for weight, shift in _POLES:
-        root = torch.linalg.cholesky(gram.add(identity, alpha=shift))
-        factor.add_(torch.cholesky_inverse(root), alpha=weight)
-    return factor
+        root.copy_(gram.T).diagonal().add_(shift)
+        torch.linalg.cholesky(root, out=root)
+        factor.add_(torch.cholesky_inverse(root, out=root), alpha=weight)
+    return factor.T

@@ -17,10 +17,10 @@ def with_singular_values(values, rows, columns):
     return left * values @ right.T
 
 
-@pytest.mark.parametrize("shape", [(40, 100), (100, 40), (40, 40)])
+@pytest.mark.parametrize("shape", [(40, 100), (100, 40), (40, 40), (400, 450), (450, 400)])
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
 def test_it_evens_the_singular_values_and_keeps_the_length_along_the_matrix(shape, scale):
-    x = with_singular_values(torch.logspace(0, -1, 40), *shape)
+    x = with_singular_values(torch.logspace(0, -1, min(shape)), *shape)
     result = orthogonalise(scale * x, CPU) / scale
     values = torch.linalg.svdvals(result)
     assert values[0] / values[-1] < 1.2
