@@ -1,7 +1,6 @@
 """What the shared model adds to a host and asks of an accelerator, at real size. Needs Linux.
 
-Four agents on loopback take real fused AdamW steps at 0.1 bits. Each tensor is its own gradient,
-which takes no memory.
+Four agents on loopback take real fused AdamW steps at 0.1 bits, with fixed gradients.
 """
 
 import contextlib
@@ -50,7 +49,7 @@ class MemoryWatch(threading.Thread):
 
 def give_gradients(model):
     for tensor in model.parameters():
-        tensor.grad = tensor.detach()
+        tensor.grad = tensor.detach().clone()  # a step reads it beside the weights
     return model
 
 

@@ -1,6 +1,7 @@
 """The form of `eden:B` that the shared-model recursion sends, with one byte for each scale."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -41,13 +42,18 @@ class CompactEden(Compressor):
     def typical_omega(self, n: int) -> float:
         return self._wide.typical_omega(n)
 
-    def encode(self, x: Tensor, seed: int) -> Tensor:
+    def encode(
+        self, x: Tensor, seed: int, extra: Tensor | None = None, factor: float = 0
+    ) -> Tensor:
+        """With `extra`, it encodes `x + factor * extra`. Only the 1-bit form takes that."""
         from .kernels import blocks, trellis  # Numba is slow to import; one agent never needs it
 
         wide, split = np.empty(self._wide.nbytes(len(x)), np.uint8), 4 * math.ceil(len(x) / BLOCK)
         if self.bits == 1:
-            trellis.encode(x.contiguous().numpy(), seed, wide)
+            extras = () if extra is None else (_term(extra, len(x)), factor)
+            trellis.encode(x.contiguous().numpy(), seed, wide, *extras)
         else:
+            assert extra is None
             blocks.encode(self.bits, x.contiguous().numpy(), seed, wide)
         rounded = (wide[:split].view(np.int32) >> (_DROPPED_BITS - 1)) + 1 >> 1
         levels = np.minimum(rounded, _HIGHEST)
@@ -56,7 +62,10 @@ class CompactEden(Compressor):
         head = np.array([highest], "<u2").view(np.uint8)
         return torch.from_numpy(np.concatenate([head, codes, wide[split:]]))
 
-    def decode(self, payload: Tensor, n: int, seed: int) -> Tensor:
+    def decode(
+        self, payload: Tensor, n: int, seed: int, terms: Sequence[Tensor] = (), sign: int = 1
+    ) -> Tensor:
+        """With `terms`, it gives their sum plus `sign` times the values. That too needs 1 bit."""
         from .kernels import blocks, trellis
 
         data, split = payload.numpy(), 2 + math.ceil(n / BLOCK)
@@ -66,13 +75,20 @@ class CompactEden(Compressor):
         wide = np.concatenate([scales.astype(np.int32).view(np.uint8), data[split:]])
         x = empty(n, torch.float32)
         if self.bits == 1:
-            trellis.decode(wide, seed, x.numpy())
+            trellis.decode(wide, seed, x.numpy(), [_term(term, n) for term in terms], sign)
         else:
+            assert not terms
             blocks.decode(self.bits, wide, seed, x.numpy())
         return x
 
     def is_well_formed(self, payload: Tensor) -> bool:
         return _highest_level(payload) <= _HIGHEST
+
+
+def _term(tensor: Tensor, n: int) -> np.ndarray:
+    if tensor.shape != (n,):  # the kernel checks no bounds
+        raise IndexError(f"A term has the shape {tuple(tensor.shape)}, in a message of {n} values.")
+    return tensor.contiguous().numpy()
 
 
 def _highest_level(payload: Tensor) -> int:

@@ -50,14 +50,14 @@ class Replica:
             is_known = all(spec in self._compressors for spec, _, _ in moves)
             with contextlib.suppress(NotFiniteError):  # the version then tells
                 for (spec, seed, _), payload in zip(moves * is_known, payloads, strict=False):
-                    values = self._decode(spec, seed, payload, values).add_(values)
+                    values = self._after_move(values, spec, seed, payload)
         is_right = version_of(values) == latest
         if is_right:
             self.shared.write(fragment, values)
         self.versions[fragment] = latest if is_right else None
 
-    def _decode(self, spec: str, seed: int, payload: Tensor, like: Tensor) -> Tensor:
-        compressor = self._compressors[spec].for_dtype(like.dtype)
-        if len(payload) != compressor.nbytes(len(like)):
+    def _after_move(self, values: Tensor, spec: str, seed: int, payload: Tensor) -> Tensor:
+        compressor = self._compressors[spec].for_dtype(values.dtype)
+        if len(payload) != compressor.nbytes(len(values)):
             raise ConnectionError("a move has the wrong length")
-        return Codec(compressor, len(like), like.dtype, seed).decode(payload)
+        return Codec(compressor, len(values), values.dtype, seed).decode(payload, values)

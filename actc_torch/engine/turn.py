@@ -141,7 +141,7 @@ class TurnInFlight:
         if slot.owner == self._own:
             self._changes[index], self._residuals[index] = unquantized(change, residual)
             return []
-        payload, _, self._residuals[index] = self._quantize(change, residual, slot, self._own)
+        payload, self._residuals[index] = self._quantize(change, residual, slot, self._own)
         return [payload, side]
 
     def _step_as_owner(self, progress: Progress, horizon: int) -> Work[None]:
@@ -205,8 +205,8 @@ class TurnInFlight:
     def work_out(self, slot: Slot) -> None:
         """s += Q, and w_k += Q - d_k. The result goes to `arrivals`."""
         recursion, index, logged = self._recursion, slot.index, None
-        shared = self._decode(slot, slot.owner, self.moves[index], OUTBOUND)
-        shared.add_(recursion.shared.read(slot.fragment))
+        before = recursion.shared.read(slot.fragment)
+        shared = self._decode(slot, slot.owner, self.moves[index], OUTBOUND, before)
         weights = self.departures[index].finish().weights
         stored = as_stored(shared, recursion.precisions[index])
         own_move = pinned_for(torch.sub(stored, weights, out=empty_like(weights)), slot.device)
@@ -233,14 +233,17 @@ class TurnInFlight:
         except NotFiniteError:
             raise non_finite(self._members[self._own], self.round) from None
         if not self.measured[1]:
-            meant = change[:_MEASURED].add(residual[:_MEASURED], alpha=zeta)
-            error = sent.values[:_MEASURED] - meant
+            old, new = residual[:_MEASURED], sent.residual[:_MEASURED]
+            meant, error = change[:_MEASURED].add(old, alpha=zeta), (1 - zeta) * old - new
             self.measured = float(error.dot(error)), float(meant.dot(meant))
         return sent
 
-    def _decode(self, slot: Slot, sender: int, payload: Tensor, direction: int) -> Tensor:
+    def _decode(
+        self, slot: Slot, sender: int, payload: Tensor, direction: int, *terms: Tensor
+    ) -> Tensor:
+        codec = self._codec(slot, sender if direction == INBOUND else None)
         try:
-            return self._codec(slot, sender if direction == INBOUND else None).decode(payload)
+            return codec.decode(payload, *terms)
         except NotFiniteError:
             raise self._rejected(sender) from None
 

@@ -65,6 +65,18 @@ def test_at_one_bit_it_errs_less_than_signs_do():
     assert errors == pytest.approx([0.44, 0.57], abs=0.01)
 
 
+@pytest.mark.parametrize("n", [1, 300, 8192, 20_000])
+def test_the_sums_in_the_kernel_are_torchs_to_the_bit(n):
+    codec, (x, y) = CompactEden(1), (noise(n, seed) for seed in (1, 2))
+    payload = codec.encode(x, 5, y, 0.25)
+    assert torch.equal(payload, codec.encode(x + 0.25 * y, 5))
+    values = codec.decode(payload, n, 5)
+    assert torch.equal(codec.decode(payload, n, 5, [x]), x + values)
+    assert torch.equal(codec.decode(payload, n, 5, [x, y], -1), x + y - values)
+    with pytest.raises(IndexError, match="shape"):
+        codec.decode(payload, n, 5, [x[1:]])
+
+
 def test_noise_stays_in_its_block():
     x = torch.cat([torch.zeros(256), noise(256), 1e-6 * noise(256, 1)])
     silent, _, faint = (CompactEden(1).roundtrip(x, 3) - x).split(256)

@@ -7,6 +7,7 @@ whole block. The variance of the error is then 0.44 of a block's energy, where s
 A payload holds a float32 scale for each block of 256 consecutive entries, and then their bits.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..randomness import MASK
 from .eden import find_factors
 from .lanes import WIDTH
 from .primitives import (
+    Ahead,
     Array,
     address_of,
     blocks_in,
@@ -34,11 +36,12 @@ from .transposing import from_columns, to_columns
 from .viterbi import WORDS, search, sum_squares, trace_back, write_levels
 
 _UNIT = 0.4  # the best size of a level of 1, relative to a block's root mean square
+_NONE = np.empty(0, f32)
 
 
 @helper
 def _encode_tile(
-    values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array
+    values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array, ahead: Ahead
 ) -> bool:
     x, choices, work = memory[:TILE], memory[TILE : 2 * TILE], memory[2 * TILE :]
     units, states, overlaps = work[COLUMNS:], work[2 * COLUMNS :], work[3 * COLUMNS :]
@@ -47,7 +50,7 @@ def _encode_tile(
     to_columns(values, x, COLUMNS)
     if not find_factors(x, peaks, factors):
         return False
-    rotate(x, factors, key, start, work[2 * BLOCK :], (tile, tile, address_of(values, TILE)))
+    rotate(x, factors, key, start, work[2 * BLOCK :], ahead)
 
     sum_squares((tile, address_of(units, 0)))
     for j in range(COLUMNS):
@@ -70,7 +73,7 @@ def _encode_tile(
 
 @helper
 def _decode_tile(
-    values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array
+    values: Array, key: Any, start: int, scales: Array, packed: Array, memory: Array, ahead: Ahead
 ) -> None:
     x, words, factors = memory[:TILE], words_of(memory[TILE:]), memory[2 * TILE :]
     tile = address_of(x, 0)
@@ -79,35 +82,73 @@ def _decode_tile(
         for place in range(WORDS):
             words[place * COLUMNS + j] = packed[j * WORDS + place]
     write_levels((address_of(words, 0), tile))
-    rotate_back(x, factors, key, start, factors[BLOCK:], (tile, address_of(values, 0), tile))
+    rotate_back(x, factors, key, start, factors[BLOCK:], ahead)
     from_columns(x, values, COLUMNS)
 
 
+@helper
+def _add(out: Array, first: Array, second: Array, factor: float) -> None:
+    for j in range(len(out)):
+        out[j] = first[j] + f32(factor) * second[j]
+
+
 @kernel
-def _code_blocks(
-    values: Array, seed: int, scales: Array, packed: Array, encoding: bool, scratch: Array
+def _encode(
+    x: Array, extra: Array, factor: float, seed: int, scales: Array, packed: Array, scratch: Array
 ) -> bool:
-    key, memory = scramble(u32(seed)), borrow(scratch)
-    for start in range(0, len(values), TILE):
-        part = borrow(values[start : start + TILE])
-        own_scales, own_bits = borrow(scales[start // BLOCK :]), packed[start // BLOCK * WORDS :]
-        if not encoding:
-            _decode_tile(part, key, start, own_scales, own_bits, memory)
-        elif not _encode_tile(part, key, start, own_scales, own_bits, memory):
+    key, memory = scramble(u32(seed)), borrow(scratch[TILE:])
+    for start in range(0, len(x), TILE):
+        part = borrow(x[start : start + TILE])
+        if len(extra):
+            _add(scratch[: len(part)], part, extra[start:], factor)
+            part = borrow(scratch[: len(part)])
+        coded = scales[start // BLOCK :], packed[start // BLOCK * WORDS :]
+        ahead = address_of(x, start + TILE), address_of(extra, start + TILE), address_of(part, 0)
+        if not _encode_tile(part, key, start, *coded, memory, ahead):
             return False
     return True
 
 
-def _run(x: Array, seed: int, payload: Array, encoding: bool) -> bool:
-    split, scratch = 4 * -(-len(x) // BLOCK), new_scratch(2)
-    scales, packed = payload[:split].view(f32), payload[split:].view(u32)
-    return _code_blocks(x, seed & MASK, scales, packed, encoding, scratch)
+@kernel
+def _decode(
+    out: Array,
+    first: Array,
+    second: Array,
+    sign: float,
+    seed: int,
+    scales: Array,
+    packed: Array,
+    scratch: Array,
+) -> None:
+    key, memory = scramble(u32(seed)), borrow(scratch[TILE:])
+    for start in range(0, len(out), TILE):
+        part = out[start : start + TILE]
+        values = scratch[: len(part)] if len(first) else part
+        coded = scales[start // BLOCK :], packed[start // BLOCK * WORDS :]
+        ahead = address_of(first, start), address_of(out, start), address_of(second, start)
+        _decode_tile(values, key, start, *coded, memory, ahead)
+        if len(second):
+            _add(memory[: len(part)], first[start:], second[start:], 1.0)
+            _add(part, memory, values, sign)
+        elif len(first):
+            _add(part, first[start:], values, sign)
 
 
-def encode(x: Array, seed: int, payload: Array) -> None:
-    if not _run(x, seed, payload, True):
+def _parts(payload: Array, n: int) -> tuple[Array, Array]:
+    split = 4 * -(-n // BLOCK)
+    return payload[:split].view(f32), payload[split:].view(u32)
+
+
+def encode(x: Array, seed: int, payload: Array, extra: Array = _NONE, factor: float = 0) -> None:
+    """Encode `x + factor * extra`. The sum is taken in the cache, one tile at a time."""
+    if not _encode(x, extra, float(factor), seed & MASK, *_parts(payload, len(x)), new_scratch(3)):
         raise ValueError("Cannot compress NaN or infinity; check the input.")
 
 
-def decode(payload: Array, seed: int, x: Array) -> None:
-    _run(x, seed, payload, False)
+def decode(
+    payload: Array, seed: int, out: Array, terms: Sequence[Array] = (), sign: float = 1
+) -> None:
+    """With one or two `terms`, `out` gets their sum plus `sign` times the values."""
+    first, second = (*terms, _NONE, _NONE)[:2]
+    parts = _parts(payload, len(out))
+    _decode(out, first, second, float(sign), seed & MASK, *parts, new_scratch(3))

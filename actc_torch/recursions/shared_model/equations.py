@@ -48,18 +48,16 @@ class OwnerBuffers(NamedTuple):
 
 
 class Quantized(NamedTuple):
-    """A message, the values Q that it decodes to, and the sender's new residual."""
+    """A message, and the sender's new residual."""
 
     payload: Tensor
-    values: Tensor
     residual: Tensor
 
 
 def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Quantized:
     """The agent's message for its `change` d_k, or the owner's for M."""
-    payload = codec.encode(_sum(change, residual, zeta))
-    values = codec.decode(payload)
-    return Quantized(payload, values, _sum(residual, change).sub_(values))
+    payload = codec.encode(change, residual, zeta)
+    return Quantized(payload, codec.decode(payload, residual, change, sign=-1))
 
 
 def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:

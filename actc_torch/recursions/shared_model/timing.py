@@ -27,7 +27,7 @@ def time_work(plan: Plan) -> tuple[float, float]:
     while len(timings) < (_MOST if size * sum(map(sum, timings)) < _ENOUGH else _FEWEST):
         start = time.perf_counter()
         payload = quantize(values - values / 2, values, 0.5, codec).payload
-        torch.sub(codec.decode(payload).add_(values), values)
+        torch.sub(codec.decode(payload, values), values)
         middle = time.perf_counter()
         changes = [codec.decode(payload) for _ in range(agents)]
         move, _ = outer_step(slot, changes, [1 / agents] * agents, owner, values, 0.1)
