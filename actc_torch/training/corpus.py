@@ -15,7 +15,7 @@ from torch import Tensor
 from .order import Order
 from .records import Chat
 from .sources import Reading, Source, find_sources
-from .text_files import as_utf8, is_plain_utf8
+from .text_files import as_utf8
 
 
 class _Part(NamedTuple):
@@ -66,7 +66,7 @@ class Corpus:
         file = source.path
         if source.format != "text":
             return self._convert(file, _documents_in(source))
-        if source.encoding == "utf-8" and is_plain_utf8(file):
+        if source.is_plain_utf8:
             return _Part(file, 0, file.stat().st_size)
         return self._convert(file, as_utf8(file, source.encoding))
 

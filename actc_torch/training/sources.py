@@ -37,6 +37,7 @@ class Source:
     format: str
     encoding: str = "utf-8"
     column: str | None = None
+    is_plain_utf8: bool = False  # whether it is known to need no conversion
 
     def records(self) -> Iterator[str | Chat]:
         """The texts and chats of a table."""
@@ -83,12 +84,9 @@ def files_under(path: Path) -> list[Path]:
 def find_sources(path: Path, reading: Reading, is_quick: bool = False) -> Sources:
     """Raises ValueError if there is no text. If it `is_quick`, it reads only each file's start."""
     found, refusals, sources = [], [], Sources()
-    find_encoding = text_files.find_encoding if is_quick else text_files.verify_encoding
     for file in files_under(path):
         try:
-            format = _format_of(file, reading, is_alone=file == path)
-            encoding = "" if format == "parquet" else find_encoding(file, reading.encoding)
-            found.append(Source(file, format, encoding, reading.column))
+            found.append(_examine(file, reading, is_alone=file == path, is_quick=is_quick))
         except NotTextError as error:
             refusals.append(error)
     if not found:
@@ -111,6 +109,17 @@ def find_sources(path: Path, reading: Reading, is_quick: bool = False) -> Source
     if reading.column and all(each.format == "text" for each in sources.training):
         raise ValueError(f"--column is for a table, and {path} is plain text. Drop it.")
     return sources
+
+
+def _examine(file: Path, reading: Reading, is_alone: bool, is_quick: bool) -> Source:
+    format = _format_of(file, reading, is_alone)
+    if format == "parquet":
+        encoding, is_plain = "", False
+    elif is_quick:
+        encoding, is_plain = text_files.find_encoding(file, reading.encoding), False
+    else:
+        encoding, is_plain = text_files.verify_encoding(file, reading.encoding)
+    return Source(file, format, encoding, reading.column, is_plain)
 
 
 def _format_of(file: Path, reading: Reading, is_alone: bool) -> str:

@@ -132,24 +132,21 @@ def as_utf8(path: Path, encoding: str) -> Iterator[bytes]:
                 return
 
 
-def is_plain_utf8(path: Path) -> bool:
-    """Whether the file is already what `as_utf8` makes of it."""
-    with path.open("rb") as file:
-        same = all(file.read(len(data)) == data for data in as_utf8(path, "utf-8"))
-        return same and not file.read(1)
+def verify_encoding(path: Path, stated: str | None = None) -> tuple[str, bool]:
+    """Like `find_encoding`, but it reads the whole file, and guesses `WESTERN` if UTF-8 fails.
 
-
-def verify_encoding(path: Path, stated: str | None = None) -> str:
-    """Like `find_encoding`, but it reads the whole file, and guesses `WESTERN` if UTF-8 fails."""
-    encoding = find_encoding(path, stated)
+    It also says whether the file is already what `as_utf8` makes of it.
+    """
+    encoding, is_plain = find_encoding(path, stated), True
     try:
-        for _ in as_utf8(path, encoding):
-            pass
+        with path.open("rb") as file:
+            for data in as_utf8(path, encoding):
+                is_plain = is_plain and file.read(len(data)) == data
+            return encoding, is_plain and not file.read(1)
     except UnicodeError:
         if stated or encoding != "utf-8" or not _looks_western(path):
             raise
-        return WESTERN
-    return encoding
+        return WESTERN, False
 
 
 def first_lines(path: Path, stated: str | None, count: int) -> list[str]:
