@@ -317,7 +317,7 @@ class ACTCOptimizer(Optimizer):
 
     @property
     def world_size(self) -> int:
-        """The number of agents that the run was started with."""
+        """The number of agents, present or not. It rises when a running job gains a host."""
         return self.communicator.world_size
 
     @property

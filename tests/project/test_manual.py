@@ -10,6 +10,8 @@ from typing import NamedTuple
 import pytest
 import torch
 
+from actc_torch.engine.statistics import Stats
+from actc_torch.options import DECLARATIONS, Options
 from experiments.processes import ROOT
 from tests.commands import output_of, run, started, warm
 from tests.harness import launch
@@ -64,6 +66,21 @@ def test_every_block_says_its_language_and_every_named_file_exists():
     assert (
         len(named) > 30 and [name for name in named if not any(ROOT.glob(name.rstrip("/")))] == []
     )
+
+
+def reference_table(header):
+    """The rows of a table on the reference page, as lists of cells."""
+    text = (ROOT / "docs/reference.md").read_text().partition(f"\n| {header} |")[2]
+    return [row.strip("| ").split(" | ") for row in text.split("\n\n")[0].splitlines()[2:]]
+
+
+def test_the_reference_has_every_option_with_its_default_and_every_statistic():
+    defaults = {name.strip("`"): default for name, default, *_ in reference_table("argument")}
+    expected = {name: f"`{getattr(Options, name)!r}`".replace("'", '"') for name in DECLARATIONS}
+    del defaults["optimizer"]
+    assert defaults == expected | {"model": "`None`", "tuned": "those not given"}
+    keys = re.findall(r"\w+", " ".join(row[0] for row in reference_table("key")))
+    assert sorted(keys) == sorted(Stats.__annotations__)
 
 
 @pytest.fixture(scope="module")
