@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 
 from ..transport.base import LONGEST_ITEM
 
@@ -14,10 +14,15 @@ _FORGOTTEN = 10.0  # seconds after which a silent newcomer is taken to be gone
 
 
 class Allowance:
-    """A token bucket. The training thread fills it, and the threads that serve draw on it."""
+    """A token bucket. The training thread fills it, and the threads that serve draw on it.
+
+    A newcomer must fetch faster than the model moves. With equal shares, two newcomers could both
+    fall behind for ever. So every member serves the lowest rank first.
+    """
 
     def __init__(self) -> None:
-        self._bytes, self._is_lifted = 0.0, False
+        self._bytes, self._awaited = 0.0, set[int]()
+        self._reserved = 0.0  # of the bytes, for the first newcomer
         self._changed = threading.Condition()
         self._last_served: dict[int, float] = {}
         #: All that has been sent to newcomers.
@@ -26,13 +31,15 @@ class Allowance:
     def grant(self, nbytes: float) -> None:
         """The allowance of one step."""
         with self._changed:
-            self._bytes = min(self._bytes + nbytes, max(_SAVED_STEPS * nbytes, 2 * _SHORTEST_ITEM))
+            capacity = max(_SAVED_STEPS * nbytes, 2 * _SHORTEST_ITEM)
+            self._bytes = min(self._bytes + nbytes, capacity)
+            self._reserved = capacity / 2
             self._changed.notify_all()
 
-    def lift(self, is_lifted: bool) -> None:
-        """While training waits for a newcomer there is no limit. Later steps pay that back."""
+    def lift(self, awaited: Iterable[int]) -> None:
+        """The newcomers for which training waits have no limit. Later steps pay that back."""
         with self._changed:
-            self._is_lifted = is_lifted
+            self._awaited = set(awaited)
             self._changed.notify_all()
 
     def charge(self, nbytes: int) -> None:
@@ -52,14 +59,20 @@ class Allowance:
         """The bytes that may be sent now. It waits for a while, and then returns 0."""
         least = min(wanted, _SHORTEST_ITEM)
         with self._changed:
-            if not self._is_lifted:
+            if newcomer not in self._awaited:
                 self._last_served[newcomer] = time.monotonic()
-            is_granted = self._changed.wait_for(lambda: self._available() >= least, _KEEP_ALIVE)
-            self.charge(count := min(wanted, self._available()) if is_granted else 0)
+            is_granted = self._changed.wait_for(
+                lambda: self._available(newcomer) >= least, _KEEP_ALIVE
+            )
+            self.charge(count := min(wanted, self._available(newcomer)) if is_granted else 0)
         return count
 
-    def _available(self) -> int:
-        return LONGEST_ITEM if self._is_lifted else min(int(self._bytes), LONGEST_ITEM)
+    def _available(self, newcomer: int) -> int:
+        """Behind another newcomer, it is only what that one has left over from earlier steps."""
+        if newcomer in self._awaited:
+            return LONGEST_ITEM
+        is_first = min(self._last_served, default=newcomer) >= newcomer
+        return min(int(self._bytes - (0 if is_first else self._reserved)), LONGEST_ITEM)
 
     def newcomers(self, members: list[int]) -> list[int]:
         """Those that are catching up from this agent."""

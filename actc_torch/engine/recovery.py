@@ -131,7 +131,8 @@ def _pass_on(
 def _admit(state: AgentState, membership: ElasticMembership, current: list[int]) -> None:
     """The newcomers fetch what they still lack. One that lacks too much goes back to catch up."""
     group = membership.group
-    state.allowance.lift(True)
+    newcomers = [member for member in group.members if member not in current]
+    state.allowance.lift(newcomers)
     try:
         if group.agent not in current and not catching_up.fetch_last_moves(
             state, membership, current
@@ -140,6 +141,5 @@ def _admit(state: AgentState, membership: ElasticMembership, current: list[int])
             raise PeerError("a newcomer has yet to catch up")
         are_compared = group.gather(not state.replica or state.replica.has_the_rest, _WHAT)
     finally:
-        state.allowance.lift(False)
-    newcomers = [member for member in group.members if member not in current]
+        state.allowance.lift(())
     state.tensors.copy_unexchanged(group, current[0], newcomers, _WHAT, all(are_compared.values()))

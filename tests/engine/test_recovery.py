@@ -128,6 +128,22 @@ def restart(folder, name, count, options, frozen_seed=0):
         return succeeded(agents.results())
 
 
+def restart_two(folder):
+    """Two members can spare just what two newcomers need to keep pace, and no more."""
+    (folder := folder / "two").mkdir()
+    options = {"bit_budget": 0.3}
+    with Agents(member, 4, folder, options, own_store=True) as agents:
+        await_members(folder, [0, 1, 2, 3])
+        for rank in (2, 3):
+            agents.signal(rank, signal.SIGKILL)
+        await_members(folder, [0, 1])
+        for rank in (2, 3):
+            agents.start(rank, folder, options)
+        await_members(folder, [0, 1, 2, 3])
+        (folder / "stop").touch()
+        return succeeded(agents.results())
+
+
 def freeze(folder):
     (folder / "slow").touch()
     with Agents(member, 3, folder, PINNED | {"timeout": 6}, own_store=True) as agents:
@@ -158,6 +174,7 @@ SCENARIOS = {
     "losses": (lose_three,),
     "fresh": (restart, "fresh", 3, {"bit_budget": BUDGET}, 1),
     "checkpoint": (restart, "saves", 3, PINNED | {"cycle": 20}),
+    "two": (restart_two,),
     "frozen": (freeze,),
     "alone": (refuse,),
 }
@@ -194,7 +211,7 @@ def joined(results, scenario):
     return results[scenario].value[1] if scenario == "alone" else results[scenario].value
 
 
-@pytest.mark.parametrize("scenario", ["fresh", "checkpoint", "frozen", "alone"])
+@pytest.mark.parametrize("scenario", ["fresh", "checkpoint", "two", "frozen", "alone"])
 def test_a_newcomer_gets_the_shared_model_with_no_resync(results, scenario):
     first, *_, newcomer = found = joined(results, scenario)
     assert all(torch.equal(each["shared"], first["shared"]) for each in found)
