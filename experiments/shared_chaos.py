@@ -71,14 +71,14 @@ def make_missing_runs(path, steps, faults, faults_in_a_run):
 def main():
     parser = reports.parser_for(__doc__)
     parser.add_argument("--faults", type=int, default=FAULTS, help="in all runs together")
+    parser.add_argument("--faults-in-a-run", type=int, default=FAULTS_IN_A_RUN)
     arguments = parser.parse_args()
     folder = reports.output_folder(arguments)
     (path := folder / "shared-chaos.jsonl").touch()
     if arguments.quick:
         path.write_text("")
-    make_missing_runs(
-        path, *((1500, 10, 10) if arguments.quick else (STEPS, arguments.faults, FAULTS_IN_A_RUN))
-    )
+    plan = STEPS, arguments.faults, arguments.faults_in_a_run
+    make_missing_runs(path, *((1500, 10, 10) if arguments.quick else plan))
     runs = {each["seed"]: each for each in read(path)}
     calm, faults, counts = runs.pop(None)["loss"], Counter(), Counter()
     for each in runs.values():
