@@ -56,6 +56,11 @@ class Lanes:
         mask = ir.VectorType(WORD, len(places))(list(places))
         return self.like(self.builder.shuffle_vector(self.value, other.value, mask))
 
+    def view(self, element: Any) -> "Lanes":
+        """The same bits, as values of another type."""
+        kind = ir.VectorType(element, self.value.type.count)
+        return self.like(self.builder.bitcast(self.value, kind))
+
     def to_float(self) -> "Lanes":
         floats = ir.VectorType(FLOAT, self.value.type.count)
         return self.like(self.builder.sitofp(self.value, floats))
@@ -105,6 +110,12 @@ class Emitter:
     def constant(self, element: Any, number: float) -> Lanes:
         return Lanes(self._builder, ir.VectorType(element, self._width)([number] * self._width))
 
+    def broadcast(self, integer: Any) -> Lanes:
+        """A kernel's integer, as a word in every lane."""
+        emit, words = self._builder, ir.VectorType(WORD, self._width)
+        first = Lanes(emit, emit.insert_element(words(None), emit.trunc(integer, WORD), WORD(0)))
+        return first.shuffle(first, [0] * self._width)
+
     @contextlib.contextmanager
     def loop(self, count: int, backwards: bool = False, block: Any = None) -> Iterator[Any]:
         """A loop that is not unrolled. It gives `count` indices, from `block * count` on."""
@@ -116,15 +127,15 @@ class Emitter:
 
 
 def vectorized(width: int) -> Callable[[Callable[..., None]], Any]:
-    """Compile `function(emitter, *addresses)`. A kernel calls it with a tuple of the addresses."""
+    """Compile `function(emitter, *integers)`. A kernel calls it with a tuple, as of addresses."""
 
     def decorate(function: Callable[..., None]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             function(Emitter(builder, width), *cgutils.unpack_tuple(builder, arguments[0]))
 
         @intrinsic
-        def call(context: Any, addresses: Any) -> Any:
-            return numba.types.void(addresses), generate
+        def call(context: Any, integers: Any) -> Any:
+            return numba.types.void(integers), generate
 
         return call
 

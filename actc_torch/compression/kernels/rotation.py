@@ -11,95 +11,72 @@ The passes are written in LLVM's vector types, because its vectoriser gives up o
 from collections.abc import Callable
 from typing import Any
 
-import numba
-from llvmlite import ir
-from numba.extending import intrinsic
-
 from ..base import FLOAT32_MAX
 from ..geometry import BLOCK, COLUMNS, TILE
-from .lanes import WIDTH
-from .primitives import Ahead, Array, helper, prefetch, random_word, words_of
+from .lanes import FLOAT, WIDTH, WORD, Emitter, vectorized
+from .primitives import Ahead, Array, address_of, helper, prefetch, random_word, words_of
 
 _ROWS = 16
-# A row of a patch is one register. Any wider, and the sixteen would not stay in registers.
-_FLOATS, _WORDS = (ir.VectorType(kind, WIDTH) for kind in (ir.FloatType(), ir.IntType(32)))
+_PERIOD = BLOCK // COLUMNS  # the rows that one bit of the draws covers. It divides _ROWS.
 
 
 class _Patch:
-    """An emitter of LLVM code for 16 rows of a tile, which stay in registers from load to store."""
+    """16 rows of a tile, which stay in registers from load to store. Each fills one register."""
 
-    def __init__(self, builder: Any, apart: int, arguments: Any) -> None:
-        self.builder = builder
-        self.tile, self.draws, self.factors, first_row, self.column = arguments
-        self.rows = [builder.add(first_row, first_row.type(k * apart)) for k in range(_ROWS)]
-        self.values = [self._load(self.tile, row, _FLOATS) for row in self.rows]
-
-    def _pointer(self, address: Any, row: Any, kind: Any) -> Any:
-        emit, number = self.builder, address.type
-        entry = emit.add(emit.mul(row, number(COLUMNS)), self.column)
-        return emit.inttoptr(emit.add(address, emit.mul(entry, number(4))), kind.as_pointer())
-
-    def _load(self, address: Any, row: Any, kind: Any) -> Any:
-        return self.builder.load(self._pointer(address, row, kind), align=4)
+    def __init__(self, emit: Emitter, apart: int, tile: Any, *others: Any) -> None:
+        self._emit, self._apart = emit, apart
+        self._draws, self._first_bit, self._factors = others
+        self._rows = emit.rows(tile, FLOAT, apart * COLUMNS)
+        self._values = [self._rows[k] for k in range(_ROWS)]
 
     def store(self) -> None:
-        for row, value in zip(self.rows, self.values, strict=True):
-            self.builder.store(value, self._pointer(self.tile, row, _FLOATS), align=4)
+        for k, value in enumerate(self._values):
+            self._rows[k] = value
 
     def mix(self) -> None:
-        emit, x = self.builder, self.values
+        x = self._values
         for step in (1, 2, 4, 8):
-            for low in range(_ROWS):
-                if not low & step:
-                    high = low + step
-                    x[low], x[high] = emit.fadd(x[low], x[high]), emit.fsub(x[low], x[high])
+            for low in (k for k in range(_ROWS) if not k & step):
+                x[low], x[low + step] = x[low] + x[low + step], x[low] - x[low + step]
 
     def flip(self) -> None:
         """Entry 256 b + j of the tile takes its sign from bit b of draw j."""
-        emit = self.builder
-        for k, row in enumerate(self.rows):
-            period = row.type(BLOCK // COLUMNS)
-            draws = self._load(self.draws, emit.urem(row, period), _WORDS)
-            bit = emit.trunc(emit.udiv(row, period), _WORDS.element)
-            bit = emit.insert_element(_WORDS(None), bit, bit.type(0))
-            bit = emit.shuffle_vector(bit, bit, _WORDS(None))
-            signs = emit.shl(emit.lshr(draws, bit), _WORDS([31] * WIDTH))
-            flipped = emit.xor(emit.bitcast(self.values[k], _WORDS), signs)
-            self.values[k] = emit.bitcast(flipped, _FLOATS)
+        draws, first_bit = self._emit.rows(self._draws, WORD, COLUMNS), self._first_bit
+        for k, value in enumerate(self._values):
+            bit, row = divmod(k * self._apart, _PERIOD)
+            signs = draws[row] >> (self._emit.broadcast(first_bit) + bit) << 31
+            self._values[k] = (value.view(WORD) ^ signs).view(FLOAT)
 
     def scale(self) -> None:
-        factors = self._load(self.factors, self.column.type(0), _FLOATS)
-        self.values = [self.builder.fmul(value, factors) for value in self.values]
+        factors = self._emit.rows(self._factors, FLOAT, COLUMNS)[0]
+        self._values = [value * factors for value in self._values]
 
     def clamp(self) -> None:
-        emit = self.builder
-        for within, limit in (("<", FLOAT32_MAX), (">", -FLOAT32_MAX)):
-            bound = _FLOATS([limit] * WIDTH)
-            self.values = [
-                emit.select(emit.fcmp_ordered(within, x, bound), x, bound) for x in self.values
-            ]
+        high, low = (self._emit.constant(FLOAT, limit) for limit in (FLOAT32_MAX, -FLOAT32_MAX))
+        values = [(x < high).select(x, high) for x in self._values]
+        self._values = [(low < x).select(x, low) for x in values]
 
 
 def _pass(name: str, apart: int, *steps: Callable[[_Patch], None]) -> Callable[..., None]:
     """Compile a function that applies `steps` to a tile, and prefetches the tile at `ahead`."""
 
-    @intrinsic
-    def on_patch(context: Any, tile: Any, draws: Any, factors: Any, row: Any, column: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            patch = _Patch(builder, apart, arguments)
-            for step in steps:
-                step(patch)
-            patch.store()
-
-        return numba.types.void(*[numba.types.int64] * 5), generate
+    @vectorized(WIDTH)
+    def on_patch(emit: Emitter, *arguments: Any) -> None:
+        patch = _Patch(emit, apart, *arguments)
+        for step in steps:
+            step(patch)
+        patch.store()
 
     def on_tile(x: Array, draws: Array, factors: Array, ahead: int) -> None:
         for patch in range(TILE // (_ROWS * WIDTH)):
             if patch * _ROWS * WIDTH % BLOCK == 0:
                 prefetch(ahead, patch * _ROWS * WIDTH // BLOCK)
             group, column = divmod(patch * WIDTH, COLUMNS)
-            row = group * (_ROWS // apart)
-            on_patch(x.ctypes.data, draws.ctypes.data, factors.ctypes.data, row, column)
+            first = group * (_ROWS // apart) * COLUMNS + column
+            bit, draw = divmod(first, BLOCK)
+            on_patch(
+                (address_of(x, first), address_of(draws, draw), bit, address_of(factors, column))
+            )
 
     on_tile.__qualname__ = name
     return helper(on_tile)
