@@ -1,5 +1,6 @@
 """The bytes that an agent may spare for newcomers, which its training steps grant."""
 
+import math
 import threading
 import time
 from collections.abc import Generator, Iterable
@@ -28,11 +29,11 @@ class Allowance:
         #: All that has been sent to newcomers.
         self.spent = 0
 
-    def grant(self, nbytes: float) -> None:
-        """The allowance of one step."""
+    def grant(self, nbytes: float, is_alone: bool = False) -> None:
+        """The allowance of one step. An agent that is alone saves it all, as no peer waits."""
         with self._changed:
             capacity = max(_SAVED_STEPS * nbytes, 2 * _SHORTEST_ITEM)
-            self._bytes = min(self._bytes + nbytes, capacity)
+            self._bytes = min(self._bytes + nbytes, math.inf if is_alone else capacity)
             self._reserved = capacity / 2
             self._changed.notify_all()
 

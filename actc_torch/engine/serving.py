@@ -67,7 +67,8 @@ class ModelServer:
             }
             spare = _spare_bytes(state, recursion.plan, recursion.position)
             self._offer = _Offer(recursion.plan, spare, job, state.tensors.unexchanged())
-        state.allowance.grant(self._offer.spare_bytes)
+        is_alone = recursion.plan.ownership.agents == 1
+        state.allowance.grant(self._offer.spare_bytes, is_alone)
 
     def answer(self, request: dict[str, Any]) -> Reply:
         """It is empty if this agent has no shared model to give."""

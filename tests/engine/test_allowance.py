@@ -41,3 +41,12 @@ def test_only_a_newcomer_for_which_training_waits_has_no_limit():
     (bucket := Allowance()).lift([5])
     replies = {k: bucket.paced(memoryview(bytes(10_000)), k) for k in (2, 5)}
     assert next(replies[2]) is None and len(next(replies[5])) == 10_000
+
+
+@pytest.mark.parametrize(("alone", "saved"), [([True] * 30, 30), ([True] * 30 + [False], 2)])
+def test_an_agent_saves_its_grants_only_while_it_is_alone(alone, saved):
+    bucket = Allowance()
+    for is_alone in alone:
+        bucket.grant(100_000, is_alone)
+    sent = sum(map(len, iter(bucket.paced(memoryview(bytes(10**7)), 1).__next__, None)))
+    assert sent == pytest.approx(saved * 100_000, rel=0.01)
