@@ -35,15 +35,9 @@ def run_command(config, lr, kills):
     find_settings(config.model)  # the namespaces cannot reach the hub, so they use its cache
     environment = lab.installed() | {"HF_HOME": HF_HOME, "HF_HUB_OFFLINE": "1"}
     flags = ["--model", config.model, "--auto", "--bit-budget", BUDGET, "--lr", lr]
-    flags += [
-        "--steps",
-        config.steps,
-        "--batch-size",
-        config.batch_size,
-        "--context",
-        config.context,
-    ]
-    flags += ["--eval-every", config.steps, "--save-every", config.steps // 3]
+    flags += ["--batch-size", config.batch_size, "--context", config.context]
+    flags += ["--steps", config.steps, "--eval-every", config.steps]
+    flags += ["--save-every", config.steps // 3]
     flags += ["--on-failure", "continue"] * kills
     texts = [os.fspath(path_for(config.text, rank)) for rank in (0, 1)]
     with (
@@ -62,6 +56,7 @@ def run_command(config, lr, kills):
             time.sleep((time.monotonic() - start) / 5)
             second.kill()
             second.start()
+            second.wait_for("rejoined")  # or the score would be that of one text
         outputs = [machine.end() for machine in (first, second)]
         seconds = time.monotonic() - start
         events = EventAccumulator(str(next(first.disk.glob("runs/*/tensorboard/agent-0")))).Reload()
@@ -69,5 +64,5 @@ def run_command(config, lr, kills):
             "score": events.Scalars("validation/loss")[-1].value,
             "bytes": max(int(_inside(machine, "bytes_sent()")) for machine in (first, second)),
             "seconds": seconds,
-            "notes": re.findall(r"actc: .*|.*rejoined.*", "".join(outputs)),
+            "notes": re.findall(r"actc: .*|Agent \d, round .*", "".join(outputs)),
         }
