@@ -7,8 +7,12 @@ The owner's step gives the distance back: in all, a steady gradient moves the mo
 
 times as far as it moves one agent at DDP's rate. The gain grows with N, because an agent's own
 normalised step is shorter than DDP's. The constants were fitted to simulated runs.
+
+The outer momentum `mu` lets the model lag by a few cycles. That smooths a long run, but is a large
+part of a short one. So `mu` warms up: it starts as low as the limit on `eta` allows at that gain.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,6 +28,7 @@ _LEAST_MU = 0.4
 _FEW_STEPS = 4  # in a shorter cycle, a large mu and the optimizer's own momentum oscillate together
 # An outer step above this overshoots in the directions that a cycle of inner steps settles.
 _MOST_ETA, _MOST_PLAIN_ETA = 1.4, 0.8
+_WARM_UP = 48  # cycles
 
 
 class TensorKind(NamedTuple):
@@ -55,7 +60,8 @@ class OuterRates(NamedTuple):
         return self.a * self.eta / (1 - self.mu)
 
 
-def outer_rates(kind: TensorKind, agents: int, cycle: int) -> OuterRates:
+def outer_rates(kind: TensorKind, agents: int, cycle: int, steps: float = math.inf) -> OuterRates:
+    """The rates after so many `steps` of the job. `a` is the same after any number."""
     if kind.is_lookup:  # the owner's weights hold its whole gain, which is at most the root of N
         eta = round(min(_MOST_ETA / agents**0.5, 1), 4)
         return OuterRates(1.0, eta, round(1 - eta, 4))
@@ -63,8 +69,10 @@ def outer_rates(kind: TensorKind, agents: int, cycle: int) -> OuterRates:
     forgetting = _FORGETTING * many**-0.2 * long**0.25 * max(_FEW_STEPS / cycle, 1) ** 1.25
     forgetting = min(forgetting, 1 - _LEAST_MU)
     gain = _GAIN * many**0.28 * max(long, 1) ** -0.25
+    a = _SHORT_STEP * many ** (-1 / 3)
+    at_first = min(max(_MOST_ETA * a / gain, forgetting), 1)
+    forgetting += (at_first - forgetting) * (1 - min(steps / cycle / _WARM_UP, 1) ** 2)
     if kind.is_shortened:
-        a = _SHORT_STEP * many ** (-1 / 3)
         eta = min(gain * forgetting / a, _MOST_ETA)
     else:
         gain *= _ADAPTIVE_GAIN if kind.is_adaptive and not kind.shape.is_matrix else _FULL_GAIN

@@ -177,7 +177,9 @@ class TurnInFlight:
             owner = owner._replace(moments=owner.moments.clone())
             owner.moments[:, slot.means_in(self._cycle)] = torch.stack(codes)
         shared = self._recursion.shared.read(slot.fragment)
-        move, momentum = outer_step(slot, [*changes.values()], shares, owner, shared, decay)
+        move, momentum = outer_step(
+            slot, [*changes.values()], shares, owner, shared, decay, self.round
+        )
         sent = self._quantize(move, owner.residual, slot, None)
         self._owned[slot.index] = OwnerBuffers(momentum, sent.residual, owner.moments)
         self.moves[slot.index] = sent.payload

@@ -47,7 +47,19 @@ def test_the_optimizer_decides_the_inner_step(optimizer, dtype, is_shortened, ow
 
 @pytest.mark.parametrize("agents", [2, 4, 16, 256])
 @pytest.mark.parametrize("cycle", [1, 4, 16, 64, 2000])
-def test_the_outer_step_is_stable_where_a_cycle_settles_a_direction(agents, cycle):
+@pytest.mark.parametrize("cycles", [1, 30, 1000])
+def test_the_outer_step_is_stable_where_a_cycle_settles_a_direction(agents, cycle, cycles):
     """There D = -s, and Nesterov's recursion is stable below this rate. Nothing damps a vector."""
-    a, eta, mu = outer_rates(kinds_of(nn.Linear(8, 8))["bias"], agents, cycle)
+    a, eta, mu = outer_rates(kinds_of(nn.Linear(8, 8))["bias"], agents, cycle, cycles * cycle)
     assert a == 1 and 0 < mu < 1 and 0 < eta < 0.7 * 2 * (1 + mu) / (1 + 2 * mu)
+
+
+@pytest.mark.parametrize("agents", [1, 2, 4, 8])
+@pytest.mark.parametrize("cycle", [8, 16, 64])
+def test_the_outer_momentum_warms_up_for_48_cycles_at_the_same_gain(agents, cycle):
+    kind = kinds_of(nn.Linear(8, 8))["weight"]
+    early = [outer_rates(kind, agents, cycle, cycles * cycle) for cycles in (0, 20, 47, 48)]
+    assert 0 <= early[0].mu < early[1].mu < early[2].mu < early[3].mu
+    assert early[3] == outer_rates(kind, agents, cycle)
+    for rates in early:
+        assert rates.a == early[3].a and rates.gain == pytest.approx(early[3].gain, rel=1e-3)

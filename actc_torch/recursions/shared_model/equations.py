@@ -72,9 +72,10 @@ def outer_step(
     owner: OwnerBuffers,
     shared: Tensor,
     decay: float,
+    steps: int,  # of the job
 ) -> tuple[Tensor, Tensor]:
     """The owner's move M, and its new momentum u."""
-    fragment, rates = slot.fragment, slot.rates
+    fragment, rates = slot.fragment, slot.rates(steps)
     combine = combine_rows if slot.is_lookup else weighted_mean
     mean = combine(fragment, changes, shares, owner.moments)
     momentum = _sum(mean, owner.momentum, rates.mu)

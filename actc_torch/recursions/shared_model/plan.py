@@ -1,7 +1,8 @@
 """The plan of a cycle: which fragments each turn sends, to which owners, and in how many bytes."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -28,7 +29,7 @@ class Slot(NamedTuple):
     index: int  # type: ignore[assignment]
     fragment: Fragment
     owner: int  # a position among the agents
-    rates: OuterRates
+    rates: Callable[[float], OuterRates]  # after so many steps of the job
     device: torch.device  # of the parameters
     compressor: Compressor
     nbytes: int  # of its compressed values
@@ -127,7 +128,7 @@ class Ownership:
             index,
             fragment,
             owner=self.owners[fragment],
-            rates=outer_rates(kinds[0], self.agents, cycle),
+            rates=functools.partial(outer_rates, kinds[0], self.agents, cycle),
             device=kinds[0].device,
             compressor=codec,
             nbytes=codec.nbytes(fragment.size),

@@ -4,6 +4,7 @@ All buffers are on the CPU, wherever the parameters are.
 """
 
 import functools
+import math
 import threading
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -188,7 +189,7 @@ class SharedModel(RecursionState):
             self._decays[slot.index] = other._decays[before.index]
             if slot.owner == self.position and (kept := other.owned.pop(before.index, None)):
                 # The momentum settles at D / (1 - mu), and D grows with the cycle.
-                settled = (1 - before.rates.mu) / (1 - slot.rates.mu)
+                settled = (1 - before.rates(math.inf).mu) / (1 - slot.rates(math.inf).mu)
                 factor = settled * self.plan.cycle / other.plan.cycle
                 momentum = torch.mul(kept.momentum, factor, out=empty_like(kept.momentum))
                 codes = moments.for_members(kept.moments, *members)

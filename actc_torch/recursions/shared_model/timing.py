@@ -30,7 +30,7 @@ def time_work(plan: Plan) -> tuple[float, float]:
         torch.sub(codec.decode(payload, values), values)
         middle = time.perf_counter()
         changes = [codec.decode(payload) for _ in range(agents)]
-        move, _ = outer_step(slot, changes, [1 / agents] * agents, owner, values, 0.1)
+        move, _ = outer_step(slot, changes, [1 / agents] * agents, owner, values, 0.1, 0)
         quantize(move, values, 0.5, codec)
         timings.append(((middle - start) / size, (time.perf_counter() - middle) / size))
     return min(timings, key=sum)

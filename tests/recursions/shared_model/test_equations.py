@@ -97,13 +97,15 @@ def results():
     return launch(run_all, N)
 
 
-def rates(kind, name, cycle):
+def rates(kind, name, cycle, step=np.inf):
     """a, eta and mu, as docs/shared-model.md gives them."""
     forgetting = 0.25 * (N / 4) ** -0.2 * (cycle / 16) ** 0.25 * max(4 / cycle, 1) ** 1.25
     gain = 1.55 * (N / 4) ** 0.28 * min(1, (16 / cycle) ** 0.25)
-    a = 0.55 * (N / 4) ** (-1 / 3) if name in MATRICES else 1
-    eta = gain * forgetting / a * (1 if name in MATRICES else {"SGD": 1.1, "AdamW": 1.5}[kind])
-    return np.round([a, eta, 1 - forgetting], 4)
+    a = 0.55 * (N / 4) ** (-1 / 3)
+    mu = np.interp((step / cycle / 48) ** 2, [0, 1], [1 - 1.4 * a / gain, 1 - forgetting])
+    if name in MATRICES:
+        return np.round([a, gain * (1 - mu) / a, mu], 4)
+    return np.round([1, min({"SGD": 1.1, "AdamW": 1.5}[kind] * gain * (1 - mu), 0.8), mu], 4)
 
 
 def orthogonalised(x):
@@ -165,7 +167,7 @@ def oracle(kind, cycle, delay=0, parts=1, topology=None, objective="uniform", **
             offset = cycle // 2 if parts == 2 and name not in SECOND_TURN else 0
             if step % cycle != offset:
                 continue
-            _, eta, mu = rates(kind, name, cycle)
+            _, eta, mu = rates(kind, name, cycle, step)
             changes = [weights[k][name] - shared[name] for k in range(N)]
             sent = [quantized(changes[k], residuals[k][name]) for k in range(N)]
             owner = 0 if "ownership" in options else OWNERS[name]
