@@ -13,6 +13,7 @@ import torch
 
 import actc_torch as actc
 from actc_torch._utils import archive
+from actc_torch.corrections import outer_rates
 from tests.harness import flat, launch
 from tests.optim.checkpoint.jobs import Job
 
@@ -61,6 +62,7 @@ def shared_model_of(job):
 
 
 def resume_shared_model(rank):
+    outer_rates._WARM_UP = 1  # the expected step was taken with the full outer momentum
     job = Job(rank, seed=1, **SHARED_OPTIONS)
     found, loaded = actc.load_checkpoint(SHARED, *job.parts), shared_model_of(job)
     job.train_to(8)
