@@ -13,7 +13,7 @@ from huggingface_hub.constants import HF_HOME
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from actc_torch.training.config import path_for
-from actc_torch.training.finetuning.hub import find_settings
+from actc_torch.training.finetuning.hub import fetch_weights, find_settings
 
 from ..networks import lab
 from .cases import BUDGET
@@ -32,7 +32,8 @@ def _inside(machine, code):
 
 def run_command(config, lr, kills):
     """If it `kills`, the second host goes down after a checkpoint, and is started again."""
-    find_settings(config.model)  # the namespaces cannot reach the hub, so they use its cache
+    # The namespaces cannot reach the hub, so they use its cache.
+    fetch_weights(config.model, find_settings(config.model))
     environment = lab.installed() | {"HF_HOME": HF_HOME, "HF_HUB_OFFLINE": "1"}
     flags = ["--model", config.model, "--auto", "--bit-budget", BUDGET, "--lr", lr]
     flags += ["--batch-size", config.batch_size, "--context", config.context]
