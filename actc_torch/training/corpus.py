@@ -1,6 +1,8 @@
 """A training text of any size, cut into windows that are read from disk on demand."""
 
 import bisect
+import functools
+import hashlib
 import itertools
 import tempfile
 import warnings
@@ -16,6 +18,8 @@ from .order import Order
 from .records import Chat
 from .sources import Reading, Source, find_sources
 from .text_files import as_utf8
+
+_BLOCK = 2**20  # bytes hashed at a time
 
 
 class _Part(NamedTuple):
@@ -61,6 +65,14 @@ class Corpus:
             )
         self._order = Order(windows)
         self.held_out, self.trainable = self._order.held_out, self._order.trainable
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the text, which is the same however the text was saved."""
+        digest = hashlib.sha256()
+        for start in range(0, self.size, _BLOCK):
+            digest.update(b"".join(self._read(start, min(start + _BLOCK, self.size))))
+        return digest.hexdigest()[:16]
 
     def _open_part(self, source: Source) -> _Part:
         file = source.path

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import tracemalloc
+from hashlib import sha256
 
 import pytest
 
@@ -27,7 +28,8 @@ def content(corpus):
 
 @pytest.mark.parametrize("name", SAVED)
 def test_every_way_of_saving_gives_the_same_text(tmp_path, name):
-    assert content(Corpus(saved(tmp_path, SAVED[name]), 8)) == TEXT
+    corpus = Corpus(saved(tmp_path, SAVED[name]), 8)
+    assert content(corpus) == TEXT and corpus.digest == sha256(TEXT.encode()).hexdigest()[:16]
 
 
 def test_a_western_code_page_is_guessed_aloud_and_any_other_must_be_named(tmp_path):
