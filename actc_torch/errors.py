@@ -33,6 +33,10 @@ class MembershipError(ACTCError):
     """This agent cannot form a group with the other agents, or they refused to admit it."""
 
 
+class RefusedError(MembershipError):
+    """The job will not have this agent as it was started, so a restart would be refused too."""
+
+
 class GraphSplitError(ACTCError):
     """Lost agents have disconnected a user-supplied graph. Checkpoints can still be saved."""
 

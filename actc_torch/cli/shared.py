@@ -4,11 +4,13 @@ import argparse
 import contextlib
 import functools
 import math
+import os
 from typing import Any
 
 from ..options import DECLARATIONS, Kind, Options
 from ..topology import Topology
 from ..topology.spec import is_family
+from ..transport import secret
 
 
 def positive_int(text: str) -> int:
@@ -42,6 +44,17 @@ def positive(text: str) -> float:
     if not non_negative(text):
         raise argparse.ArgumentTypeError("expected a number above 0")
     return float(text)
+
+
+def add_insecure(group: argparse._ActionsContainer) -> None:
+    text = "allow a job without a secret, which anyone who reaches its port can join"
+    group.add_argument("--insecure", action="store_true", help=text)
+
+
+def take_insecure(arguments: argparse.Namespace) -> None:
+    """Put --insecure in the environment, where the agents find it too."""
+    if arguments.insecure:
+        os.environ[secret.INSECURE_VARIABLE] = "1"
 
 
 def add_options(group: argparse._ActionsContainer, *names: str, **defaults: str) -> None:

@@ -6,6 +6,9 @@ import hmac
 import json
 import os
 
+#: If it is 1, a job that has no secret may listen beyond loopback. `--insecure` sets it.
+INSECURE_VARIABLE = "ACTC_INSECURE"
+
 _STRETCHING = 200_000  # signatures can be overheard, so each guess at the secret should be slow
 
 
