@@ -9,13 +9,14 @@ import logging
 import os
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ...errors import ACTCError, MismatchError
 from ...transport import farewells, make_endpoint
 from ...transport.addresses import Address
-from ...transport.base import Contacts, Transport
+from ...transport.base import Contacts, Reply, Transport
 from ..heartbeats.heartbeat import Heartbeat, StorePolicy
 from ..heartbeats.roster import Beat, Roster
 from ..peers import Network
@@ -62,6 +63,25 @@ class Membership(ABC):
 
     def poll(self) -> None:  # noqa: B027
         """Raise PeerError if the agents have to regroup before this round."""
+
+    def request(self, member: int, value: Any, seconds: float) -> Reply:
+        """Ask a member, apart from any epoch. Raises OSError as `Endpoint.request` does."""
+        roster = self._heartbeat.roster
+        if member not in roster.members:
+            raise ConnectionError(f"agent {member} has left the job")
+        process = roster.processes[roster.members.index(member)]
+        yield from self.endpoint.request(
+            self._addresses_in(roster)[member], [process, value], seconds
+        )
+
+    def serve(self, answer: Callable[[Any], Reply]) -> None:
+        """Answer each `request` that names this process, as only this job's roster does."""
+
+        def answer_if_named(request: Any) -> Reply:
+            if request[0] == self._heartbeat.beat.process:
+                yield from answer(request[1])
+
+        self.endpoint.serve(answer_if_named)
 
     def write_record(self, name: str, value: Any) -> None:  # noqa: B027
         """Keep a JSON value in the store, if agents may join later."""

@@ -6,12 +6,11 @@ When an epoch breaks, every live member checks in again, and one of them draws u
 import contextlib
 import logging
 import time
-from collections.abc import Callable
 from typing import Any
 
 from ...errors import MembershipError, PeerError
 from ...transport import farewells, secret
-from ...transport.base import Reply, Transport
+from ...transport.base import Transport
 from ..heartbeats.heartbeat import StorePolicy
 from ..heartbeats.roster import Roster
 from ..rendezvous import MUST_MATCH, Rendezvous
@@ -66,25 +65,6 @@ class ElasticMembership(Membership):
     def running_members(self) -> list[int]:
         """The other agents in the latest roster, who may or may not be alive."""
         return [member for member in self._heartbeat.roster.members if member != self.agent]
-
-    def request(self, member: int, value: Any, seconds: float) -> Reply:
-        """Ask one of those, from outside its epoch. Raises OSError as `Endpoint.request` does."""
-        roster = self._heartbeat.roster
-        if member not in roster.members:
-            raise ConnectionError(f"agent {member} has left the job")
-        process = roster.processes[roster.members.index(member)]
-        yield from self.endpoint.request(
-            self._addresses_in(roster)[member], [process, value], seconds
-        )
-
-    def serve(self, answer: Callable[[Any], Reply]) -> None:
-        """Answer each `request` that names this process, as only this job's roster does."""
-
-        def answer_if_named(request: Any) -> Reply:
-            if request[0] == self._heartbeat.beat.process:
-                yield from answer(request[1])
-
-        self.endpoint.serve(answer_if_named)
 
     def write_record(self, name: str, value: Any) -> None:
         with contextlib.suppress(OSError, RuntimeError):  # a reader copes with its absence
