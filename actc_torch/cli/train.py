@@ -35,7 +35,8 @@ from .shared import natural, non_negative, positive, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("agents").add_argument
+    group = parser.add_argument_group("agents")
+    add = group.add_argument
     add(
         "--agents",
         type=positive_int,
@@ -48,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--agent", type=natural, metavar="K", help="this agent's rank, from 0")
     add("--run", dest="run_name", metavar="NAME", help="sets apart jobs that share a store")
+    shared.add_insecure(group)
     add("--device", choices=("auto", "cpu", "cuda", "mps"), default="auto")
 
     flags = [name for name, each in DECLARATIONS.items() if each.on_command_line]
@@ -121,6 +123,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("--store and --agent go together, with --agents. Give all three.")
     arguments.on_failure = arguments.on_failure or ("continue" if arguments.store else "raise")
     config = _config(arguments)
+    shared.take_insecure(arguments)
     if arguments.run_name:
         os.environ["ACTC_RUN"] = arguments.run_name
     if arguments.store:
@@ -214,6 +217,8 @@ def as_job(words: list[str], given: Job, is_alone: bool) -> Job:
         raise ValueError(
             "actc launch serves the store and deals the ranks. Drop --store and --agent."
         )
+    if arguments.insecure:
+        raise ValueError("--insecure is a flag of actc launch. Put it before `train`.")
     if (config := _config(arguments)).text:
         with interrupts.exit_on_interrupt():
             check_job(config, [None] * given.agents, is_alone)
