@@ -3,11 +3,14 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from .._utils import buffer_pool
+from .._utils.ancestry import Ancestry
+from .._utils.first_step import note_step
 from .._utils.hashing import fingerprint
 from ..cluster.node.placement import Placement
 from ..cluster.process_group import ProcessGroup
@@ -20,7 +23,7 @@ from ..parameters.layout import Layout
 from ..topology import TopologySpec
 from . import building, fitting, resuming, starting, switching, transfers
 from .cycle import Cycle
-from .regrouping import JOIN, STEP
+from .regrouping import JOIN, STEP, hear_newcomers
 from .round import Round
 from .side_channel import Pace, SideChannel
 from .snapshot import NOBODY, Snapshot
@@ -74,6 +77,8 @@ class ACTCCommunicator(AgentStatus):
         self.rejoined = self.is_late
         if self.world_size > 1:
             self._start(self.options.init == "broadcast", "the start")
+            if not self.is_late:
+                self._state.progress.ancestry = Ancestry.begin(self.lineage, len(self.members))
             self._coordinator.membership.note_start()
 
     # ---- steps
@@ -102,9 +107,11 @@ class ACTCCommunicator(AgentStatus):
                 self._coordinator.membership.set_stepping(True)
                 while True:
                     try:
-                        return self._attempt_round(active=True)
+                        self._attempt_round(active=True)
+                        break
                     except PeerError as error:
                         self._coordinator.recover(error, STEP)
+        note_step()
 
     def _attempt_round(self, active: bool) -> None:
         """One round, and what may follow it. Raises PeerError if the agents have to regroup."""
@@ -121,6 +128,8 @@ class ACTCCommunicator(AgentStatus):
                 advice = "An earlier start failed. Call resync() on every agent."
                 raise state.last_start.split or ACTCError(advice)
             self.check_tensors()
+            if progress.rounds + 1 == progress.resume_round:
+                hear_newcomers(state, group)
             if tuner:
                 tuner.before_round(group, active)
             if side := state.side if group.peers else None:
@@ -394,13 +403,29 @@ class ACTCCommunicator(AgentStatus):
         )
 
     def write_record(self, name: str, value: Any) -> None:
-        """Leave a JSON value for agents that join later, whose `gather` reaches nobody at first."""
-        if self.world_size > 1:
-            self._coordinator.membership.write_record(name, value)
+        """Leave a JSON value for agents that join later, whose `gather` reaches nobody at first.
+
+        It does not communicate. A newcomer inherits one member's records, so all write the same.
+        """
+        self._state.progress.records[name] = json.loads(json.dumps(value))
 
     def read_record(self, name: str) -> Any:
         """What `write_record` left under that name, or None."""
-        return self._coordinator.membership.read_record(name)
+        return self._state.progress.records.get(name)
+
+    def share(self, name: str, value: Any) -> dict[int, Any]:
+        """Collective: a `gather` of a small value that lasts, and that a newcomer takes part in.
+
+        A newcomer gets the members' values at once. They get its value in its first step.
+        """
+        told = {str(agent): each for agent, each in self.gather(value, f"sharing {name}").items()}
+        self._state.progress.shared.setdefault(name, {}).update(told)
+        return self.shared_values(name)
+
+    def shared_values(self, name: str) -> dict[int, Any]:
+        """The last that each agent has passed to `share`, by rank. Absent agents are included."""
+        values = self._state.progress.shared.get(name, {})
+        return {int(agent): values[agent] for agent in sorted(values, key=int)}
 
     # ---- saving and loading
 
@@ -410,6 +435,12 @@ class ACTCCommunicator(AgentStatus):
         is_swapped = self.is_averaging or (self.shows_shared_model and self.options.cycle > 0)
         is_exact = progress.steps + progress.rounds > 0 and not is_swapped
         return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
+
+    def drop_branches(self, others: Iterable[Ancestry]) -> None:
+        """The job goes on without these states, and what it saves from now on says so."""
+        progress = self._state.progress
+        dropped = self.ancestry.dropping(others).dropped
+        progress.ancestry = replace(progress.ancestry, dropped=dropped)
 
     def note_checkpoints(self, paths: Mapping[int, str]) -> None:
         """Remember the agents' files. One that returns then fetches only what its file lacks."""

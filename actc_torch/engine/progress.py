@@ -7,6 +7,8 @@ spreads from neighbour to neighbour, and reaches all of them within `horizon` ro
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._utils.ancestry import Ancestry
+
 _HALF = 2**32  # two round numbers share a field of the header
 
 
@@ -45,6 +47,12 @@ class Progress:
     review_requested: bool = False
     #: The longest horizon among the processes of this agent's node, which must act as one.
     node_horizon: int = 0
+    #: The training that the job's model holds. Its `step` is not kept up.
+    ancestry: Ancestry = field(default_factory=Ancestry.begin)
+    #: JSON values of the job's, by name, which a newcomer inherits.
+    records: dict[str, Any] = field(default_factory=dict)
+    #: Likewise for values of which each agent has its own: by name, and then by rank as a string.
+    shared: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def announcements(self, active: bool, horizon: int) -> tuple[int, int]:
         """Settle the rounds that this agent asks for, and pack all into two header fields."""

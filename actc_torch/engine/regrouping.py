@@ -7,9 +7,13 @@ is the member that is furthest ahead.
 
 import contextlib
 import logging
-from dataclasses import dataclass, field
+import secrets
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from .._utils.ancestry import Ancestry
 from ..cluster.membership.elastic import WHOLE_START, ElasticMembership, LeftOutError
+from ..cluster.process_group import ProcessGroup
 from ..errors import GraphSplitError, MembershipError, MismatchError, PeerError
 from . import agreement, catching_up, handshake, recovery, starting
 from .agreement import Settings
@@ -36,6 +40,14 @@ class _Report(Progress):
     can_recover: bool = False
     is_serving: bool = False  # a newcomer that is still catching up
     agents: int = 0  # present or not, as far as it knows
+    token: str = ""  # the donor's names the next branch
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"ancestry": self.ancestry.to_json()}
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> "_Report":
+        return replace(cls(**value), ancestry=Ancestry.from_json(value["ancestry"]))
 
 
 def enter(state: AgentState, membership: ElasticMembership) -> bool:
@@ -94,9 +106,10 @@ def _start_together(
         **vars(progress), call=call, starts=starts, calls=standing.calls,
         is_current=standing.is_current, settings=handshake.settings(state),
         can_recover=recovery.can_recover(state), agents=state.config.placement.agent_count,
-        is_serving=bool(state.allowance.newcomers(group.members)),
+        is_serving=bool(state.allowance.newcomers(group.members)), token=secrets.token_hex(8),
     )  # fmt: skip
-    reports = {agent: _Report(**each) for agent, each in group.gather(vars(own), _WHAT).items()}
+    told = group.gather(own.to_json(), _WHAT)
+    reports = {agent: _Report.from_json(each) for agent, each in told.items()}
     current = {agent: report for agent, report in reports.items() if report.is_current}
     if not current:
         raise MembershipError("No agent with live parameters is left. Resume from a checkpoint.")
@@ -119,6 +132,7 @@ def _start_together(
     _check_settings(reports, group.agent, donor)
     _check_calls(current, standing.calls)
     state.config.grow(max(report.agents for report in reports.values()))
+    _branch_off(state, reports, current[donor])
     _align(state, current, current[donor], call)
     standing.was_serving = own.is_serving
     if all(report.can_recover for report in current.values()):
@@ -155,6 +169,33 @@ def _check_calls(current: dict[int, _Report], calls: int) -> None:
     if any((r.rounds, r.call == STEP) > (each.rounds, False) for each in waiting for r in stepping):
         places = {agent: f"{r.call} after round {r.rounds}" for agent, r in current.items()}
         raise agreement.out_of_step(places)
+
+
+def _branch_off(state: AgentState, reports: dict[int, _Report], donor: _Report) -> None:
+    """The lost agents may be going on by themselves, and a newcomer gives up what it has done."""
+    progress, ancestry = state.progress, donor.ancestry
+    current = [each for each in reports.values() if each.is_current]
+    if not ancestry.branches[-1].agents == len(current) == len(reports):
+        finished = max(each.steps - (each.call == STEP) for each in current)
+        newcomers = [
+            each.ancestry.at(each.steps) for each in reports.values() if not each.is_current
+        ]
+        ancestry = ancestry.at(finished).dropping(newcomers).fork(donor.token, len(reports))
+    progress.ancestry = ancestry
+    if not state.standing.is_current:
+        progress.records, progress.shared = donor.records, donor.shared
+
+
+def hear_newcomers(state: AgentState, group: ProcessGroup) -> None:
+    """Collective, before the first round after a regrouping: what they could tell nobody so far."""
+    progress, key = state.progress, str(group.agent)
+    own = {name: values[key] for name, values in progress.shared.items() if key in values}
+    told = group.gather([own, dict(progress.ancestry.dropped)], _WHAT)
+    for agent, (values, dropped) in told.items():
+        known = replace(progress.ancestry, dropped=dropped)
+        progress.ancestry = progress.ancestry.dropping([known])
+        for name, value in values.items():
+            progress.shared.setdefault(name, {})[str(agent)] = value
 
 
 def _align(

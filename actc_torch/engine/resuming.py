@@ -8,7 +8,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._utils import buffer_pool
+from .._utils.ancestry import Ancestry
 from .._utils.archive import in_memory
+from .._utils.hashing import fingerprint
 from ..cluster.process_group import ProcessGroup
 from ..errors import CheckpointError
 from ..recursions.shared_model.history import version_of
@@ -34,6 +36,7 @@ def take_snapshot(state: AgentState, group: ProcessGroup, is_exact: bool) -> Sna
     totals = replace(state.totals, other=state.totals.other + group.meter.bytes)
     snapshot = Snapshot(placement.agent, placement.agent_count, *position, totals)
     snapshot.choice = dict(progress.choice) or None
+    snapshot.ancestry = progress.ancestry.at(progress.steps).to_json()
     if tensors.selection and placement.agent_count > 1:
         snapshot.trained = tensors.selection.to_remember()
     is_settled = progress.rounds >= progress.resume_round and not progress.awaits_resync
@@ -123,8 +126,12 @@ def move_to(saved: Snapshot, state: AgentState, group: ProcessGroup) -> Snapshot
         saved.agent, saved.agents = placement.agent, placement.agent_count
     if progress.steps:  # the saved count may have these bytes already
         group.meter.bytes = 0
+    # All agents give the new branch one name, however many states each loads before it steps.
+    before, name = progress.ancestry.at(progress.steps), progress.ancestry.name
     if progress.rounds_before_load is None:
-        progress.rounds_before_load = progress.rounds
+        progress.rounds_before_load, name = progress.rounds, fingerprint(name)
+    loaded = Ancestry.from_json(saved.ancestry, saved.steps).dropping([before])
+    progress.ancestry = loaded.fork(name, len(group.members))
     progress.steps, progress.rounds, progress.local = saved.steps, saved.rounds, saved.local
     progress.last_active, progress.resume_round, progress.stop_round = saved.rounds, 0, 0
     progress.cancel_resync()

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._utils import archive
+from .._utils.ancestry import Ancestry
 from ..errors import CheckpointError
 from .statistics import Totals
 
@@ -50,13 +51,15 @@ class Snapshot:
     trained: list[bool] | None = None
     #: The options that the tuner has set, if any.
     choice: dict[str, Any] | None = None
+    #: An `Ancestry` as JSON. States from before it was recorded lack it.
+    ancestry: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Tensors and primitives alone."""
         flat = {"version": STATE_VERSION, **vars(self), "totals": dict(vars(self.totals))}
         del flat["exact"]
         flat |= archive.in_memory(vars(self.exact)) if self.exact else {"buffers": None}
-        for name in ("trained", "choice", "side"):
+        for name in ("trained", "choice", "side", "ancestry"):
             if flat.get(name) is None:
                 flat.pop(name, None)
         return flat
@@ -86,6 +89,11 @@ class Snapshot:
         values = _fields_of(cls, state)
         values.update(totals=Totals(**state["totals"]), exact=exact)
         return cls(**values)
+
+
+def ancestry_of(state: Mapping[str, Any]) -> Ancestry:
+    """Of what an optimizer's state dict has under "actc"."""
+    return Ancestry.from_json(state.get("ancestry"), state["steps"])
 
 
 def read_shared_model(path: str, like: Sequence[Tensor]) -> list[Tensor] | None:

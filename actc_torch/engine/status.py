@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from .._utils.ancestry import Ancestry
 from ..compression.compact_eden import compact
 from ..options import Options
 from ..topology import Topology
@@ -140,6 +141,15 @@ class AgentStatus:
     def lineage(self) -> str:
         """A random name for the last start or resync, which is the same on every agent."""
         return self._state.last_start.lineage
+
+    @property
+    def ancestry(self) -> Ancestry:
+        """The training that the job's model holds by now."""
+        return self.ancestry_at(self.steps)
+
+    def ancestry_at(self, step: int) -> Ancestry:
+        """Likewise, for a job whose agents have come to different steps."""
+        return self._state.progress.ancestry.at(step)
 
     @property
     def position(self) -> tuple[int, int, int, str]:

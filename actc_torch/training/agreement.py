@@ -41,8 +41,7 @@ def agree_on_steps(task: Task, optimizer: ACTCOptimizer) -> int:
             "of its own cannot count epochs. Start all agents again, with --resume."
         )
     steps = config.steps or _count_steps(task, [report["examples"] for report in reports.values()])
-    if not communicator.is_late and optimizer.rank == optimizer.members[0]:
-        communicator.write_record(_RECORD, first | {"steps": steps, "is_own": task.has_own_data})
+    communicator.write_record(_RECORD, first | {"steps": steps, "is_own": task.has_own_data})
     return steps
 
 

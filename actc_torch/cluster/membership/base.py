@@ -83,13 +83,6 @@ class Membership(ABC):
 
         self.endpoint.serve(answer_if_named)
 
-    def write_record(self, name: str, value: Any) -> None:  # noqa: B027
-        """Keep a JSON value in the store, if agents may join later."""
-
-    def read_record(self, name: str) -> Any:
-        """What a member has kept under that name, or None."""
-        return None
-
     @abstractmethod
     def _make_watchdog(self) -> Watchdog: ...
 

@@ -3,18 +3,15 @@
 When an epoch breaks, every live member checks in again, and one of them draws up the next roster.
 """
 
-import contextlib
 import logging
 import time
-from typing import Any
 
 from ...errors import MembershipError, PeerError
-from ...transport import farewells, secret
+from ...transport import farewells
 from ...transport.base import Transport
 from ..heartbeats.heartbeat import StorePolicy
 from ..heartbeats.roster import Roster
 from ..rendezvous import MUST_MATCH, Rendezvous
-from ..store import StoreClient
 from ..watchdog import HeartbeatWatchdog, Watchdog
 from .base import Membership
 
@@ -65,20 +62,6 @@ class ElasticMembership(Membership):
     def running_members(self) -> list[int]:
         """The other agents in the latest roster, who may or may not be alive."""
         return [member for member in self._heartbeat.roster.members if member != self.agent]
-
-    def write_record(self, name: str, value: Any) -> None:
-        with contextlib.suppress(OSError, RuntimeError):  # a reader copes with its absence
-            self._open_store().write(f"record/{name}", value)
-
-    def read_record(self, name: str) -> Any:
-        with contextlib.suppress(OSError, RuntimeError):
-            return self._open_store().read([f"record/{name}"])[0].value
-        return None
-
-    def _open_store(self) -> StoreClient:
-        """A client of its own, since the heartbeat's serves one call at a time."""
-        store = self._rendezvous.open_store(self._timeout, private=True)
-        return StoreClient(store, secret.own_key())
 
     def regroup(self, may_apply: bool = True) -> bool:
         """Leave the current epoch if there is one, and enter the next that has this agent.

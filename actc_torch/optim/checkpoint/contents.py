@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from ..._utils import archive
+from ..._utils.ancestry import Ancestry
 from ...errors import CheckpointError
 from ...parameters.kinds import is_shard
 from ...parameters.trainable import parameters_of
@@ -64,6 +65,10 @@ class Contents:
     @property
     def lineage(self) -> str:
         return str(self.optimizers[0]["actc"]["lineage"])
+
+    @property
+    def ancestry(self) -> Ancestry:
+        return Ancestry.from_json(self.optimizers[0]["actc"].get("ancestry"), self.step)
 
     def write(self, path: Path) -> None:
         fields: dict[str, Any] = dict(vars(self), version=FORMAT_VERSION)
