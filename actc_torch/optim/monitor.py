@@ -19,7 +19,6 @@ class Monitor:
         self, log_dir: str | PathLike[str], communicator: ACTCCommunicator, part: int = 0
     ) -> None:
         self.folder = Path(log_dir) / f"agent-{communicator.rank}{f'-part-{part}' if part else ''}"
-        self.folder.mkdir(parents=True, exist_ok=True)  # a bad path fails now, not in mid-run
         self._communicator = communicator
         self._writer: Any = None
         self.rewind()
@@ -35,9 +34,9 @@ class Monitor:
     def writer(self) -> Any:
         """This agent's SummaryWriter, for charts of your own."""
         if self._writer is None:
-            from torch.utils.tensorboard import SummaryWriter
+            from .event_files import ForgivingWriter
 
-            self._writer = SummaryWriter(self.folder, purge_step=self._first_step, flush_secs=10)
+            self._writer = ForgivingWriter(self.folder, purge_step=self._first_step)
         return self._writer
 
     def after_step(self) -> None:
@@ -47,8 +46,8 @@ class Monitor:
         due = communicator.steps % _EVERY == 0 and self._cost < _MAX_COST * (now - self._last_time)
         if not (regrouped or due or communicator.steps == self._first_step) or steps <= 0:
             return
+        writer, began = self.writer, time.perf_counter()
         stats = communicator.stats()
-        self._cost = time.perf_counter() - now
         waiting = stats["wait_seconds"] - last["wait_seconds"]
         scalars = {
             "traffic/bytes_sent": stats["bytes_sent"],
@@ -71,12 +70,13 @@ class Monitor:
             scalars["ms_per_step/computing"] = 1e3 * (now - self._last_time - waiting) / steps
             scalars["ms_per_step/compressing"] = 1e3 * codec / steps
         for tag, value in scalars.items():
-            self.writer.add_scalar(tag, value, communicator.steps)
+            writer.add_scalar(tag, value, communicator.steps)
         if regrouped:
             members = f"Agents {communicator.members}"
-            self.writer.add_text("network/membership", members, communicator.steps)
-            self.writer.flush()
+            writer.add_text("network/membership", members, communicator.steps)
+        writer.flush()
         self._last, self._last_time = stats, time.perf_counter()
+        self._cost = self._last_time - began
 
     def close(self) -> None:
         if self._writer is not None:

@@ -3,6 +3,7 @@
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import actc_torch as actc
+from tests.disks import full_disk
 from tests.harness import launch, warnings_of
 from tests.problems import small_model, train, wrapped
 
@@ -58,3 +59,20 @@ def test_each_agent_has_its_charts_and_a_resume_doubles_no_step(tmp_path):
     assert steps == sorted(set(steps)) and steps[0] == 1 and 21 in steps
     assert 0 < events.Scalars("agreement/omega")[-1].value < 0.2
     assert events.Scalars("agreement/disagreement")[-1].value > 0
+
+
+def test_charts_wait_in_memory_while_the_disk_is_full(tmp_path, caplog):
+    model = small_model()
+    optimizer = wrapped(model, log_dir=tmp_path)
+    writer = optimizer.monitor.writer
+    with full_disk(room=300):  # it fills up in the middle of a record
+        for step in range(30):
+            train(model, optimizer, 0, [step])
+            writer.add_scalar("own", step, step + 1)
+            writer.flush()
+        writer.add_scalars("both", {"a": 1}, 30)
+    optimizer.close()
+    events = EventAccumulator(str(tmp_path / "agent-0")).Reload()
+    assert [event.value for event in events.Scalars("own")] == list(range(30))
+    assert EventAccumulator(str(tmp_path / "agent-0/both_a")).Reload().Scalars("both")
+    assert caplog.text.count("cannot be written") == 1
