@@ -55,7 +55,9 @@ def settings(state: AgentState) -> Settings:
     given, device = state.config.given, state.tensors.layout.chunks[0].device
     compressors = per_agent(given.compressor, state.config.placement.founders)
     by_spec = {each.spec: each for each in compressors}
+    selection = state.tensors.selection
     return _describe(state, given) | {
+        **(selection.hyperparameters if selection else {}),
         "frozen parameters": state.tensors.frozen.size,
         "byte order": sys.byteorder,
         DECODING: [x for each in by_spec.values() for x in decode_test_vector(each, device)],

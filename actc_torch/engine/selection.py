@@ -12,6 +12,7 @@ from ..cluster.node.placement import Placement
 from ..parameters import naming
 from ..parameters.kinds import has_plain_values, local
 from ..parameters.trainable import is_training, parameters_of
+from .agreement import hyperparameters_of
 
 
 class Claim(NamedTuple):
@@ -45,6 +46,7 @@ class Selection:
         self._optimizer, self._model, self._placement = optimizer, model, placement
         self._filler = torch.zeros(1, device="cpu")  # for a process whose share is empty
         self._has_grown = False
+        self.hyperparameters = hyperparameters_of(optimizer)
         self.renew()
         _selections.add(self)
 
