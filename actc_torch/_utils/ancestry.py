@@ -5,6 +5,7 @@ new *branch* begins at every change of members and at every load.
 """
 
 import secrets
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -73,6 +74,9 @@ class Ancestry:
         ends = [*(each.start for each in self.branches[1:]), self.step]
         return {each.name: end for each, end in zip(self.branches, ends, strict=True)}
 
+    def is_same(self, other: "Ancestry") -> bool:
+        return (self.name, self.step) == (other.name, other.step)
+
     def holds(self, other: "Ancestry") -> bool:
         """Whether all the training in `other` is in this state too. Only then may `other` go."""
         return other.step <= self._last_steps().get(other.name, -1)
@@ -98,12 +102,14 @@ def best_first(held: Mapping[int, Sequence[Ancestry]]) -> list[Ancestry]:
     """
     every = [each for agent in sorted(held) for each in held[agent]]
     holders = {each.run: agent for agent in sorted(held, reverse=True) for each in held[agent]}
-    distinct = list({(each.name, each.step): each for each in every}.values())
+    merged: dict[tuple[str, int], Ancestry] = {}
+    for each in every:  # each file may know of other dropped branches
+        merged[each.name, each.step] = merged.get((each.name, each.step), each).dropping([each])
+    distinct, files = list(merged.values()), Counter(each.run for each in every)
 
     def merit(one: Ancestry) -> tuple[bool, int, int, int, int]:
         is_live = not any(each.has_dropped(one) for each in distinct)
-        files = sum(each.run == one.run for each in every)
-        return is_live, -holders[one.run], files, one.work, one.step
+        return is_live, -holders[one.run], files[one.run], one.work, one.step
 
     return sorted(distinct, key=merit, reverse=True)
 

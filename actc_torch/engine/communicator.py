@@ -370,11 +370,11 @@ class ACTCCommunicator(AgentStatus):
             stack.callback(setattr, self, "shows_shared_model", False)
             yield
 
-    def average(self, tensors: Iterable[Tensor]) -> None:
+    def average(self, tensors: Iterable[Tensor], precision: float | None = None) -> None:
         """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
         if self.world_size > 1:
             layout = Layout(tensors)
-            transfers.swap(layout, self._mean(layout, "average()"))
+            transfers.swap(layout, self._mean(layout, "average()", precision=precision))
 
     def _mean(
         self,

@@ -68,7 +68,12 @@ class Contents:
 
     @property
     def ancestry(self) -> Ancestry:
-        return Ancestry.from_json(self.optimizers[0]["actc"].get("ancestry"), self.step)
+        recorded = self.optimizers[0]["actc"].get("ancestry")
+        return Ancestry.from_json(recorded, self.step).at(self.step)
+
+    @ancestry.setter
+    def ancestry(self, ancestry: Ancestry) -> None:
+        self.optimizers[0]["actc"]["ancestry"] = ancestry.to_json()
 
     def write(self, path: Path) -> None:
         fields: dict[str, Any] = dict(vars(self), version=FORMAT_VERSION)
@@ -82,6 +87,13 @@ class Contents:
     def read(cls, source: Path | IO[bytes], lazily: bool = False) -> "Contents":
         """With `lazily`, the tensors of the model and the optimizers stay in the file for now."""
         fields = archive.read_lazily(source) if lazily else archive.read(source)
+        contents = cls._from_fields(fields, source)
+        for name in ("schedulers", "random", "extra"):
+            setattr(contents, name, archive.in_memory(getattr(contents, name)))
+        return contents
+
+    @classmethod
+    def _from_fields(cls, fields: Any, source: object) -> "Contents":
         if not isinstance(fields, dict) or fields.pop("format", None) != _FORMAT:
             raise CheckpointError(f"{source} is not a checkpoint")
         if (version := fields.pop("version", None)) not in range(1, FORMAT_VERSION + 1):
@@ -93,8 +105,6 @@ class Contents:
             if version == 1:
                 fields["optimizers"], scheduler = [fields.pop("optimizer")], fields.pop("scheduler")
                 fields["schedulers"] = [] if scheduler is None else [scheduler]
-            for name in ("schedulers", "random", "extra"):
-                fields[name] = archive.in_memory(fields[name])
             return cls(**fields)
         except (KeyError, TypeError) as error:
             raise CheckpointError(f"{source} is not a whole checkpoint ({error})") from error
@@ -131,6 +141,15 @@ class Contents:
         torch.set_rng_state(self.random["torch"])
         if self.random["cuda"] is not None and torch.cuda.is_available():
             torch.cuda.set_rng_state(self.random["cuda"])
+
+
+def read_position(path: Path) -> tuple[int, Ancestry]:
+    """The rank that saved a file, and its ancestry. It reads no tensor."""
+    contents = Contents._from_fields(archive.read_lazily(path, is_checked=False), path)
+    try:
+        return contents.agent, contents.ancestry
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise CheckpointError(f"{path} is not a whole checkpoint ({error!r})") from error
 
 
 def _kinds(optimizers: Sequence[ACTCOptimizer]) -> list[str]:

@@ -1,15 +1,39 @@
-"""A folder of checkpoints: step-N/agent-K.ckpt, or agent-K-part-J.ckpt where ranks repeat."""
+"""A folder of checkpoints: step-N/agent-K.ckpt, or agent-K-part-J.ckpt where ranks repeat.
+
+An empty agent-K.unsaved stands for a file that could not be written. Files with training that the
+job lacks are moved to set-aside/, where nothing deletes them.
+"""
 
 import contextlib
+import functools
+import itertools
 import re
 import time
 import weakref
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._utils.ancestry import Ancestry
 from ...errors import CheckpointError
 from ..optimizer import ACTCOptimizer
+from .contents import read_position
+
+SET_ASIDE = "set-aside"
+
+
+class File(NamedTuple):
+    """One agent's file, with its ancestry or else the reason why that cannot be read."""
+
+    step: int
+    agent: int
+    path: Path
+    ancestry: Ancestry | None
+    problem: CheckpointError | None = None
+
+    def is_in(self, job: Ancestry) -> bool:
+        return self.ancestry is not None and job.holds(self.ancestry)
 
 
 class _Use(NamedTuple):
@@ -28,30 +52,72 @@ class Folder:
     def __init__(self, path: str | PathLike[str], label: str = "") -> None:
         self.path, self._label = Path(path), label
 
+    def _directory(self, step: int) -> Path:
+        return self.path / f"step-{step:09d}"
+
     def file(self, step: int, agent: int) -> Path:
-        return self.path / f"step-{step:09d}" / f"agent-{agent}{self._label}.ckpt"
+        return self._directory(step) / f"agent-{agent}{self._label}.ckpt"
 
-    def _steps(self) -> dict[int, Path]:
-        paths = (p for p in self.path.glob("step-*") if re.fullmatch(r"step-\d{9,}", p.name))
-        return {int(path.name[5:]): path for path in paths}
+    def _find(self, suffix: str) -> list[tuple[int, int, Path]]:
+        """The step, the agent and the path of each such file."""
+        pattern, found = re.compile(rf"step-(\d{{9,}})/agent-(\d+){self._label}\.{suffix}"), []
+        with contextlib.suppress(OSError):  # a disk that has failed holds nothing
+            for path in self.path.glob(f"step-*/agent-*.{suffix}"):
+                if match := pattern.fullmatch(f"{path.parent.name}/{path.name}"):
+                    found.append((int(match[1]), int(match[2]), path))
+        return sorted(found)
 
-    def files(self) -> dict[int, dict[int, Path]]:
-        """By step and agent."""
-        files: dict[int, dict[int, Path]] = {}
-        for step, directory in self._steps().items():
-            for path in directory.glob("agent-*.ckpt"):
-                if match := re.fullmatch(rf"agent-(\d+){self._label}", path.stem):
-                    files.setdefault(step, {})[int(match[1])] = path
-        return files
+    def files(self) -> list[File]:
+        """From the lowest step on."""
+        found = []
+        for step, agent, path in self._find("ckpt"):
+            try:
+                status = path.stat()
+                ancestry = _ancestry_in(path, step, agent, status.st_ino, status.st_mtime_ns)
+                found.append(File(step, agent, path, ancestry))
+            except OSError:  # in a shared folder, another agent has just deleted it
+                continue
+            except CheckpointError as error:
+                found += [File(step, agent, path, None, error)] * path.exists()
+        return found
 
-    def prune(self, newest: int, keep: int) -> None:
-        folders = self._steps()
-        pattern = re.compile(rf"agent-\d+{self._label}\.(ckpt|partial)")
-        for step in sorted(step for step in folders if step <= newest)[:-keep]:
-            with contextlib.suppress(OSError):  # in a shared folder, the others are at it too
-                for path in [p for p in folders[step].iterdir() if pattern.fullmatch(p.name)]:
-                    path.unlink(missing_ok=True)
-                folders[step].rmdir()
+    def note_unsaved(self, step: int, saved: Iterable[int], unsaved: Iterable[int]) -> None:
+        with contextlib.suppress(OSError):  # a resume then takes the set for a damaged one
+            for agent in saved:
+                self.file(step, agent).with_suffix(".unsaved").unlink(missing_ok=True)
+            for agent in unsaved:
+                self.file(step, agent).with_suffix(".unsaved").touch()
+
+    def partly_saved(self) -> set[int]:
+        """The steps at which the job went on though some agent could not write."""
+        return {step for step, _, _ in self._find("unsaved")}
+
+    def prune(self, job: Ancestry, keep: int) -> None:
+        """Delete what the job holds, but for its last checkpoint and `keep` whole ones."""
+        held = [each for each in self.files() if each.is_in(job)]
+        kept = {job.step, *sorted({each.step for each in held} - self.partly_saved())[-keep:]}
+        leftovers = [*self._find("partial"), *self._find("unsaved")]
+        for step, _, path in [*(each[:3] for each in held), *leftovers]:
+            if step < job.step and step not in kept:
+                with contextlib.suppress(OSError):  # in a shared folder, the others are at it too
+                    path.unlink()
+                self.remove_if_empty(step)
+
+    def remove_if_empty(self, step: int) -> None:
+        with contextlib.suppress(OSError):
+            self._directory(step).rmdir()
+
+    def set_aside(self, file: File) -> Path:
+        """Move it, and return the folder of checkpoints that it is in now. Raises OSError."""
+        name = file.ancestry.name if file.ancestry else "unreadable"
+        name = name if name.isalnum() else "unnamed"  # it comes from the file
+        folders = (self.path / SET_ASIDE / f"{name}{f'-{k}' * (k > 1)}" for k in itertools.count(1))
+        inner = file.path.relative_to(self.path)
+        folder = next(each for each in folders if not (each / inner).exists())
+        file.path.stat()  # another agent may have moved it, and an empty folder would be left
+        (folder / inner).parent.mkdir(parents=True, exist_ok=True)
+        file.path.rename(folder / inner)
+        return folder
 
     def note_use(self, optimizers: list[ACTCOptimizer]) -> None:
         users = weakref.WeakSet[object](optimizer.communicator for optimizer in optimizers)
@@ -70,6 +136,14 @@ class Folder:
             )
 
 
+@functools.lru_cache(1024)
+def _ancestry_in(path: Path, step: int, agent: int, *version: int) -> Ancestry:
+    holder, ancestry = read_position(path)
+    if (ancestry.step, holder) != (step, agent):
+        raise CheckpointError(f"{path} holds rank {holder} at step {ancestry.step}")
+    return ancestry
+
+
 def has_checkpoints(folder: str | PathLike[str]) -> bool:
     """Whether this agent sees any checkpoint file in `folder`. It does not communicate."""
-    return bool(Folder(folder, r"(-part-\d+)?").files())
+    return bool(Folder(folder, r"(?:-part-\d+)?")._find("ckpt"))

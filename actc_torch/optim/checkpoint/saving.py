@@ -1,15 +1,25 @@
-"""Writing a checkpoint on every agent, and deleting old ones only once it is whole."""
+"""Writing a checkpoint on every agent that can, and deleting only what the job holds."""
 
+import contextlib
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from ..._utils.ancestry import Ancestry
 from ...errors import CheckpointError
+from ..optimizer import ACTCOptimizer
 from .arguments import Optimizers, listed
 from .contents import Contents
-from .folder import Folder
+from .folder import File, Folder
+
+logger = logging.getLogger(__name__)
+
+
+class NotSavedError(CheckpointError):
+    """No agent could write its file. Training can go on."""
 
 
 def save_checkpoint(
@@ -25,8 +35,11 @@ def save_checkpoint(
 
     It holds the model, the optimizer, the scheduler, the random generators and `extra`, which is
     the place for your data position or a GradScaler's state. Several optimizers or schedulers go
-    in a list. Once every agent has written its file, all but the newest `keep` checkpoints are
-    deleted. An agent that has only just rejoined saves nothing and returns None.
+    in a list. Then all but the newest `keep` whole checkpoints are deleted. Those with training
+    that this job lacks are moved to `folder/set-aside` instead.
+
+    It returns None on an agent that has only just rejoined, and on one that cannot write. If no
+    agent can write, it raises CheckpointError on all.
     """
     model, optimizers, schedulers = listed(model, optimizer, scheduler)
     if keep < 1:
@@ -34,26 +47,85 @@ def save_checkpoint(
     first, placement = optimizers[0], optimizers[0]._tracker.placement
     for each in optimizers:
         each._tracker.before_collective_call()
-    place = Folder(folder, placement.label)
+    place, agent = Folder(folder, placement.label), first.communicator
     place.check_not_shared(optimizers)
     steps = first.gather(max(each.steps for each in optimizers))  # they differ after join()
-    if first.communicator.is_late:
+    if agent.is_late:
         return None
-    step, problem = max(steps.values()), None
-    path = place.file(step, first.rank)
+    step = max(steps.values())
+    path, others = place.file(step, first.rank), _of_other_branches(place, first, step)
+    agent.drop_branches(each.ancestry for each in others if each.ancestry)
+    job, outcome = agent.ancestry_at(step), dict[str, str]()
     try:
         contents = Contents.capture(step, model.state_dict(), optimizers, schedulers, extra)
-        contents.members = list(steps)
+        contents.members, contents.ancestry = list(steps), job
+        for file in place.files():
+            if file.path == path and not file.is_in(job):
+                _tell_of(file, place.set_aside(file), job)
         contents.write(path)
+        outcome["path"] = str(path.resolve())
     except (OSError, TypeError) as error:
-        problem = f"agent {first.rank}: {error}"
-    outcomes = first.gather([problem, str(path.resolve())])
-    problems = {agent: problem for agent, (problem, _) in outcomes.items()}
-    in_node = placement.gather(list(problems.values()))
-    if failed := [problem for each in in_node for problem in each if problem]:
-        raise CheckpointError(f"The checkpoint was not saved; older ones are kept. {failed[0]}")
+        outcome["disk" if isinstance(error, OSError) else "bug"] = f"agent {first.rank}: {error}"
+    outcomes = first.gather(outcome)
+    saved = {k: each["path"] for k, each in outcomes.items() if "path" in each}
+    if "path" not in outcome:
+        place.remove_if_empty(step)
+    if agent.is_late:  # it was cut off meanwhile, and knows nothing of the others' files
+        return path if saved else None
+    _judge(step, placement.gather(list(outcomes.values())))
     place.note_use(optimizers)
-    first.communicator.note_checkpoints({agent: file for agent, (_, file) in outcomes.items()})
-    if problems.keys() == steps.keys():
-        place.prune(step, keep)
+    agent.note_checkpoints(saved)
+    if "path" not in outcome:
+        return None
+    place.note_unsaved(step, saved, steps.keys() - saved.keys())
+    _set_aside(place, _of_other_branches(place, first, step), job)
+    place.prune(job, keep)
     return path
+
+
+def _of_other_branches(place: Folder, optimizer: ACTCOptimizer, step: int) -> list[File]:
+    """In a shared folder, an absent agent's may be those of the other part of a split job."""
+    job = optimizer.communicator.ancestry_at(step)
+    absent = set(range(optimizer.world_size)) - set(optimizer.members)
+    return [
+        each
+        for each in place.files()
+        if not each.is_in(job)
+        and (each.agent not in absent or (each.ancestry and job.has_dropped(each.ancestry)))
+    ]
+
+
+def _judge(step: int, parts: list[list[dict[str, str]]]) -> None:
+    """There is a list of the agents' outcomes for each process of a node."""
+    every = [outcome for part in parts for outcome in part]
+    failed = "The checkpoint was not saved; older ones are kept."
+    if bugs := [each["bug"] for each in every if "bug" in each]:
+        raise CheckpointError(f"{failed} {bugs[0]}")
+    problems = "; ".join(each["disk"] for each in every if "disk" in each)
+    if not all(any("path" in outcome for outcome in part) for part in parts):
+        raise NotSavedError(f"{failed} No agent could write step {step}: {problems}")
+    if problems:
+        logger.warning(
+            "The checkpoint of step %d is on the other agents' disks only: %s. A resume will send "
+            "it over the network. Free that disk, and the next checkpoint is whole again.",
+            step, problems,
+        )  # fmt: skip
+
+
+def _set_aside(place: Folder, files: list[File], job: Ancestry) -> None:
+    newest: dict[Path, File] = {}
+    for each in files:
+        with contextlib.suppress(OSError):  # it is safe where it is, or another agent was quicker
+            newest[place.set_aside(each)] = each
+        place.remove_if_empty(each.step)
+    for folder, each in newest.items():
+        _tell_of(each, folder, job)
+
+
+def _tell_of(file: File, folder: Path, job: Ancestry) -> None:
+    reason = file.problem or "it holds training that this job went on without"
+    logger.warning(
+        "The checkpoint of step %d is kept in %s, because %s. A resume now takes the job's own "
+        "step %d. Nothing in that folder is ever deleted.",
+        file.step, folder, reason, job.step,
+    )  # fmt: skip

@@ -10,7 +10,7 @@ import torch
 
 import actc_torch as actc
 from tests.harness import Agents, launch, outcomes, wait_until
-from tests.optim.checkpoint.jobs import Job, resume, save_some
+from tests.optim.checkpoint.jobs import Job, resume
 
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "missing", "other rank", "other step"])
@@ -35,12 +35,6 @@ def test_nothing_readable_is_an_error_and_nothing_saved_is_not(folder, tmp_path)
         path.write_bytes(b"")
     assert outcomes(resume, 2, folder)[1].matches(actc.CheckpointError, "can be read")
     assert actc.load_checkpoint(tmp_path / "none", *Job(0).parts) is None
-
-
-def test_a_save_that_fails_on_one_agent_fails_on_all(tmp_path):
-    (tmp_path / "disk-1").write_text("a file where the folder should be")
-    for failure in outcomes(save_some, 2, tmp_path / "disk-{rank}"):
-        assert failure.matches(actc.CheckpointError, "not saved", "agent 1")
 
 
 def save_for_ever(rank, folder):
