@@ -1,6 +1,5 @@
 """Decoding a text table, as editors and spreadsheets save it, and splitting it into cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,12 +7,8 @@ import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from .._utils.encodings import detect_encoding
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _INVISIBLE = "\ufeff\u200b\x1a"
 # Not a spreadsheet's #N/A, a % that is a whole cell, or a path such as //server/share.
@@ -48,16 +43,8 @@ class Row(NamedTuple):
 
 
 def decode_text(data: bytes) -> str:
-    encoding = next(
-        (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8"
-    )
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # The file uses a legacy code page. A wrong guess may misspell a name, but keeps the graph.
-        text = data.decode("cp1252", errors="backslashreplace")
+    # A wrong guess of a code page may misspell a name, but keeps the graph.
+    text = data.decode(detect_encoding(data), "backslashreplace")
     if "\0" in text or data.startswith((b"PK\3\4", b"\x1f\x8b")):
         raise ValueError("It is not a text file. Unpack it, or save it as CSV, JSON or .npy.")
     for character in _INVISIBLE:

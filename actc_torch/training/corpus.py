@@ -14,8 +14,8 @@ from typing import IO, NamedTuple
 import torch
 from torch import Tensor
 
+from .messages import Chat
 from .order import Order
-from .records import Chat
 from .sources import Reading, Source, find_sources
 from .text_files import as_utf8
 

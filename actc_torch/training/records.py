@@ -1,160 +1,158 @@
 """Turning a table's rows into what a language model learns from: texts and chats."""
 
-import ast
-import contextlib
 import itertools
-import json
-import re
+import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from .columns import CHATS, Columns, choose_columns, is_empty, normal
-from .tables import Row, TableError
+from .cells import is_empty, normal, parsed, text_of, truth
+from .columns import CHATS, Columns, choose_columns
+from .messages import Chat, Message, fit_calls, holds_messages, read_messages, read_tools
+from .tables import LONGEST_RECORD, Row, TableError
 
 _SAMPLE = 100  # rows, from which the column is chosen
-_ROLES = {
-    **{role: role for role in ("system", "developer", "user", "assistant", "tool")},
-    **{"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"},
-    **{"function": "tool", "observation": "tool"},
-}
-_LIST_OF_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content|from|value)["']\s*:""")
-
-
-class Chat(NamedTuple):
-    """A conversation, in the form that a chat template of Transformers takes."""
-
-    place: str
-    messages: list[dict[str, Any]]
-    answers: list[int]  # the indices of the messages that are learnt
-    tools: Any = None
+_SETTINGS = ("on", "off", "true", "false", "0", "1")  # that a column "reasoning" may hold instead
 
 
 def read_records(
     path: Path, rows: Iterable[Row], column: str | None, has_header: bool
 ) -> Iterator[str | Chat]:
-    """Empty rows are skipped. Any other row that is no text or chat raises TableError."""
-    rows = (row for row in rows if not is_empty(row.value))
-    sample = list(itertools.islice(rows, _SAMPLE))
-    if len(sample) == 1:
-        sample = _unwrapped(sample[0])
-    named = [row.value for row in sample[:_SAMPLE] if isinstance(row.value, dict)]
+    """Empty rows are skipped. Any other row that is no text or chat raises ValueError."""
+    rows, sample, size = (row for row in rows if not is_empty(row.value)), [], 0
+    for row in rows:
+        sample.append(row)
+        if (size := size + len(str(row.value))) > LONGEST_RECORD or len(sample) == _SAMPLE:
+            break
+    named = [row.value for row in sample if isinstance(row.value, dict)]
     columns = choose_columns(path, named, column, has_header) if named else None
     for row in itertools.chain(sample, rows):
         if record := _record(row, columns):
             yield record
 
 
-def _unwrapped(row: Row) -> list[Row]:
-    """The records of a file that is one object around them, as in {"data": [...]}."""
-    fields = row.value.items() if isinstance(row.value, dict) else ()
-    lists = [value for name, value in fields if normal(name) in ("data", "rows", "records")]
-    if len(lists) != 1 or not isinstance(lists[0], list):
-        return [row]
-    return [Row(f"{row.place}, record {k}", value) for k, value in enumerate(lists[0], 1)]
-
-
 def _record(row: Row, columns: Columns | None) -> str | Chat | None:
     place, value = row
     if isinstance(value, list) and value:
-        return _chat(place, value)
+        return _Fields(place, {"": value}, Columns("", (), {})).chat()
     if not isinstance(value, dict):
-        return None if is_empty(value) else _text(place, value, "The record", only_strings=True)
+        return None if is_empty(value) else text_of(place, value, "The record", only_strings=True)
     if columns is None or columns.main not in value:
         lacking = f"no {columns.main!r}" if columns else "named fields"
         raise TableError(f"{place} has {lacking}, unlike the records before it. Mend or remove it.")
-    main, tools = value[columns.main], _parsed(value.get("tools"))
-    tools = tools if isinstance(tools, list) and tools else None
-    if columns.prompt:
-        return _pair(place, value, columns, tools)
-    if is_empty(main):
+    main = value[columns.main]
+    if is_empty(main) and not columns.prompt:
         return None
-    if isinstance(main, list) or normal(columns.main) in CHATS or _holds_messages(main):
-        return _chat(place, _parsed(main), tools=tools)
-    return _text(place, main, f"The column {columns.main!r}")
+    if columns.prompt or normal(columns.main) in CHATS or holds_messages(main):
+        return _Fields(place, value, columns).chat()
+    return text_of(place, main, f"The column {columns.main!r}")
 
 
-def _holds_messages(value: Any) -> bool:
-    is_like = isinstance(value, str) and _LIST_OF_MESSAGES.match(value)
-    return isinstance(_parsed(value) if is_like else value, list)
+class _Fields:
+    """The fields of a row that holds a chat, or a prompt with its answer."""
 
+    def __init__(self, place: str, row: dict[str, Any], columns: Columns) -> None:
+        self._place, self._row, self._columns = place, row, columns
+        self._named = columns.around(row)
 
-def _parsed(value: Any) -> Any:
-    """A CSV file holds a list as JSON, or as Python's `repr` if pandas wrote it."""
-    for parse in (json.loads, ast.literal_eval) if isinstance(value, str) else ():
-        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            return parse(value.strip())
-    return value
+    def chat(self) -> Chat | None:
+        place = self._place
+        if name := self._named.get("media"):
+            raise ValueError(
+                f"{place} has {name!r}, and only text can be trained on. Remove that column if "
+                "the chats make sense without it, or name the columns to use with --column."
+            )
+        prompt, rest = self._prompt_and_rest()
+        if not prompt and not rest:
+            return None
+        messages = prompt + rest
+        if "reasoning" in self._named and rest and rest[-1]["role"] == "assistant":
+            thought = self._text(self._named["reasoning"])
+            if normal(thought) not in _SETTINGS:
+                rest[-1].setdefault("reasoning_content", thought)
+        history = self._history()
+        start = 1 if messages[0]["role"] in ("system", "developer") else 0
+        system = [] if start else self._messages("system", self._named.get("system"))
+        learnt = self._learnt(history, rest)
+        messages = system + messages[:start] + history + messages[start:]
+        answers = [
+            k
+            for k, each in enumerate(messages)
+            if each.pop("is_learnt") and k and id(each) in learnt
+            and (each["content"] or each.keys() & {"tool_calls", "reasoning_content"})
+        ]  # fmt: skip
+        fit_calls(messages, tools := read_tools(place, self._value("tools")))
+        if not isinstance(options := parsed(self._value("options")), dict | None):
+            raise ValueError(f"{place}: {self._named['options']!r} is no JSON object. Mend it.")
+        return Chat(place, messages, answers, tools, options)
 
+    def _prompt_and_rest(self) -> tuple[list[Message], list[Message]]:
+        main, names = self._columns.main, self._columns.prompt
+        if not names:
+            chat = read_messages(self._place, parsed(self._row[main]))
+            is_open = chat and chat[-1]["role"] != "assistant" and "reply" in self._named
+            return (
+                (chat, self._messages("assistant", self._named["reply"])) if is_open else ([], chat)
+            )
+        rest = self._messages("assistant", main)
+        if rest and rest[0]["role"] != "assistant":  # it repeats the prompt
+            return [], rest
+        prompt = self._messages("user", *names)
+        if rest and not prompt:
+            raise TableError(
+                f"{self._place} has an answer, but no {names[0]!r}. Mend or remove it."
+            )
+        return prompt, rest
 
-def _text(place: str, value: Any, what: str, only_strings: bool = False) -> str:
-    """The same characters, whichever format held them."""
-    if is_empty(value):
-        return ""
-    if isinstance(value, bytes):
-        value = value.decode(errors="surrogateescape")
-    if not isinstance(value, str if only_strings else str | int | float):
-        raise TableError(
-            f"{place}: {what} holds {value!r:.60}, which is no text. Mend or remove it."
-        )
-    text = str(value).replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-    try:
-        text.encode()
-    except UnicodeEncodeError as error:
-        raise TableError(
-            f"{place}: {what} holds {text[error.start]!a}, which is half a character. Remove it."
-        ) from None
-    return text
+    def _learnt(self, history: list[Message], rest: list[Message]) -> set[int]:
+        """Data that judges an answer says nothing of the turns before that answer."""
+        verdicts = {kind: self._verdict(kind) for kind in ("label", "train") if kind in self._named}
+        last = max((k for k, each in enumerate(rest) if each["role"] == "assistant"), default=0)
+        if False in verdicts.values():
+            return set()
+        if "rejected" in self._named:
+            other = self._messages("assistant", self._named["rejected"])
+            pairs = [[str(each) for each in messages] for messages in (rest, other)]
+            shared = len(os.path.commonprefix(pairs))  # noqa: RUF071
+            is_whole = bool(rest and other) and rest[0]["role"] == other[0]["role"]
+            return set(map(id, rest[min(shared, last) if is_whole else last :]))
+        if "label" in verdicts:
+            is_answer = bool(rest) and rest[0]["role"] == "assistant"
+            return set(map(id, rest[0 if is_answer else last :]))
+        return set(map(id, history + rest))
 
+    def _verdict(self, kind: str) -> bool:
+        if (verdict := truth(value := self._value(kind))) is None:
+            raise ValueError(
+                f"{self._place} has the {self._named[kind]!r} {value!r:.40}, where true or false "
+                "says whether the answer is learnt. Mend it, or remove that column."
+            )
+        return verdict
 
-def _pair(place: str, row: dict[str, Any], columns: Columns, tools: Any) -> Chat | None:
-    def messages(role: str, *names: str) -> list[Any]:
-        if _holds_messages(row.get(names[0])):
-            return _parsed(row[names[0]])
-        texts = [_text(place, row.get(name), f"The column {name!r}") for name in names]
-        return [{"role": role, "content": "\n\n".join(filter(None, texts))}] * any(texts)
+    def _history(self) -> list[Message]:
+        """LLaMA-Factory lists the earlier turns as pairs of a question and its answer."""
+        turns = parsed(self._value("history")) or []
+        if isinstance(turns, list) and all(
+            isinstance(t, list | tuple) and len(t) == 2 for t in turns
+        ):
+            roles = itertools.cycle(["user", "assistant"])
+            turns = [{"role": next(roles), "content": text} for turn in turns for text in turn]
+        return read_messages(f"{self._place}, its history", turns)
 
-    prompt, answer = messages("user", *columns.prompt), messages("assistant", columns.main)
-    if not prompt and not answer:
-        return None
-    if not prompt:
-        raise TableError(f"{place} has an answer, but no {columns.prompt[0]!r}. Mend or remove it.")
-    prompt = (messages("system", columns.system) if columns.system else []) + prompt
-    return _chat(place, prompt + answer, len(prompt), tools)
+    def _value(self, kind: str) -> Any:
+        return self._row[self._named[kind]] if kind in self._named else None
 
+    def _text(self, name: str) -> str:
+        value, what = self._row.get(name), f"The column {name!r}"
+        is_list = normal(name) == "choices" and isinstance(parsed(value), list)
+        lines = parsed(value) if is_list else [value]
+        return "\n".join(text_of(self._place, line, what) for line in lines)
 
-def _chat(place: str, listed: Any, first_answer: int = 1, tools: Any = None) -> Chat:
-    if not isinstance(listed, list) or not all(isinstance(each, dict) for each in listed):
-        raise TableError(
-            f"{place} holds {listed!r:.60}, which is no text and no list of messages such as "
-            '[{"role": "user", "content": "Hello"}]. Mend or remove it.'
-        )
-    messages = [_message(f"{place}, message {k}", each) for k, each in enumerate(listed, 1)]
-    answers = [
-        k
-        for k, message in enumerate(messages)
-        if message.pop("weight", 1) != 0  # OpenAI's mark of an answer that is not learnt
-        and k >= first_answer
-        and message["role"] == "assistant"
-        and (message.get("content") or message.get("tool_calls"))
-    ]
-    return Chat(place, messages, answers, tools)
-
-
-def _message(place: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """Parquet gives every message the fields of all, with None for those that it lacked."""
-    message = {name: value for name, value in fields.items() if value is not None}
-    role, content = message.pop("from", None), message.pop("value", None)
-    role, content = message.get("role", role), message.get("content", content)
-    if (known := _ROLES.get(normal(str(role)))) is None:
-        raise TableError(f"{place} has the role {role!r}. Use system, user, assistant or tool.")
-    if content is None and not message.get("tool_calls"):
-        raise TableError(f'{place} has no "content". Mend or remove it.')
-    if isinstance(content, list) and all(_is_text_part(part) for part in content):
-        content = "".join(part["text"] for part in content)
-    text = {} if content is None else {"content": _text(place, content, "The message")}
-    return message | text | {"role": known}
-
-
-def _is_text_part(part: Any) -> bool:
-    return isinstance(part, dict) and isinstance(part.get("text"), str)
+    def _messages(self, role: str, first: str | None, *details: str) -> list[Message]:
+        if first is None:
+            return []
+        if holds_messages(value := self._row.get(first)):
+            value = parsed(value)
+            return read_messages(self._place, [value] if isinstance(value, dict) else value)
+        text = "\n\n".join(filter(None, map(self._text, [first, *details])))
+        return read_messages(self._place, [{"role": role, "content": text}] * bool(text))

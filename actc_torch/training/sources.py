@@ -9,15 +9,23 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from . import tables, text_files
+from . import arrow_tables, tables, text_files
 from .columns import is_header
 from .folder_splits import split_named
-from .records import Chat, read_records
+from .json_tables import json_rows
+from .messages import Chat
+from .records import read_records
 from .tables import TableError
-from .text_files import TABLE_SUFFIXES, WESTERN, NotTextError, suffix_of
+from .text_files import NotTextError, suffix_of
 
 FORMATS = ("text", "json", "jsonl", "csv", "parquet")
-_ONLY_FOR_DATA = (".jsonl", ".ndjson", ".parquet")  # a .json or .csv may be part of a project
+_TABLE_SUFFIXES = {
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "json"),
+    **dict.fromkeys((".csv", ".tsv"), "csv"),
+}
+# A .json or .csv may be part of a project.
+_ONLY_FOR_DATA = (".jsonl", ".ndjson", ".parquet", ".arrow")
+_FILE_SUFFIXES = (*_TABLE_SUFFIXES, *_ONLY_FOR_DATA, ".txt", ".md", ".gz", ".bz2", ".xz", ".zst")
 _DESCRIPTION = re.compile(r"(readme|licen[cs]e)(\.\w+)?|(dataset_(infos?|dict)|state)\.json", re.I)
 
 
@@ -42,11 +50,13 @@ class Source:
     def records(self) -> Iterator[str | Chat]:
         """The texts and chats of a table."""
         if self.format == "parquet":
-            rows = tables.parquet_rows(self.path)
+            rows = arrow_tables.parquet_rows(self.path)
+        elif self.format == "arrow":
+            rows = arrow_tables.arrow_rows(self.path)
         elif self.format == "csv":
             rows = tables.csv_rows(self.path, self.encoding, partial(is_header, stated=self.column))
         else:
-            rows = tables.json_rows(self.path, self.encoding)
+            rows = json_rows(self.path, self.encoding)
         return read_records(self.path, rows, self.column, self.format == "csv")
 
 
@@ -60,11 +70,15 @@ class Sources:
     remarks: list[str] = field(default_factory=list)
 
 
-def files_under(path: Path) -> list[Path]:
-    """List `path` if it is a file, or else the files under it that are not hidden, by name."""
+def files_under(path: Path) -> dict[Path, str | None]:
+    """The files that `--text` names, in order, each with the split that its name gives."""
     if path.is_file():
-        return [path]
+        return {path: None}
     if not path.is_dir():
+        if not path.suffix.lower().startswith(_FILE_SUFFIXES) and (
+            files := arrow_tables.hub_files(path)
+        ):
+            return dict(files)
         raise ValueError(f"--text {path} is neither a file nor a folder. Check the path.")
 
     def fail(error: OSError) -> None:
@@ -77,14 +91,22 @@ def files_under(path: Path) -> list[Path]:
             name for name in sorted(folders)
             if not name.startswith(".") and Path(folder, name).resolve() not in visited
         ]  # fmt: skip
-        found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
-    return [file for file in found if file.is_file()]
+        if (saved := arrow_tables.saved_files(Path(folder))) is not None:
+            found += saved
+            folders.clear()
+        else:
+            found += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
+    return {
+        file: next(filter(None, map(split_named, file.relative_to(path).parts[::-1])), None)
+        for file in found
+        if file.is_file()
+    }
 
 
 def find_sources(path: Path, reading: Reading, is_quick: bool = False) -> Sources:
     """Raises ValueError if there is no text. If it `is_quick`, it reads only each file's start."""
-    found, refusals, sources = [], [], Sources()
-    for file in files_under(path):
+    found, refusals, sources, files = [], [], Sources(), files_under(path)
+    for file in files:
         try:
             found.append(_examine(file, reading, is_alone=file == path, is_quick=is_quick))
         except NotTextError as error:
@@ -100,39 +122,40 @@ def find_sources(path: Path, reading: Reading, is_quick: bool = False) -> Source
         sources.remarks.append(
             f"Skipping {len(refusals)} files in {path}. The first: {refusals[0]}"
         )
-    if guessed := [each.path for each in found if each.encoding == WESTERN != reading.encoding]:
+    guessed = [each for each in found if not (reading.encoding or each.encoding.startswith("utf"))]
+    if guessed:
         sources.remarks.append(
-            f"Reading {len(guessed)} file(s) as {WESTERN} (Western European), since they are not "
-            f"UTF-8; the first is {guessed[0]}. If that is wrong, give --encoding."
+            f"{len(guessed)} file(s) are not Unicode. The first, {guessed[0].path}, is read as "
+            f"{guessed[0].encoding}. If that is wrong, give --encoding."
         )
-    _divide(path, _sort_out(found, sources.remarks), sources)
+    _divide(_sort_out(found, sources.remarks), files, sources)
     if reading.column and all(each.format == "text" for each in sources.training):
         raise ValueError(f"--column is for a table, and {path} is plain text. Drop it.")
     return sources
 
 
 def _examine(file: Path, reading: Reading, is_alone: bool, is_quick: bool) -> Source:
-    format = _format_of(file, reading, is_alone)
-    if format == "parquet":
-        encoding, is_plain = "", False
-    elif is_quick:
-        encoding, is_plain = text_files.find_encoding(file, reading.encoding), False
-    else:
-        encoding, is_plain = text_files.verify_encoding(file, reading.encoding)
-    return Source(file, format, encoding, reading.column, is_plain)
-
-
-def _format_of(file: Path, reading: Reading, is_alone: bool) -> str:
-    if reading.format:
-        return reading.format.removesuffix("l")
     with file.open("rb") as opened:
-        if opened.read(5) == b"PAR1\x15" or suffix_of(file) == ".parquet":
-            return "parquet"
-    lines = text_files.first_lines(file, reading.encoding, 3)
+        is_parquet = opened.read(5) == b"PAR1\x15" or file.suffix.lower() == ".parquet"
+    if reading.format == "parquet" or (is_parquet and not reading.format):
+        return Source(file, "parquet", column=reading.column)
+    if file.suffix.lower() == ".arrow":
+        return Source(file, "arrow", column=reading.column)
+    encoding, head = text_files.read_head(file, reading.encoding)
+    format = (reading.format or "").removesuffix("l") or _format_of(file, head, reading, is_alone)
+    source = Source(file, format, encoding, reading.column)
+    if is_quick:
+        return source
+    encoding, is_plain = text_files.verify_encoding(file, encoding, bool(reading.encoding))
+    return replace(source, encoding=encoding, is_plain_utf8=is_plain)
+
+
+def _format_of(file: Path, head: str, reading: Reading, is_alone: bool) -> str:
+    lines = [line for line in re.split("[\r\n]", head, maxsplit=30) if line.strip()][:3]
     if lines and _is_json_object(lines[0]) and all(line.lstrip()[0] == "{" for line in lines):
         return "json"
-    if suffix_of(file) in TABLE_SUFFIXES:
-        return TABLE_SUFFIXES[suffix_of(file)]
+    if suffix_of(file) in _TABLE_SUFFIXES:
+        return _TABLE_SUFFIXES[suffix_of(file)]
     for separator in tables.SEPARATORS if lines and suffix_of(file) in ("", ".txt") else ():
         cells = tables.cells_in(lines[0], separator)
         is_table = (len(cells) > 1 and f"{separator} " not in lines[0]) or (
@@ -155,6 +178,8 @@ def _sort_out(found: list[Source], remarks: list[str]) -> list[Source]:
     data = [each for each in found if not _DESCRIPTION.fullmatch(each.path.name)]
     if data and all(each.format != "text" for each in data):
         return data
+    if any(suffix_of(each.path) in _ONLY_FOR_DATA for each in data):
+        found = data
     unclear = dict.fromkeys(
         each
         for each in found
@@ -176,14 +201,9 @@ def _has_records(source: Source) -> bool:
         return False
 
 
-def _divide(root: Path, found: list[Source], sources: Sources) -> None:
+def _divide(found: list[Source], named: dict[Path, str | None], sources: Sources) -> None:
     """A table counts as a test or validation set only beside one that is named for training."""
-
-    def split(source: Source) -> str | None:
-        names = source.path.relative_to(root).parts if source.format != "text" else ()
-        return next(filter(None, map(split_named, reversed(names))), None)
-
-    splits = {source: split(source) for source in found}
+    splits = {each: named[each.path] if each.format != "text" else None for each in found}
     if "train" not in splits.values():
         sources.training = found
         return

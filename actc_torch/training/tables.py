@@ -1,23 +1,18 @@
-"""Reading the rows of a JSON, JSONL, CSV or Parquet file, each with its place in the file."""
+"""The rows of a table, each with its place in the file, and reading them from a CSV file."""
 
 import csv
 import itertools
-import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import psutil
-
-from .._utils.extras import require
 from .text_files import as_utf8
 
 SEPARATORS = ",;\t|"
 _NO_SEPARATOR = "\x1f"  # for a table of one column, whose cells may hold any of the others
 _HEADER_WITHIN = 20  # lines; a title may stand above it
-_LONGEST_CELL = 2**28
-_PARSED_SIZE = 12  # how many times its length a JSON text may take in memory
+LONGEST_RECORD = 2**25  # characters
 
 
 class TableError(ValueError):
@@ -31,85 +26,26 @@ class Row(NamedTuple):
     value: Any  # a dict by column, except for a JSON value of another type
 
 
+def too_large(place: str) -> ValueError:
+    return ValueError(
+        f"{place} is longer than the limit of {LONGEST_RECORD:,} characters for one record. Split "
+        "it into several records, or save it as a plain text file, which may have any length."
+    )
+
+
 def _lines(path: Path, encoding: str) -> Iterator[str]:
-    """Only a line feed ends a line. `str.splitlines` would also cut inside a JSON string."""
-    pending: list[str] = []
-    longest = psutil.virtual_memory().available // _PARSED_SIZE
+    """Only a line feed ends a line. `str.splitlines` would also cut at a form feed."""
+    pending, number = list[str](), 1
     for block in as_utf8(path, encoding):
         *ends, rest = block.decode().split("\n")
         for end in ends:
             yield "".join([*pending, end, "\n"])
-            pending = []
+            pending, number = [], number + 1
         pending.append(rest)
-        if sum(map(len, pending)) > longest:
-            raise _too_large(path)
+        if sum(map(len, pending)) > LONGEST_RECORD:
+            raise too_large(f"{path}, line {number}")
     if last := "".join(pending):
         yield last
-
-
-def _too_large(path: Path) -> TableError:
-    return TableError(
-        f"{path} is one value that is too large for the memory. Save it as JSONL, with one record "
-        "on each line."
-    )
-
-
-def json_rows(path: Path, encoding: str) -> Iterator[Row]:
-    """A file has a record on each line, or else values that span lines, such as one array."""
-    lines = enumerate(_lines(path, encoding), 1)
-    for number, line in lines:
-        if not line.strip():
-            continue
-        try:
-            value = json.loads(line, strict=False)
-        except (ValueError, RecursionError) as error:
-            if not line.rstrip().endswith(("[", "{", ",")):
-                raise _broken_json(path, number, error) from None
-            yield from _spanning_rows(path, number, itertools.chain([line], (t for _, t in lines)))
-        else:
-            yield from _rows_in(f"{path}, line {number}", value)
-
-
-def _spanning_rows(path: Path, first: int, lines: Iterable[str]) -> Iterator[Row]:
-    room, parts = psutil.virtual_memory().available // _PARSED_SIZE, []
-    for line in lines:
-        parts.append(line)
-        if (room := room - len(line)) < 0:
-            raise _too_large(path)
-    text, decoder, visible = "".join(parts), json.JSONDecoder(strict=False), re.compile(r"\S")
-    number, start, end = first, 0, 0
-    while found := visible.search(text, end):
-        number, start = number + text.count("\n", start, found.start()), found.start()
-        try:
-            value, end = decoder.raw_decode(text, start)
-        except (ValueError, RecursionError) as error:
-            last = first + getattr(error, "lineno", 1) - 1
-            raise _broken_json(
-                path, f"{number} to {last}" if last > number else last, error
-            ) from None
-        yield from _rows_in(f"{path}, line {number}", value)
-
-
-def _rows_in(place: str, value: Any) -> Iterator[Row]:
-    """An array is a list of records, unless it is the messages of one chat."""
-    if isinstance(value, list) and not _are_messages(value):
-        yield from (Row(f"{place}, record {k}", each) for k, each in enumerate(value, 1))
-    else:
-        yield Row(place, value)
-
-
-def _are_messages(values: list[Any]) -> bool:
-    keys = set(values[0]) if values and isinstance(values[0], dict) else set()
-    return keys >= {"role", "content"} or keys >= {"from", "value"}
-
-
-def _broken_json(path: Path, line: int | str, error: Exception) -> TableError:
-    cause = getattr(error, "msg", str(error)).removesuffix(" at")
-    where = f" at character {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
-    return TableError(
-        f"{path}, line {line} is not valid JSON: {cause}{where}. Mend or remove it. To train on "
-        "the file as it is, give --format text."
-    )
 
 
 def csv_rows(path: Path, encoding: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
@@ -118,7 +54,7 @@ def csv_rows(path: Path, encoding: str, is_header: Callable[[list[str]], bool]) 
     head = list(itertools.islice(lines, _HEADER_WITHIN))
     above, separator = _find_header(head, is_header)
     is_padded = bool(head) and f"{separator} " in head[above]
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    csv.field_size_limit(LONGEST_RECORD)
     reader = csv.reader(
         itertools.chain(head[above:], lines),
         delimiter=separator, skipinitialspace=is_padded, strict=True,
@@ -130,6 +66,8 @@ def csv_rows(path: Path, encoding: str, is_header: Callable[[list[str]], bool]) 
             if (cells := next(reader, None)) is None:
                 return
         except csv.Error as error:
+            if "field limit" in str(error):
+                raise too_large(place) from None
             raise TableError(
                 f"{place} has a stray quotation mark ({error}). Put the whole cell in quotes, and "
                 "double each one inside it."
@@ -175,13 +113,3 @@ def _distinct(names: Iterable[str]) -> list[str]:
             name += " "
         found.append(name)
     return found
-
-
-def parquet_rows(path: Path) -> Iterator[Row]:
-    arrow, parquet = require("pyarrow", "train"), require("pyarrow.parquet", "train")
-    try:
-        with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-            rows = (row for batch in file.iter_batches(256) for row in batch.to_pylist())
-            yield from (Row(f"{path}, row {k}", row) for k, row in enumerate(rows, 1))
-    except (arrow.ArrowException, OSError, UnicodeError) as error:
-        raise TableError(f"{path} is not a whole Parquet file ({error}). Copy it again.") from None

@@ -1,6 +1,8 @@
-"""Writing the images and texts that the trainer reads."""
+"""Writing the images and texts that the trainer reads, and reading a table back."""
 
 from PIL import Image
+
+from actc_torch.training.sources import Reading, find_sources
 
 
 def write_images(root, counts):
@@ -20,3 +22,8 @@ def saved(folder, data, name="text.txt"):
     (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(data)
     return path
+
+
+def records(path, **reading):
+    sources = find_sources(path, Reading(**reading)).training
+    return [record for source in sources for record in source.records()]

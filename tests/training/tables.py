@@ -9,6 +9,7 @@ import lzma
 from pydoc_data.topics import topics
 
 import pandas as pd
+import pyarrow
 
 TEXTS = [
     'A café, a "quote"; a\ttab | and 5 €.\nA second line.',
@@ -57,6 +58,7 @@ SAVED_TEXTS = {
     "misnamed.txt": jsonl(ROWS).encode(),
     "packed.jsonl.gz": gzip.compress(jsonl(ROWS).encode()),
     "packed.json.xz": lzma.compress(jsonl(ROWS).encode()),
+    "packed.jsonl.zst": pyarrow.compress(jsonl(ROWS).encode(), "zstd", asbytes=True),
     "array.json": json.dumps(ROWS).encode(),
     "indented.json": json.dumps(ROWS, indent=2).encode(),
     "wrapped.json": json.dumps({"version": "one", "data": ROWS}, indent=1).encode(),

@@ -32,14 +32,31 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, name):
     assert content(corpus) == TEXT and corpus.digest == sha256(TEXT.encode()).hexdigest()[:16]
 
 
-def test_a_western_code_page_is_guessed_aloud_and_any_other_must_be_named(tmp_path):
-    with pytest.warns(RuntimeWarning, match="cp1252"):
-        assert content(Corpus(saved(tmp_path, TEXT.encode("cp1252")), 8)) == TEXT
-    russian = "first line\n" + "Привет всем людям\n" * 9
-    path = saved(tmp_path, russian.encode("cp1251"))
-    with pytest.raises(ValueError, match=r"line 2.*--encoding"):
-        Corpus(path, 8)
-    assert content(Corpus(path, 8, "cp1251")) == russian
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (TEXT, "cp1252"),
+        ("Plain words. " * 200_000 + "A naïve end.\n", "cp1252"),
+        ("first line\n" + "Привет всем людям\n" * 9, "cp1251"),
+        ("Jutro rano pójdę z żoną na spacer, żeby kupić świeży chleb.\n" * 9, "cp1250"),
+        ("これは日本語で書かれた文章です。\n" * 9, "cp932"),
+    ],
+    ids=lambda value: value[:6],
+)
+def test_a_code_page_is_recognised_and_named(tmp_path, text, encoding):
+    with pytest.warns(RuntimeWarning, match=encoding):
+        assert content(Corpus(saved(tmp_path, text.encode(encoding)), 8)) == text
+
+
+def test_a_stated_encoding_is_used_and_utf_8_with_bad_bytes_is_refused(tmp_path):
+    assert content(Corpus(saved(tmp_path, TEXT.encode("mac_roman")), 8, "mac_roman")) == TEXT
+    for text in (TEXT, "Привет всем людям\n" * 40):
+        with pytest.raises(ValueError, match=r"line 41.*--encoding"):
+            Corpus(saved(tmp_path, text.encode() + b"caf\xe9\n" + text.encode()), 8)
+
+
+def test_a_compressed_text_is_unpacked(tmp_path):
+    assert content(Corpus(saved(tmp_path, gzip.compress(SAVED["utf-32"]), "a.txt.gz"), 8)) == TEXT
 
 
 @pytest.mark.parametrize(

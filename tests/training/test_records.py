@@ -1,19 +1,16 @@
 """A table gives the same texts and chats however it was saved, or an error with the cause."""
 
 import gzip
+import json
 import tracemalloc
 
 import pytest
 
+from actc_torch.training import arrow_tables, json_tables, tables, text_files
 from actc_torch.training.corpus import Corpus
 from actc_torch.training.sources import Reading, find_sources
-from tests.training.files import saved
-from tests.training.tables import CHATS, ROWS, SAVED_CHATS, SAVED_TEXTS, TEXTS, jsonl
-
-
-def records(path, **reading):
-    sources = find_sources(path, Reading(**reading)).training
-    return [record for source in sources for record in source.records()]
+from tests.training.files import records, saved
+from tests.training.tables import CHATS, ROWS, SAVED_CHATS, SAVED_TEXTS, TEXTS, jsonl, parquet
 
 
 @pytest.mark.parametrize("name", SAVED_TEXTS)
@@ -40,12 +37,12 @@ def test_chats_are_the_same_however_they_were_saved(tmp_path, name):
         ("a.jsonl", b'{"text": "a\\ud83d"}\n', "half a character"),
         ("a.jsonl", b'{"title": "a", "note": "b"}\n', "Give --column title or --column note"),
         ("a.jsonl", b'{"text": "a", "content": "b"}\n', "unclear which column"),
-        ("a.jsonl", b'{"prompt": "a", "chosen": "b", "rejected": "c"}\n', "unclear which column"),
         ("a.jsonl", b'{"prompt": "", "response": "b"}\n', "an answer, but no 'prompt'"),
         ("a.jsonl", b'{"messages": [{"role": "cat", "content": "a"}]}', "1 has the role 'cat'"),
         ("a.jsonl", b'{"messages": [{"role": "user"}]}', 'message 1 has no "content"'),
         ("a.json", b'[\n{"text": "a"},\n{"body": 1, "text": {"a": 1}}]', "unclear"),
-        ("a.json", b'[\n{"text": "a"},\n{"text": "b"', "line 1 to 3 is not valid JSON"),
+        ("a.json", b'[\n{"text": "a"},\n{"text": "b"', "line 3 is not valid JSON"),
+        ("a.jsonl.zst", SAVED_TEXTS["packed.jsonl.zst"][:-20], "cannot be unpacked"),
         ("a.jsonl.gz", gzip.compress(jsonl(ROWS).encode())[:-20], "cannot be unpacked"),
         ("a.csv", b"id,text\n1,a\n2,b, c\n", "line 3 has 3 cell"),
         ("a.csv", b"id,text\n1,a\nand more\n", "line 3 has 1 cell"),
@@ -53,7 +50,7 @@ def test_chats_are_the_same_however_they_were_saved(tmp_path, name):
         ("a.csv", b"text,text\na,b\n", "2 columns named 'text'"),
         ("a.csv", b"Some words\nMore words\n", "first line must name the columns"),
         ("a.csv", b"1,Some words\n2,More words\n", "first line must name the columns"),
-        ("a.csv", b"text\n" + "Жизнь".encode("cp1251"), "line 2: .* --encoding"),
+        ("a.csv", "text\nЖизнь".encode() + b"\xff\n", "line 2: .* --encoding"),
         ("a.parquet", SAVED_TEXTS["plain.parquet"][:-9], "not a whole Parquet file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -113,9 +110,43 @@ def test_the_built_in_model_learns_a_tables_texts_and_refuses_chats(tmp_path):
         Corpus(saved(tmp_path, SAVED_CHATS["messages.jsonl"], "b.jsonl"), 32)
 
 
-@pytest.mark.parametrize("name", ["plain.jsonl", "plain.csv"])
+@pytest.mark.parametrize("name", [name for name in SAVED_TEXTS if "json" in name])
+def test_a_record_may_end_anywhere_in_a_block(tmp_path, monkeypatch, name):
+    (source,) = find_sources(saved(tmp_path, SAVED_TEXTS[name], name), Reading()).training
+    for size in (60, 61, 97):
+        monkeypatch.setattr(text_files, "_BLOCK", size)
+        assert list(source.records()) == TEXTS
+
+
+LONG = {"text": "word " * 400_000}
+TOO_LONG = {
+    "a.jsonl": jsonl([*ROWS[:2], LONG]).encode(),
+    "a.json": json.dumps([*ROWS[:2], LONG], indent=0).encode(),
+    "line.csv": f"text\na\n{LONG['text']}".encode(),
+    "cell.csv": f'text\na\n"{LONG["text"]}"'.replace(" ", "\n").encode(),
+    "a.parquet": parquet([*ROWS[:2], LONG]),
+}
+
+
+@pytest.mark.parametrize("name", TOO_LONG)
+def test_a_record_past_the_limit_is_refused_before_it_is_held(tmp_path, monkeypatch, name):
+    (source,) = find_sources(saved(tmp_path, TOO_LONG[name], name), Reading()).training
+    for module in (tables, json_tables, arrow_tables):
+        monkeypatch.setattr(module, "LONGEST_RECORD", 10_000)
+    monkeypatch.setattr(text_files, "_BLOCK", 1000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="longer than the limit of 10,000 characters"):
+            list(source.records())
+        assert tracemalloc.get_traced_memory()[1] < len(LONG["text"]) / 4
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["plain.jsonl", "plain.csv", "wrapped.json"])
 def test_a_table_is_never_held_whole(tmp_path, name):
-    path = saved(tmp_path, SAVED_TEXTS[name] * 3000, name)
+    data = json.dumps({"data": ROWS * 3000}).encode() if "wrapped" in name else None
+    path = saved(tmp_path, data or SAVED_TEXTS[name] * 3000, name)
     tracemalloc.start()
     try:
         (source,) = find_sources(path, Reading()).training

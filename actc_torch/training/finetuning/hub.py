@@ -80,7 +80,7 @@ def _download(name: str, patterns: list[str], revision: str | None = None) -> Pa
                 name, revision=revision, allow_patterns=patterns, ignore_patterns=["*/*"]
             )
         )
-    except (OSError, errors.HFValidationError) as error:
+    except Exception as error:  # a dropped connection raises those of the HTTP library
         cause = error.__cause__ if isinstance(error, errors.LocalEntryNotFoundError) else error
         status = getattr(getattr(cause, "response", None), "status_code", None)
         if isinstance(cause, errors.GatedRepoError):

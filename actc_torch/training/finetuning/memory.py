@@ -10,7 +10,9 @@ import torch
 
 from ..._utils.announcing import show_bytes
 from ..config import TrainConfig
+from .lora import make_trainable
 from .pretrained import quietly, transformers
+from .tokens import USUAL_LENGTH
 
 _PROCESS = 0.4e9  # bytes that Python, torch and Transformers take
 _COPIES = 3.2  # of the trained parameters, that ACTC keeps: see docs/benchmarks.md
@@ -32,19 +34,19 @@ def estimate(config: TrainConfig, model_config: Any, context: int, is_alone: boo
         model = transformers().AutoModelForCausalLM.from_config(
             model_config, trust_remote_code=False
         )
-    count = trained = sum(p.numel() for p in model.parameters())
-    if config.lora:
-        layers = (m for m in model.modules() if type(m).__name__ in ("Linear", "Conv1D"))
-        trained = sum(config.lora * sum(layer.weight.shape) for layer in layers)
+        vocabulary = model.get_input_embeddings().num_embeddings
+        weights = list(make_trainable(model, config).parameters())
+    trained = sum(p.numel() for p in weights if p.requires_grad)
     size = 2 if config.bf16 else 4
-    frozen = size * count if config.lora else 0
+    frozen = (size if config.lora else 4) * (sum(p.numel() for p in weights) - trained)
     copies = 3 if config.optimizer == "sgd" else 4
     text = model_config.get_text_config()
     width, layers_count = getattr(text, "hidden_size", 0), getattr(text, "num_hidden_layers", 0)
     kept = layers_count + _PER_LAYER if config.gradient_checkpointing else layers_count * _PER_LAYER
-    per_token = size * width * kept + _PER_SCORE * model.get_input_embeddings().num_embeddings
+    per_token = size * width * kept + _PER_SCORE * vocabulary
     host = _PROCESS + (0 if is_alone else 4 * _COPIES * trained)
-    return Needs(frozen + 4 * copies * trained, config.batch_size * context * per_token, host)
+    tokens = max(config.batch_size * min(context, USUAL_LENGTH), context)
+    return Needs(frozen + 4 * copies * trained, tokens * per_token, host)
 
 
 def host_memory() -> int:

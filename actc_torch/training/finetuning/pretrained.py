@@ -114,6 +114,20 @@ def longest_context(config: Any) -> int | None:
     return longest if isinstance(longest, int) and longest > 0 else None
 
 
+def stop_tokens(folder: Path, config: Any, tokenizer: Any) -> list[int]:
+    """The special tokens at which the model has learnt to stop. The tokenizer's own comes first."""
+    stated = _as_list(getattr(config.get_text_config(), "eos_token_id", None))
+    if (file := folder / "generation_config.json").exists():
+        stated = _as_list(hub.read_json(file).get("eos_token_id")) + stated
+    known = dict.fromkeys(token for token in stated if token in tokenizer.added_tokens_decoder)
+    own = tokenizer.eos_token_id
+    return sorted(known, key=lambda token: token != own) or _as_list(own)
+
+
+def _as_list(tokens: Any) -> list[int]:
+    return [each for each in (tokens if isinstance(tokens, list) else [tokens]) if each is not None]
+
+
 def opening_tokens(tokenizer: Any) -> list[int]:
     """What the tokenizer puts before a text, which is its BOS token or nothing."""
     first = tokenizer("a")["input_ids"][:1]
@@ -153,8 +167,8 @@ class Pretrained:
         room = (longest_context(self.model.config) or len(tokens) + length) - len(tokens)
         if room < 1:
             raise ValueError(f"The prompt's {len(tokens)} tokens fill the context. Shorten it.")
-        stated = self.model.generation_config.eos_token_id
-        ends = [*(stated if isinstance(stated, list) else [stated]), self.tokenizer.eos_token_id]
+        ends = _as_list(self.model.generation_config.eos_token_id)
+        ends += _as_list(self.tokenizer.eos_token_id)
         chance = {"temperature": temperature, "top_k": top_k or 0, "top_p": top_p}
         inputs = torch.tensor([tokens], device=device)
         with torch.random.fork_rng(
@@ -164,21 +178,23 @@ class Pretrained:
             written = self.model.generate(
                 input_ids=inputs, attention_mask=torch.ones_like(inputs), num_beams=1,
                 max_new_tokens=min(length, room), do_sample=temperature > 0, use_cache=True,
-                eos_token_id=[end for end in ends if end is not None] or None,
-                repetition_penalty=1.0, **(chance if temperature else {}),
+                eos_token_id=ends or None, repetition_penalty=1.0,
+                **(chance if temperature else {}),
             )  # fmt: skip
         shown = written[0, len(tokens) if chat else 0 :]
         return self.tokenizer.decode(shown, skip_special_tokens=True)
 
     def _encode(self, prompt: str, chat: bool) -> list[int]:
-        tokenizer, opening = self.tokenizer, opening_tokens(self.tokenizer)
+        tokenizer = self.tokenizer
         if chat:
             if not tokenizer.chat_template:
                 raise ValueError("This model has no chat template. Drop --chat.")
-            question, opening = [{"role": "user", "content": prompt}], []
-            prompt = tokenizer.apply_chat_template(
-                question, add_generation_prompt=True, tokenize=False
+            question = [{"role": "user", "content": prompt}]
+            return tokenizer.apply_chat_template(
+                question, add_generation_prompt=True, return_dict=False
             )
-        tokens = opening + tokenizer(prompt, add_special_tokens=False)["input_ids"]
+        tokens = (
+            opening_tokens(tokenizer) + tokenizer(prompt, add_special_tokens=False)["input_ids"]
+        )
         # In training, a text follows the end token of the one before it.
         return tokens or [tokenizer.eos_token_id or 0]

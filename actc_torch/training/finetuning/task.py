@@ -11,18 +11,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..._utils.extras import require
 from ..._utils.hashing import fingerprint
 from ...engine.copying import listing
 from ...optim.optimizer import ACTCOptimizer
 from .. import gpt
 from ..config import TrainConfig, path_for
 from ..task import Task, optimizer_for
-from . import chats, exporting, hub, memory, pretrained
+from . import exporting, hub, memory, pretrained
+from .chats import ChatTokenizer
+from .lora import make_trainable
 from .tokenizing import Contexts
 from .tokens import IGNORED, Tokens, describe_tokenizer
 
-_CONTEXTS = Contexts(text=256, chat=1024)
+_CONTEXTS = (256, 2**17)  # of a text and of a chat, unless the model reads less
 _VALIDATION_TOKENS, _FEWEST_VALIDATION_EXAMPLES, _SAMPLE_TOKENS = 2**14, 32, 40
 _EPOCHS, _MOST_STEPS = 3, 1000  # unless one epoch takes more
 
@@ -39,7 +40,9 @@ class Preparation:
         longest = pretrained.longest_context(self._model_config) or math.inf
         if config.context and config.context > longest:
             raise ValueError(f"{name} reads at most {longest} tokens. Give a shorter --context.")
-        self._contexts = Contexts(*(config.context or int(min(n, longest)) for n in _CONTEXTS))
+        text, chat = (config.context or int(min(n, longest)) for n in _CONTEXTS)
+        self._contexts = Contexts(text, chat, is_chosen=bool(config.context))
+        self.stops = pretrained.stop_tokens(self._folder, self._model_config, self.tokenizer)
 
     def check_memory(self, length: int = 1, may_warn: bool = False) -> None:
         """For examples of that `length`. Without one, it checks that the model alone fits."""
@@ -50,7 +53,7 @@ class Preparation:
         config = self._config
         assert config.text is not None
         path, template = path_for(config.text, agent), self.tokenizer.chat_template
-        tokens = Tokens(path, config.reading, self.tokenizer, self._contexts)
+        tokens = Tokens(path, config.reading, self.tokenizer, self.stops, self._contexts)
         self.tokenizer.chat_template = template  # the next path's cache must not depend on this one
         rows = getattr(self._model_config.get_text_config(), "vocab_size", math.inf)
         if tokens.summary.highest >= rows:
@@ -70,19 +73,7 @@ class Preparation:
                 raise ValueError(f"{config.model} has no gradient checkpointing. Drop that flag.")
             model.activation_checkpointing_enable()
         torch.manual_seed(config.seed)  # all agents then start with the same adapters
-        return (_with_lora(model, config) if config.lora else model).train()
-
-
-def _with_lora(model: Any, config: TrainConfig) -> Any:
-    peft, rank = require("peft", hub.EXTRA), config.lora or 0
-    is_transposed = any(type(module).__name__ == "Conv1D" for module in model.modules())
-    settings = peft.LoraConfig(
-        r=rank, lora_alpha=2 * rank, target_modules="all-linear", fan_in_fan_out=is_transposed,
-        task_type="CAUSAL_LM",
-    )  # fmt: skip
-    local = Path(config.model).expanduser()
-    model.name_or_path = str(local.resolve()) if local.is_dir() else config.model
-    return peft.get_peft_model(model, settings)
+        return make_trainable(model, config).train()
 
 
 class FineTuningTask(Task):
@@ -103,10 +94,20 @@ class FineTuningTask(Task):
         self.name = path_for(config.text, agent).resolve().name
         self.examples, self.digest = self._data.order.trainable, summary.digest
         self.has_chats, self.remarks = summary.has_chats, summary.remarks
+        self.settings = {
+            "tokenizer": describe_tokenizer(self._tokenizer),
+            "chat template": fingerprint(self._tokenizer.chat_template),
+        }
+        self.model, self._stops = prepared.model(), prepared.stops
+        self._set_stops()
+
+    def _set_stops(self) -> None:
+        """Make `generate` stop where a text or an answer ends, also once the model is saved."""
+        ends = [*self._stops, self._tokenizer.eos_token_id]
         if self.has_chats:
-            chats.give_template(self._tokenizer)
-        self.settings = {"tokenizer": describe_tokenizer(self._tokenizer)}
-        self.model = prepared.model()
+            ends += ChatTokenizer(self._tokenizer, self._stops).new_stops
+        ends = [token for token in dict.fromkeys(ends) if token is not None]
+        self.model.generation_config.eos_token_id = ends[0] if len(ends) == 1 else ends or None
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return optimizer_for(self.config, gpt.decay_groups(self.model))
@@ -131,7 +132,7 @@ class FineTuningTask(Task):
         chosen = self.resized(
             lambda seed: torch.tensor(self._data.order.training(first, usual, seed)), seed, size
         )
-        batches = [self._data.batch(part.tolist()) for part in chosen.split(self.config.batch_size)]
+        batches = self._data.batches(chosen.tolist(), self.config.batch_size)
         learnt = sum(int((targets != IGNORED).sum()) for _, targets in batches)
         for inputs, targets in batches:
             self.tokens += inputs.numel()
@@ -156,8 +157,7 @@ class FineTuningTask(Task):
         chosen = self.own_part(torch.tensor(self._data.order.validation(limit)), optimizer)
         total, count = 0.0, 0
         self.model.eval()
-        for part in chosen.split(self.config.batch_size) if len(chosen) else ():
-            inputs, targets = self._data.batch(part.tolist())
+        for inputs, targets in self._data.batches(chosen.tolist(), self.config.batch_size):
             total += self._summed_loss(inputs, targets).item()
             count += int((targets != IGNORED).sum())
         self.model.train()

@@ -1,5 +1,6 @@
 """Cutting texts and chats into training examples, as a stream that holds little in memory."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -7,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..records import Chat
+from ..messages import Chat
 from ..sources import Source
 from ..text_files import as_utf8
-from . import chats
+from .chats import ChatTokenizer
 from .pretrained import opening_tokens
 
 _PIECE, _BATCH = 2**15, 2**19  # characters in one text for the tokenizer, and in one call
@@ -25,21 +26,28 @@ class Contexts(NamedTuple):
 
     text: int
     chat: int
+    is_chosen: bool = True  # by the user, who thereby leaves out the answers that do not fit
 
 
 class Tokenizing:
     """Makes examples of at most a context and one token. A token that is not learnt is inverted.
 
     Texts are joined with the end token between them, and cut into windows that share one token.
-    A chat is an example of its own.
+    Each window begins as a prompt does. A chat is an example of its own, or several if its template
+    rewrites earlier turns.
     """
 
-    def __init__(self, tokenizer: Any, contexts: Contexts) -> None:
-        self._tokenizer, self._contexts = tokenizer, contexts
+    def __init__(self, tokenizer: Any, stops: list[int], contexts: Contexts) -> None:
+        self._tokenizer, self._stops, self._contexts = tokenizer, stops, contexts
         self._opening = opening_tokens(tokenizer)
         self._closing = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
         self.has_chats = False
         self._remarks: dict[str, tuple[int, str]] = {}
+
+    @functools.cached_property
+    def _chats(self) -> ChatTokenizer:
+        self.has_chats = True
+        return ChatTokenizer(self._tokenizer, self._stops)
 
     @property
     def remarks(self) -> list[str]:
@@ -48,36 +56,52 @@ class Tokenizing:
         ]
 
     def examples(self, sources: Iterable[Source]) -> Iterator[np.ndarray]:
-        stream, is_start, context = list[int](), True, self._contexts.text
+        stream, is_start = list[int](), True
         for batch in _batches(itertools.chain.from_iterable(map(_contents, sources))):
             pieces = [each for each in batch if not isinstance(each, Chat)]
             texts = [text for text, _ in pieces]
             encoded = self._tokenizer(texts, add_special_tokens=False)["input_ids"] if texts else []
             for tokens, (_, is_last) in zip(encoded, pieces, strict=True):
-                stream += self._opening * is_start + tokens + self._closing * is_last
+                # A text that was rendered by a template has these tokens already.
+                stream += self._opening * (is_start and tokens[:1] != self._opening) + tokens
+                stream += self._closing * (is_last and tokens[-1:] != self._closing)
                 is_start = is_last
-            whole = max(len(stream) - 1, 0) // context * context
-            for start in range(0, whole, context):
-                yield np.array(stream[start : start + context + 1], np.int32)
-            del stream[:whole]
+            yield from self._windows(stream, self._contexts.text)
             for chat in batch:
                 yield from self._of_chat(chat) if isinstance(chat, Chat) else ()
-        if len(stream) > 1:
-            yield np.array(stream, np.int32)
+        yield from self._windows(stream, 1)
+
+    def _windows(self, stream: list[int], shortest: int) -> Iterator[np.ndarray]:
+        """Take windows off `stream` while it has `shortest` tokens to learn."""
+        start, context = 0, self._contexts.text
+        while len(stream) - start > shortest:
+            is_opened = stream[start : start + len(self._opening)] == self._opening or context < 2
+            head = [stream[start]] if is_opened else [*self._opening, ~stream[start]]
+            rest = stream[start + 1 : start + 2 + context - len(head)]
+            yield np.array(head + rest, np.int32)
+            start += len(rest)
+        del stream[:start]
 
     def _of_chat(self, chat: Chat) -> Iterator[np.ndarray]:
-        self.has_chats, context = True, self._contexts.chat
-        chats.give_template(self._tokenizer)
-        if not chat.answers:
-            self._note("have no answer, and are left out", chat)
-        for tokens, marks in chats.mark_answers(self._tokenizer, chat):
-            if not any(marks[1 : context + 1]):
-                self._note(f"have no answer within --context {context}, and are left out", chat)
-                continue
-            if len(tokens) > context + 1:
-                self._note(f"are longer than --context {context}, and lose their end", chat)
-            kept = np.array(tokens[: context + 1], np.int32)
-            yield np.where(marks[: context + 1], kept, ~kept)
+        example, context, is_cut = list[int](), self._contexts.chat, False
+        for answer in self._chats.answers(chat, context):
+            if answer is None:
+                is_cut = True
+            elif example and (longer := self._chats.join(example, answer)):
+                example = longer
+            else:
+                yield from [np.array(example, np.int32)] if example else ()
+                example = [~token for token in answer.prompt] + answer.tokens
+        if is_cut and not self._contexts.is_chosen:
+            raise ValueError(
+                f"{chat.place} is longer than the {context:,} tokens that the model reads. Shorten "
+                f"it, or give --context {context} to leave out every answer that does not fit."
+            )
+        if is_cut:
+            self._note(f"have answers beyond --context {context}, which are left out", chat)
+        elif not chat.answers:
+            self._note("have no answer to learn, and are left out", chat)
+        yield from [np.array(example, np.int32)] if example else ()
 
     def _note(self, what: str, chat: Chat) -> None:
         count, first = self._remarks.get(what, (0, chat.place))

@@ -20,12 +20,14 @@ from ..._utils.cache import cache_folder
 from ..._utils.hashing import fingerprint
 from ..order import Order
 from ..sources import Reading, files_under, find_sources
-from .pretrained import quietly
+from .chats import STOP
+from .pretrained import quietly, transformers
 from .tokenizing import Contexts, Tokenizing
 
 IGNORED = -100  # the target that cross_entropy skips
-_VERSION = 1  # a cache of another version is made again
+_VERSION = 2  # a cache of another version is made again
 _REPORT_SECONDS = 10
+USUAL_LENGTH = 1024  # tokens; longer examples make smaller batches
 
 
 @dataclass
@@ -44,7 +46,11 @@ class _Summary:
     def count(self, example: np.ndarray, is_set_aside: bool) -> None:
         self.examples, self.set_aside = self.examples + 1, self.set_aside + is_set_aside
         self.tokens, self.longest = self.tokens + len(example), max(self.longest, len(example))
-        self.highest = max(self.highest, int(example.max()), int(~example.min()))
+        self.highest = max(self.highest, int(_inputs(torch.from_numpy(example)).max()))
+
+
+def _inputs(stored: Tensor) -> Tensor:
+    return torch.where(stored < 0, ~stored, stored & ~STOP)
 
 
 def describe_tokenizer(tokenizer: Any) -> str:
@@ -55,7 +61,10 @@ def describe_tokenizer(tokenizer: Any) -> str:
 class Tokens:
     """The examples under a path. They are tokenized once, and again when a file changes."""
 
-    def __init__(self, path: Path, reading: Reading, tokenizer: Any, contexts: Contexts) -> None:
+    def __init__(
+        self, path: Path, reading: Reading, tokenizer: Any, stops: list[int], contexts: Contexts
+    ) -> None:
+        self._stops = stops
         rules = (
             tokenizer.backend_tokenizer.to_str() if tokenizer.is_fast else type(tokenizer).__name__
         )
@@ -66,7 +75,12 @@ class Tokens:
             contexts,
             reading,
         ]
-        special = [tokenizer.bos_token_id, tokenizer.eos_token_id]
+        special = [
+            tokenizer.bos_token_id,
+            tokenizer.eos_token_id,
+            stops,
+            transformers().__version__,
+        ]
         place = cache_folder() / "tokens" / fingerprint([str(path.resolve()), settings, special])
         stats = [(str(file), file.stat()) for file in files_under(path)]
         stamp = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats]
@@ -77,7 +91,7 @@ class Tokens:
                 if (summary := _read_summary(folder)) is None:
                     for stale in filter(Path.is_dir, place.iterdir()):
                         shutil.rmtree(stale, ignore_errors=True)
-                    summary = _write(folder, path, reading, Tokenizing(tokenizer, contexts))
+                    summary = _write(folder, path, reading, Tokenizing(tokenizer, stops, contexts))
                 _check_enough(summary, path)
                 self._tokens = np.memmap(folder / "tokens", np.int32, "r")
                 self._starts = np.memmap(folder / "starts", np.int64, "r")
@@ -89,8 +103,22 @@ class Tokens:
         stored = torch.nn.utils.rnn.pad_sequence(
             [torch.from_numpy(row.astype(np.int64)) for row in rows], True, ~0
         )
-        inputs, targets = stored[:, :-1], stored[:, 1:]
-        return torch.where(inputs < 0, ~inputs, inputs), targets.masked_fill(targets < 0, IGNORED)
+        targets = stored[:, 1:].masked_fill(stored[:, 1:] < 0, IGNORED)
+        if self.summary.has_chats:
+            targets[targets >= STOP] = self._stops[0]
+        return _inputs(stored[:, :-1]), targets
+
+    def batches(self, indices: Sequence[int], size: int) -> list[tuple[Tensor, Tensor]]:
+        """Batches of `size` examples, or of fewer where examples are long."""
+        groups, longest = list[list[int]](), 0
+        for index in indices:
+            length = int(self._starts[index + 1] - self._starts[index]) - 1
+            longest, count = max(longest, length), len(groups[-1]) + 1 if groups else size + 1
+            if count > size or count * longest > size * USUAL_LENGTH:
+                groups.append([])
+                longest = length
+            groups[-1].append(index)
+        return [self.batch(group) for group in groups]
 
 
 @contextlib.contextmanager

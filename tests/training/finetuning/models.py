@@ -1,10 +1,18 @@
-"""A tiny pretrained model in a folder, which needs no download."""
+"""A tiny pretrained model in a folder, which needs no download, and messages for it."""
 
 from pydoc_data.topics import topics
 
 import torch
 
 from experiments.vocabulary import save_tokenizer
+
+
+def user(content, **more):
+    return {"role": "user", "content": content, **more}
+
+
+def assistant(content, **more):
+    return {"role": "assistant", "content": content, **more}
 
 
 def save_tiny_model(folder):

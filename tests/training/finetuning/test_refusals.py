@@ -100,6 +100,10 @@ def test_flags_that_do_not_fit_the_model_are_refused(tiny, refusal):
 
 class Hub(BaseHTTPRequestHandler):
     def do_GET(self):
+        if "dropped" in self.path:  # it promises more than it sends
+            self.send_response(200)
+            self.send_header("Content-Length", "999")
+            return self.end_headers()
         answers = {"gated": (403, "GatedRepo"), "missing": (401, "RepoNotFound"), "down": (503, "")}
         status, code = next(answer for name, answer in answers.items() if name in self.path)
         self.send_response(status)
@@ -122,5 +126,6 @@ def test_a_missing_or_gated_model_and_a_hub_that_is_down_are_told_apart(refusal,
             assert "is gated. Accept its terms" in refusal("test/gated")
             assert "has no such model" in refusal("test/missing")
             assert "could not be downloaded" in refusal("test/down")
+            assert "could not be downloaded" in refusal("test/dropped")
         finally:
             server.shutdown()

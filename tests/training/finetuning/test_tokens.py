@@ -1,5 +1,8 @@
 """The examples hold the data's tokens, and only a chat's answers are learnt."""
 
+import json
+import re
+import time
 import tracemalloc
 from pydoc_data.topics import topics
 
@@ -11,6 +14,7 @@ from actc_torch.training.finetuning.tokenizing import Contexts
 from actc_torch.training.finetuning.tokens import IGNORED, Tokens
 from actc_torch.training.sources import Reading
 from tests.training.files import saved
+from tests.training.finetuning.models import assistant, user
 from tests.training.tables import CHATS, SAVED_TEXTS, TEXTS, jsonl
 
 CHAT_ML = (
@@ -21,15 +25,18 @@ CHAT_ML = (
 FORGETFUL = CHAT_ML.replace(
     "m.content", "('<think>' if loop.last and m.role == 'assistant' else '') + m.content"
 )
+DETAIL = {"begin_offset": 4, "end_offset": 6, "train": True}
+CALL = {"name": "weather", "arguments": {"city": "Oslo"}}
 
 
-def tokens_of(path, tokenizer, context=32):
-    return Tokens(path, Reading(), tokenizer, Contexts(context, context))
+def tokens_of(path, tokenizer, context=32, is_chosen=True):
+    return Tokens(path, Reading(), tokenizer, [0], Contexts(context, context, is_chosen))
 
 
 def stream_of(tokens):
     batches = [tokens.batch([k]) for k in range(tokens.summary.examples)]
-    return [batches[0][0][0, 0].item(), *(t for _, targets in batches for t in targets[0].tolist())]
+    targets = (t for _, targets in batches for t in targets[0].tolist() if t != IGNORED)
+    return [batches[0][0][0, 0].item(), *targets]
 
 
 def learnt(tokens, tokenizer):
@@ -47,7 +54,13 @@ def test_every_token_of_every_text_is_a_target_once(tmp_path, tokenizer, has_bos
     saved(tmp_path, SAVED_TEXTS["plain.jsonl"], "data/a.jsonl")
     saved(tmp_path, (manual := "\n".join(topics.values()) * 2).encode("utf-16"), "data/b.txt")
     expected = [t for text in [*TEXTS, manual] for t in [*tokenizer(text)["input_ids"], 0]]
-    assert stream_of(tokens_of(tmp_path / "data", tokenizer, 1000)) == expected
+    tokens = tokens_of(tmp_path / "data", tokenizer, 1000)
+    assert stream_of(tokens) == expected and tokens.summary.longest == 1001
+    inputs, _ = tokens.batch(range(tokens.summary.examples))
+    assert (inputs[:, 0] == 0).all() == has_bos
+    rendered = jsonl({"text": "<end>" * has_bos + text + "<end>"} for text in TEXTS).encode()
+    found = stream_of(tokens_of(saved(tmp_path, rendered, "rendered.jsonl"), tokenizer))
+    assert found == [t for text in TEXTS for t in [*tokenizer(text)["input_ids"], 0]]
 
 
 @pytest.mark.parametrize(
@@ -55,9 +68,10 @@ def test_every_token_of_every_text_is_a_target_once(tmp_path, tokenizer, has_bos
     [
         (CHAT_ML, ["{0}<end>{1}<end>"]),
         (FORGETFUL, ["<think>{0}<end>", "<think>{1}<end>"]),
-        (None, ["{0}<end>\n\n{1}<end>\n\n"]),
+        (None, ["{0}<end>{1}<end>"]),
+        (CHAT_ML.replace("<end>", "<over>"), ["{0}<end>{1}<end>"]),
     ],
-    ids=["ChatML", "forgetful", "none"],
+    ids=["ChatML", "forgetful", "none", "another end"],
 )
 def test_only_the_answers_and_their_ends_are_learnt(tmp_path, tokenizer, template, answers):
     tokenizer.chat_template, system = template, [{"role": "system", "content": "Be brief."}]
@@ -66,10 +80,51 @@ def test_only_the_answers_and_their_ends_are_learnt(tmp_path, tokenizer, templat
     said = [[m["content"] for m in chat if m["role"] == "assistant"] for chat in chats]
     assert learnt(tokens, tokenizer) == [each.format(*two) for two in said for each in answers]
     whole = tokenizer.apply_chat_template(chats[0], return_dict=False)
-    assert tokens.batch([len(answers) - 1])[0][0].tolist() == whole[:-1]
+    given = tokens.batch([len(answers) - 1])[0][0].tolist()
+    assert given == whole[: len(given)] and tokenizer.decode(given).endswith(said[0][1])
 
 
-def test_chats_that_are_cut_or_left_out_are_counted(tmp_path, tokenizer):
+@pytest.mark.parametrize(
+    ("answer", "expected"),
+    [
+        (assistant("Yes.<end>\n"), "Yes."),
+        (assistant("Write <end> last."), "Write <end> last."),
+        (assistant([{"text": "Not this. ", "train": False}, {"text": "But this."}]), " But this."),
+        (assistant("One two three", train_detail=[DETAIL]), " two"),
+        (assistant("", tool_calls=[CALL]), f"<tool_call>{json.dumps(CALL)}</tool_call>"),
+    ],
+)
+def test_an_answer_is_learnt_as_its_fields_say_and_stops_once(
+    tmp_path, tokenizer, answer, expected
+):
+    path = saved(tmp_path, jsonl([[user("Well?"), answer]] * 2).encode(), "a.jsonl")
+    tokens = tokens_of(path, tokenizer, 200)
+    assert learnt(tokens, tokenizer) == [expected + "<end>"] * 2
+    assert (tokens.batch([0])[1] == 0).sum() == 1
+
+
+def test_the_tokens_do_not_depend_on_the_date(tmp_path, tokenizer, monkeypatch):
+    tokenizer.chat_template, digests = "{{ strftime_now('%d %b %Y, %H') }}" + CHAT_ML, set()
+    try:
+        for zone in ("EAST-14", "WEST+12"):
+            monkeypatch.setenv("TZ", zone)
+            time.tzset()
+            path = saved(tmp_path, jsonl(CHATS).encode(), f"{zone}.jsonl")
+            digests.add(tokens_of(path, tokenizer, 99).summary.digest)
+    finally:
+        monkeypatch.undo()
+        time.tzset()
+    assert len(digests) == 1
+
+
+def test_long_chats_make_smaller_batches(tmp_path, tokenizer):
+    chats = [*CHATS[:3], [user("Go."), assistant("x1" * 800)], *CHATS[3:6]]
+    tokens = tokens_of(saved(tmp_path, jsonl(chats).encode(), "a.jsonl"), tokenizer, 9999, False)
+    assert [len(inputs) for inputs, _ in tokens.batches(range(7), 2)] == [2, 1, 1, 2, 1]
+    assert learnt(tokens, tokenizer)[3] == "x1" * 800 + "<end>"
+
+
+def test_an_answer_that_does_not_fit_is_left_out_only_on_request(tmp_path, tokenizer):
     def long(k):
         return [
             m | {"content": m["content"] * (50 if j == k else 1)} for j, m in enumerate(CHATS[0])
@@ -77,8 +132,13 @@ def test_chats_that_are_cut_or_left_out_are_counted(tmp_path, tokenizer):
 
     path = saved(tmp_path, jsonl([*CHATS[:2], long(0), long(1), CHATS[0][:1]]).encode(), "a.jsonl")
     summary = tokens_of(path, tokenizer, 64).summary
-    assert (summary.examples, summary.longest) == (3, 65)
-    assert [remark.split(", line ")[1] for remark in summary.remarks] == ["3.", "4.", "5."]
+    assert summary.examples == 2
+    assert [re.findall(r"^\d+|line \d", each) for each in summary.remarks] == [
+        ["2", "line 3"],
+        ["1", "line 5"],
+    ]
+    with pytest.raises(ValueError, match=r"line 3 is longer than the 64 tokens.*--context 64"):
+        tokens_of(path, tokenizer, 64, is_chosen=False)
     tokenizer.chat_template = "{{ raise_exception('Roles must alternate') }}"
     with pytest.raises(ValueError, match=r"line 1 does not fit .*Roles must alternate"):
         tokens_of(path, tokenizer)

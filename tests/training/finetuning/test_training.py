@@ -17,8 +17,11 @@ from actc_torch.training.trainer import Trainer
 from tests.commands import await_checkpoint, descendants, read_until, run, started, warm
 from tests.harness import launch, wait_until
 from tests.needs import needs_linux
+from tests.training import tables
 from tests.training.files import saved
-from tests.training.tables import SAVED_CHATS, SAVED_TEXTS, TEXTS
+from tests.training.finetuning.models import assistant, user
+from tests.training.finetuning.test_tokens import CHAT_ML
+from tests.training.tables import SAVED_CHATS, SAVED_TEXTS, TEXTS, jsonl
 
 TABLES = ["plain.jsonl", "german-excel.csv", "plain.parquet"]
 CHATS = ["messages.jsonl", "pairs.csv", "messages.parquet"]
@@ -45,7 +48,7 @@ def loss_of(model, trainer):
     return model(pad(inputs, (0, 1)), labels=pad(targets, (1, 0), value=-100)).loss.item()
 
 
-@pytest.mark.filterwarnings("ignore:Reading 1 file")
+@pytest.mark.filterwarnings("ignore:1 file")
 @pytest.mark.parametrize("lora", [None, 4])
 @pytest.mark.parametrize("names", [["a.txt"], TABLES, CHATS], ids=["text", "tables", "chats"])
 def test_each_format_gives_the_same_model_which_from_pretrained_loads(tiny, tmp_path, names, lora):
@@ -60,6 +63,30 @@ def test_each_format_gives_the_same_model_which_from_pretrained_loads(tiny, tmp_
         assert loss_of(load(outcome.folder / "adapter"), trainer) == pytest.approx(
             outcome.loss, 1e-5
         )
+
+
+def test_a_base_model_learns_to_stop_under_a_template_that_ends_otherwise(copy, tmp_path, capsys):
+    import transformers
+
+    tokenizer, model = transformers.AutoTokenizer.from_pretrained(copy), load(copy)
+    tokenizer.add_tokens(["<|im_end|>"], special_tokens=True)
+    tokenizer.chat_template = CHAT_ML.replace("<end>", "<|im_end|>\n")
+    model.resize_token_embeddings(len(tokenizer))
+    model.save_pretrained(copy), tokenizer.save_pretrained(copy)
+    chats = jsonl([chat[0], assistant("Ahoy.")] for chat in tables.CHATS).encode()
+    config = replace(
+        configure(copy, tmp_path, steps=40), text=str(saved(tmp_path, chats, "a.json"))
+    )
+    folder = Trainer(config).run().folder
+    assert main(["sample", str(folder), "--chat", "--prompt", "Who?", "--temperature", "0"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1] == "Ahoy."
+    tokenizer, model = transformers.AutoTokenizer.from_pretrained(folder), load(folder)
+    prompt = tokenizer.apply_chat_template(
+        [user("Who?")], add_generation_prompt=True, return_tensors="pt"
+    )
+    written = model.generate(**prompt, max_new_tokens=30)[0, prompt["input_ids"].shape[1] :]
+    assert tokenizer.decode(written) == "Ahoy.<end>"
+    assert model.generation_config.eos_token_id == [0, 400]
 
 
 @pytest.mark.parametrize("kind", ["tiny", "gpt:16,1,2,16", "mlp:8"])
