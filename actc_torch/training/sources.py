@@ -16,7 +16,7 @@ from .json_tables import json_rows
 from .messages import Chat
 from .records import read_records
 from .tables import TableError
-from .text_files import NotTextError, suffix_of
+from .text_files import NotTextError, PackedTextError, suffix_of
 
 FORMATS = ("text", "json", "jsonl", "csv", "parquet")
 _TABLE_SUFFIXES = {
@@ -26,6 +26,7 @@ _TABLE_SUFFIXES = {
 # A .json or .csv may be part of a project.
 _ONLY_FOR_DATA = (".jsonl", ".ndjson", ".parquet", ".arrow")
 _FILE_SUFFIXES = (*_TABLE_SUFFIXES, *_ONLY_FOR_DATA, ".txt", ".md", ".gz", ".bz2", ".xz", ".zst")
+_MOSTLY = 0.8  # of a folder's bytes
 _DESCRIPTION = re.compile(r"(readme|licen[cs]e)(\.\w+)?|(dataset_(infos?|dict)|state)\.json", re.I)
 
 
@@ -118,6 +119,8 @@ def find_sources(path: Path, reading: Reading, is_quick: bool = False) -> Source
             if path.is_file()
             else ValueError(f"The folder {path} holds no text. {cause}")
         )
+    if len(packed := [each for each in refusals if isinstance(each, PackedTextError)]) > len(found):
+        raise ValueError(f"Most documents in {path} cannot be read as they are. {packed[0]}")
     if refusals:
         sources.remarks.append(
             f"Skipping {len(refusals)} files in {path}. The first: {refusals[0]}"
@@ -186,6 +189,9 @@ def _sort_out(found: list[Source], remarks: list[str]) -> list[Source]:
         if each.format != "text" and suffix_of(each.path) not in _ONLY_FOR_DATA
         and len(found) > 1 and not _has_records(each)
     )  # fmt: skip
+    sizes = [sum(each.path.stat().st_size for each in files) for files in (unclear, found)]
+    if sizes[0] > _MOSTLY * sizes[1]:  # they are the data, and reading them says what is unclear
+        return found
     if unclear:
         remarks.append(
             f"Reading {len(unclear)} JSON or CSV file(s) as plain text, since they have no clear "

@@ -38,6 +38,10 @@ class NotTextError(ValueError):
     """A file that was given as training text is empty or binary."""
 
 
+class PackedTextError(NotTextError):
+    """A file may hold text, in a form that is not read."""
+
+
 def suffix_of(path: Path) -> str:
     """The suffix that names the format, which is ".csv" for notes.CSV.gz."""
     return (Path(path.stem) if path.suffix.lower() in _DECOMPRESSORS else path).suffix.lower()
@@ -57,7 +61,7 @@ def read_head(path: Path, stated: str | None) -> tuple[str, str]:
     head = next(_blocks(path), b"")
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
-            raise NotTextError(f"{path} is not text but {kind}.")
+            raise PackedTextError(f"{path} is not text but {kind}.")
     encoding = detect_encoding(head)
     if stated and encoding not in ("utf-8-sig", "utf-16", "utf-32"):  # a byte-order mark is sure
         encoding = stated

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import datasets
 import pytest
+from datasets.packaged_modules.json.json import Json
 
 from actc_torch.training.sources import Reading, find_sources
 from tests.training.files import records, saved
@@ -42,9 +43,7 @@ def test_a_name_that_is_no_path_is_loaded_from_the_hub(tmp_path, monkeypatch):
         if name != "someone/test-chats":
             raise FileNotFoundError("It does not exist.")
         files = {name: str(tmp_path / f"hub/{name}.jsonl") for name in splits}
-        builder = datasets.packaged_modules.json.json.Json(
-            str(tmp_path / "cache"), data_files=files
-        )
+        builder = Json(str(tmp_path / "cache"), data_files=files)
         builder.download_and_prepare()
         return builder.as_dataset()
 

@@ -102,6 +102,17 @@ def test_a_projects_settings_stay_plain_text(tmp_path):
         assert Corpus(tmp_path, 4).size == sum(map(len, files.values()))
 
 
+def test_a_folder_is_refused_if_most_of_its_data_would_be_misread_or_skipped(tmp_path):
+    saved(tmp_path, b"Notes.\n", "tables/notes.txt")
+    saved(tmp_path, b"title,note\n" + b"a,b\n" * 20, "tables/a.csv")
+    with pytest.raises(ValueError, match="unclear which column"):
+        Corpus(tmp_path / "tables", 4)
+    for name in ("notes.txt", "a.pdf", "b.pdf"):
+        saved(tmp_path, b"%PDF-1.7" if "pdf" in name else b"Some notes.\n", f"papers/{name}")
+    with pytest.raises(ValueError, match=r"Most documents .* a PDF"):
+        Corpus(tmp_path / "papers", 4)
+
+
 def test_the_built_in_model_learns_a_tables_texts_and_refuses_chats(tmp_path):
     expected = "".join(f"{text}\n\n" for text in TEXTS).encode()
     corpus = Corpus(saved(tmp_path, SAVED_TEXTS["plain.jsonl"], "a.jsonl"), 32)

@@ -92,8 +92,9 @@ def _download(name: str, patterns: list[str], revision: str | None = None) -> Pa
             )
         else:
             reason = str(cause or error).strip().partition("\n")[0]
-            problem = (
-                f"could not be downloaded from the Hugging Face hub ({reason}). Check the "
-                "connection and the disk, or give a folder that holds the model"
-            )
+            raise ConnectionError(  # a restart may mend it
+                f"--model {name} could not be downloaded from the Hugging Face hub ({reason}). "
+                "Check the connection and the disk, and run the command again. Or give a folder "
+                "that holds the model."
+            ) from None
         raise ValueError(f"--model {name} {problem}.") from None
