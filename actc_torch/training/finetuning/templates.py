@@ -146,7 +146,7 @@ class Template:
                 spelt, tools, **{"tokenize": False} | (options or {}), chat_template=source
             )
         except Exception as error:  # a template may raise anything
-            raise TemplateError(f"it says: {error!s:.200}") from None
+            raise TemplateError(f"it says {str(error)[:200]!r}") from None
 
     def _spell(self, message: Message, spelling: _Spelling) -> Message:
         spelt = {k: v for k, v in message.items() if k not in ("parts", "reasoning_content")}

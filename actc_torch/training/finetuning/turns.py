@@ -55,6 +55,8 @@ def _without_system(messages: list[Message]) -> list[Message]:
 
 def _turn(template: Template, chat: Chat, before: list[Message], message: Message) -> Turn:
     thought, content = split_thought(message)
+    if content.lstrip().startswith("<think>") and "</think>" not in content:
+        raise TemplateError("an answer's reasoning has no </think>, so it may have been cut off")
     prompt = template.render(chat, before, bool(thought), is_prompt=True)
     _check_prompt(chat, before, prompt)
     opener, closer = template.brackets

@@ -103,6 +103,12 @@ def test_an_answer_is_learnt_as_its_fields_say_and_stops_once(
     assert (tokens.batch([0])[1] == 0).sum() == 1
 
 
+def test_an_answer_whose_reasoning_was_cut_off_is_refused(tmp_path, tokenizer):
+    path = saved(tmp_path, jsonl([[user("Well?"), assistant("<think>First")]]).encode(), "a.jsonl")
+    with pytest.raises(ValueError, match=r"line 1 .* has no </think>"):
+        tokens_of(path, tokenizer)
+
+
 def test_the_tokens_do_not_depend_on_the_date(tmp_path, tokenizer, monkeypatch):
     tokenizer.chat_template, digests = "{{ strftime_now('%d %b %Y, %H') }}" + CHAT_ML, set()
     try:
