@@ -7,7 +7,8 @@ COPY actc_torch /src/actc_torch
 # hadolint ignore=DL3013
 RUN pip install --no-cache-dir "/src[train]" \
     && useradd --create-home --uid 1000 actc \
-    && install --directory --owner actc /home/actc/runs
+    && install --directory --owner actc /home/actc/runs \
+    && install --directory --owner actc --mode 700 /home/actc/secret
 
 USER 1000
 WORKDIR /home/actc

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.launching.gloo_store import serve_store
+from actc_torch.launching.gloo_store import GlooStore
 
 from . import namespaces, reports
 from .launchers import ENGINES
@@ -59,7 +59,7 @@ def time_case(matrices, computing, steps, options):
 
 def agent(repeats):
     dist.init_process_group("gloo")
-    _store, rows = serve_store(STORE_PORT) if dist.get_rank() == 0 else None, []
+    _store, rows = GlooStore(port=STORE_PORT) if dist.get_rank() == 0 else None, []
     raw = {}
     for mbit in RATES:
         for name, case in CASES.items():

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from actc_torch.launching.gloo_store import serve_store
+from actc_torch.launching.gloo_store import GlooStore
+from actc_torch.transport import secret
 
 from .launchers import Launchers
 from .namespaces import Host
 from .processes import fast_starts
 
-PORT = 29600
+PORT, SECRET = 29600, "a secret"
 
 
 class Holdings(NamedTuple):
@@ -27,9 +28,9 @@ class Holdings(NamedTuple):
     connections: int
 
 
-def _serve(host: Host, keys: Any) -> None:
+def _serve(host: Host, keys: Any, is_its_own: bool) -> None:
     host.enter()
-    store = serve_store(PORT)
+    store = GlooStore(port=PORT, key=secret.key_of(SECRET) if is_its_own else "")
     while True:
         keys.value = store.num_keys()
         time.sleep(0.1)
@@ -75,7 +76,7 @@ class Fleet:
             environment |= {"MASTER_ADDR": store, "MASTER_PORT": str(PORT)}
             environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
         else:
-            environment["ACTC_STORE"] = f"{store}:{PORT}"
+            environment |= {"ACTC_STORE": f"{store}:{PORT}", "ACTC_SECRET": SECRET}
         arguments = self._function, rank, self.hosts[rank], environment, *self._arguments
         self.processes[rank] = self._context.Process(target=_live, args=arguments)
         self.processes[rank].start()
@@ -133,7 +134,8 @@ class Fleet:
         return requests, size
 
     def __enter__(self) -> "Fleet":
-        self._store = self._context.Process(target=_serve, args=(self.hosts[-1], self.keys))
+        arguments = self.hosts[-1], self.keys, not self.is_like_torchrun
+        self._store = self._context.Process(target=_serve, args=arguments)
         self._store.start()
         self.wait_until(lambda: self.keys.value >= 0)
         for rank in range(self.count):

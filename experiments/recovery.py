@@ -74,6 +74,7 @@ def longest_pause(members, seconds):
 def environments(engine, hosts, stack):
     if engine == "gloo":
         common = {"ACTC_STORE": f"{hosts[-1].address}:{PORT}", "ACTC_AGENTS": str(AGENTS)}
+        common["ACTC_SECRET"] = "a secret"
         return [common | {"ACTC_AGENT": str(rank)} for rank in range(AGENTS)]
     launchers = stack.enter_context(contextlib.closing(Launchers(AGENTS, hosts, "a key")))
     for router in (host.router for host in launchers.hosts):

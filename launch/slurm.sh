@@ -3,7 +3,8 @@
 #   sbatch --nodes 8 launch/slurm.sh --dataset fashion-mnist --data-dir /shared/fashion-mnist
 #   sbatch --nodes 8 --gpus-per-node 4 launch/slurm.sh train.py
 # Environment: FIRST_HOST (the first node's name), PORT (from the job's id), AGENTS_PER_HOST (one
-# for each GPU, or 1), MAX_RESTARTS, and RUN_FOLDER (from the job's name and arguments).
+# for each GPU, or 1), MAX_RESTARTS, and RUN_FOLDER (from the job's name and arguments). The job gets
+# a secret of its own, unless ACTC_SECRET or ACTC_SECRET_FILE is set.
 #SBATCH --job-name=actc
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
@@ -18,6 +19,12 @@ port=${PORT:-$((20000 + SLURM_JOB_ID % 10000))}
 agents=${AGENTS_PER_HOST:-${SLURM_GPUS_ON_NODE:-1}}
 cores=${SLURM_CPUS_PER_TASK:-1}
 export OMP_NUM_THREADS=$((cores > agents ? cores / agents : 1))
+
+# srun hands the secret to the nodes as a variable, which no list of processes shows.
+if [ -z "${ACTC_SECRET:-}${ACTC_SECRET_FILE:-}" ]; then
+  ACTC_SECRET=$(od -An -N16 -tx1 /dev/urandom | tr -d ' \n')
+fi
+export ACTC_SECRET SLURM_EXPORT_ENV=ALL # also after sbatch --export=NONE
 
 if [[ ${1:-} != *.py ]]; then
   # Not the job's id: the same job, submitted again, has another and should go on where it was.

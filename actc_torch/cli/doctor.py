@@ -12,8 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    invitation, setup = hosts.take_secret(arguments), hosts.make_setup(arguments)
-    facts, own = diagnosis.of_this_host(), diagnosis.gloo_with_itself()
+    setup, secrecy = hosts.make_setup(arguments)
+    secrecy.withdraw()  # the doctor never returns to a job
+    facts, own = diagnosis.of_this_host(bool(setup.secret)), diagnosis.gloo_with_itself()
     facts["gloo"] = f"FAILS on loopback. {own.problem}" if own.problem else "works on loopback"
     for name, fact in facts.items():
         print(f"{name:<10} {fact}", flush=True)
@@ -21,14 +22,12 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{name:<10} {fact}", flush=True)
     if own.problem and setup.engine == "gloo":
         return 1
-    if not setup.join and setup.hosts == 1:
+    if setup.is_alone:
         print("\nTo try the links between hosts, run `actc doctor --hosts N` on one of them.")
         return 0
     print()
     setup.allow_missing_hosts = True
-    host = hosts.start_host(arguments, setup, [])
-    if invitation:
-        invitation.withdraw()
+    host = hosts.start_host(arguments, setup, secrecy, [])
     found = diagnosis.between_hosts(host, arguments.host if setup.join else 0)
     problems = _show(found)
     if len(found) < setup.hosts:

@@ -45,10 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.max_restarts is not None:
         job_arguments += ["--max-restarts", str(arguments.max_restarts)]
     job_arguments += ["-m"] * arguments.module + words
-    invitation, setup = hosts.take_secret(arguments), hosts.make_setup(arguments)
+    setup, secrecy = hosts.make_setup(arguments)
     setup.signature, setup.max_agents = fingerprint(words), arguments.max_agents
     setup.max_restarts = job.max_restarts or 0
-    code = Supervisor(job, hosts.start_host(arguments, setup, job_arguments)).run()
-    if invitation and not code:
-        invitation.withdraw()
+    code = Supervisor(job, hosts.start_host(arguments, setup, secrecy, job_arguments)).run()
+    if not code:
+        secrecy.withdraw()
     return code

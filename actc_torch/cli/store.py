@@ -3,20 +3,33 @@
 import argparse
 import time
 
-from ..launching.gloo_store import serve_store
+from ..launching.gloo_store import GlooStore
 from ..launching.messages import DEFAULT_PORT
-from .shared import natural
+from ..launching.supervisor import say
+from ..transport import addresses, secret
+from . import secrecy, shared
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = f"0 picks one (default {DEFAULT_PORT})"
-    parser.add_argument("--port", type=natural, default=DEFAULT_PORT, help=text)
+    parser.add_argument("--port", type=shared.natural, default=DEFAULT_PORT, help=text)
+    shared.add_insecure(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.port >= 2**16:
         raise ValueError(f"A port is at most 65535, not {arguments.port}.")
-    store = serve_store(arguments.port)
+    found = secrecy.find_or_make(arguments, is_needed=True)
+    store = GlooStore(port=arguments.port, key=secret.key_of(found.secret))
+
+    def command(ip: str) -> list[str]:
+        words = ["actc", "train", "--store", addresses.show((ip, store.port))]
+        return [*words, *["--insecure"] * (not found.secret), "--agents", "N", "--agent", "K"]
+
+    if not found.secret:
+        say(secrecy.OPEN)
+    print(secrecy.instructions(found, addresses.override(), command))
+    print("N is the number of agents, and K is that host's own, from 0.")
     print(f"The store listens on port {store.port} of every interface. Ctrl-C ends it.", flush=True)
     while True:
         time.sleep(3600)  # on Windows, Ctrl-C does not end a wait for a lock

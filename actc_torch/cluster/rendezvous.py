@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import socket
 import sys
 import time
 from collections import defaultdict
@@ -14,10 +13,10 @@ from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
-from ..errors import PeerError
-from ..transport import addresses, has_launcher, launchers_store
-from ..transport.addresses import Address, parse_address
-from ..transport.control import open_socket
+from ..errors import PeerError, RefusedError
+from ..transport import addresses, gate, has_launcher, launchers_store, secret
+from ..transport.addresses import LOOPBACK, Address, parse_address
+from ..transport.control import SecretError, open_socket
 
 MUST_MATCH = "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
 #: Holds the number of agents with which the job started, if it may grow beyond that.
@@ -63,8 +62,7 @@ class Rendezvous:
             return launchers_store(self.prefix, seconds, is_durable=True)
         store = self.store
         if self.address is not None and (private or store is None):
-            # torch would retry loudly, and for all that time.
-            open_socket(self.address, seconds).close()
+            self._reach(self.address, seconds)  # torch would retry loudly, and for all that time
             store = tcp_store(self.address, timeout=timedelta(seconds=seconds))
         assert store is not None
         return dist.PrefixStore(self.prefix, store)
@@ -73,22 +71,34 @@ class Rendezvous:
         """Find the address that reaches the store, which may have yet to start."""
         if self.has_launcher:
             return Route("", "", None)
+        if self.store is not None and _is_on_one_host():
+            return Route(LOOPBACK, LOOPBACK, None)
         if self.address is None:
             own = store_host = addresses.of_the_hostname()
         else:
-            with self._await_store(self.address, seconds) as connection:
-                own, store_host = addresses.own_end(connection), connection.getpeername()[0]
+            own, store_host = self._await_store(self.address, seconds)
         if chosen := addresses.override(own):
             return Route(chosen, store_host, chosen)
-        is_one_host = os.environ.get("LOCAL_WORLD_SIZE") == os.environ.get("WORLD_SIZE", "")
-        is_known = self.address is None or (is_one_host and self.store is not None)
+        is_known = self.address is None or (self.store is None and not _may_listen_widely())
         return Route(own if is_known or not addresses.is_loopback(own) else "", store_host, None)
 
-    def _await_store(self, address: Address, seconds: float) -> socket.socket:
+    def _reach(self, address: Address, seconds: float) -> tuple[str, str]:
+        """This agent's address on the way to the store, and the store's. Raises OSError."""
+        if self.store is None:
+            return gate.knock(address, secret.own_key(), seconds)
+        with open_socket(address, seconds) as connection:
+            return addresses.own_end(connection), connection.getpeername()[0]
+
+    def _await_store(self, address: Address, seconds: float) -> tuple[str, str]:
         deadline = time.monotonic() + seconds
         while True:
             try:
-                return open_socket(address, max(deadline - time.monotonic(), 1.0))
+                return self._reach(address, max(deadline - time.monotonic(), 1.0))
+            except SecretError as error:
+                raise RefusedError(
+                    f"Agent {self.agent} was turned away by the store at {addresses.show(address)}"
+                    f": {error}. Set the ACTC_SECRET that `actc store` printed, or was given."
+                ) from None
             except OSError as error:
                 if time.monotonic() > deadline:
                     raise OSError(
@@ -112,6 +122,29 @@ def tcp_store(address: Address, **options: Any) -> dist.TCPStore:
     # torch's builds for Windows lack the server on libuv, and even a client asks for it.
     libuv = sys.platform != "win32" and os.environ.get("USE_LIBUV") != "0"
     return dist.TCPStore(*address, wait_for_workers=False, use_libuv=libuv, **options)
+
+
+def own_store() -> Address:
+    """The address in ACTC_STORE. Raises ValueError if this agent would be open to strangers."""
+    address = parse_address(os.environ["ACTC_STORE"])
+    is_local = all(map(addresses.names_loopback, (address[0], addresses.override() or LOOPBACK)))
+    if not (is_local or _may_listen_widely()):
+        raise ValueError(
+            "This agent has no secret, so anyone who reaches it could take the model. Set the "
+            "ACTC_SECRET that `actc store` printed. To run an open job, add --insecure to the "
+            "store and to every agent, or set ACTC_INSECURE=1."
+        )
+    return address
+
+
+def _may_listen_widely() -> bool:
+    return bool(secret.given()) or secret.is_waived()
+
+
+def _is_on_one_host() -> bool:
+    """Whether the launcher has started all processes here."""
+    world = str(dist.get_world_size()) if dist.is_initialized() else os.environ.get("WORLD_SIZE")
+    return os.environ.get("LOCAL_WORLD_SIZE", "") == world
 
 
 def identity(ranks: Sequence[int] | None = None) -> tuple[int, int]:
@@ -156,7 +189,7 @@ def find_rendezvous(ranks: Sequence[int] | None, timeout: float) -> Rendezvous:
             raise ValueError(
                 "Process groups cannot be used with ACTC_STORE. Leave out one or the other."
             )
-        found.address = parse_address(os.environ["ACTC_STORE"])
+        found.address = own_store()
     elif dist.is_available() and dist.is_initialized():
         found.store = _innermost(dist.distributed_c10d._get_default_store())
     elif found.agents > 1 or {"RANK", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():

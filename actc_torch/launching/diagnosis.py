@@ -58,7 +58,7 @@ def versions() -> str:
     return f"actc_torch {__version__}, torch {torch.__version__.partition('+')[0]}"
 
 
-def of_this_host() -> dict[str, str]:
+def of_this_host(has_secret: bool) -> dict[str, str]:
     """Raises OSError if GLOO_SOCKET_IFNAME names nothing."""
     named, chosen = addresses.of_the_hostname(), addresses.override()
     outward = ", ".join(f"{ip} ({name})" for name, ip in addresses.outward().items())
@@ -70,22 +70,20 @@ def of_this_host() -> dict[str, str]:
         "addresses": f"{chosen}, by GLOO_SOCKET_IFNAME"
         if chosen
         else outward or "none that another host could reach",
-        "secret": "set, so `actc launch` encrypts"
-        if secret.is_set()
-        else "none: use --invite, or set ACTC_SECRET on every host",
+        "secret": "set" if has_secret else "none; `actc launch --hosts N` makes one",
         "ZeroMQ": f"{zmq.zmq_version()}, {'with' if zmq.has('curve') else 'WITHOUT'} encryption",
     }
 
 
-def _try_gloo(address: Address, source: str | None) -> Outcome:
+def _try_gloo(address: Address, key: str, source: str | None) -> Outcome:
     with ThreadPoolExecutor(1) as apart:  # gloo changes the scheduling of the thread that connects
-        return apart.submit(gloo_trial.try_towards, address, secret.own_key(), source).result()
+        return apart.submit(gloo_trial.try_towards, address, key, source).result()
 
 
 def gloo_with_itself() -> Outcome:
-    listener = Listener(addresses.LOOPBACK, 0, secret.own_key(), gloo_trial.answer)
+    listener = Listener(addresses.LOOPBACK, 0, key := secret.make(), gloo_trial.answer)
     with contextlib.closing(listener):
-        return _try_gloo((addresses.LOOPBACK, listener.port), None)
+        return _try_gloo((addresses.LOOPBACK, listener.port), key, None)
 
 
 def between_hosts(host: Host, number: int | None) -> list[Findings]:
@@ -120,10 +118,11 @@ def _trials(
         zeromq_trial.answer_trials(port)
         yield port.address, lambda address: zeromq_trial.try_towards(port, address)
         return
-    chosen = addresses.override(own := addresses.source_for(told.leader_address))
-    listener = Listener(chosen or own, 0, secret.own_key(), gloo_trial.answer)
+    own, key = addresses.source_for(told.leader_address), host.setup.key
+    chosen = None if told.is_local else addresses.override(own)
+    listener = Listener(chosen or own, 0, key, gloo_trial.answer)
     with contextlib.closing(listener):
-        yield (chosen or own, listener.port), lambda address: _try_gloo(address, chosen)
+        yield (chosen or own, listener.port), lambda address: _try_gloo(address, key, chosen)
 
 
 def _can_dial(router: Router, contact: Contact) -> bool:
@@ -136,7 +135,7 @@ def _can_dial(router: Router, contact: Contact) -> bool:
 
 def _take_turns(host: Host, told: Assignment, port: Port) -> list[Findings]:
     hosts = range(len(told.names))
-    store = StoreClient(LauncherStore("doctor", _TURN_SECONDS, port=port), secret.own_key())
+    store = StoreClient(LauncherStore("doctor", _TURN_SECONDS, port=port), host.setup.key)
 
     def said(subject: str, number: int, seconds: float) -> Any:
         deadline = time.monotonic() + seconds

@@ -1,12 +1,12 @@
 """The variables that each agent gets: torchrun's, and those of its network engine."""
 
+import functools
 import os
 import sys
 
 from ..cluster.rendezvous import FOUNDERS_VARIABLE
-from ..transport import addresses
-from ..transport.addresses import LOOPBACK
-from ..transport.gloo.environment import connect_lazily, use_interface_of
+from ..transport import addresses, secret
+from ..transport.gloo.environment import connect_lazily, keep_to_loopback, use_interface_of
 from ..transport.zeromq.port import ROUTER_VARIABLE
 from ..transport.zeromq.redirection import LATE_VARIABLE
 from ..transport.zeromq.store import ATTEMPT_VARIABLE
@@ -42,15 +42,24 @@ def agent_environment(host: Host, told: Assignment, local: int, agents: int) -> 
         environment.setdefault("OMP_NUM_THREADS", str(max(1, _cores() // agents)))
     if sys.platform == "win32":
         environment.setdefault("USE_LIBUV", "0")
+    if host.setup.secret:
+        environment[secret.VARIABLE] = host.setup.secret
     if host.setup.engine == "zeromq":
-        environment.pop(addresses.INTERFACE_VARIABLE, None)
-        use_interface_of(LOOPBACK, environment)  # gloo and NCCL serve groups within this host
+        keep_to_loopback(environment)  # gloo and NCCL serve groups within this host
         return environment
-    own, is_alone = addresses.source_for(told.leader_address), len(told.names) == 1
-    if "ACTC_STORE" not in environment and (is_alone or not addresses.is_loopback(own)):
-        use_interface_of(own, environment)
     connect_lazily(told.founders, environment)
+    if "ACTC_STORE" in environment:
+        return environment
+    if not host.port:  # this machine's other users can reach loopback too
+        environment[secret.VARIABLE] = _secret_of_a_lone_host()
+    if told.is_local:
+        keep_to_loopback(environment)
+    elif not addresses.is_loopback(own := addresses.source_for(told.leader_address)):
+        use_interface_of(own, environment)
     return environment
+
+
+_secret_of_a_lone_host = functools.cache(secret.make)
 
 
 def _cores() -> int:

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-import torch.distributed as dist
-
 from .._utils.records import from_json
 from ..errors import ACTCError
 from ..transport import addresses
@@ -19,7 +17,7 @@ from ..transport.zeromq.directory import View
 from ..transport.zeromq.router import Router
 from .admission import JobDescription, reason_to_refuse
 from .election import Election, Offer, Stopwatch, best_offer, standing
-from .gloo_store import serve_store
+from .gloo_store import GlooStore
 from .messages import ENDED, Assignment, Plan, Report
 from .news import News
 from .planner import Heard, Planner
@@ -55,7 +53,7 @@ class Host:
         self._leader, self._reports = "", dict[str, Heard]()
         self._planner: Planner | None = None
         self._server: StoreServer | None = None
-        self._gloo_store: dist.TCPStore | None = None
+        self._gloo_store: GlooStore | None = None
         self._leaderless, self._linking = Stopwatch(), Stopwatch()
         self._their_reports = Published("report", Report, router.warn)
         self._their_plans = Published("plan", Plan, router.warn)
@@ -140,8 +138,23 @@ class Host:
         self.router.publish("plan", None)
 
     def _open_gloo_store(self) -> int:
-        self._gloo_store = serve_store(is_local=not self.port)
+        self._close_gloo_store()
+        setup = self.setup
+        where = (LOOPBACK, 0, "") if setup.is_local else ("", 0, setup.key)
+        self._gloo_store = GlooStore(*where, self._is_member)
         return self._gloo_store.port
+
+    def _close_gloo_store(self) -> None:
+        if self._gloo_store is not None:
+            self._gloo_store.close()
+        self._gloo_store = None
+
+    def _is_member(self, ip: str) -> bool:
+        """Whether that address is of this host, or of one that has shown the secret to it."""
+        return addresses.is_own(ip) or any(
+            ip == peer.far_end or ip in (host for host, _ in peer.contact.addresses)
+            for peer in self.router.view.peers.values()
+        )
 
     def _decide(self, planner: Planner, server: StoreServer, view: View) -> None:
         plan, reports = planner.plan, self._reports
@@ -194,6 +207,7 @@ class Host:
             plan.continues,
             plan.is_finished,
             plan.error or plan.refusals.get(host, ""),
+            all(addresses.names_loopback(place.address or LOOPBACK) for place in plan.places),
         )
 
     def _address_of_the_leader(self, view: View) -> str:
@@ -235,4 +249,4 @@ class Host:
             self._server.close()
         self._proxy.close()
         self.router.close()
-        self._gloo_store = None
+        self._close_gloo_store()

@@ -1,31 +1,28 @@
-"""The secret that `--invite` makes. It is kept until the job ends, so that the host can return."""
+"""The secret that is made for a job. It is kept until the job ends, so that the host can return."""
 
 import contextlib
-import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .._utils.cache import cache_folder
 from .._utils.hashing import fingerprint
+from ..transport import secret
 
 
 class Invitation:
     """The secret of the job that these words start from the current folder."""
 
-    def __init__(self, words: Sequence[str]) -> None:
+    def __init__(self, words: Sequence[str], say: Callable[[str], None]) -> None:
+        """It is the one that was made before, unless another user may know that."""
         self._path = cache_folder() / "secrets" / fingerprint([str(Path.cwd()), *words])
-
-    def secret(self) -> str:
-        """The one that was made before, or else a new one of 128 bits."""
-        with contextlib.suppress(OSError):
-            if len(kept := self._path.read_text()) == 32:
-                return kept
-        made = secrets.token_hex(16)
-        with contextlib.suppress(OSError):  # the host can still return, with --secret
-            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            self._path.touch(0o600)
-            self._path.write_text(made)
-        return made
+        try:
+            self.secret = secret.read(self._path)
+        except ValueError:
+            self.secret = secret.make()
+            try:
+                secret.write(self._path, self.secret)
+            except OSError as error:
+                say(f"To start this host again, give it the ACTC_SECRET below. ({error})")
 
     def withdraw(self) -> None:
         with contextlib.suppress(OSError):

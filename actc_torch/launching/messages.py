@@ -100,3 +100,4 @@ class Assignment:
     continues: bool = False
     is_finished: bool = False
     error: str = ""  # why this host has to give up
+    is_local: bool = False  # the whole job keeps to loopback

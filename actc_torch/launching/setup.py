@@ -1,9 +1,10 @@
 """How one host takes part in a launch: its flags, where it listens, and whom it dials first."""
 
+import contextlib
 import os
 from dataclasses import dataclass, field
 
-from ..transport import addresses, secret
+from ..transport import addresses
 from ..transport.addresses import LOOPBACK, Address
 from ..transport.zeromq.router import Router
 from .admission import JobDescription
@@ -26,28 +27,51 @@ class Setup:
     max_restarts: int = 0
     max_agents: int = DEFAULT_MAX_AGENTS
     allow_missing_hosts: bool = False
-    key: str = field(default_factory=secret.own_key, repr=False)
+    #: For the agents. The host's own links use `key`, which follows from it.
+    secret: str = field(default="", repr=False)
+    key: str = field(default="", repr=False)
 
     @property
-    def _is_on_loopback(self) -> bool:
-        """As for a host that joins from another terminal, or through an SSH tunnel."""
-        return (self.address or (self.join[0] if self.join else "")) in (LOOPBACK, "localhost")
+    def _named(self) -> str:
+        return self.address or (self.join[0] if self.join else "")
+
+    @property
+    def is_alone(self) -> bool:
+        return not self.join and self.hosts == 1
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it keeps to loopback, as when it joins from another terminal or by a tunnel."""
+        return self.is_alone or addresses.names_loopback(self._named)
+
+    @property
+    def _loopback(self) -> str:
+        return LOOPBACK if self.address.lower() in ("", "localhost") else self.address
 
     def listen(self, router: Router) -> int:
         """Returns the TCP port, or 0 for a host that is alone."""
-        if not self.join and self.hosts == 1:
+        if self.is_alone:
             return 0
-        interface = LOOPBACK if self._is_on_loopback else "*"
+        interface = self._loopback if self.is_local else "*"
         try:
-            return router.listen(self.port, interface)
+            return router.listen(0 if self._would_dial_itself else self.port, interface)
         except OSError as error:
             if not self.join:
                 raise ValueError(port_is_taken(self.port, error)) from None
-        return router.listen(0, interface)  # as beside the first host, in another terminal
+        return router.listen(0, interface)
+
+    @property
+    def _would_dial_itself(self) -> bool:
+        """That port is the first host's, even while it is free. macOS would give it to both."""
+        if not self.join or self.join[1] != self.port:
+            return False
+        with contextlib.suppress(OSError):
+            return any(map(addresses.is_own, addresses.resolve(self.join[0])))
+        return False
 
     def own_addresses(self) -> list[str]:
         """For the others to dial. Raises OSError if the chosen interface is down."""
-        given = LOOPBACK if self._is_on_loopback else self.address or addresses.override()
+        given = self._loopback if self.is_local else self.address or addresses.override()
         return [given] if given else list(addresses.outward().values()) or [LOOPBACK]
 
     def describe(self, plan: Plan | None) -> JobDescription:

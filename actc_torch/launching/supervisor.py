@@ -18,6 +18,7 @@ from typing import cast, get_args
 
 from .._utils.hashing import fingerprint
 from .._utils.signals import STOPS
+from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
 from . import bootstrap, workers
 from .environment import agent_environment
@@ -49,6 +50,8 @@ def say(text: str) -> None:
 
 
 def run_here(job: Job) -> int:
+    if "ACTC_STORE" in os.environ:
+        own_store()  # an open job is refused before its agent loads anything
     engine = "gloo" if "ACTC_STORE" in os.environ else default_engine()
     return Supervisor(job, Host(Setup(engine, max_restarts=job.max_restarts or 0), say)).run()
 

@@ -44,7 +44,7 @@ def is_loopback(ip: str) -> bool:
 
 def names_loopback(host: str) -> bool:
     """For a name or an address. It looks nothing up."""
-    return host == "localhost" or (_is_ip(host) and is_loopback(host))
+    return host.lower() == "localhost" or (_is_ip(host) and is_loopback(host))
 
 
 def own_end(connection: socket.socket) -> str:
@@ -70,6 +70,13 @@ def source_for(ip: str) -> str:
     with socket.socket(family_of(ip), socket.SOCK_DGRAM) as probe:
         probe.connect((ip, 9))
         return own_end(probe)
+
+
+def is_own(ip: str) -> bool:
+    """Whether a connection to `ip` would stay on this machine."""
+    with contextlib.suppress(OSError, ValueError):
+        return is_loopback(source := source_for(ip)) or source == ip
+    return False
 
 
 def of_the_hostname() -> str:

@@ -47,6 +47,9 @@ class ConnectAttempt:
                 if not selector.select(seconds):
                     return False
             self._error = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            # A free port on this machine may be picked as the source, and then answers itself.
+            if not self._error and self.socket.getsockname() == self.socket.getpeername():
+                self._error = errno.ECONNREFUSED
         if self._error:
             raise OSError(self._error, os.strerror(self._error))
         return True

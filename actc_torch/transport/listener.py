@@ -30,6 +30,15 @@ _PROBE_PATIENCE = 2.5  # seconds. TCP itself would try again ever more rarely.
 _listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
 
 
+def listen_at(host: str, port: int) -> socket.socket:
+    """With an empty `host`, at every address."""
+    both = not host and socket.has_dualstack_ipv6()
+    family = socket.AF_INET6 if both else addresses.family_of(host)
+    return socket.create_server(
+        (host, port), family=family, backlog=_MOST_CALLERS, dualstack_ipv6=both
+    )
+
+
 class Listener:
     """A server that passes each caller's control connection and request to `answer`.
 
@@ -45,11 +54,7 @@ class Listener:
         answer: Callable[[ControlConnection, Any], None],
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        both = not host and socket.has_dualstack_ipv6()
-        family = socket.AF_INET6 if both else addresses.family_of(host)
-        self._socket = socket.create_server(
-            (host, port), family=family, backlog=_MOST_CALLERS, dualstack_ipv6=both
-        )
+        self._socket = listen_at(host, port)
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
         self.is_open = True

@@ -1,29 +1,82 @@
-"""Signing messages with ACTC_SECRET. Without a secret, the key is one that everyone knows."""
+"""The job's secret: finding it, keeping it in a file, and signing messages with it.
+
+Without a secret, the key is one that everyone knows.
+"""
 
 import functools
 import hashlib
 import hmac
 import json
 import os
+import secrets
+import sys
+import tempfile
+from pathlib import Path
 
+#: The secret, or else the file that holds it.
+VARIABLE, FILE_VARIABLE = "ACTC_SECRET", "ACTC_SECRET_FILE"
 #: If it is 1, a job that has no secret may listen beyond loopback. `--insecure` sets it.
 INSECURE_VARIABLE = "ACTC_INSECURE"
 
 _STRETCHING = 200_000  # signatures can be overheard, so each guess at the secret should be slow
+_LONGEST_FILE = 4096  # bytes
 
 
-def is_set() -> bool:
-    return bool(os.environ.get("ACTC_SECRET"))
+def make() -> str:
+    return secrets.token_hex(16)
+
+
+def given() -> str:
+    """The secret that the environment gives, if any."""
+    path = os.environ.get(FILE_VARIABLE)
+    return os.environ.get(VARIABLE) or (read(Path(path)) if path else "")
+
+
+def is_waived() -> bool:
+    return os.environ.get(INSECURE_VARIABLE) == "1"
+
+
+def read(path: Path) -> str:
+    """Raises ValueError unless the file holds a secret that no other user can read or change."""
+    try:
+        with path.open("rb") as file:
+            status, data = os.fstat(file.fileno()), file.read(_LONGEST_FILE + 1)
+    except OSError as error:
+        raise ValueError(
+            f"Cannot read the secret in {path} ({error.strerror}). Copy that file from the host "
+            f"that made it, or set {VARIABLE} in place of {FILE_VARIABLE}."
+        ) from None
+    # Windows has no such modes. There a file in the user's own folder is private.
+    if sys.platform != "win32" and (status.st_mode & 0o077 or status.st_uid != os.geteuid()):
+        raise ValueError(
+            f"Other users can get at the secret in {path}. Make the file your own, and give it the "
+            "mode 600 with chmod."
+        )
+    encoding = "utf-16" if data.startswith(b"\xff\xfe") else "utf-8-sig"  # as PowerShell writes
+    if len(data) > _LONGEST_FILE or not (text := data.decode(encoding, "replace").strip()):
+        raise ValueError(f"{path} must hold one secret, such as `openssl rand -hex 16` prints.")
+    return text
+
+
+def write(path: Path, secret: str) -> None:
+    """The file is private from its first byte on, and appears whole."""
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+        file.write(f"{secret}\n")
+    try:
+        Path(file.name).replace(path)
+    finally:
+        Path(file.name).unlink(missing_ok=True)
 
 
 def own_key() -> str:
-    return key_of(os.environ["ACTC_SECRET"]) if is_set() else ""
+    return key_of(given())
 
 
 @functools.cache
 def key_of(secret: str) -> str:
     text = secret.encode(errors="surrogateescape")
-    return hashlib.pbkdf2_hmac("sha256", text, b"actc_torch", _STRETCHING).hex()
+    return secret and hashlib.pbkdf2_hmac("sha256", text, b"actc_torch", _STRETCHING).hex()
 
 
 def signature(key: str, *parts: object) -> str:

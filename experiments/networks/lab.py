@@ -32,7 +32,7 @@ class Machine:
         """By default it is the same line as before."""
         self.line, self._runs = line or self.line, self._runs + 1
         self._log, self._read = self.disk / f"output-{self._runs}.txt", 0
-        named = f"hostname {self.disk.name} && exec {self.line}"
+        named = f"hostname {self.disk.name} && exec env {self.line}"
         with self._log.open("w") as log:
             self._process = subprocess.Popen(
                 self.host.wrap(["unshare", "--uts", "sh", "-c", named]),
@@ -62,7 +62,7 @@ class Machine:
         return found
 
     def line_to_paste(self):
-        return self.wait_for(r"  (actc .*)\n")[1]
+        return self.wait_for(r"  ((ACTC_SECRET=\w+ )?actc .*)\n")[1]
 
     def _saved_step(self):
         return max(

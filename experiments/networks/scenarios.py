@@ -61,15 +61,15 @@ def _kill_and_restart(victim, others):
         machine.wait_for_training()
 
 
-def the_first_is_killed(folder, job, count=2, flags=(), **options):
+def the_first_is_killed(folder, job, count=2, **options):
     with machines(folder, count, **options) as hosts:
-        launch(hosts[0], hosts[1:], job, *flags)
+        launch(hosts[0], hosts[1:], job)
         _kill_and_restart(hosts[0], hosts[1:])
         return _ends(hosts)
 
 
 def the_only_relay_is_killed(folder, job, **options):
-    return the_first_is_killed(folder, job, 3, ["--invite"], at_home=[1, 2], **options)
+    return the_first_is_killed(folder, job, 3, at_home=[1, 2], **options)
 
 
 def each_is_killed(folder, job, **options):

@@ -69,10 +69,10 @@ def expose(folder, job, has_secret, **options):
     """Capture a job's start, try a wrong secret on it, and send it bad frames. It must finish."""
     with machines(folder, 3, **options) as (first, second, stranger):
         with capturing(first.host) as packets:
-            line = launch(first, [second], job, *["--invite"] * has_secret)
+            line = launch(first, [second], job, *["--insecure"] * (not has_secret))
             first.wait_for_training()
-        stranger.start(re.sub(r"( --secret=\w+)|(?<=launch)", "", line), ACTC_SECRET="another")
-        launcher, given = first.launcher(), re.search(r"--secret=(\w+)", line)
+        stranger.start(re.sub(r"^ACTC_SECRET=\w+ ", "", line), ACTC_SECRET="another")
+        launcher, given = first.launcher(), re.search(r"ACTC_SECRET=(\w+)", line)
         before, cap = _peak_memory(launcher), launcher.memory_info().vms + MEMORY_CAP
         launcher.rlimit(resource.RLIMIT_AS, (cap, cap))
         key = secret.key_of(given[1]) if given else ""

@@ -20,6 +20,7 @@ def two_hosts(tmp_path):
             plain = {name: value for name, value in (env or warm()).items() if "GLOO" not in name}
             (disk := tmp_path / str(host)).mkdir(exist_ok=True)
             named = ["unshare", "--uts", "sh", "-c", f"hostname localhost && exec {command}"]
+            plain["XDG_CACHE_HOME"] = str(tmp_path / "cache")  # for the secret that it makes
             options = {"cwd": disk, "env": plain | environment}
             return stack.enter_context(started(hosts[host].wrap(named), **options))
 

@@ -8,4 +8,7 @@ from tests.commands import (
 
 
 def line_to_paste(first):
-    return re.search(r"  (actc .*)", read_until(first, "Waiting for 1 more host"))[1]
+    """`env` stands in for the shell that would set the line's variable."""
+    printed = read_until(first, "Waiting for 1 more host")
+    line = re.search(r"  ((ACTC_SECRET=\w+ )?actc .*)", printed)[1]
+    return line if line.startswith("actc") else f"env {line}"

@@ -5,9 +5,10 @@ import time
 
 import pytest
 import torch
-import torch.distributed as dist
 
 import actc_torch as actc
+from actc_torch.launching.gloo_store import GlooStore
+from actc_torch.transport import secret
 from experiments import namespaces
 from tests.elastic import await_members, finish, run_until_told
 from tests.engine.words import Net, train
@@ -25,8 +26,9 @@ def on_a_host(rank, hosts, folder, options):
     if "ACTC_STORE" in os.environ:
         where = "localhost" if hosts[rank] == hosts[-1] else hosts[-1].address
         os.environ |= {"ACTC_STORE": f"{where}:29600", "ACTC_AGENTS": str(len(hosts) - 1)}
+        os.environ["ACTC_SECRET"] = "ours"
         if rank == len(hosts) - 1:
-            store = dist.TCPStore(hosts[-1].address, 29600, is_master=True, wait_for_workers=False)
+            store = GlooStore(port=29600, key=secret.own_key())
             (folder / "store").touch()
             return wait_until(lambda: not store, 600)
         wait_until((folder / "store").exists)

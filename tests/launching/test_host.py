@@ -187,7 +187,7 @@ def test_a_host_that_never_comes_or_cannot_be_reached_ends_in_advice(capsys):
     first = ["--hosts", "2", "--port", "0", "--address", "127.0.0.1"]
     assert main(["launch", *first, "--wait", "0.2", "train"]) == 1
     said = capsys.readouterr().err
-    assert "1 of 2 hosts did not come" in said and said.count("this job is open") == 1
+    assert "1 of 2 hosts did not come" in said and said.count("keeps to loopback") == 1
     with contextlib.closing(socket.socket()) as unused:
         unused.bind(("127.0.0.1", 0))
         join = f"127.0.0.1:{unused.getsockname()[1]}"

@@ -97,10 +97,10 @@ def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secr
 def test_the_multi_host_script_trains_across_namespaces(two_hosts, tmp_path):
     """The first host runs the installed `actc launch`, and its agent in a fresh interpreter."""
     script = f"{ROOT}/launch/multi_host.sh {two_hosts.hosts[0].address} 2"
-    processes = [
-        two_hosts(1, f"{script} 1 --steps 60"),
-        two_hosts(0, f"{script} 0 --steps 60", fresh()),
-    ]
+    assert "has no secret" in output_of(two_hosts(1, f"{script} 1 --steps 60"), 1)
+    first = two_hosts(0, f"{script} 0 --steps 60", fresh())
+    made = re.search(r"ACTC_SECRET=(\w+)", line_to_paste(first))[1]
+    processes = [first, two_hosts(1, f"{script} 1 --steps 60", ACTC_SECRET=made)]
     assert "Test accuracy   9" in "".join(map(output_of, processes))
     assert len(list(tmp_path.glob("*/runs/digits-mlp-1/model.pt"))) == 2
 

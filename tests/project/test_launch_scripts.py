@@ -17,7 +17,7 @@ def with_stand_ins(folder, command, **environment):
     stand_ins = {
         "scontrol": '[ "$1" = show ] && printf "node1\\nnode2\\n" || echo "scontrol $*"',
         "srun": 'shift 2; for k in 0 1; do SLURM_NODEID=$k "$@"; done; exit "${STATUS:-0}"',
-        "actc": 'echo "$@"',
+        "actc": 'echo "$@"; [ -z "${SHOW:-}" ] || printenv "$SHOW"',
     }
     for name, body in stand_ins.items():
         write_script(folder / name, body)
@@ -44,11 +44,24 @@ def test_the_slurm_script_resumes_requeues_and_takes_an_address_and_gpus(tmp_pat
     assert lines[-1].endswith("10.0.0.1:20007 --hosts 2 --agents-per-host 4 my.py a") and code == 1
 
 
+def test_the_slurm_script_gives_all_nodes_one_new_secret_and_none_as_an_argument(tmp_path):
+    def secrets(**environment):
+        lines, _ = with_stand_ins(tmp_path, ["launch/slurm.sh"], SHOW="ACTC_SECRET", **environment)
+        assert lines[1] not in lines[0] and lines[3] == lines[1]
+        return lines[1]
+
+    assert re.fullmatch("[0-9a-f]{32}", made := secrets()) and secrets() != made
+    assert secrets(ACTC_SECRET="ours") == "ours"
+
+
 def test_the_multi_host_script_keeps_its_arguments(tmp_path):
     command = ["launch/multi_host.sh", "first", "4", "2", "--steps", "9"]
     (line,), _ = with_stand_ins(tmp_path, command, AGENTS_PER_HOST="3", MAX_RESTARTS="5")
     options = "--join first:29500 --hosts 4 --host 2 --agents-per-host 3 --max-restarts 5"
     assert line == f"launch {options} train --steps 9"
+    command.insert(4, "--insecure")
+    lines, _ = with_stand_ins(tmp_path, command, SHOW="ACTC_INSECURE")
+    assert lines[0].endswith("--agents-per-host 1 train --steps 9") and lines[1] == "1"
 
 
 def test_the_scripts_pass_shellcheck():

@@ -11,7 +11,7 @@ import time
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from ...errors import ACTCError, MembershipError, PeerError
+from ...errors import ACTCError, MembershipError, PeerError, RefusedError
 from ...transport import secret
 from ..rendezvous import Rendezvous
 from ..store import Entry, StoreClient
@@ -213,7 +213,7 @@ class Heartbeat:
         epoch = self.epoch
         if epoch is None:
             if self.notice.absent and store.shows_a_foreign_run():
-                raise MembershipError(
+                raise RefusedError(
                     f"Agent {self._rendezvous.agent} was turned away: {self._rendezvous.where} is "
                     "under way with another ACTC_SECRET. Set the same one on every host. If this "
                     "is another job, give it a name of its own with ACTC_RUN."

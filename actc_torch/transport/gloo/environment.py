@@ -18,9 +18,8 @@ _MOST_FULLY_CONNECTED = 8  # processes
 def start_default_group(
     store: dist.Store, rank: int, world_size: int, remote_host: str | None
 ) -> None:
-    """Initialise torch.distributed, on the interface that leads to `remote_host` if it is given."""
-    if remote_host is not None:
-        use_interface_of(addresses.source_for(remote_host), os.environ)
+    """Initialise torch.distributed, on the interface that leads to `remote_host`, or loopback."""
+    use_interface_of(addresses.source_for(remote_host or addresses.LOOPBACK), os.environ)
     connect_lazily(world_size, os.environ)
     nccl = torch.cuda.is_available() and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
@@ -46,6 +45,13 @@ def use_interface_of(ip: str, environment: MutableMapping[str, str]) -> None:
     # By itself NCCL takes the first interface that is not loopback or a bridge, and so no VPN's.
     if names := environment.get(INTERFACE_VARIABLE):
         environment.setdefault("NCCL_SOCKET_IFNAME", f"={names}")
+
+
+def keep_to_loopback(environment: MutableMapping[str, str]) -> None:
+    """For groups within one host. Any interface that the user has chosen is for other jobs."""
+    for name in (INTERFACE_VARIABLE, "NCCL_SOCKET_IFNAME"):
+        environment.pop(name, None)
+    use_interface_of(addresses.LOOPBACK, environment)
 
 
 def choose_interface_under_torchrun() -> None:

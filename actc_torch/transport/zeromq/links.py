@@ -129,10 +129,10 @@ class Links:
         """Returns the port. Raises OSError if it is taken."""
         listener = self._socket(zmq.ROUTER)
         listener.router_mandatory, listener.backlog = True, _MOST_LINKS
-        listener.ipv6 = host == "*"
+        listener.ipv6 = host == "*" or ":" in host
         security.as_server(listener, self._key)
         try:
-            listener.bind(f"tcp://{host}:{port or '*'}")
+            listener.bind(f"tcp://{addresses.show((host, port))}")
         except zmq.ZMQError as error:
             listener.close(0)
             raise OSError(error.errno, error.strerror) from None

@@ -63,7 +63,7 @@ class Router:
         self._routes = b""
         self._warned: dict[str, float] = {}
         self._folder = tempfile.TemporaryDirectory(prefix="actc-")
-        local_key = secrets.token_hex(16) if key else ""
+        local_key = secrets.token_hex(16) if zmq.has("curve") else ""
         authenticator = security.Authenticator(self._context, [key, local_key])
         self._watch(authenticator.socket, authenticator.answer)
         #: What a process on this host needs to attach, as in `Port(router.location)`.

@@ -141,7 +141,7 @@ def test_a_script_that_knows_nothing_of_us_runs_unchanged_under_actc_launch(tmp_
     with started(command, fresh() | {"XDG_CACHE_HOME": str(tmp_path)}) as first:
         words = shlex.split(line_to_paste(first))
         assert len(list(tmp_path.glob("actc/secrets/*"))) == 1
-        with started([*words[:2], "--agents-per-host", 2, *words[2:]]) as second:
+        with started([*words[:4], "--agents-per-host", 2, *words[4:]]) as second:
             ours, theirs = output_of(first), output_of(second)
     assert "result 6.0 actc gloo ['-x'] __main__" in ours and theirs.count("result 12.0 actc") == 2
     assert "job is open" not in ours + theirs and not list(tmp_path.glob("actc/secrets/*"))

@@ -1,0 +1,96 @@
+"""Finding or making a job's secret, and printing the commands that carry it to other hosts."""
+
+import argparse
+import os
+import re
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..launching.invitation import Invitation
+from ..launching.supervisor import say
+from ..transport import addresses, secret
+
+OPEN = (
+    "warning: this job is open. Anyone who reaches its port can join it and take the model, and "
+    "its traffic is not encrypted. To close it, start it without --insecure."
+)
+
+
+@dataclass
+class Secrecy:
+    """A job's secret, which is empty for an open job."""
+
+    secret: str = ""
+    is_printed: bool = False  # one that the user has set in the environment is not
+    invitation: Invitation | None = None
+
+    def withdraw(self) -> None:
+        """The job has finished, and the next gets a new secret."""
+        if self.invitation:
+            self.invitation.withdraw()
+
+
+def is_insecure(arguments: argparse.Namespace) -> bool:
+    return arguments.insecure or secret.is_waived()
+
+
+def invite(arguments: argparse.Namespace) -> Secrecy:
+    invitation = Invitation([arguments.command, *arguments.argv], say)
+    return Secrecy(invitation.secret, True, invitation)
+
+
+def find_or_make(arguments: argparse.Namespace, is_needed: bool) -> Secrecy:
+    """For the process that others will join."""
+    path = os.environ.get(secret.FILE_VARIABLE)
+    if path and not os.environ.get(secret.VARIABLE) and not Path(path).exists():
+        secret.write(Path(path), secret.make())
+        say(f"Made a secret in {path}.")
+    if (given := secret.given()) or not is_needed or is_insecure(arguments):
+        return Secrecy(given)
+    return invite(arguments)
+
+
+def instructions(
+    secrecy: Secrecy, address: str | None, command: Callable[[str], Sequence[str]]
+) -> str:
+    """What to run on the other hosts. `command` takes this host's address.
+
+    The secret is set as a variable, since other users of a machine can see a process's arguments.
+    """
+    interfaces = {"": address} if address else addresses.outward()
+    if not interfaces:
+        say("This host has no network, so only another terminal on it can join.")
+    # No way of quoting holds in all shells.
+    is_carried = secrecy.is_printed and re.fullmatch(r"[\w.+-]+", secrecy.secret, re.ASCII)
+    settings = _settings(secrecy.secret) if is_carried else {}
+    own = settings.pop("In PowerShell" if sys.platform == "win32" else "On Linux and macOS", "")
+    same = f", with the same {secret.VARIABLE}" * bool(secrecy.secret and not is_carried)
+    lines = [f"On each other host{same}, run:"]
+    for name, ip in (interfaces or {"": addresses.LOOPBACK}).items():
+        lines += [f"if it is on the network of {name}:"] * (len(interfaces) > 1)
+        lines.append(f"\n  {own}{' '.join(map(_quoted, command(ip)))}\n")
+    lines += [f"{shell}, the line begins: {setting}actc" for shell, setting in settings.items()]
+    return "\n".join(lines)
+
+
+def _quoted(word: str) -> str:
+    """In a way that all shells read alike, or else for this host's."""
+    if re.fullmatch(r"[\w.:/=+-]+", word):
+        return word
+    if word and not re.search(r"""[$`"\u201c-\u201e%!\n]|\\\\|\\$""", word):
+        return f'"{word}"'
+    if sys.platform == "win32":
+        return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+    return shlex.quote(word)
+
+
+def _settings(value: str) -> dict[str, str]:
+    """For each kind of shell, what sets the secret for the command that follows."""
+    return {
+        "On Linux and macOS": f"{secret.VARIABLE}={value} ",
+        "In PowerShell": f"$env:{secret.VARIABLE}='{value}'; ",
+        "In cmd.exe": f'set "{secret.VARIABLE}={value}" && ',
+    }
