@@ -28,7 +28,7 @@ def shield_loader_workers() -> None:
     torch has no hook for this, so the first function that each worker calls is wrapped.
     """
     set_handlers = getattr(signal_handling, "_set_worker_signal_handlers", None)
-    if set_handlers is None or not hasattr(os, "setpgid"):
+    if set_handlers is None:
         return
 
     @functools.wraps(set_handlers)
@@ -41,6 +41,10 @@ def shield_loader_workers() -> None:
 
 
 def _shield() -> None:
+    if not hasattr(os, "setpgid"):  # on Windows the keys reach every process of the console
+        for number in STOPS:  # and a parent ends its worker without a signal
+            signal.signal(number, signal.SIG_IGN)
+        return
     with contextlib.suppress(OSError):
         os.setpgid(0, 0)
     if hasattr(signal, "sigwaitinfo"):  # some launchers signal each process, not the group

@@ -2,7 +2,8 @@
 
 A subcommand's module has `add_arguments` and `run`, and its docstring is its --help text.
 `shared.py` has the argument types, `hosts.py` the flags that connect several hosts, and
-`progress.py` the progress lines of `actc plan`. `overwriting.py` protects existing files.
+`secrecy.py` their secret. `progress.py` has the progress lines of `actc plan`. `overwriting.py`
+protects existing files.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from .._utils import interrupts
 from .._utils.extras import MissingExtraError
 from .._version import __version__
 from ..errors import ACTCError
+from ..launching import verdict
 from . import doctor, launch, plan, predict, sample, simulate, store, train
 
 
@@ -44,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (ValueError, OSError, ACTCError, MissingExtraError) as error:
         sys.stderr.write(f"actc {arguments.command}: error: {error}\n")
+        if arguments.command == "train":
+            verdict.record(error)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,4 +1,7 @@
-"""Runs an agent's script or module as Python would, but with torch.distributed redirected.
+"""Runs an agent's script or module as Python would, and does in the agent what its launcher needs.
+
+It redirects torch.distributed to the launcher's router, says which error has ended the agent, and
+on Windows takes the launcher's request to stop.
 
 The launcher runs this file by its path. It imports neither torch nor this package itself, since the
 script may set variables that torch reads when it is imported.
@@ -6,11 +9,18 @@ script may set variables that torch reads when it is imported.
 
 import importlib.abc
 import importlib.util
+import os
 import runpy
+import signal
 import sys
+import threading
+import time
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+#: Names the file in which the launcher leaves a signal's number, where it cannot send the signal.
+STOP_VARIABLE = "ACTC_STOP"
 
 
 def _redirect() -> None:
@@ -43,19 +53,40 @@ class _AfterTorch(importlib.abc.MetaPathFinder):
         return spec
 
 
+def _raise_requested_signals(path: Path) -> None:
+    """Windows can send only CTRL_BREAK, which would reach the loader's workers too and end them."""
+    while True:
+        time.sleep(0.1)
+        try:
+            number = int(path.read_text())
+            path.unlink()
+        except (OSError, ValueError):  # there is no request, or it is being written
+            continue
+        own = getattr(signal, "SIGBREAK", number)  # which a script for Windows would handle
+        signal.raise_signal(own if callable(signal.getsignal(own)) else number)
+
+
 def main(arguments: list[str]) -> None:
-    is_module = arguments[0] == "-m"
+    is_module, folder = arguments[0] == "-m", Path(__file__).absolute().parent
     sys.argv = arguments[is_module:]
-    if Path(sys.path[0]) == Path(__file__).parent:
+    if Path(sys.path[0]).resolve() == folder.resolve():
         sys.path[0] = str(Path.cwd() if is_module else Path(arguments[0]).resolve().parent)
-    if "torch" in sys.modules:
+    if os.environ.get("ACTC_ROUTER") and "torch" in sys.modules:
         _redirect()
-    else:
+    elif os.environ.get("ACTC_ROUTER"):
         sys.meta_path.insert(0, _AfterTorch())
-    if is_module:
-        runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
-    else:
-        runpy.run_path(sys.argv[0], run_name="__main__")
+    if path := os.environ.pop(STOP_VARIABLE, None):
+        threading.Thread(target=_raise_requested_signals, args=(Path(path),), daemon=True).start()
+    agent = os.getpid()
+    try:
+        if is_module:
+            runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
+        else:
+            runpy.run_path(str(Path(sys.argv[0]).absolute()), run_name="__main__")
+    except BaseException as error:
+        if os.getpid() == agent and not (isinstance(error, SystemExit) and not error.code):
+            runpy.run_path(str(folder / "verdict.py"))["record"](error)
+        raise
 
 
 if __name__ == "__main__":

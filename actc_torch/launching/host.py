@@ -10,7 +10,7 @@ from typing import Any
 
 from .._utils.records import from_json
 from ..errors import ACTCError
-from ..transport import addresses
+from ..transport import addresses, descriptors
 from ..transport.addresses import LOOPBACK
 from ..transport.zeromq import dialling
 from ..transport.zeromq.directory import View
@@ -27,6 +27,7 @@ from .store_proxy import StoreProxy
 from .store_server import StoreServer, port_of
 
 _ADDRESS_SECONDS = 2.0
+_DESCRIPTORS = 8  # for each host of the job, and for each agent
 _LINKING_SECONDS = 3.0  # for the hosts to dial each other, before agents ask who needs a relay
 
 
@@ -95,7 +96,7 @@ class Host:
         self.router.publish("report", asdict(own))
         self.router.is_dialling = not (plan and (plan.is_finished or plan.error))
         self._proxy.follow((self._leader, port_of(plan.term)) if plan and self._leader else None)
-        if problem := self._problem_without_a_leader(own):
+        if problem := self._lack_of_descriptors(own) or self._problem_without_a_leader(own):
             return Assignment(attempt=own.attempt, error=problem)
         if plan is None or not self._leader:
             return None
@@ -170,6 +171,14 @@ class Host:
         self.router.publish("plan", asdict(plan))
 
     # ---- what follows for this host
+
+    def _lack_of_descriptors(self, own: Report) -> str:
+        if (plan := self._plan) is None or own.state != "waiting":
+            return ""
+        hosts, is_gloo = max(plan.hosts, len(plan.places)), plan.engine == "gloo"
+        # Under gloo, all agents' connections to the store end at the leader.
+        agents = sum(p.agents for p in plan.places) if is_gloo and self._planner else own.agents
+        return descriptors.shortage(2 * descriptors.SPARE + _DESCRIPTORS * (hosts + agents))
 
     def _problem_without_a_leader(self, own: Report) -> str:
         waited, first = self._leaderless.held(not self._leader), self._first

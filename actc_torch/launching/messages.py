@@ -8,6 +8,7 @@ from ..transport.gloo import groups
 
 DEFAULT_PORT = 29600
 DEFAULT_MAX_AGENTS = 32
+NO_RESTART = "A restart cannot mend the error that it printed."
 
 #: "stopped" is by a signal. "out" has no agent left, in a run that goes on without them.
 State = Literal["waiting", "running", "failed", "stopped", "done", "out"]
@@ -30,6 +31,7 @@ class Report:
     attempt: int = 0
     state: State = "waiting"
     cause: str = ""  # of a failure
+    final_cause: str = ""  # of one that a restart cannot mend
     continues: bool = False  # its agents run with on_failure="continue"
     raises: bool = False  # they have started without it
     training: int = 0  # its agents that hold the job's model now

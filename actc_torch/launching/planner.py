@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Set
 from typing import NamedTuple
 
 from ..transport.gloo import groups
-from .messages import ENDED, Place, Plan, Report
+from .messages import ENDED, NO_RESTART, Place, Plan, Report
 
 _FULL_SECONDS = 20.0  # before a host is turned away, since a place may yet be freed
 _RETURN_SECONDS = 12.0  # in which a host's old link falls silent, after the host has restarted
@@ -52,6 +52,8 @@ class Planner:
         plan.is_finished |= any(report.state == "done" for report in reports)
         plan.is_training = any(report.training for report in reports)
         plan.refusals = {host: why for host, why in plan.refusals.items() if host in heard}
+        if not (plan.error or plan.continues):
+            self._end_after_a_final_failure(reports)
         if plan.error:
             return
         if not plan.founders:
@@ -158,11 +160,20 @@ class Planner:
             plan.founders = sum(place.agents for place in plan.places)
             plan.store_port = self._open_store() if plan.engine == "gloo" else 0
 
+    def _end_after_a_final_failure(self, reports: list[Report]) -> None:
+        plan = self.plan
+        if failed := next((each for each in reports if each.final_cause), None):
+            plan.error = f"The run has ended: {failed.final_cause}{self._on(failed)}."
+            plan.error += f" {NO_RESTART}" * (plan.attempt < plan.max_restarts)
+
+    def _on(self, report: Report) -> str:
+        return f" on {report.name}" if self.plan.hosts > 1 else ""
+
     def _restart_after_a_failure(self, reports: list[Report]) -> None:
         plan = self.plan
         current = [report for report in reports if report.attempt == plan.attempt]
         if failed := next((each for each in current if each.state == "failed"), None):
-            cause = f"{failed.cause}{f' on {failed.name}' if plan.hosts > 1 else ''}"
+            cause = failed.cause + self._on(failed)
             if plan.attempt >= plan.max_restarts or any(each.state in ENDED for each in current):
                 plan.error = f"The run has ended: {cause}."
                 return

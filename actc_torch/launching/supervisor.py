@@ -20,10 +20,10 @@ from .._utils.hashing import fingerprint
 from .._utils.signals import STOPS
 from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
-from . import bootstrap, workers
+from . import workers
 from .environment import agent_environment
 from .host import Host
-from .messages import ENDED, Assignment, Engine, Report, State
+from .messages import ENDED, NO_RESTART, Assignment, Engine, Report, State
 from .setup import Setup
 from .workers import Worker
 
@@ -65,6 +65,7 @@ class Supervisor:
         number = job.host if host.setup.join else 0
         self._report, self._told = Report(job.agents, number, machine=machine), Assignment()
         self._workers: list[Worker] = []
+        self._given_up: list[Worker] = []
         self._signals: list[int] = []
         self._finished_at: float | None = None
 
@@ -130,6 +131,7 @@ class Supervisor:
         is_moved = self._workers and told.founders and told.first_rank != self._first_rank
         if told.error or told.attempt != report.attempt or is_moved:
             workers.end(self._workers)
+            self._note_final_failure()  # a peer's error may have reached the leader first
             self._workers, report.attempt, report.training = [], told.attempt, 0
             report.state = "out" if told.error else "waiting"
         elif report.state == "failed" and told.continues:
@@ -141,13 +143,11 @@ class Supervisor:
                 self._ask_to_stop(self._workers)
 
     def _start_workers(self, told: Assignment) -> None:
-        is_redirected = self._host.setup.engine == "zeromq"
-        command = [sys.executable, *[bootstrap.__file__] * is_redirected, *self._job.arguments]
         self._first_rank = told.first_rank
         for local in range(self._job.agents):
             environment = agent_environment(self._host, told, local, self._job.agents)
             rank = int(environment.get("ACTC_AGENT", environment["RANK"]))
-            self._workers.append(Worker(rank, command, environment, self._folder))
+            self._workers.append(Worker(rank, self._job.arguments, environment, self._folder))
 
     def _look_after_workers(self) -> State:
         report, codes = self._report, [worker.code for worker in self._workers]
@@ -160,6 +160,7 @@ class Supervisor:
         if not report.continues:
             if failed := [worker for worker in ended if worker.code not in _STOPPED]:
                 report.cause = min(failed, key=lambda worker: worker.code or 0).ending
+                self._note_final_failure()
                 return "failed"
             return "running" if None in codes else "stopped" if ended else "done"
         if 0 in codes or self._told.is_finished:
@@ -171,9 +172,19 @@ class Supervisor:
             report.cause = "the job finished before this host's agents had joined it"
         return "running" if None in codes else "done" if 0 in codes else "out"
 
+    def _note_final_failure(self) -> None:
+        for worker in self._workers:
+            if worker.is_beyond_repair():
+                self._report.final_cause = self._report.final_cause or worker.ending
+
     def _restart(self, worker: Worker) -> bool:
-        most = _RESTARTS_WITH_CONTINUE if self._job.max_restarts is None else self._job.max_restarts
-        if worker.restarts >= most:
+        given = self._job.max_restarts
+        most = _RESTARTS_WITH_CONTINUE if given is None else given
+        if worker.restarts >= most or worker in self._given_up:
+            return False
+        if worker.is_beyond_repair(trusts_repeats=given is None):
+            self._given_up.append(worker)
+            say(f"No restart: {worker.ending}. {NO_RESTART}")
             return False
         say(f"Restart {worker.restarts + 1} of {most}: {worker.ending}.")
         worker.restart()

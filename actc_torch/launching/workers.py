@@ -9,25 +9,38 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from .._utils.first_step import STEPPED_VARIABLE
 from ..cluster.membership.base import JOINED_VARIABLE
 from ..transport.zeromq.redirection import LATE_VARIABLE
+from . import bootstrap, verdict
+from .bootstrap import STOP_VARIABLE
+from .verdict import VERDICT_VARIABLE, Verdict
+
+_HAS_SIGNALS = sys.platform != "win32"
 
 
 class Worker:
-    """The process of one agent, which may be restarted."""
+    """The process of one agent, which may be restarted. `arguments` are those of Python."""
 
     def __init__(
-        self, rank: int, command: Sequence[str], environment: Mapping[str, str], folder: Path
+        self, rank: int, arguments: Sequence[str], environment: Mapping[str, str], folder: Path
     ) -> None:
         self.rank, self.restarts = rank, 0
-        self._command, self._environment = command, environment
-        self._mark = folder / str(rank)
+        self._command = [sys.executable, bootstrap.__file__, *arguments]
+        self._environment = environment
+        # The files through which the agent and its launcher tell each other things, by variable.
+        names = [JOINED_VARIABLE, STEPPED_VARIABLE, VERDICT_VARIABLE]
+        names += [] if _HAS_SIGNALS else [STOP_VARIABLE]
+        self._files = {name: folder / f"{rank}-{name}" for name in names}
+        self._previous_verdict: Verdict | None = None
         self._process = self._start()
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        self._mark.unlink(missing_ok=True)
+        for path in self._files.values():
+            path.unlink(missing_ok=True)
         count = int(self._environment["TORCHELASTIC_RESTART_COUNT"]) + self.restarts
-        own = {JOINED_VARIABLE: str(self._mark), "TORCHELASTIC_RESTART_COUNT": str(count)}
+        own = {name: str(path) for name, path in self._files.items()}
+        own["TORCHELASTIC_RESTART_COUNT"] = str(count)
         own |= {LATE_VARIABLE: "1"} if self.restarts else {}
         # In a group of its own, so that Ctrl-C reaches it once, through us.
         return subprocess.Popen(
@@ -40,11 +53,26 @@ class Worker:
     def restart(self) -> None:
         self.kill()
         self.restarts += 1
+        self._previous_verdict = None if self._has_stepped else self._verdict
         self._process = self._start()
 
     @property
     def code(self) -> int | None:
         return self._process.poll()
+
+    def is_beyond_repair(self, trusts_repeats: bool = False) -> bool:
+        """Whether a restart would meet its error again. If it `trusts_repeats`, that is also so of
+        an unknown error that has ended two starts in a row."""
+        before = self._previous_verdict if trusts_repeats else None
+        return bool(self.code) and self._verdict.is_final(self._has_stepped, before)
+
+    @property
+    def _verdict(self) -> Verdict:
+        return verdict.read(self._files[VERDICT_VARIABLE])
+
+    @property
+    def _has_stepped(self) -> bool:
+        return self._files[STEPPED_VARIABLE].exists()
 
     @property
     def has_joined(self) -> bool:
@@ -59,7 +87,7 @@ class Worker:
     @property
     def _mode(self) -> str:
         with contextlib.suppress(OSError):
-            return self._mark.read_text()
+            return self._files[JOINED_VARIABLE].read_text()
         return ""
 
     @property
@@ -72,7 +100,10 @@ class Worker:
     def ask_to_stop(self, number: int) -> None:
         """It alone is told, and not the processes that it has started."""
         with contextlib.suppress(OSError):
-            self._process.send_signal(getattr(signal, "CTRL_BREAK_EVENT", number))
+            if _HAS_SIGNALS:
+                self._process.send_signal(number)
+            else:
+                self._files[STOP_VARIABLE].write_text(str(int(number)))
 
     def kill(self) -> None:
         if self.code is None:

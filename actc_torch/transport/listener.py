@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from . import addresses
+from . import addresses, descriptors
 from .addresses import Address
 from .control import ConnectAttempt, ControlConnection, SecretError
 
@@ -32,6 +32,7 @@ _listeners: "weakref.WeakSet[Listener]" = weakref.WeakSet()
 
 def listen_at(host: str, port: int) -> socket.socket:
     """With an empty `host`, at every address."""
+    descriptors.limit()  # each caller takes some
     both = not host and socket.has_dualstack_ipv6()
     family = socket.AF_INET6 if both else addresses.family_of(host)
     return socket.create_server(

@@ -11,6 +11,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import actc_torch as actc
+from actc_torch._utils import signals
 from tests.harness import Agents, launch, succeeded, wait_until
 
 
@@ -55,6 +56,24 @@ def test_workers_outlive_the_signal_and_still_obey_their_agent(tmp_path, number,
             os.killpg(process.pid, number)
         first, second = succeeded(agents.results())
     assert first == second and first[0] < 9000 and first[1:] == (True, [0, 0])
+
+
+def interrupt_as_on_windows(batch):
+    for number in (signal.SIGINT, signal.SIGUSR1):
+        os.kill(os.getpid(), number)
+    return "alive"
+
+
+def load_as_on_windows(rank):
+    del os.setpgid, signal.sigwaitinfo
+    signals.STOPS.append(signal.SIGUSR1)  # in place of SIGBREAK, which also ends a process
+    multiprocessing.current_process().daemon = False
+    options = {"multiprocessing_context": "fork", "collate_fn": interrupt_as_on_windows}
+    return list(DataLoader([0], num_workers=1, **options))
+
+
+def test_on_windows_a_worker_ignores_the_keys_that_reach_the_whole_console():
+    assert launch(load_as_on_windows, 1) == [["alive"]]
 
 
 def end_a_program(batch):

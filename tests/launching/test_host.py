@@ -183,6 +183,22 @@ def test_the_store_answers_as_torchs_own_does(job):
         ours.wait(["a"], timedelta(seconds=0.05))
 
 
+@pytest.mark.parametrize("name", ["127.0.0.1", "localhost"])
+def test_a_host_that_joins_this_machine_early_leaves_the_port_to_the_first(name):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with contextlib.ExitStack() as stack:
+        second, first = (
+            stack.enter_context(contextlib.closing(Host(setup, print)))
+            for setup in (
+                Setup(join=(name, port), port=port),
+                Setup(hosts=2, port=port, address=name),
+            )
+        )
+        assert first.port == port != second.port
+        wait_until(lambda: first.router.host in second.router.view.peers)
+
+
 def test_a_host_that_never_comes_or_cannot_be_reached_ends_in_advice(capsys):
     first = ["--hosts", "2", "--port", "0", "--address", "127.0.0.1"]
     assert main(["launch", *first, "--wait", "0.2", "train"]) == 1

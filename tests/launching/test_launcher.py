@@ -80,6 +80,8 @@ def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secr
     output_of(second, 143)
     read_until(first, "lost [1]")
     assert "turned this one away" in output_of(two_hosts(1, line, ACTC_SECRET="theirs"), 1)
+    differing = output_of(two_hosts(1, f"{line} --compressor qsgd:3", ACTC_SECRET="ours"), 1)
+    assert differing.count("The agents differ") == 1 and "Restart 1" not in differing
     second = two_hosts(1, line, ACTC_SECRET="ours")
     assert "has another secret" in read_until(first, "gained [1]")
     read_until(second, "rejoined")

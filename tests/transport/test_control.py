@@ -34,6 +34,16 @@ def test_a_listener_answers_only_with_the_secret_and_never_to_a_replay():
     assert requests == [{"from": "a member"}]
 
 
+def test_a_socket_that_reaches_itself_counts_as_refused(monkeypatch):
+    """The kernel may pick the very port that is dialled as the source, while that is free."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = free.getsockname()
+    bind = socket.socket.bind
+    monkeypatch.setattr(socket.socket, "bind", lambda self, _: bind(self, address))
+    with pytest.raises(ConnectionRefusedError):
+        open_socket(address, 5, source="127.0.0.1")
+
+
 def test_a_signature_holds_for_one_key_one_place_and_one_value():
     sealed = secret.seal("key", "here", {"a": 1})
     assert secret.unseal("key", "here", sealed) == {"a": 1}

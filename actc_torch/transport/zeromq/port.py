@@ -13,6 +13,7 @@ from typing import Any
 
 import zmq
 
+from .. import descriptors
 from ..addresses import Address
 from . import packets, security
 from .links import is_connected, receive
@@ -57,6 +58,7 @@ class Port:
     """
 
     def __init__(self, location: str, number: int | None = None) -> None:
+        descriptors.check_spare()
         self.changed = threading.Condition()
         self.is_open, self.has_router = True, True
         #: The hosts that this one reaches only through another.

@@ -14,6 +14,7 @@ from typing import Any
 import psutil
 import zmq
 
+from .. import descriptors
 from ..addresses import LOOPBACK, Address
 from . import dialling, packets, security
 from .dialling import Target
@@ -44,6 +45,7 @@ class Router:
         admit: Callable[[dict[str, Any], bool], str] = lambda job, is_dialled: "",
     ) -> None:
         security.check_support(key)
+        descriptors.check_spare()
         #: This host's name. It is new at each start.
         self.host = secrets.token_hex(HOST_BYTES)
         self.view, self.is_dialling = View(), True
@@ -189,6 +191,12 @@ class Router:
         if answer := target.take_answer():
             if target.host in self._links.by_host:
                 target.is_dialling = False
+                return
+            try:
+                descriptors.check_spare()
+            except OSError as error:
+                self.warn(f"This host cannot dial another for now. {error.strerror}")
+                target.fail()
             else:
                 self._links.dial(target, answer)
         elif target.host in self._links.by_host:
