@@ -7,6 +7,7 @@ The launcher runs this file by its path. It imports neither torch nor this packa
 script may set variables that torch reads when it is imported.
 """
 
+import contextlib
 import importlib.abc
 import importlib.util
 import os
@@ -19,7 +20,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-#: Names the file in which the launcher leaves a signal's number, where it cannot send the signal.
+#: Names the file that the launcher makes where it cannot send a signal. Its suffix is the number.
 STOP_VARIABLE = "ACTC_STOP"
 
 
@@ -57,13 +58,12 @@ def _raise_requested_signals(path: Path) -> None:
     """Windows can send only CTRL_BREAK, which would reach the loader's workers too and end them."""
     while True:
         time.sleep(0.1)
-        try:
-            number = int(path.read_text())
-            path.unlink()
-        except (OSError, ValueError):  # there is no request, or it is being written
-            continue
-        own = getattr(signal, "SIGBREAK", number)  # which a script for Windows would handle
-        signal.raise_signal(own if callable(signal.getsignal(own)) else number)
+        for request in path.parent.glob(f"{path.name}.*"):
+            with contextlib.suppress(OSError):  # the launcher still has it open
+                request.unlink()
+                number = int(request.suffix[1:])
+                own = getattr(signal, "SIGBREAK", number)  # which a script for Windows may handle
+                signal.raise_signal(own if callable(signal.getsignal(own)) else number)
 
 
 def main(arguments: list[str]) -> None:

@@ -27,7 +27,7 @@ class Worker:
     ) -> None:
         self.rank, self.restarts = rank, 0
         self._command = [sys.executable, bootstrap.__file__, *arguments]
-        self._environment = environment
+        self._environment, self._folder = environment, folder
         # The files through which the agent and its launcher tell each other things, by variable.
         names = [JOINED_VARIABLE, STEPPED_VARIABLE, VERDICT_VARIABLE]
         names += [] if _HAS_SIGNALS else [STOP_VARIABLE]
@@ -36,7 +36,7 @@ class Worker:
         self._process = self._start()
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        for path in self._files.values():
+        for path in self._folder.glob(f"{self.rank}-*"):
             path.unlink(missing_ok=True)
         count = int(self._environment["TORCHELASTIC_RESTART_COUNT"]) + self.restarts
         own = {name: str(path) for name, path in self._files.items()}
@@ -77,18 +77,16 @@ class Worker:
     @property
     def has_joined(self) -> bool:
         """Whether this process has been part of a network that outlives an agent."""
-        return self._mode == "continue"
+        return self._file(JOINED_VARIABLE, "continue").exists()
 
     @property
     def raises(self) -> bool:
         """Whether it has been part of a network that does not."""
-        return self._mode == "raise"
+        return self._file(JOINED_VARIABLE, "raise").exists()
 
-    @property
-    def _mode(self) -> str:
-        with contextlib.suppress(OSError):
-            return self._files[JOINED_VARIABLE].read_text()
-        return ""
+    def _file(self, name: str, suffix: object) -> Path:
+        """It says all in its name, since an empty file fits on a full disk."""
+        return Path(f"{self._files[name]}.{suffix}")
 
     @property
     def ending(self) -> str:
@@ -103,7 +101,7 @@ class Worker:
             if _HAS_SIGNALS:
                 self._process.send_signal(number)
             else:
-                self._files[STOP_VARIABLE].write_text(str(int(number)))
+                self._file(STOP_VARIABLE, int(number)).touch()
 
     def kill(self) -> None:
         if self.code is None:

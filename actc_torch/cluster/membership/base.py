@@ -26,7 +26,7 @@ from ..watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
-#: Names the file in which an agent tells `actc launch` that it has started, and in which mode.
+#: Names the file that tells `actc launch` that an agent has started. Its suffix is the mode.
 JOINED_VARIABLE = "ACTC_JOINED"
 _FIRST_REMINDER = 15.0  # seconds
 # A launcher has started all agents, so even a short timeout leaves them this long to load.
@@ -55,8 +55,8 @@ class Membership(ABC):
     def note_start(self) -> None:
         """The agents have started to train, with this one among them."""
         if mark := os.environ.get(JOINED_VARIABLE):
-            with contextlib.suppress(OSError):
-                Path(mark).write_text("continue" if self._policy.is_vital else "raise")
+            with contextlib.suppress(OSError):  # an empty file fits on a full disk
+                Path(f"{mark}.{'continue' if self._policy.is_vital else 'raise'}").touch()
 
     def set_stepping(self, stepping: bool) -> None:  # noqa: B027
         """Say whether this agent is in a step, which is when a newcomer can be let in."""
