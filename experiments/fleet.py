@@ -73,7 +73,7 @@ class Fleet:
         if self._launchers:
             environment |= self._launchers.environment(rank)
         elif self.is_like_torchrun:
-            environment |= {"MASTER_ADDR": store, "MASTER_PORT": str(PORT)}
+            environment |= {"MASTER_ADDR": store, "MASTER_PORT": str(PORT), "ACTC_SECRET": SECRET}
             environment["TORCHELASTIC_USE_AGENT_STORE"] = "True"
         else:
             environment |= {"ACTC_STORE": f"{store}:{PORT}", "ACTC_SECRET": SECRET}

@@ -21,6 +21,11 @@ from ..transport.control import SecretError, open_socket
 MUST_MATCH = "Agents meet only if their count, ACTC_RUN and ACTC_SECRET are the same."
 #: Holds the number of agents with which the job started, if it may grow beyond that.
 FOUNDERS_VARIABLE = "ACTC_FOUNDERS"
+_NO_SECRET = (
+    "This agent has no secret, so anyone who reaches it could join the job and take the model. Set "
+    "ACTC_SECRET on every host: to the one that `actc store` printed, or else to one long random "
+    "text. To run an open job, add --insecure on every host, or set ACTC_INSECURE=1."
+)
 _kept: dict[str, dist.Store] = {}
 _runs: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
 
@@ -67,8 +72,12 @@ class Rendezvous:
         assert store is not None
         return dist.PrefixStore(self.prefix, store)
 
-    def find_route(self, seconds: float) -> Route:
-        """Find the address that reaches the store, which may have yet to start."""
+    def find_route(self, seconds: float, admits_later: bool = False) -> Route:
+        """Find the address that reaches the store, which may have yet to start.
+
+        Raises ValueError if the job would be open. One that `admits_later` agents, or has a store
+        of its own, cannot make a secret by itself.
+        """
         if self.has_launcher:
             return Route("", "", None)
         if self.store is not None and _is_on_one_host():
@@ -77,10 +86,13 @@ class Rendezvous:
             own = store_host = addresses.of_the_hostname()
         else:
             own, store_host = self._await_store(self.address, seconds)
-        if chosen := addresses.override(own):
-            return Route(chosen, store_host, chosen)
-        is_known = self.address is None or (self.store is None and not _may_listen_widely())
-        return Route(own if is_known or not addresses.is_loopback(own) else "", store_host, None)
+        chosen = addresses.override(own)
+        is_confined = (admits_later or self.store is None) and not _may_listen_widely()
+        if is_confined and not addresses.is_loopback(chosen or own):
+            raise ValueError(_NO_SECRET)
+        if chosen or is_confined or self.address is None or not addresses.is_loopback(own):
+            return Route(chosen or own, store_host, chosen)
+        return Route("", store_host, None)
 
     def _reach(self, address: Address, seconds: float) -> tuple[str, str]:
         """This agent's address on the way to the store, and the store's. Raises OSError."""
@@ -129,11 +141,7 @@ def own_store() -> Address:
     address = parse_address(os.environ["ACTC_STORE"])
     is_local = all(map(addresses.names_loopback, (address[0], addresses.override() or LOOPBACK)))
     if not (is_local or _may_listen_widely()):
-        raise ValueError(
-            "This agent has no secret, so anyone who reaches it could take the model. Set the "
-            "ACTC_SECRET that `actc store` printed. To run an open job, add --insecure to the "
-            "store and to every agent, or set ACTC_INSECURE=1."
-        )
+        raise ValueError(_NO_SECRET)
     return address
 
 

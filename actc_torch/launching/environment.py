@@ -54,7 +54,10 @@ def agent_environment(host: Host, told: Assignment, local: int, agents: int) -> 
         environment[secret.VARIABLE] = _secret_of_a_lone_host()
     if told.is_local:
         keep_to_loopback(environment)
-    elif not addresses.is_loopback(own := addresses.source_for(told.leader_address)):
+        return environment
+    if not host.setup.key:  # the first host has had --insecure
+        environment[secret.INSECURE_VARIABLE] = "1"
+    if not addresses.is_loopback(own := addresses.source_for(told.leader_address)):
         use_interface_of(own, environment)
     return environment
 

@@ -144,6 +144,10 @@ class Endpoint(ABC):
     def open(self, contacts: Contacts) -> Transport:
         """The transport of a new epoch, as yet with no connection."""
 
+    def change_key(self, key: str) -> None:
+        """Demand this key of each later connection. Under a launcher, its links hold the key."""
+        raise NotImplementedError
+
     @abstractmethod
     def serve(self, answer: Callable[[Any], Reply]) -> None:
         """Answer each `request` to this agent, in a thread of its own."""

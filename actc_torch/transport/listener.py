@@ -59,7 +59,7 @@ class Listener:
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
         self.is_open = True
-        self._key, self._answer, self._tick = key, answer, tick
+        self.key, self._answer, self._tick = key, answer, tick
         self._pending: dict[socket.socket, float] = {}  # callers that have said nothing, since when
         self._threads: list[threading.Thread] = []
         self._refused: set[str] = set()
@@ -112,7 +112,7 @@ class Listener:
         with control, contextlib.suppress(OSError):
             origin = control.far_end
             try:
-                request = control.answer(self._key)
+                request = control.answer(self.key)
             except SecretError:
                 if origin not in self._refused:
                     self._refused.add(origin)

@@ -14,6 +14,24 @@ w = torch.full((3,), float(dist.get_rank()))
 actc.ACTCCommunicator([w], init="local")
 dist.all_reduce(w)
 print("sum", w[0].item())
+
+# The job has made a key, so its agents can still dial each other, and nobody else can.
+from actc_torch.transport.control import SecretError
+from actc_torch.transport.gloo.endpoint import GlooEndpoint
+communicator = actc.ACTCCommunicator([w], init="local")
+membership, other = communicator._coordinator.membership, 1 - dist.get_rank()
+list(membership.request(other, None, 60))
+try:
+    address = membership._addresses_in(membership._heartbeat.roster)[other]
+    list(GlooEndpoint(2, 60).request(address, None, 60))
+except SecretError:
+    print("closed")
+dist.barrier()
+try:
+    actc.ACTCCommunicator([w], on_failure="continue")
+except ValueError as error:
+    print(error)
+dist.barrier()
 dist.destroy_process_group()
 """
 
@@ -24,4 +42,5 @@ def test_plain_torchrun_needs_no_variable_even_for_the_scripts_own_group(two_hos
     (script := tmp_path / "own_group.py").write_text(OWN_GROUP)
     torchrun = f"torchrun --nnodes 2 --master-addr {two_hosts.hosts[0].address} --node-rank"
     for process in [two_hosts(rank, f"{torchrun} {rank} {script}", fresh()) for rank in range(2)]:
-        assert "sum 1.0" in output_of(process)
+        assert "sum 1.0\n" in (output := output_of(process))
+        assert "closed\n" in output and "This agent has no secret" in output

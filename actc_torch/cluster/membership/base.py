@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import ACTCError, MismatchError
-from ...transport import farewells, make_endpoint
+from ...transport import addresses, farewells, make_endpoint, secret
 from ...transport.addresses import Address
 from ...transport.base import Contacts, Reply, Transport
 from ..heartbeats.heartbeat import Heartbeat, StorePolicy
@@ -95,7 +95,8 @@ class Membership(ABC):
     def _listen(self) -> None:
         """Open this agent's endpoint, and begin to publish its address."""
         try:
-            self._route = self._rendezvous.find_route(self._policy.timeouts * self._timeout)
+            seconds = self._policy.timeouts * self._timeout
+            self._route = self._rendezvous.find_route(seconds, admits_later=self._policy.is_vital)
             address = self.endpoint.listen(self._route.listens_on, self._route.chosen)
         except OSError as error:
             raise self._error(f"Agent {self.agent} could not connect. {error}") from None
@@ -165,8 +166,19 @@ class Membership(ABC):
         self.group = ProcessGroup(self.agent, roster.members, network, self.group.meter)
         self.group.connect()
         self.group.find_relayed()
+        if not (self._policy.is_vital or self._rendezvous.has_launcher or secret.given()):
+            self._agree_on_a_key(roster)
         if roster.fresh:
             self._start_default_group(roster.epoch, list(reachable_at.values()))
+
+    def _agree_on_a_key(self, roster: Roster) -> None:
+        """torchrun cannot hand out a secret. So a job that nobody joins later makes its own, and
+        sends it over connections that are already open, and never through the store."""
+        if not all(addresses.names_loopback(host) for host, _ in roster.addresses):
+            first = roster.members[0]
+            made = self.group.gather(secret.make() if self.agent == first else "", "connecting")
+            self.endpoint.change_key(made[first])
+            self.group.gather(None, "connecting")  # nobody dials until all have changed theirs
 
     def _start_default_group(self, token: str, members: list[Address]) -> None:
         """Give the user's code the default group that it expects under torchrun."""

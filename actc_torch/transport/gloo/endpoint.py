@@ -49,6 +49,10 @@ class GlooEndpoint(Endpoint):
         self._transport = GlooTransport(pool, self._timeout)
         return self._transport
 
+    def change_key(self, key: str) -> None:
+        assert self._listener is not None and self._transport is not None
+        self._key = self._listener.key = self._transport.pool.key = key
+
     def serve(self, answer: Callable[[Any], Reply]) -> None:
         self._answer_request = answer
 

@@ -37,7 +37,7 @@ class ConnectionPool:
         #: Set whenever a connection has been opened, or an attempt has failed.
         self.changed = threading.Event()
         self.is_open = True
-        self._agent, self._key, self._source = agent, key, source
+        self._agent, self.key, self._source = agent, key, source
         self._devices: groups.Devices | None = groups.Devices()
         self._attempts: dict[int, _Attempt] = {}
         self._lock = threading.RLock()
@@ -60,7 +60,7 @@ class ConnectionPool:
         try:
             with self._control(peer, self.contacts.patience[peer]) as control:
                 attempt.is_answered = True
-                control.ask(self._key, {"epoch": self.contacts.epoch, "link": self._agent})
+                control.ask(self.key, {"epoch": self.contacts.epoch, "link": self._agent})
                 self._add(peer, control)
         except (OSError, RuntimeError) as error:
             attempt.failure = str(error).strip().partition("\n")[0] or type(error).__name__
@@ -113,7 +113,7 @@ class ConnectionPool:
 
     def ask_awaited(self, peer: int) -> int | None:
         with contextlib.suppress(OSError), self._control(peer, _QUESTION_SECONDS) as control:
-            awaited = control.ask(self._key, {"epoch": self.contacts.epoch})
+            awaited = control.ask(self.key, {"epoch": self.contacts.epoch})
             return awaited if awaited in self.contacts.addresses else None
         return None
 
