@@ -137,6 +137,8 @@ class Supervisor:
         elif report.state == "failed" and told.continues:
             report.state = "running"
         elif report.state == "waiting" and told.founders and not self._signals:
+            if not self._host.router.has_spare_descriptors():
+                return
             self._start_workers(told)
             report.state = "running"
             if self._signals:  # it came while they were starting
@@ -186,8 +188,9 @@ class Supervisor:
             self._given_up.append(worker)
             say(f"No restart: {worker.ending}. {NO_RESTART}")
             return False
-        say(f"Restart {worker.restarts + 1} of {most}: {worker.ending}.")
-        worker.restart()
+        if self._host.router.has_spare_descriptors():
+            say(f"Restart {worker.restarts + 1} of {most}: {worker.ending}.")
+            worker.restart()
         return True
 
     def _dismiss_latecomers(self) -> None:

@@ -46,8 +46,7 @@ def read(path: Path) -> str:
             f"Cannot read the secret in {path} ({error.strerror}). Copy that file from the host "
             f"that made it, or set {VARIABLE} in place of {FILE_VARIABLE}."
         ) from None
-    # Windows has no such modes. There a file in the user's own folder is private.
-    if sys.platform != "win32" and (status.st_mode & 0o077 or status.st_uid != os.geteuid()):
+    if not _is_private(status):
         raise ValueError(
             f"Other users can get at the secret in {path}. Make the file your own, and give it the "
             "mode 600 with chmod."
@@ -61,12 +60,21 @@ def read(path: Path) -> str:
 def write(path: Path, secret: str) -> None:
     """The file is private from its first byte on, and appears whole."""
     path.parent.mkdir(0o700, parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
-        file.write(f"{secret}\n")
+    descriptor, name = tempfile.mkstemp(dir=path.parent)
     try:
-        Path(file.name).replace(path)
+        with os.fdopen(descriptor, "w") as file:
+            if not _is_private(os.fstat(descriptor)):
+                raise PermissionError(f"The disk of {path} cannot keep a file from other users.")
+            file.write(f"{secret}\n")
+        Path(name).replace(path)
     finally:
-        Path(file.name).unlink(missing_ok=True)
+        Path(name).unlink(missing_ok=True)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if sys.platform == "win32":  # it has no such modes, and the user's own folder is private
+        return True
+    return not status.st_mode & 0o077 and status.st_uid == os.geteuid()
 
 
 def own_key() -> str:

@@ -183,7 +183,7 @@ def test_a_host_that_cannot_make_the_secret_is_refused_before_it_listens(
 
 
 @needs_linux
-def test_secret_files_are_private_and_one_that_is_not_is_never_used(tmp_path):
+def test_secret_files_are_private_and_one_that_is_not_is_never_used(tmp_path, monkeypatch):
     made = Invitation(["a"], print).secret
     (path,) = tmp_path.glob("actc/secrets/*")
     assert [each.stat().st_mode & 0o777 for each in (path, path.parent)] == [0o600, 0o700]
@@ -199,6 +199,9 @@ def test_secret_files_are_private_and_one_that_is_not_is_never_used(tmp_path):
     path.write_text("\n")
     with pytest.raises(ValueError, match="must hold one secret"):
         secret.given()
+    monkeypatch.setattr(secret, "_is_private", lambda _: False)  # as on a disk without modes
+    assert Invitation(["c"], (said := []).append).secret and "cannot keep a file" in said[0]
+    assert len(list(path.parent.iterdir())) == 2
 
 
 @needs_linux

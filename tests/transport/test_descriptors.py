@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 
 import psutil
 import pytest
@@ -60,7 +61,40 @@ def dial_without_descriptors(rank):
 
 
 def test_a_router_that_lacks_descriptors_dials_later():
-    assert "cannot dial another for now" in launch(dial_without_descriptors, 1)[0]
+    assert "waits for connections to close" in launch(dial_without_descriptors, 1)[0]
+
+
+def attach_and_ping(location, go):
+    wait_until(go.exists)
+    with contextlib.closing(Port(location.read_text())) as port:
+        began = port.check(port.address).answered
+        wait_until(lambda: port.check(port.address).answered > began)
+
+
+def route_while_there_is_none(rank, folder):
+    if rank:
+        attach_and_ping(folder / "location", folder / "go")
+        return (folder / "done").touch()
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+    with contextlib.closing(Router("key")) as router:
+        router.start()
+        (folder / "location").write_text(router.location)
+        files = []
+        with contextlib.suppress(OSError):
+            while True:
+                files.append(os.dup(0))
+        (folder / "go").mkdir()
+        time.sleep(0.3)  # in which the other process tries to attach
+        for file in files[:4]:  # just enough for its connections
+            os.close(file)
+        wait_until(lambda: (folder / "done").exists() or not router.is_running)
+        for file in files[4:]:
+            os.close(file)
+        return router.is_running
+
+
+def test_a_router_at_its_limit_lets_an_agent_wait_and_goes_on_forwarding(tmp_path):
+    assert launch(route_while_there_is_none, 2, tmp_path)[0]
 
 
 def test_a_job_that_would_outgrow_the_hard_limit_is_refused_at_once(monkeypatch, capsys):

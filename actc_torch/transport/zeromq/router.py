@@ -28,6 +28,7 @@ _TICK = 0.1  # seconds
 _SOON, _RARELY = 0.5, 60.0  # seconds between attempts to dial a host that is lost, or relayed
 _YIELDING = 1.0  # seconds for which one of two hosts lets the other dial first
 _MOST_TARGETS = 256
+_AMPLE_DESCRIPTORS = 4096
 _WARNING_SECONDS = 30.0  # in which a warning is not repeated
 
 
@@ -74,12 +75,15 @@ class Router:
         self._thread = threading.Thread(target=self._run, name="actc-router", daemon=True)
 
     def _listen_locally(self, key: str) -> str:
-        """A socket in a private folder needs no encryption. Windows has only TCP."""
+        """A socket in a private folder needs no encryption. Windows has only TCP.
+
+        libzmq aborts if it lacks a descriptor to accept at such a socket, but not at a TCP port.
+        """
         self._local = local = self._context.socket(zmq.ROUTER)
         local.router_mandatory, local.sndhwm, local.rcvhwm = True, 100_000, 64
         self._watch(local, self._from_ports)
         path = str(Path(self._folder.name, "router"))
-        if sys.platform != "win32":
+        if sys.platform != "win32" and descriptors.limit() >= _AMPLE_DESCRIPTORS:
             with contextlib.suppress(zmq.ZMQError):  # a long path, or a disk that has no sockets
                 local.bind(f"ipc://{path}")
                 return f"ipc://{path}#"
@@ -169,6 +173,15 @@ class Router:
             self._warned = self._warned | {text: now}
             logger.warning("%s", text)
 
+    def has_spare_descriptors(self) -> bool:
+        """Callers that never greet may hold them all for a while. ZeroMQ then hangs up on those."""
+        try:
+            descriptors.check_spare()
+        except OSError as error:
+            self.warn(f"This host waits for connections to close. {error.strerror}")
+            return False
+        return True
+
     # ---- dialling
 
     def _learn_targets(self) -> None:
@@ -191,14 +204,10 @@ class Router:
         if answer := target.take_answer():
             if target.host in self._links.by_host:
                 target.is_dialling = False
-                return
-            try:
-                descriptors.check_spare()
-            except OSError as error:
-                self.warn(f"This host cannot dial another for now. {error.strerror}")
-                target.fail()
-            else:
+            elif self.has_spare_descriptors():
                 self._links.dial(target, answer)
+            else:
+                target.fail()
         elif target.host in self._links.by_host:
             target.failures, target.due = 0, now + _YIELDING / 4 * (target.host < self.host)
         elif not target.is_dialling:
@@ -235,7 +244,7 @@ class Router:
         host, port, answer = packets.host_of(destination), destination[HOST_BYTES:], None
         if host == self.host:
             # A forked data loader keeps the sockets of a dead agent open.
-            is_dead = kind == Kind.PING and not psutil.pid_exists(self._ports.get(port, -1))
+            is_dead = kind == Kind.PING and _has_ended(self._ports.get(port, -1))
             if is_dead or not self._to_port(port, lane, frame):
                 answer = Kind.GONE
             elif kind == Kind.PING:
@@ -271,3 +280,9 @@ class Router:
             self._routes = routes
             for port in list(self._ports):
                 self._to_port(port, CONTROL, routes)
+
+
+def _has_ended(pid: int) -> bool:
+    with contextlib.suppress(OSError):  # asking takes a descriptor
+        return not psutil.pid_exists(pid)
+    return False
