@@ -419,11 +419,12 @@ class ACTCCommunicator(AgentStatus):
         A newcomer gets the members' values at once. They get its value in its first step.
         """
         told = {str(agent): each for agent, each in self.gather(value, f"sharing {name}").items()}
-        self._state.progress.shared.setdefault(name, {}).update(told)
+        shared = self._state.progress.shared
+        shared[name] = shared.get(name, {}) | told if self.is_late else told
         return self.shared_values(name)
 
     def shared_values(self, name: str) -> dict[int, Any]:
-        """The last that each agent has passed to `share`, by rank. Absent agents are included."""
+        """What the agents have passed to `share`, by rank, with those that were lost since."""
         values = self._state.progress.shared.get(name, {})
         return {int(agent): values[agent] for agent in sorted(values, key=int)}
 

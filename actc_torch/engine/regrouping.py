@@ -183,7 +183,10 @@ def _branch_off(state: AgentState, reports: dict[int, _Report], donor: _Report) 
         ancestry = ancestry.at(finished).dropping(newcomers).fork(donor.token, len(reports))
     progress.ancestry = ancestry
     if not state.standing.is_current:
+        key, own = str(state.config.placement.agent), progress.shared
         progress.records, progress.shared = donor.records, donor.shared
+        for name in (name for name, values in own.items() if key in values):
+            progress.shared.setdefault(name, {})[key] = own[name][key]
 
 
 def hear_newcomers(state: AgentState, group: ProcessGroup) -> None:

@@ -2,12 +2,18 @@
 
 import itertools
 import math
+import weakref
 from collections.abc import Iterator, Sized
 
 import numpy as np
 from torch.utils.data import Sampler
 
+from .._utils import data_signature
 from .optimizer import ACTCOptimizer
+
+_NAME = "the sampler's data"
+#: The sampler that each agent has built last, which alone hears of newcomers.
+_latest: "weakref.WeakKeyDictionary[object, weakref.ref[object]]" = weakref.WeakKeyDictionary()
 
 
 class BalancedBatchSampler(Sampler[list[int]]):
@@ -17,9 +23,10 @@ class BalancedBatchSampler(Sampler[list[int]]):
     number of steps. With a loss that is a mean over the batch, the objective stays as it is. Call
     `set_epoch` before each pass.
 
-    The agents share `data`, and a pass gives every example to one of them. With `own_data`, each
-    has data of its own, and a pass has `len(data) / batch_size` batches whatever their size: it
-    goes on from where the last one ended.
+    To build it is collective: the agents compare their `data`, by its length and a sample. If it is
+    the same, a pass gives every example to one of them. If not, each goes through all of its own.
+    A pass then has `len(data) / batch_size` batches for the longest `data`, whatever their size,
+    and goes on from where the last one ended. `own_data=True` chooses that without comparing.
 
     >>> import torch, actc_torch as actc
     >>> optimizer = actc.wrap(torch.optim.SGD(torch.nn.Linear(2, 1).parameters(), lr=0.1))
@@ -47,35 +54,50 @@ class BalancedBatchSampler(Sampler[list[int]]):
             raise ValueError("The data needs a length above 0. Pass the DataLoader's dataset.")
         self._balance = optimizer.communicator.balance(int(batch_size))
         self._count, self._shuffle, self._seed = len(data), shuffle, seed % 2**32
-        self._agent, self._own_data, self._epoch = optimizer.rank, own_data, 0
+        self._agent, self._epoch = optimizer.rank, 0
         placement = optimizer._tracker.placement
         self._part, self._parts = placement.index, placement.size
         self._drop_last = drop_last
         self._stream: Iterator[int] | None = None
+        self._communicator = communicator = optimizer.communicator
+        signature = None  # which equals no other
+        if not own_data:
+            is_alone = communicator.world_size == 1  # and so nothing needs to be read
+            signature = data_signature.of_indexed(range(1) if is_alone else data)
+        self._holdings = communicator.share(_NAME, [self._count, signature])
+        _latest[communicator] = weakref.ref(self)
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
+    def _longest_own_data(self) -> int:
+        """0 if the agents share theirs. A newcomer's may differ from that of the others."""
+        if _latest[self._communicator]() is self:
+            self._holdings = self._communicator.shared_values(_NAME)
+        counts, (first, *others) = zip(*self._holdings.values(), strict=True)
+        is_shared = first and all(each and data_signature.are_same(first, each) for each in others)
+        return 0 if is_shared else max(counts)
+
     def __len__(self) -> int:
-        agents = 1 if self._own_data else len(self._balance.planned)
-        steps = self._count / (self._balance.batch_size * agents * self._parts)
+        count = self._longest_own_data() or self._count / len(self._balance.planned)
+        steps = count / (self._balance.batch_size * self._parts)
         return math.floor(steps) if self._drop_last else math.ceil(steps)
 
     def __iter__(self) -> Iterator[list[int]]:
-        return self._of_own_data() if self._own_data else self._of_shared_data()
+        return self._of_own_data() if self._longest_own_data() else self._of_shared_data()
 
-    def _order(self, epoch: int) -> np.ndarray:
+    def _order(self, epoch: int, owner: int = 0) -> np.ndarray:
         """Of this process's part of the data. All parts of a node are made equally long."""
         order = np.arange(self._count)
         if self._shuffle:  # RandomState is the same on every NumPy version
-            owner = self._agent + 1 if self._own_data else 0
             np.random.RandomState([self._seed, owner, epoch]).shuffle(order)
         length = math.ceil(self._count / self._parts) * self._parts
         return np.resize(order, length)[self._part :: self._parts]
 
     def _of_own_data(self) -> Iterator[list[int]]:
         if self._stream is None:
-            passes = (self._order(epoch).tolist() for epoch in itertools.count(self._epoch))
+            epochs = itertools.count(self._epoch)
+            passes = (self._order(epoch, self._agent + 1).tolist() for epoch in epochs)
             self._stream = itertools.chain.from_iterable(passes)
         for index in range(len(self)):
             yield list(itertools.islice(self._stream, self._balance.draw(index)[self._agent]))

@@ -47,8 +47,24 @@ def untuned(rank):
     actc.BalancedBatchSampler(range(10), 2, optimizer)
 
 
+def one_pass(data):
+    optimizer = actc.wrap(torch.optim.SGD([torch.zeros(4, requires_grad=True)]))
+    sampler = actc.BalancedBatchSampler(data, 2, optimizer)
+    actc.BalancedBatchSampler(range(5), 2, optimizer)  # a later one changes nothing for it
+    return len(sampler), {index for batch in sampler for index in batch}
+
+
+class Augmented(list):
+    def __getitem__(self, index):
+        return super().__getitem__(index) + torch.randn(2)
+
+
 def run_all(rank):
+    torch.manual_seed(rank)
     return {
+        "other data": attempt(one_pass, range(rank, rank + 12)),
+        "other sizes": attempt(one_pass, range(12 + 4 * rank)),
+        "augmented": attempt(one_pass, Augmented(range(12))),
         "shared": attempt(train, rank),
         "prefetched": attempt(train, rank, ahead=4 + 7 * rank),
         "equal": attempt(train, rank, slowness=1.1),
@@ -80,6 +96,14 @@ def test_a_slow_agent_still_gets_through_its_own_data(results):
     seen = [index for batches in epochs for batch in batches for index in batch]
     assert length == EXAMPLES // BATCH and len(epochs[-1][-1]) < BATCH / 2
     assert sorted(seen[:EXAMPLES]) == list(range(EXAMPLES))
+
+
+def test_agents_whose_data_differs_go_through_all_of_it_in_equally_many_steps(results):
+    for rank, each in enumerate(results):
+        assert each["other data"].value == (6, set(range(12)))
+        assert each["other sizes"].value == (10, set(range(12 + 4 * rank)))
+    shares = [each["augmented"].value[1] for each in results]
+    assert sorted(index for share in shares for index in share) == list(range(12))
 
 
 def test_without_the_sampler_one_warning_names_the_straggler(results):
