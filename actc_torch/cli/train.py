@@ -14,6 +14,7 @@ import torch
 
 from .._utils import interrupts
 from .._utils.extras import require
+from .._utils.streams import forgiving_a_full_disk
 from ..backends.numba.warm_up import compile_kernels
 from ..cluster.rendezvous import count_founders, identity
 from ..compression import compact_eden, per_agent
@@ -111,6 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="(default runs/DATASET-MODEL-N)")
     add("--resume", action="store_true", help="from --out, or from the latest such run")
+    add("--change-recipe", action="store_true", help="let --resume take another --lr, --seed, ...")
     add("--eval-every", type=positive_int, metavar="STEPS", help="(default a tenth of all)")
     add(
         "--checkpoint-every", "--save-every", type=positive_int, metavar="STEPS",
@@ -118,6 +120,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+@forgiving_a_full_disk()
 def run(arguments: argparse.Namespace) -> int:
     if (arguments.store is None) != (arguments.agent is None):
         raise ValueError("--store and --agent go together, with --agents. Give all three.")
@@ -246,6 +249,9 @@ def _report(outcome: Outcome) -> int:
                 f"of it in rounds, against {shared.size(plain)} uncompressed "
                 f"({plain / total:.1f}x less)"
             )
+        if outcome.unexported:
+            print(f"The model is {outcome.unexported}")
+            return 0
         if outcome.unit == "token":
             print(f"Model folder    {folder}")
         else:

@@ -21,6 +21,8 @@ _TEXT_FLAGS = ("encoding", "column", "format", "context", "lora")
 def check_flags(config: TrainConfig) -> None:
     if config.steps and config.epochs:
         raise ValueError("Give --steps or --epochs, not both.")
+    if config.change_recipe and not config.resume:
+        raise ValueError("--change-recipe is for a run that goes on. Add --resume.")
     if config.text is None:
         flags = [f"--{name}" for name in _TEXT_FLAGS if getattr(config, name)]
         if gpt.is_gpt(config.model) or re.search(r"[/\\]", config.model):

@@ -55,6 +55,7 @@ class TrainConfig:
     bf16: bool = False
     gradient_checkpointing: bool = False
     eval_every: int | None = None
+    change_recipe: bool = False  # a resume may have other settings than its checkpoint
 
     @property
     def is_fine_tuning(self) -> bool:

@@ -1,5 +1,6 @@
 """The containers in which the trainer holds labelled images, and the scaling of their pixels."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,12 +17,14 @@ class Examples:
     labels: Tensor
     #: From indices to float32 images of shape [batch, channels, height, width].
     images: Callable[[Tensor], Tensor]
+    digest: str  # of the images and their labels
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def subset(self, indices: Tensor) -> "Examples":
-        return Examples(self.labels[indices], lambda chosen: self.images(indices[chosen]))
+        digest = self.digest + _digest_of(indices)
+        return Examples(self.labels[indices], lambda chosen: self.images(indices[chosen]), digest)
 
 
 @dataclass
@@ -52,4 +55,9 @@ def normalise(pixels: Tensor, white: float = 255.0) -> Tensor:
 
 
 def in_memory(pixels: Tensor, labels: Tensor, white: float = 255.0) -> Examples:
-    return Examples(labels.long(), lambda chosen: normalise(pixels[chosen], white))
+    digest = _digest_of(pixels) + _digest_of(labels)
+    return Examples(labels.long(), lambda chosen: normalise(pixels[chosen], white), digest)
+
+
+def _digest_of(values: Tensor) -> str:
+    return hashlib.sha256(values.contiguous().numpy().data).hexdigest()[:16]

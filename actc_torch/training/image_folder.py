@@ -1,6 +1,7 @@
 """Loading a dataset from a folder that has one subfolder of images per class."""
 
 import functools
+import hashlib
 import logging
 from pathlib import Path
 
@@ -57,9 +58,12 @@ def _examples(root: Path, classes: list[str], size: int) -> Examples:
     read = functools.lru_cache(_CACHE_BYTES // (3 * size * size))(
         lambda k: read_image(paths[k], (3, size, size))
     )
-    for index in range(len(paths)):  # a broken image stops the run now, not hours into it
+    digest = hashlib.sha256(repr(labels).encode())
+    for index, path in enumerate(paths):  # a broken image stops the run now, not hours into it
         read(index)
+        digest.update(path.read_bytes())  # hosts may decode one JPEG to slightly different pixels
     return Examples(
         torch.tensor(labels, dtype=torch.long),
         lambda chosen: normalise(torch.stack([read(index) for index in chosen.tolist()])),
+        digest.hexdigest()[:16],
     )

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._utils.hashing import fingerprint
 from ..optim.optimizer import ACTCOptimizer
 from . import classifier
 from .config import TrainConfig, path_for
@@ -15,7 +16,7 @@ from .datasets import load_dataset
 from .examples import Dataset, Examples
 from .models import make_model
 from .splits import batch_at, shards
-from .task import Task, make_inner_optimizer, pooled_mean
+from .task import Task, make_inner_optimizer
 
 
 def load_agent_data(config: TrainConfig, agent: int) -> Dataset:
@@ -43,15 +44,22 @@ class ImageTask(Task):
         super().__init__(config, agent, agents)
         self.data = data = load_agent_data(config, agent)
         self.name, self.examples, self.classes = data.name, len(data.train), tuple(data.classes)
-        self.shard = torch.arange(len(data.train))
+        self.digest, self.held_out_digest = data.train.digest, data.test.digest
+        self.settings = {
+            "--model": config.model,
+            "image size": " x ".join(map(str, data.shape)),
+            "list of classes": fingerprint(self.classes),
+        }
         self.split_among(agents)
         torch.manual_seed(config.seed)
         self.model = make_model(config.model, data.shape, len(data.classes))
 
     def split_among(self, agents: int) -> None:
         super().split_among(agents)
-        if not (config := self.config).has_own_data:
-            labels = self.data.train.labels
+        config, labels = self.config, self.data.train.labels
+        if self.has_own_data:
+            self.shard = torch.arange(len(labels))
+        else:
             self.shard = shards(labels, agents, config.dirichlet, config.seed)[self.agent]
 
     def make_optimizer(self) -> torch.optim.Optimizer:
@@ -84,4 +92,5 @@ class ImageTask(Task):
     def evaluate(self, optimizer: ACTCOptimizer) -> float:
         indices = self.own_part(torch.arange(len(self.data.test)), optimizer)
         correct = count_correct(self.model, self.data.test, indices)
-        return pooled_mean(optimizer, correct, len(indices))
+        totals, counts = zip(*self.pooled(optimizer, correct, len(indices)), strict=True)
+        return sum(totals) / max(sum(counts), 1)

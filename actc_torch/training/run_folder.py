@@ -1,12 +1,17 @@
 """Choosing a run's output folder, and finding that folder again after torchrun restarts the run."""
 
+import contextlib
 import dataclasses
 import hashlib
+import itertools
 import os
 import re
+import shutil
+import tempfile
 from pathlib import Path
 
 from ..optim.checkpoint import has_checkpoints
+from ..optim.checkpoint.folder import Folder
 from ..optim.optimizer import ACTCOptimizer
 from . import classifier, gpt_file
 from .config import TrainConfig
@@ -15,6 +20,7 @@ from .finetuning import exporting
 RUNS = Path("runs")
 _EXPORTS = ("model.pt", gpt_file.NAME, classifier.DESCRIPTION, classifier.WEIGHTS)
 _UNFINISHED, _FINISHED = "unfinished", "finished"
+_RECORD = "trainer's folder"
 
 
 def _numbered(config: TrainConfig) -> tuple[str, list[int]]:
@@ -82,17 +88,64 @@ def _earlier_attempt(config: TrainConfig) -> Path | None:
 
 def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, bool]:
     """Collective: agree on the run's folder, and on whether to resume from it."""
-    earlier, rejoined = _earlier_attempt(config), optimizer.communicator.rejoined
-    own = earlier or config.out or numbered_run(config, config.resume or rejoined)
-    # Every agent looks before any creates, and the highest number is free on all hosts.
-    reports = optimizer.gather([earlier is not None, len(str(own)), str(own), config.resume])
-    is_known, _, name, _ = max(reports.values())
-    resuming = is_known or rejoined or any(report[3] for report in reports.values())
-    folder = config.out or Path(name)
+    earlier, agent = _earlier_attempt(config), optimizer.communicator
+    if agent.rejoined:
+        folder, resuming = earlier or _folder_of_a_newcomer(config, optimizer), True
+    else:
+        own = earlier or config.out or numbered_run(config, config.resume)
+        # Every agent looks before any creates, and the highest number is free on all hosts.
+        reports = optimizer.gather([earlier is not None, len(str(own)), str(own), config.resume])
+        is_known, _, name, _ = max(reports.values())
+        resuming = is_known or any(report[3] for report in reports.values())
+        folder = config.out or Path(name)
+        agent.write_record(_RECORD, Path(name).name)
     check_unused(folder, resuming, config.is_fine_tuning)
-    folder.mkdir(parents=True, exist_ok=True)
+    problems = optimizer.gather(_why_unwritable(folder))
+    if all(problems.values()) and not agent.rejoined:
+        raise ValueError(
+            f"No agent can write to {folder} ({problems[agent.rank]}). Free some space, or pick "
+            "another --out."
+        )
     _write_marker(config, folder, _UNFINISHED)
     return folder, resuming
+
+
+def _folder_of_a_newcomer(config: TrainConfig, optimizer: ACTCOptimizer) -> Path:
+    """The one in which this host has saved the job before, or else an unused one."""
+    agent, (stem, numbers) = optimizer.communicator, _numbered(config)
+    for folder in [config.out] if config.out else [RUNS / f"{stem}-{k}" for k in numbers[::-1]]:
+        runs = {
+            each.ancestry.run for each in Folder(folder / "checkpoints").files() if each.ancestry
+        }
+        if agent.ancestry.run in runs or (config.out and not runs):
+            return folder
+    if config.out:
+        raise ValueError(f"{config.out} holds another run than the job's. Pick another --out.")
+    # A resume looks for one number on all hosts.
+    suffix = str(agent.read_record(_RECORD)).removeprefix(f"{stem}-")
+    for number in itertools.count(int(suffix) if suffix.isdecimal() else 1):
+        with contextlib.suppress(ValueError):
+            check_unused(folder := RUNS / f"{stem}-{number}", False, config.is_fine_tuning)
+            break
+    return folder
+
+
+def _why_unwritable(folder: Path) -> str | None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"?")
+    except OSError as error:
+        return str(error)
+    return None
+
+
+def remove_partial_exports(folder: Path, agent: int) -> None:
+    """They would take the little room that there is."""
+    shutil.rmtree(folder / f".model-{agent}.partial", ignore_errors=True)
+    for suffix in ("partial", "gpt", "weights"):
+        with contextlib.suppress(OSError):
+            (folder / f"model-{agent}.{suffix}").unlink()
 
 
 def mark_finished(config: TrainConfig, folder: Path) -> None:
@@ -101,5 +154,6 @@ def mark_finished(config: TrainConfig, folder: Path) -> None:
 
 def _write_marker(config: TrainConfig, folder: Path, text: str) -> None:
     if marker := _marker_path(config, folder):
-        marker.parent.mkdir(exist_ok=True)
-        marker.write_text(text)
+        with contextlib.suppress(OSError):  # after a restart, any other agent's marker will do
+            marker.parent.mkdir(exist_ok=True)
+            marker.write_text(text)

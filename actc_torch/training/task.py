@@ -1,6 +1,7 @@
 """The interface between the training loop and what it trains, with helpers that tasks share."""
 
 import contextlib
+import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -28,14 +29,17 @@ class Task(ABC):
     classes: tuple[str, ...] = ()
     unit = ""  # of a language model's loss, which is in nats per unit
     max_gradient_norm: float | None = None
-    counts_epochs = True  # whether `default_steps` depends on the data
-    #: Whether agents whose data has another `digest` are simply taken to have their own.
-    may_differ, digest = False, ""
+    #: Hashes, by which agents compare their data. Without the second, the first covers both parts.
+    digest = held_out_digest = ""
     has_chats = False
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         self.config, self.agent, self.agents = config, agent, agents
         self.has_own_data = config.has_own_data
+        self.founders = agents  # with which the run began
+        self.offset = 0  # in the shared order, since the job has had other sizes
+        self.held_out_digests: dict[int, str] = {}  # by rank
+        self._scorers: list[int] | None = None  # among whom an evaluation under way is divided
         self.tokens = 0  # that this agent has trained on
         self.settings: dict[str, Any] = {}  # that all agents must share, by the user's name for it
         self.remarks: list[str] = []  # on the data
@@ -45,7 +49,7 @@ class Task(ABC):
         return next(self.model.parameters()).device
 
     def split_among(self, agents: int) -> None:
-        """The job has grown to so many agents. Divide shared data among them anew."""
+        """The job has grown, or `has_own_data` has changed. Take this agent's share anew."""
         self.agents = agents
 
     @abstractmethod
@@ -79,9 +83,12 @@ class Task(ABC):
     def position(self, step: int) -> tuple[int, int, int]:
         """Where this agent's examples begin in an endless order, their count, and its seed."""
         config, is_own = self.config, self.has_own_data
-        index = step if is_own else step * self.agents + self.agent
-        seed = config.seed + self.agent * is_own  # copies of one text then differ
-        return index * config.step_size, config.step_size, seed
+        size, seed = config.step_size, config.seed + self.agent * is_own  # copies then differ
+        return step * size if is_own else self.dealt(step) + self.agent * size, size, seed
+
+    def dealt(self, step: int) -> int:
+        """The examples of the shared order that all agents together take before that step."""
+        return self.offset + step * self.agents * self.config.step_size
 
     def batches(self, examples: Tensor) -> list[tuple[Tensor, float]]:
         """A step's examples in `accumulate` even batches, each with its share of them."""
@@ -121,23 +128,35 @@ class Task(ABC):
         torch.save({k: v.cpu() for k, v in self.model.state_dict().items()}, partial)
         partial.replace(folder / "model.pt")
 
+    def score(self, optimizer: ACTCOptimizer) -> float:
+        """Collective: `evaluate`, and again if an agent was lost meanwhile."""
+        while True:
+            score = self.evaluate(optimizer)
+            if self._scorers is not None:
+                return score
+
     def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer) -> Tensor:
-        """Select the held-out examples that this agent scores: all its own, or a share."""
-        if self.has_own_data or optimizer.communicator.is_late:
-            return held_out
-        return held_out[optimizer.members.index(optimizer.rank) :: len(optimizer.members)]
+        """Select this agent's share, among those that are present and hold the same examples."""
+        self._scorers = [self.agent] if optimizer.communicator.is_late else optimizer.members
+        digests = self.held_out_digests
+        alike = [k for k in self._scorers if digests.get(k) == digests.get(self.agent)]
+        return held_out[alike.index(self.agent) :: len(alike)]
+
+    def pooled(self, optimizer: ACTCOptimizer, total: float, count: int) -> list[list[float]]:
+        """Collective: the sums of the agents' totals and counts, for each set of held-out data."""
+        told = optimizer.gather(
+            [self._scorers, self.held_out_digests.get(self.agent), total, count]
+        )
+        sums: dict[str, list[float]] = {}
+        for scorers, digest, *values in told.values():
+            sums[digest] = [a + b for a, b in zip(sums.get(digest, (0, 0)), values, strict=True)]
+            if scorers != list(told):  # some examples were left out, or counted twice
+                self._scorers = None
+        return list(sums.values())
 
     def pooled_loss(self, optimizer: ACTCOptimizer, total: float, count: int) -> float:
-        """Collective. Agents with texts of their own count equally, as they do in training."""
-        if self.has_own_data:
-            return pooled_mean(optimizer, total / count, 1)
-        return pooled_mean(optimizer, total, count)
-
-
-def pooled_mean(optimizer: ACTCOptimizer, total: float, count: int) -> float:
-    """Collective: the sum of all agents' totals over the sum of their counts."""
-    totals, counts = zip(*optimizer.gather([total, count]).values(), strict=True)
-    return sum(totals) / max(sum(counts), 1)
+        """Collective. Different texts count equally, whatever their sizes."""
+        return statistics.fmean(a / max(b, 1) for a, b in self.pooled(optimizer, total, count))
 
 
 def make_inner_optimizer(config: TrainConfig, model: nn.Module) -> torch.optim.Optimizer:

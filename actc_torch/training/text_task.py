@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..cluster.rendezvous import count_founders
 from ..optim.optimizer import ACTCOptimizer
 from . import gpt, gpt_file
 from .config import TrainConfig, path_for
@@ -25,7 +24,6 @@ class TextTask(Task):
     """One agent's view of a text corpus, with a GPT that is scored by its validation loss."""
 
     score_tag, unit, max_gradient_norm = "validation/loss", "byte", gpt.MAX_GRADIENT_NORM
-    counts_epochs = False
     model: gpt.GPT
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
@@ -34,6 +32,8 @@ class TextTask(Task):
         size, path = gpt.parse_size(config.model), path_for(config.text, agent)
         self.corpus = Corpus(path, size.context, *config.reading)
         self.name, self.examples = path.resolve().name, self.corpus.trainable
+        self.digest = self.corpus.digest
+        self.settings = {"--model": f"gpt:{size.width},{size.layers},{size.heads},{size.context}"}
         torch.manual_seed(config.seed)
         self.model = gpt.GPT(size)
         self.model.recomputes = config.gradient_checkpointing
@@ -44,7 +44,7 @@ class TextTask(Task):
     def default_steps(self, per_epoch: float) -> int:
         """Derive the step count from the model's size, since an epoch of text has any length."""
         wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
-        per_step = count_founders() * self.config.step_size * self.model.size.context
+        per_step = self.founders * self.config.step_size * self.model.size.context
         return max(1000, wanted // per_step)
 
     def schedule(self, step: int, total: int) -> float:

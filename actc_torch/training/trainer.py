@@ -1,38 +1,48 @@
 """The training loop that each agent of an `actc train` job runs."""
 
 import contextlib
+import logging
 import math
 import os
 import signal
+import statistics
 import sys
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from torch.nn.utils import clip_grad_norm_, get_total_norm
 
 from .._utils.signals import STOPS
-from ..cluster.rendezvous import identity
+from ..cluster.rendezvous import count_founders, identity
+from ..engine.agreement import INNER
 from ..engine.statistics import Stats
 from ..errors import CheckpointError, GraphSplitError, MismatchError
-from ..optim.checkpoint import load_checkpoint, save_checkpoint
+from ..optim.checkpoint.contents import Contents
+from ..optim.checkpoint.loading import load_checked
+from ..optim.checkpoint.saving import NotSavedError, save_checkpoint
 from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..topology.drawing import draw
-from .agreement import SAME_CLASSES, agree_on_steps
+from .agreement import SAME_CLASSES, check_same_flags
 from .config import TrainConfig
+from .division import Division
 from .finetuning.task import FineTuningTask
 from .image_task import ImageTask, count_correct, load_agent_data
 from .progress import Progress
-from .run_folder import choose_folder, mark_finished
+from .recipe import Recipe
+from .run_folder import choose_folder, mark_finished, remove_partial_exports
 from .task import make_inner_optimizer
 from .text_task import TextTask
 
 __all__ = ["Outcome", "Trainer", "count_correct", "load_agent_data", "make_inner_optimizer"]
 
+logger = logging.getLogger(__name__)
+
+_RECIPE = "trainer's recipe"
 _EVALUATIONS = 10
 _PRECISION = 0.005  # of the averages that are only scored; the one that is saved is exact
 
@@ -54,6 +64,8 @@ class Outcome:
     reports: bool = False
     unit: str = ""  # "byte" or "token"
     has_chats: bool = False  # in this agent's data
+    #: If this agent could not write the model: why not, and which agents did.
+    unexported: str = ""
 
 
 class Trainer:
@@ -65,8 +77,6 @@ class Trainer:
         self.device = _pick_device(config.device)
         kind = FineTuningTask if config.is_fine_tuning else TextTask if config.text else ImageTask
         self.task = task = kind(config, agent, agents)
-        if isinstance(task, ImageTask):
-            self.data, self.shard = task.data, task.shard
         self.model = task.model.to(self.device)
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
@@ -76,14 +86,28 @@ class Trainer:
             config.auto and optimizer.options.overhead is not None and optimizer.options.tuned
         )
         self._balance = optimizer.communicator.balance(config.step_size) if is_tuned else None
-        self.total = agree_on_steps(task, optimizer)
-        self._describe_data()
+        check_same_flags(task, optimizer)
+        if record := optimizer.communicator.read_record(_RECIPE):
+            Recipe.from_json(record).check_newcomer(task)
         self.folder, resuming = choose_folder(config, optimizer)
+        self._division, self._had_own_data = Division(task, optimizer), config.has_own_data
+        if isinstance(task, ImageTask):
+            self.data, self.shard = task.data, task.shard
+        self._recipe = Recipe.from_json(record) if record else self._from_flags(count_founders())
+        self._describe_data()
         self._checkpointed, self._frozen = task.checkpointed()
+        self._signal: int | None = None
+        self._saved_at: int | None = None
+        self._unexported = ""
         if resuming:
             self._resume()
+        optimizer.communicator.write_record(_RECIPE, self._recipe.to_json())
         self.charts = optimizer.log_to(self.folder / "tensorboard").writer
-        self._signal: int | None = None
+
+    @property
+    def total(self) -> int:
+        """The run's number of steps."""
+        return self._recipe.total
 
     @property
     def is_lead(self) -> bool:
@@ -102,29 +126,72 @@ class Trainer:
                 return wrap(inner, self.model, seed=config.seed, **config.actc)
             return ACTCOptimizer(inner, seed=config.seed, **config.actc)
         except MismatchError as error:
-            if not (config.has_own_data and self.task.classes):
+            if INNER in str(error):
+                differences = str(error).rpartition("\n")[0]
+                flags = "--optimizer, --lr, --momentum and --weight-decay"
+                raise MismatchError(f"{differences}\nGive all agents the same {flags}.") from None
+            if "parameter" not in str(error):
                 raise
-            raise MismatchError(f"{error} {SAME_CLASSES}") from None
+            flags = "--model and --lora" if config.text else "--model and --image-size"
+            classes = f" {SAME_CLASSES}" * bool(config.data_dir)
+            raise MismatchError(f"{error} The shapes follow from {flags}.{classes}") from None
 
     def _describe_data(self) -> None:
         task = self.task
         if isinstance(task, ImageTask) and task.data.source and (self.is_lead or task.has_own_data):
             print(task.data.summary(), flush=True)
-        if task.has_own_data and not self.config.has_own_data and self.reports:
-            print("The agents' data differs, so each trains on all of its own.", flush=True)
+        self._follow_the_division()
         for remark in task.remarks if self.reports or self.config.has_own_data else ():
             warnings.warn(remark, RuntimeWarning, stacklevel=1)
 
+    def _follow_the_division(self) -> None:
+        self._division.follow()
+        if self.task.has_own_data and not self._had_own_data and self.reports:
+            print("The agents' data differs, so each trains on all of its own.", flush=True)
+        self._had_own_data = self.task.has_own_data
+
+    def _from_flags(self, founders: int, pool: Callable[[list[int]], float] = max) -> Recipe:
+        """An epoch lasts until every agent has seen all of its data."""
+        return Recipe.of(self.task, self._division.examples_in_an_epoch(founders, pool), founders)
+
     def _resume(self) -> None:
-        found = load_checkpoint(self.folder / "checkpoints", self._checkpointed, self.optimizer)
-        if found and found.extra != self._frozen:
+        optimizer, folder = self.optimizer, self.folder / "checkpoints"
+        names = ("weight_decay", "momentum")  # which loading would set back to the saved ones
+        given = [{k: group[k] for k in names if k in group} for group in optimizer.param_groups]
+        found = load_checked(folder, self._checkpointed, optimizer, None, self._take_recipe)
+        for group, values in zip(optimizer.param_groups, given, strict=True):
+            group.update(values)
+        if self.reports and not optimizer.communicator.rejoined:
+            start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
+            print(f"Resuming {self.folder} {start}", file=sys.stderr)
+
+    def _take_recipe(self, saved: Contents) -> None:
+        extra, is_late = saved.extra, self.optimizer.communicator.is_late
+        if not isinstance(extra, dict):  # it is from before recipes were stored
+            extra = {"frozen": extra, "recipe": self._guess_recipe(saved).to_json(), "dealt": None}
+        if not is_late:  # or it has the job's already
+            recipe = Recipe.from_json(extra["recipe"])
+            self._recipe = recipe.resumed_as(self._from_flags(recipe.founders), self.config)
+            if self.total != recipe.total and self.reports:
+                print(f"The run now has {self.total} steps, not {recipe.total}.", file=sys.stderr)
+            usual = saved.step * saved.agents * self.config.step_size
+            self._division.go_on_from(extra["dealt"] or usual, saved.step)
+            self._saved_at = saved.step
+        if extra["frozen"] != self._frozen:
             raise CheckpointError(
                 f"The run in {self.folder} adapted other weights than {self.config.model} has now. "
                 "Resume it with the --model and --bf16 that it began with, or pick another --out."
             )
-        if self.reports and not self.optimizer.communicator.rejoined:
-            start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
-            print(f"Resuming {self.folder} {start}", file=sys.stderr)
+
+    def _guess_recipe(self, saved: Contents) -> Recipe:
+        """From the flags, but for what the saved optimizer shows."""
+        recipe = self._from_flags(saved.agents, statistics.fmean)  # as epochs were counted then
+        groups = saved.optimizers[0]["param_groups"]
+        is_sgd, decay = "momentum" in groups[0], max(group["weight_decay"] for group in groups)
+        shown = {"--momentum": groups[0].get("momentum"), "--weight-decay": decay}
+        if is_sgd != (self.config.optimizer == "sgd"):
+            shown["--optimizer"] = "sgd" if is_sgd else "adam or adamw"
+        return replace(recipe, settings=recipe.settings | shown)
 
     def run(self) -> Outcome:
         try:
@@ -132,7 +199,7 @@ class Trainer:
                 score = self._train()
         except GraphSplitError as error:
             self._save()
-            raise GraphSplitError(f"{error} A checkpoint is in {self.folder}.") from None
+            raise GraphSplitError(f"{error} {self._where_it_is_saved()}") from None
         except torch.OutOfMemoryError:
             raise ValueError(f"The GPU is out of memory. {self.task.explain_memory()}") from None
         optimizer = self.optimizer
@@ -142,6 +209,7 @@ class Trainer:
         position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
         outcome = Outcome(*position, accuracy, self._signal, loss, self.reports)
         outcome.unit, outcome.has_chats = self.task.unit, self.task.has_chats
+        outcome.unexported = self._unexported
         optimizer.close()
         return outcome
 
@@ -182,16 +250,17 @@ class Trainer:
                 # Where the network can outlive an agent, only the signalled ones leave.
                 leaving = self._signal or self.config.actc.get("on_failure") != "continue"
                 if stopping and leaving and step < total:
+                    if self._saved_at != step and not optimizer.communicator.is_late:
+                        where = self._where_it_is_saved()
+                        raise NotSavedError(f"Stopped at step {step}, which is not saved. {where}")
                     return None
         deliver_last_steps([optimizer])
         with common_model([optimizer], self.model):
-            self.task.export(self.folder)
+            self._export()
             return self._evaluate()
 
     def _step(self, progress: Progress) -> None:
         optimizer, step = self.optimizer, self.optimizer.steps
-        if optimizer.world_size != self.task.agents:
-            self.task.split_among(optimizer.world_size)
         # Rate and batch follow from the step count, which is all that a rejoined agent is told.
         rate = self.config.learning_rate * self.task.schedule(step, self.total)
         for group in optimizer.param_groups:
@@ -204,6 +273,7 @@ class Trainer:
         elif is_reported:
             norm = get_total_norm([p.grad for p in self.model.parameters() if p.grad is not None])
         optimizer.step()
+        self._follow_the_division()
         if is_reported:
             progress.report(optimizer.steps, loss, rate, norm)
             if self._balance:
@@ -211,7 +281,7 @@ class Trainer:
         progress.advance_to(optimizer.steps)
 
     def _evaluate(self) -> float:
-        score, step = self.task.evaluate(self.optimizer), self.optimizer.steps
+        score, step = self.task.score(self.optimizer), self.optimizer.steps
         self.charts.add_scalar(self.task.score_tag, score, step)
         if self.is_lead:
             self.task.illustrate(self.charts, step)
@@ -219,8 +289,38 @@ class Trainer:
 
     def _save(self) -> None:
         self.charts.flush()
-        folder = self.folder / "checkpoints"
-        save_checkpoint(folder, self._checkpointed, self.optimizer, extra=self._frozen)
+        folder, step = self.folder / "checkpoints", self.optimizer.steps
+        recipe, dealt = self._recipe.to_json(), self.task.dealt(step)
+        extra = {"frozen": self._frozen, "recipe": recipe, "dealt": dealt}
+        try:
+            save_checkpoint(folder, self._checkpointed, self.optimizer, extra=extra)
+        except NotSavedError as error:  # to end the job would lose these steps for certain
+            logger.warning("%s. Free some space. %s", error, self._where_it_is_saved())
+        else:
+            self._saved_at = step
+
+    def _where_it_is_saved(self) -> str:
+        if self._saved_at is None:
+            return "This agent knows of no checkpoint of the run."
+        return f"The last checkpoint in {self.folder} is of step {self._saved_at}."
+
+    def _export(self) -> None:
+        """Collective. It is enough that one agent writes the model."""
+        problem = None
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.task.export(self.folder)
+        except Exception as error:  # each library has an error of its own for a full disk
+            problem = str(error).strip().partition("\n")[0] or repr(error)
+            remove_partial_exports(self.folder, self.task.agent)
+        writers = [k for k, each in self.optimizer.gather(problem).items() if each is None]
+        if not writers:
+            raise NotSavedError(
+                f"No agent could write the model to {self.folder} ({problem}). Free some space, "
+                f"and repeat the command with --resume. {self._where_it_is_saved()}"
+            )
+        if problem:
+            self._unexported = f"not written on this host ({problem}). Agents {writers} have it."
 
 
 def _pick_device(name: str) -> torch.device:

@@ -81,12 +81,9 @@ def train_on(rank, folder, name):
     return Trainer(config).run().loss
 
 
-def test_a_run_on_text_resumes_exactly_and_needs_one_text_unless_told(tmp_path):
+def test_a_run_on_text_resumes_exactly(tmp_path):
     saved(tmp_path, TEXT.encode(), "0.txt")
-    saved(tmp_path, 2 * TEXT.encode(), "1.txt")
     unbroken = launch(train_on, 2, tmp_path, "0.txt")
     for file in tmp_path.glob("run/checkpoints/step-*12/*"):
         file.unlink()
     assert launch(train_on, 2, tmp_path, "0.txt") == unbroken
-    for failure in outcomes(train_on, 2, tmp_path, "{}.txt"):
-        assert failure.matches(actc.MismatchError, "--local-data")

@@ -67,6 +67,11 @@ class Contents:
         return str(self.optimizers[0]["actc"]["lineage"])
 
     @property
+    def agents(self) -> int:
+        """Present or not."""
+        return int(self.optimizers[0]["actc"]["agents"])
+
+    @property
     def ancestry(self) -> Ancestry:
         recorded = self.optimizers[0]["actc"].get("ancestry")
         return Ancestry.from_json(recorded, self.step).at(self.step)

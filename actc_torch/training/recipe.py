@@ -1,0 +1,98 @@
+"""A run's recipe: the settings that change what it learns, and its number of steps.
+
+It belongs to the job, and not to a host or a start. So checkpoints hold it, and a newcomer gets it.
+"""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ..errors import CheckpointError, MismatchError
+from .config import TrainConfig
+from .task import Task
+
+VERSION = 1
+_FIXED = ("--optimizer", "--lora", "--model")  # the saved state means nothing under another
+
+
+def settings_of(task: Task) -> dict[str, Any]:
+    """By the user's name for each. How a host computes, as with --bf16, is its own affair."""
+    config = task.config
+    return {
+        "--optimizer": config.optimizer,
+        "--lr": config.learning_rate,
+        "--momentum": config.momentum if config.optimizer == "sgd" else None,
+        "--weight-decay": config.weight_decay,
+        "--seed": config.seed,
+        "--batch-size times --accumulate": config.step_size,
+        "--context": config.context,
+        "--lora": config.lora,
+        "--dirichlet": config.dirichlet,
+    } | task.settings
+
+
+def show(value: Any) -> str:
+    return "none" if value is None else str(value)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The names of its fields are the keys of a stored format."""
+
+    settings: dict[str, Any]
+    total: int  # steps
+    #: --steps and --epochs as they were given, and the number of agents that epochs refer to.
+    steps: int | None
+    epochs: float | None
+    founders: int
+
+    @classmethod
+    def of(cls, task: Task, examples: float, founders: int) -> "Recipe":
+        """From the flags, where an epoch has so many `examples` for each agent."""
+        config, per_epoch = task.config, examples / task.config.step_size
+        task.founders = founders
+        by_epochs = config.epochs and max(1, math.floor(config.epochs * per_epoch))
+        total = config.steps or by_epochs or task.default_steps(per_epoch)
+        return cls(settings_of(task), int(total), config.steps, config.epochs, founders)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"version": VERSION, **asdict(self)}
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> "Recipe":
+        if value["version"] != VERSION:
+            raise CheckpointError(
+                f"The run's recipe has version {value['version']}, and this release reads version "
+                f"{VERSION}. Upgrade actc_torch."
+            )
+        return cls(**{name: each for name, each in value.items() if name != "version"})
+
+    def _has_length_of(self, config: TrainConfig) -> bool:
+        asked = config.steps, config.epochs
+        return asked in ((None, None), (self.total, None), (self.steps, self.epochs))
+
+    def check_newcomer(self, task: Task) -> None:
+        if not self._has_length_of(task.config):
+            raise MismatchError(
+                f"Agent {task.agent} has another --steps or --epochs than the job, which takes "
+                f"{self.total} steps. Give it the job's flags, or neither of the two."
+            )
+
+    def resumed_as(self, new: "Recipe", config: TrainConfig) -> "Recipe":
+        """The recipe to go on with, given that which the flags of a resume ask for."""
+        changes = {
+            name: f"{name} {show(value)}, and now has {show(new.settings[name])}"
+            for name, value in self.settings.items()
+            if new.settings.get(name, value) != value
+        }
+        if fixed := [changes[name] for name in _FIXED if name in changes]:
+            raise CheckpointError(
+                f"The run was saved with {fixed[0]}. A run cannot change that. Give it as before, "
+                "or start a new run with another --out."
+            )
+        if changes and not config.change_recipe:
+            raise CheckpointError(
+                f"The run was saved with {'; and with '.join(changes.values())}. Resume it as it "
+                "was, or add --change-recipe if you mean to change it."
+            )
+        return replace(self, settings=new.settings) if self._has_length_of(config) else new
