@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch.nn.utils import clip_grad_norm_, get_total_norm
@@ -102,7 +103,11 @@ class Trainer:
         if resuming:
             self._resume()
         optimizer.communicator.write_record(_RECIPE, self._recipe.to_json())
-        self.charts = optimizer.log_to(self.folder / "tensorboard").writer
+        self._monitor = optimizer.log_to(self.folder / "tensorboard")
+
+    @property
+    def charts(self) -> Any:
+        return self._monitor.writer
 
     @property
     def total(self) -> int:
