@@ -5,6 +5,10 @@ import weakref
 from collections.abc import Generator
 from typing import Generic, TypeVar
 
+import torch
+
+from .cuda_threads import prepare_thread
+
 T = TypeVar("T")
 
 #: A job is a generator. It yields False while it waits for something, and True after some work.
@@ -60,8 +64,10 @@ class _Queue:
 class Background:
     """Runs jobs in one thread. Of those that can go on, the oldest goes first."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, device: torch.device) -> None:
+        """The jobs may use `device`."""
         self._queue = _Queue()
+        self.start(_prepare(device))
         thread = threading.Thread(target=_serve, args=(self._queue,), name=name, daemon=True)
         thread.start()
         #: Give up all jobs. It also runs when this object is collected, or the process ends.
@@ -75,6 +81,11 @@ class Background:
     def wake(self) -> None:
         """Say that a job may be able to go on, so that the thread looks at once."""
         self._queue.changed.set()
+
+
+def _prepare(device: torch.device) -> Work[None]:
+    prepare_thread(device)
+    yield True
 
 
 def _serve(queue: _Queue) -> None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .buffer_pool import empty_like
+from .cuda_threads import on_stream
 
 _POLL_SECONDS = 0.0005
 
@@ -29,13 +30,14 @@ def _event_after_queued_work(device: torch.device) -> Any:
 
 @functools.cache
 def _side_stream(device: torch.device) -> Any:
-    return torch.cuda.Stream(device)
+    # torch deals out its streams in turn. One of the usual priority may be capturing a graph.
+    return torch.cuda.Stream(device, priority=-1)
 
 
 def on_side_stream(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Inside, work on the device does not queue behind the training loop's."""
     is_cuda = device.type == "cuda"
-    return torch.cuda.stream(_side_stream(device)) if is_cuda else contextlib.nullcontext()
+    return on_stream(_side_stream(device)) if is_cuda else contextlib.nullcontext()
 
 
 def _to_host(tensors: Sequence[Tensor]) -> Tensor:
@@ -75,7 +77,10 @@ class Download:
 
 def pinned_for(tensor: Tensor, device: torch.device) -> Tensor:
     """The tensor in memory from which `upload` does not wait. It may be a copy."""
-    return tensor.pin_memory() if device.type == "cuda" else tensor
+    if device.type != "cuda":
+        return tensor
+    with torch.cuda.device(device):
+        return tensor.pin_memory()
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from .._utils.cuda_threads import on_stream
 from ..compression.packing import round_up
 
 T = TypeVar("T")
@@ -61,6 +62,7 @@ class Staging:
         self._device, self._module = device, torch.get_device_module(device)
         self._is_cuda = device.type == "cuda"
         self._side = self._module.Stream(device) if self._is_cuda else self._module.Stream()
+        self._on = on_stream if self._is_cuda else self._module.stream
         self._latest: Any = None
 
     def _pinned(self, size: int) -> Tensor:
@@ -71,7 +73,7 @@ class Staging:
         fills `into`."""
         module, host = self._module, self._pinned(len(data))
         self._side.wait_stream(module.current_stream(self._device))
-        with module.stream(self._side):
+        with self._on(self._side):
             host.copy_(data, non_blocking=True)
         if self._is_cuda:
             data.record_stream(self._side)
@@ -93,7 +95,7 @@ class Staging:
         for start, part in zip(starts, parts, strict=True):
             host[start : start + len(part)] = part
         main = module.current_stream(self._device)
-        with module.stream(self._side):
+        with self._on(self._side):
             data = torch.empty(size, dtype=torch.uint8, device=self._device)
             data.copy_(host, non_blocking=True)
         main.wait_stream(self._side)

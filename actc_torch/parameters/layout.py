@@ -182,6 +182,11 @@ class Layout:
         return self._views
 
     @property
+    def device(self) -> torch.device:
+        """The first accelerator that has one of the tensors, or else the CPU."""
+        return next((view.device for view in self._views if not view.is_cpu), torch.device("cpu"))
+
+    @property
     def dtypes(self) -> list[torch.dtype]:
         return list(dict.fromkeys(chunk.dtype for chunk in self.chunks))
 
