@@ -1,21 +1,25 @@
 """Keeping the agents in step: every agent must make the same collective call at the same round."""
 
 import contextlib
+import functools
 import logging
 import os
 import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+from .._utils.cuda_threads import prepare_thread
 from ..cluster.membership.base import Membership
 from ..cluster.membership.elastic import ElasticMembership
 from ..cluster.membership.fixed import FixedMembership
 from ..cluster.process_group import ProcessGroup
 from ..cluster.rendezvous import find_rendezvous
 from ..errors import ACTCError, CheckpointError, GraphSplitError, MismatchError, PeerError
+from ..transport.base import Reply
 from .agreement import by_value, differ, out_of_step
+from .last_steps import REQUESTS, LastSteps
 from .progress import Progress
 from .regrouping import JOIN, check_stretch, enter, regroup
 from .serving import ModelServer
@@ -24,6 +28,8 @@ from .state import AgentState
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+_BRIEFLY = 1.0  # seconds for which leaving may hold up the loop, for the sake of the last steps
 
 
 class Coordinator:
@@ -37,14 +43,15 @@ class Coordinator:
             ElasticMembership if is_elastic else FixedMembership
         )
         self.membership: ElasticMembership | FixedMembership = kind(rendezvous, options.timeout)
-        self._server: ModelServer | None = None
-        if isinstance(self.membership, ElasticMembership):
-            self._server = ModelServer(state)
-            self.membership.serve(self._server.answer)
+        self._server = ModelServer(state) if is_elastic else None
+        self.last_steps, weak = LastSteps(state, self.membership), weakref.ref(state)
+        self.membership.serve(functools.partial(_answer, weak, self.last_steps, self._server))
         self._failure: BaseException | None = None
-        self._leaving = self.membership, state.progress, options.timeout, os.getpid()
+        self._farewell = _Farewell(
+            self.membership, self.last_steps, state.progress, weak, options.timeout, os.getpid()
+        )
         # It runs when this object is collected, or the process ends.
-        self._finalizer = weakref.finalize(self, _leave_when_collected, *self._leaving)
+        self._finalizer = weakref.finalize(self, self._farewell.leave, is_collected=True)
 
     @property
     def is_open(self) -> bool:
@@ -53,7 +60,7 @@ class Coordinator:
     def close(self) -> None:
         """Leave in good order."""
         if self._finalizer.detach():
-            _leave(*self._leaving)
+            self._farewell.leave()
 
     @property
     def group(self) -> ProcessGroup:
@@ -127,6 +134,7 @@ class Coordinator:
         standing, agent = self._state.standing, self.membership.agent
         with self.leaving_on_error():
             self.membership.set_stepping(False)
+            self.last_steps.call = standing.calls + 1
             result: Any = None
             while not standing.is_late or name == JOIN:
                 try:
@@ -156,16 +164,56 @@ class Coordinator:
             raise MismatchError(f"{name} was given different things: {by_value(details)}.")
 
 
-def _leave_when_collected(*leaving: Any) -> None:
-    """The garbage collector may run in a thread that answers peers or beats, and leaving waits."""
-    if threading.current_thread() is threading.main_thread():
-        _leave(*leaving)
-    else:
+class _Farewell(NamedTuple):
+    """What leaving takes. It must not keep the agent alive."""
+
+    membership: Membership
+    last_steps: LastSteps
+    progress: Progress
+    state: "weakref.ref[AgentState]"
+    timeout: float
+    pid: int
+
+    def leave(self, is_collected: bool = False) -> None:
+        """An agent whose last steps another may still fetch stays, without holding its loop up."""
+        if self.pid != os.getpid():  # in a forked data loader
+            return
+        state = self.state()
+        if getattr(sys, "last_value", None) is not None:  # the process is crashing
+            self.membership.close(1.0, self.progress.rounds + 1)
+        elif is_collected and threading.current_thread() is not threading.main_thread():
+            self._leave_in_a_thread(state)  # the collector may run in one that answers or beats
+        elif state is None or not _can_linger() or not self.last_steps.linger(_BRIEFLY):
+            self.membership.close(self.timeout, self.progress.rounds + 1)
+        elif threading.main_thread().is_alive():
+            self._leave_in_a_thread(state)
+        else:
+            self._leave_when_released(state)
+
+    def _leave_in_a_thread(self, state: AgentState | None) -> None:
+        leave = functools.partial(self._leave_when_released, state)
         with contextlib.suppress(RuntimeError):  # Python is shutting down
-            threading.Thread(target=_leave, args=leaving, name="actc-leaving", daemon=False).start()
+            threading.Thread(target=leave, name="actc-leaving", daemon=False).start()
+
+    def _leave_when_released(self, state: AgentState | None) -> None:
+        if state is not None:
+            self.last_steps.linger(self.timeout)
+        self.membership.close(self.timeout, self.progress.rounds + 1)
 
 
-def _leave(membership: Membership, progress: Progress, timeout: float, pid: int) -> None:
-    if pid == os.getpid():  # not in a forked data loader
-        crashing = getattr(sys, "last_value", None) is not None
-        membership.close(1.0 if crashing else timeout, progress.rounds + 1)
+def _can_linger() -> bool:
+    """Not while an error unwinds. Answers need threads, which Python 3.12.0 to .2 deny at exit."""
+    is_denied = (3, 12) <= sys.version_info < (3, 12, 3) and not threading.main_thread().is_alive()
+    return not (is_denied or sys.exc_info()[0])
+
+
+def _answer(
+    state: "weakref.ref[AgentState]", steps: LastSteps, server: ModelServer | None, request: Any
+) -> Reply:
+    """It runs in a thread of the endpoint's, which may read the weights."""
+    if alive := state():
+        prepare_thread(alive.tensors.layout.device)
+    if request["asks"] in REQUESTS:
+        yield from steps.answer(request)
+    elif server:
+        yield from server.answer(request)

@@ -39,7 +39,7 @@ class Cycle:
         self._ahead = plan.turns_by(2 * plan.delay) + 2
         depth = self._ahead + plan.turns_by(plan.delay) + 2
         self._channel = OwnerChannel(group, depth)
-        self._background = Background("actc-turns")
+        self._background = Background("actc-turns", recursion.layout.device)
         self.in_flight = deque[TurnInFlight]()
         #: The round and the moves of the turns that have arrived here, and perhaps not everywhere.
         self.recent = deque[tuple[int, dict[int, Tensor]]](maxlen=depth)
@@ -159,10 +159,15 @@ class Cycle:
         """Stop the background thread, which holds the connections."""
         self._background.close()
 
+    def departures(self) -> list[tuple[int, Departure]]:
+        """Those of the turns in flight, each behind the index of its slot."""
+        return [
+            (k, each.finish()) for turn in self.in_flight for k, each in turn.departures.items()
+        ]
+
     def saved_messages(self) -> list[Tensor]:
         """What `repeat` needs. Saving it waits for no other agent."""
-        departures = (each.finish() for t in self.in_flight for each in t.departures.values())
-        return [part for departure in departures for part in departure]
+        return [part for _, departure in self.departures() for part in departure]
 
     def repeat(self, progress: Progress, horizon: int) -> None:
         """After a resume, send again the turns that were in flight."""

@@ -8,6 +8,7 @@ Nothing here changes the agent's state or touches its parameters. `cycle.py` doe
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,19 +20,18 @@ from .._utils.buffer_pool import empty_like
 from .._utils.host_copies import pinned_for
 from ..backends.staging import Pending
 from ..cluster.owner_channel import INBOUND, OUTBOUND, Exchange
-from ..compression.packing import from_bytes
 from ..compression.randomness import message_seed
 from ..errors import MessageError
 from ..recursions.shared_model.equations import (
-    OwnerBuffers,
     Quantized,
-    outer_step,
+    decay_in,
     quantize,
+    step_as_owner,
     unquantized,
 )
 from ..recursions.shared_model.history import Move, version_of
 from ..recursions.shared_model.messages import Codec, NotFiniteError
-from ..recursions.shared_model.plan import DECAY_BYTES, Slot
+from ..recursions.shared_model.plan import Slot
 from ..recursions.shared_model.state import Arrival, Departure, SharedModel
 from ..recursions.shared_model.storage import as_stored
 from ..transport.farewells import non_finite
@@ -160,7 +160,7 @@ class TurnInFlight:
             for agent in others:
                 payload, sides[agent] = reports[agent][2 * place : 2 * place + 2]
                 changes[agent] = self._decode(slot, agent, payload, INBOUND)
-            parts.append(self._outer_step(slot, dict(sorted(changes.items())), sides))
+            parts.append(self._outer_step(slot, changes, sides))
         for header in self._inbound.headers:
             progress.hear(header.first, header.second, horizon)
         receivers = [self._members[k] for k in others]
@@ -169,19 +169,15 @@ class TurnInFlight:
     def _outer_step(
         self, slot: Slot, changes: dict[int, Tensor], sides: dict[int, Tensor]
     ) -> Tensor:
-        owner, shares, decay = self._owned[slot.index], self._recursion.shares, 0.0
-        for agent in changes if slot.has_decay else ():
-            decay += shares[agent] * self._decay(agent, sides[agent])
-        if slot.means:
-            codes = [sides[agent][-slot.means_per_turn :] for agent in changes]
-            owner = owner._replace(moments=owner.moments.clone())
-            owner.moments[:, slot.means_in(self._cycle)] = torch.stack(codes)
-        shared = self._recursion.shared.read(slot.fragment)
-        move, momentum = outer_step(
-            slot, [*changes.values()], shares, owner, shared, decay, self.round
+        for agent, side in sides.items() if slot.has_decay else ():
+            if not math.isfinite(decay_in(side)):
+                raise self._rejected(agent)
+        shares, shared = self._recursion.shares, self._recursion.shared.read(slot.fragment)
+        move, owner = step_as_owner(
+            slot, changes, sides, shares, self._owned[slot.index], shared, self._cycle, self.round
         )
         sent = self._quantize(move, owner.residual, slot, None)
-        self._owned[slot.index] = OwnerBuffers(momentum, sent.residual, owner.moments)
+        self._owned[slot.index] = owner._replace(residual=sent.residual)
         self.moves[slot.index] = sent.payload
         return sent.payload
 
@@ -248,13 +244,6 @@ class TurnInFlight:
             return codec.decode(payload, *terms)
         except NotFiniteError:
             raise self._rejected(sender) from None
-
-    def _decay(self, sender: int, side: Tensor) -> float:
-        decay = from_bytes(side[:DECAY_BYTES], torch.float32)
-        if not decay.isfinite():
-            raise self._rejected(sender)
-        # The limit of many small decays. Their sum would pass 1 in a long cycle.
-        return -float(torch.expm1(-decay))
 
     def _rejected(self, sender: int) -> Exception:
         fault = "has content that decodes to NaN or infinity"

@@ -34,12 +34,15 @@ def has_shared_model(optimizer: ACTCOptimizer) -> bool:
 
 
 @contextlib.contextmanager
-def shared_models(optimizers: Sequence[ACTCOptimizer]) -> Iterator[None]:
-    """Inside, each optimizer that `has_shared_model` shows it. Nothing crosses the link."""
+def shared_models(optimizers: Sequence[ACTCOptimizer], latest: bool = False) -> Iterator[None]:
+    """Inside, each optimizer that `has_shared_model` shows it. One process may call it alone.
+
+    With `latest` it has the last steps, if no agent steps on. Otherwise nothing crosses the link.
+    """
     with contextlib.ExitStack() as stack:
         for optimizer in optimizers:
             if not optimizer.communicator.is_averaging and has_shared_model(optimizer):
-                stack.enter_context(_showing_unless_swapped(optimizer))
+                stack.enter_context(_showing_unless_swapped(optimizer, latest))
         yield
 
 
@@ -70,11 +73,13 @@ def common_model(
         yield
 
 
-def _showing_unless_swapped(optimizer: ACTCOptimizer) -> contextlib.AbstractContextManager[None]:
+def _showing_unless_swapped(
+    optimizer: ACTCOptimizer, latest: bool = False
+) -> contextlib.AbstractContextManager[None]:
     """If the loop has put in other weights, such as a moving average, those are what it wants."""
     tracker = optimizer._tracker
     is_swapped = tracker.placement.largest(tracker.holds_other_weights())[0]
-    return contextlib.nullcontext() if is_swapped else showing(tracker)
+    return contextlib.nullcontext() if is_swapped else showing(tracker, latest)
 
 
 def lacks_many_steps(optimizer: ACTCOptimizer) -> bool:
@@ -83,10 +88,10 @@ def lacks_many_steps(optimizer: ACTCOptimizer) -> bool:
 
 
 def deliver_last_steps(optimizers: Sequence[ACTCOptimizer]) -> None:
-    """Collective, at the end of training: after a short run, take one more cycle without steps."""
+    """Collective, at the end of training: take one more cycle without steps."""
     for optimizer in optimizers:
-        is_short = lacks_many_steps(optimizer)
-        if has_shared_model(optimizer) and optimizer._tracker.placement.largest(is_short)[0]:
+        lacks_steps = optimizer.communicator.undelivered_steps > 0
+        if has_shared_model(optimizer) and optimizer._tracker.placement.largest(lacks_steps)[0]:
             optimizer.join()
 
 

@@ -1,6 +1,7 @@
 """A stand-in for torch's `DistributedDataParallel`, so that code written for it runs as it is."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -119,7 +120,7 @@ class DistributedDataParallel(nn.Module):
                 self._evaluated_at = steps
                 # Between a forward pass and its step, the backward pass needs the own weights.
                 if not is_habit and steps != self._steps_at_last_graph:
-                    self._held.hold(optimizers, shared_models)
+                    self._held.hold(optimizers, functools.partial(shared_models, latest=True))
 
     def _check(self, optimizers: Sequence[ACTCOptimizer]) -> None:
         ranks = ranks_of(self._group) if self._group else list(range(identity()[1]))

@@ -291,19 +291,24 @@ class ACTCOptimizer(Optimizer):
     # ---- local calls
 
     @contextlib.contextmanager
-    def shared_model(self, model: nn.Module | None = None, *, keep: bool = False) -> Iterator[None]:
+    def shared_model(
+        self, model: nn.Module | None = None, *, keep: bool = False, latest: bool = True
+    ) -> Iterator[None]:
         """Inside, `model` holds the shared model. The agent's own weights return afterwards.
 
-        It sends nothing, and one agent may call it alone. It covers every wrapped optimizer of the
-        model, and leaves buffers as they are. Under a recursion that has no shared model, the
-        agent's own weights are its best estimate, and they stay.
+        One agent may call it alone. It covers every wrapped optimizer of the model, and leaves
+        buffers as they are. Under a recursion that has no shared model, the agent's own weights are
+        its best estimate, and they stay.
+
+        If no agent steps on, as after the loop, it first fetches the steps of the last cycle. That
+        does not change training. With `latest=False` it does without them, and sends nothing.
 
         With `keep` it is collective, and training goes on from the model as the block leaves it.
         An edit that all agents make inside, such as pruning, then costs no transfer.
         """
         check_inner(self.optimizer, model)
         block = editing_shared_model if keep else showing_shared_model
-        with block(self._tracker, self._tracker.model if model is None else model):
+        with block(self._tracker, self._tracker.model if model is None else model, latest):
             yield
 
     @property

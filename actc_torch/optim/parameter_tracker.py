@@ -1,6 +1,7 @@
 """Keeping an agent in line with whatever a training loop does to its optimizer's parameters."""
 
 import contextlib
+import functools
 import secrets
 import time
 import warnings
@@ -10,11 +11,13 @@ from collections.abc import Callable, Iterator
 from torch import nn
 from torch.optim import Optimizer
 
+from .._utils.cuda_threads import is_capturing
 from ..cluster.node.placement import Placement
 from ..corrections.inner import InnerCorrections
 from ..corrections.late_sums import ItemCount, LateSum
 from ..engine.communicator import ACTCCommunicator
 from ..engine.copying import digest
+from ..engine.resuming import find_shared_model
 from ..engine.selection import Selection
 from ..engine.tracked import Workload
 from ..errors import ACTCError
@@ -38,6 +41,12 @@ def trackers_of(model: nn.Module) -> list["ParameterTracker"]:
     held = set(map(id, model.parameters()))
     found = [t for t in _open_trackers if not held.isdisjoint(map(id, t.selection.every))]
     return sorted(found, key=lambda tracker: tracker.built_at)
+
+
+def _is_as_trained(reference: "weakref.ref[ParameterTracker]") -> bool:
+    """Whether the weights are those that the last step left, but for small edits."""
+    tracker = reference()
+    return tracker is None or not (tracker.is_evaluating or tracker.holds_other_weights())
 
 
 class ParameterTracker:
@@ -69,13 +78,15 @@ class ParameterTracker:
         #: Ends a block that shows other weights and has no end of its own.
         self.release_held: Callable[[], None] | None = None
         self.gradients = GradientWatcher(self, lambda: len(_open_trackers) > 1)
-        self.items = ItemCount()
+        corrections.norm, self.items = self.gradients.norm, ItemCount()
         sums = {"items": self.items, "norm": self.gradients.norm, "usage": corrections.usage}
         used: dict[str, LateSum] = {name: each for name, each in sums.items() if each}
         with self._moving():
             tensors = self.selection.split()
             workload = Workload(options, placement, *tensors, self.selection, corrections, model)
             self.communicator = ACTCCommunicator(workload._replace(sums=used))
+        self.last_steps = self.communicator._coordinator.last_steps
+        self.last_steps.holds_own_weights = functools.partial(_is_as_trained, weakref.ref(self))
         self.inner_step = InnerStep(optimizer, self.communicator, corrections)
         if placement.agent_count > 1:
             self.inner_step.enable_checks()
@@ -171,7 +182,13 @@ class ParameterTracker:
         agent.check_not_averaging("step()")
         if agent.world_size == 1:
             return
+        if is_capturing():
+            raise ACTCError(
+                "A CUDA graph cannot hold step(), because a replay would send nothing. Capture the "
+                "forward and backward passes, and call optimizer.step() after each replay."
+            )
         self.gradients.is_stepping = True
+        self.last_steps.begin_step()
         self.placement.reshard()
         is_round_trip = self._round_trip.is_pending
         self._check_round_trip()
@@ -227,6 +244,14 @@ class ParameterTracker:
             self.communicator.resync()
         self._note_start()
 
+    def prepare_if_all_do(self) -> None:
+        """A shared model that was loaded has its last steps only once the agents take it up."""
+        agent = self.communicator
+        is_free = not (agent.has_left or agent.shows_shared_model or self.is_averaged)
+        is_resumed = agent.awaits_prepare and is_free and self.placement.size == 1
+        if is_resumed and find_shared_model(agent._state, agent._loaded) is not None:
+            self.last_steps.run_if_all_do(self.prepare)
+
     def keep_shared_model(self) -> None:
         self.placement.reshard()
         self.notice_loading()
@@ -234,13 +259,18 @@ class ParameterTracker:
             self.communicator.keep_shared_model()
         self._note_start()
 
-    def take_common_weights(self) -> None:
+    def take_common_weights(self, latest: bool) -> None:
         """Collective: the shared model, or else the agents' mean. A resync has to follow."""
         self.before_collective_call()
         self.placement.reshard()
         self.notice_loading()
+        if latest:
+            self.last_steps.fetch(is_collective=True)
+        have = self.communicator.gather(self.last_steps.has_fetched, "shared_model(keep=True)")
         with self._moving():
             self.communicator.take_common_weights()
+            if latest and all(have.values()):
+                self.last_steps.show()
 
     def join(self) -> None:
         self.before_collective_call()

@@ -1,4 +1,4 @@
-"""The `shared_model()` block: putting the shared model in a model for a while, with no message."""
+"""The `shared_model()` block: putting the shared model in a model for a while."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,20 +12,24 @@ from .parameter_tracker import ParameterTracker, trackers_of
 
 
 @contextlib.contextmanager
-def showing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> Iterator[None]:
+def showing_shared_model(
+    tracker: ParameterTracker, model: nn.Module | None, latest: bool
+) -> Iterator[None]:
     """For this optimizer, and for every other wrapped optimizer of the model."""
     with contextlib.ExitStack() as stack:
         for each in _with_the_others(tracker, model):
-            stack.enter_context(showing(each))
+            stack.enter_context(showing(each, latest))
         yield
 
 
 @contextlib.contextmanager
-def editing_shared_model(tracker: ParameterTracker, model: nn.Module | None) -> Iterator[None]:
+def editing_shared_model(
+    tracker: ParameterTracker, model: nn.Module | None, latest: bool
+) -> Iterator[None]:
     """Collective: all agents hold one model inside, and go on from what they make of it."""
     trackers = [each for each in _with_the_others(tracker, model) if each.placement.agent_count > 1]
     for each in trackers:
-        each.take_common_weights()
+        each.take_common_weights(latest)
     yield
     for each in trackers:
         each.resync()
@@ -37,14 +41,16 @@ def _with_the_others(tracker: ParameterTracker, model: nn.Module | None) -> list
 
 
 @contextlib.contextmanager
-def showing(tracker: ParameterTracker) -> Iterator[None]:
-    """For this optimizer alone."""
-    with tracker.swapping(), _showing(tracker):
+def showing(tracker: ParameterTracker, latest: bool = False) -> Iterator[None]:
+    """For this optimizer alone. With `latest` it has the last steps, if no agent steps on."""
+    if latest:
+        tracker.prepare_if_all_do()
+    with tracker.swapping(), _showing(tracker, latest):
         yield
 
 
 @contextlib.contextmanager
-def _showing(tracker: ParameterTracker) -> Iterator[None]:
+def _showing(tracker: ParameterTracker, latest: bool) -> Iterator[None]:
     agent, placement, optimizer = tracker.communicator, tracker.placement, tracker.optimizer
     if agent.world_size == 1 or agent.shows_shared_model:
         yield
@@ -56,11 +62,15 @@ def _showing(tracker: ParameterTracker) -> Iterator[None]:
     # A schedule-free optimizer's shared model is of the weights that it trains with.
     mode = first_mode = is_in_training_mode(optimizer)
     set_mode(optimizer, None if mode is None else True)
+    if latest and not agent.has_left:
+        tracker.last_steps.fetch()
     own_copies = [copy.clone() for copy in copies]
     try:
         with contextlib.ExitStack() as stack:
             with tracker.copies.following(trained):
                 stack.enter_context(agent.shared_model())
+                if latest:
+                    tracker.last_steps.show()
                 placement.broadcast_from_owners(trained)
             stack.enter_context(marked_as_averaged(trained))
             set_mode(optimizer, first_mode)

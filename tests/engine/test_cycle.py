@@ -35,8 +35,8 @@ def build(kind="AdamW", dtype=torch.float32, **options):
     return model, actc.wrap(OPTIMIZERS[kind](model.parameters()), model, timeout=60, **options)
 
 
-def shared(model, optimizer):
-    with optimizer.shared_model(model):
+def shared(model, optimizer, latest=True):
+    with optimizer.shared_model(model, latest=latest):
         return flat(model)
 
 
@@ -83,7 +83,7 @@ def resumed_otherwise(rank, folder):
     """With another cycle, and with rank 2's file gone. Returns the bytes of the first step too."""
     model, optimizer = build(**PINNED)
     train(model, optimizer, rank, range(20))
-    path, saved = actc.save_checkpoint(folder, model, optimizer), shared(model, optimizer)
+    path, saved = actc.save_checkpoint(folder, model, optimizer), shared(model, optimizer, False)
     if rank == 2:
         path.unlink()
     optimizer.gather()
@@ -93,7 +93,7 @@ def resumed_otherwise(rank, folder):
     written = other.communicator._coordinator.group.meter.bytes
     train(again, other, rank, range(1))
     sent = other.communicator._coordinator.group.meter.bytes - written
-    result = saved, shared(again, other), sent
+    result = saved, shared(again, other, False), sent
     optimizer.close(), other.close()
     return result
 
@@ -121,7 +121,7 @@ def looked_at_alone(rank):
         train(model, optimizer, rank, [step])
         if rank == 1 and step % 7 == 0:
             before = optimizer.stats()["bytes_total"]
-            with optimizer.shared_model(model):
+            with optimizer.shared_model(model, latest=False):
                 refusals = [attempt(optimizer.step), attempt(optimizer.averaged().__enter__)]
             optimizer.load_state_dict(copy.deepcopy(optimizer.state_dict()))
             assert optimizer.stats()["bytes_total"] == before

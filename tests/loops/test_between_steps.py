@@ -2,6 +2,7 @@
 
 import copy
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ import torch.distributed as dist
 from torch import nn
 
 import actc_torch as actc
+from actc_torch.optim import parameter_tracker
 from experiments.processes import bytes_written
 from tests.harness import attempt, flat, launch, outcomes, spread
 from tests.loops.examples import RECURSIONS, Codebook, Example, SparseTable, TaskHead
@@ -160,6 +162,14 @@ def swaps_in_an_average(rank, swaps):
     return flat(model)
 
 
+def captures_a_step(rank):
+    _, optimizer = start(Example, RECURSIONS["rounds"])
+    with mock.patch.object(parameter_tracker, "is_capturing", lambda: True):
+        refusal = attempt(optimizer.step)
+    optimizer.close()
+    return refusal
+
+
 RESUMED = [(kind, stop) for kind in (Codebook, TaskHead, SparseTable) for stop in (2, 21)]
 SKIPS = ("clipped", "own norm", "agreed", "gathered", "spike", "model.zero_grad")
 EDITS = ("kept", "a row", "through .data")
@@ -168,6 +178,7 @@ EDITS = ("kept", "a row", "through .data")
 def run_cases(rank):
     dist.init_process_group("gloo")
     cases = {"large": (large_buffers,), "uneven": (uneven_buffer,), "discards": (discards,)}
+    cases["captured"] = (captures_a_step,)
     for name, options in RECURSIONS.items():
         cases |= {(name, *each): (resumed, each[0], options, each[1]) for each in RESUMED}
         cases |= {(name, how): (skips, how, options) for how in SKIPS}
@@ -222,6 +233,11 @@ def test_an_edit_reaches_the_shared_model_undistorted_and_the_rest_is_not_sent(r
 def test_weights_that_are_swapped_in_and_out_again_change_nothing(results):
     for pair in zip(of(results, ("swaps", False)), of(results, ("swaps", True)), strict=True):
         assert spread(pair) == 0
+
+
+def test_a_step_inside_a_cuda_graph_is_refused(results):
+    for refusal in of(results, "captured"):
+        refusal.failed(actc.ACTCError, "CUDA graph", "after each replay")
 
 
 def average_on_rank_0(rank):

@@ -26,17 +26,18 @@ No function here changes its arguments. A turn can therefore be worked out in th
 takes effect all at once when it arrives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.buffer_pool import empty_like
+from ...compression.packing import from_bytes
 from .messages import Codec
 from .moments import combine_rows, weighted_mean
 from .orthogonalising import orthogonalise
-from .plan import Slot
+from .plan import DECAY_BYTES, Slot
 
 
 class OwnerBuffers(NamedTuple):
@@ -63,6 +64,36 @@ def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Qua
 def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     """Q_k and the new r_k of the owner itself. It may have a residual from before it owned."""
     return _sum(change, residual), empty_like(residual).zero_()
+
+
+def decay_in(side: Tensor) -> float:
+    """The weight decay in what an agent sends beside its values."""
+    return float(from_bytes(side[:DECAY_BYTES], torch.float32))
+
+
+def step_as_owner(
+    slot: Slot,
+    changes: Mapping[int, Tensor],  # Q_k, by position
+    sides: Mapping[int, Tensor],
+    shares: Sequence[float],
+    owner: OwnerBuffers,
+    shared: Tensor,
+    cycle: int,  # its number
+    steps: int,
+) -> tuple[Tensor, OwnerBuffers]:
+    """`outer_step`, with the decay and the moments that `sides` hold. The residual is the old."""
+    agents, decay = sorted(changes), 0.0
+    for agent in agents if slot.has_decay else ():
+        # The limit of many small decays. Their sum would pass 1 in a long cycle.
+        summed = shared.new_tensor([decay_in(sides[agent])], dtype=torch.float32)
+        decay -= shares[agent] * float(torch.expm1(-summed))
+    if slot.means:
+        codes = [sides[agent][-slot.means_per_turn :] for agent in agents]
+        owner = owner._replace(moments=owner.moments.clone())
+        owner.moments[:, slot.means_in(cycle)] = torch.stack(codes)
+    listed = [changes[agent] for agent in agents]
+    move, momentum = outer_step(slot, listed, shares, owner, shared, decay, steps)
+    return move, owner._replace(momentum=momentum)
 
 
 def outer_step(

@@ -18,14 +18,14 @@ from ..._utils.buffer_pool import empty_like
 from ..._utils.host_copies import Download
 from ..._utils.memory import zeros
 from ...backends.staging import Pending
-from ...compression.packing import as_bytes, from_bytes
+from ...compression.packing import as_bytes
 from ...corrections.short_steps import ShortSteps
 from ...parameters.layout import Layout
 from ..base import RecursionState
 from . import moments
-from .equations import OwnerBuffers
+from .equations import OwnerBuffers, decay_in
 from .history import History, Move
-from .plan import DECAY_BYTES, Plan, Slot
+from .plan import Plan, Slot
 from .storage import HostCopy, add_to, as_stored, blocks_of, copy_all, joined
 
 _CPU = torch.device("cpu")
@@ -81,7 +81,8 @@ class SharedModel(RecursionState):
         self._unwritten, self._writing = deque[tuple[Slot, Arrival]](), threading.Lock()
         self._keeps_history = keeps_history
         self._first_tensors = [slot.fragment.pieces[0].position for slot in plan.slots]
-        self._decays = np.zeros(len(plan.slots))  # that each slot's next turn will report
+        #: The weight decay that each slot's next turn will report.
+        self.decays = np.zeros(len(plan.slots))
         self._distances = np.zeros(len(plan.slots))
         #: For each slot, the size and the type of each of its pieces.
         self.precisions = [
@@ -123,17 +124,23 @@ class SharedModel(RecursionState):
     def count_step(self) -> None:
         self.steps += 1
         if self._inner:
-            self._decays += self._inner.take_decays()[self._first_tensors]
+            self.decays += self._inner.take_decays()[self._first_tensors]
 
     def depart(self, slot: Slot, cycle: int, is_suspended: bool) -> Pending[Departure]:
         """Begin to copy what the turn needs. An agent that `is_suspended` reports no change."""
+        decay, self.decays[slot.index] = self.decays[slot.index], 0
+        return self.read(slot, cycle, decay, is_suspended)
+
+    def read(
+        self, slot: Slot, cycle: int, decay: float, is_suspended: bool = False
+    ) -> Pending[Departure]:
+        """`depart`, with no change to this agent's state."""
         blocks = blocks_of(slot.fragment, self.layout.views)
         if is_suspended:
             blocks = [as_stored(self.shared.read(slot.fragment), self.precisions[slot.index])]
         weights, side = Download(blocks), [torch.empty(0, dtype=torch.uint8, device=_CPU)]
         if slot.has_decay:
-            side.append(as_bytes(torch.from_numpy(self._decays[[slot.index]].astype(np.float32))))
-            self._decays[slot.index] = 0
+            side.append(as_bytes(torch.from_numpy(np.array([decay], np.float32))))
         codes = moments.read_codes(slot.fragment, self._inner) if slot.means else None
 
         @functools.cache
@@ -154,9 +161,7 @@ class SharedModel(RecursionState):
     def take_back(self, slot: Slot, departure: Departure) -> None:
         """The fragment's turn will never arrive. Its next turn reports for both."""
         if slot.has_decay:
-            self._decays[slot.index] += float(
-                from_bytes(departure.side[:DECAY_BYTES], torch.float32)
-            )
+            self.decays[slot.index] += decay_in(departure.side)
 
     # ---- starting, and changing to another plan
 
@@ -186,7 +191,7 @@ class SharedModel(RecursionState):
         for slot in self.plan.slots:
             if (before := old.get(slot.fragment)) is None:
                 continue
-            self._decays[slot.index] = other._decays[before.index]
+            self.decays[slot.index] = other.decays[before.index]
             if slot.owner == self.position and (kept := other.owned.pop(before.index, None)):
                 # The momentum settles at D / (1 - mu), and D grows with the cycle.
                 settled = (1 - before.rates(math.inf).mu) / (1 - slot.rates(math.inf).mu)
@@ -212,7 +217,7 @@ class SharedModel(RecursionState):
     def buffers(self) -> list[Tensor]:
         """The shared model comes first, in an order that does not depend on the plan."""
         owned = [tensor for index in sorted(self.owned) for tensor in self.owned[index]]
-        counters = torch.from_numpy(np.array([self.steps, *self._decays, *self._distances]))
+        counters = torch.from_numpy(np.array([self.steps, *self.decays, *self._distances]))
         return [*self.shared.flat, *self.residual.flat, *owned, counters]
 
     def restore(self, saved: Sequence[Tensor]) -> None:
@@ -223,7 +228,7 @@ class SharedModel(RecursionState):
         for place, index in enumerate(sorted(self.owned)):
             self.owned[index] = OwnerBuffers(*saved[2 * count + 3 * place :][:3])
         self.steps = int(saved[-1][0])
-        self._decays, self._distances = saved[-1][1:].numpy().reshape(2, -1).copy()
+        self.decays, self._distances = saved[-1][1:].numpy().reshape(2, -1).copy()
 
     def far_from_shared(self, positions: Collection[int]) -> list[int]:
         """Those of these tensors that are much further from s than a cycle of steps takes them."""

@@ -45,7 +45,7 @@ class HostCopy:
 
     def write(self, fragment: Fragment, values: Tensor) -> None:
         blocks = self._blocks_of(fragment)
-        torch._foreach_copy_(blocks, _shaped_as(blocks, values))
+        torch._foreach_copy_(blocks, shaped_as(blocks, values))
 
 
 def block_of(piece: Piece, tensor: Tensor) -> Tensor:
@@ -63,11 +63,11 @@ def joined(blocks: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     if len(blocks) == 1 and blocks[0].is_contiguous() and blocks[0].dtype == dtype:
         return blocks[0].view(-1)
     flat = empty(sum(block.numel() for block in blocks), dtype)
-    Copies(_shaped_as(blocks, flat), blocks).run()
+    Copies(shaped_as(blocks, flat), blocks).run()
     return flat
 
 
-def _shaped_as(blocks: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
+def shaped_as(blocks: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
     parts = flat.split([block.numel() for block in blocks])
     return [part.view(block.shape) for block, part in zip(blocks, parts, strict=True)]
 
@@ -75,13 +75,13 @@ def _shaped_as(blocks: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
 def add_to(blocks: list[Tensor], flat: Tensor) -> None:
     """Add values from the host to blocks on any device, in few launches."""
     if len({(block.device, block.dtype) for block in blocks}) > 1:
-        for block, part in zip(blocks, _shaped_as(blocks, flat), strict=True):
+        for block, part in zip(blocks, shaped_as(blocks, flat), strict=True):
             block.add_(upload(part, block.device))
         return
     flat = upload(flat, blocks[0].device)
     if len(blocks) > 1 and not flat.is_cpu:  # with two types, a GPU launches once for each block
         flat = flat.to(blocks[0].dtype)
-    torch._foreach_add_(blocks, _shaped_as(blocks, flat))
+    torch._foreach_add_(blocks, shaped_as(blocks, flat))
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -98,7 +98,7 @@ def _in_slices(one: Tensor, other: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     for start in range(0, one.numel(), _SLICE):
         stop = min(start + _SLICE, one.numel())
         parts = list(boxes(one, start, stop))
-        yield from zip(parts, _shaped_as(parts, other.view(-1)[start:stop]), strict=True)
+        yield from zip(parts, shaped_as(parts, other.view(-1)[start:stop]), strict=True)
 
 
 def as_stored(values: Tensor, precisions: Sequence[tuple[int, torch.dtype]]) -> Tensor:

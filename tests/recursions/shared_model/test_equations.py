@@ -82,7 +82,7 @@ def run_case(rank, kind, options):
         for name, values in gradient(rank, step, read()).items():
             model.get_parameter(name).grad = torch.from_numpy(np.ascontiguousarray(values))
         optimizer.step()
-    with optimizer.shared_model(model):
+    with optimizer.shared_model(model, latest=False):
         shared = read()
     optimizer.close()
     return read(), shared
