@@ -17,9 +17,11 @@ from ..parameters.trainable import parameters_of
 from ..theory.mixing import Mixing
 from ..topology import Topology
 from .calibration import Calibration
+from .clipping import MeanGradientNorm
 from .groups import scaled_rates
 from .moments import SharedMoments
 from .outer_rates import TensorKind
+from .reclipping import Reclipping, can_reclip
 from .short_steps import ShortSteps, classify
 from .side_payload import SidePayload
 from .slices import Slices, count_slices
@@ -57,12 +59,15 @@ class InnerCorrections:
     ) -> None:
         self._optimizer, self._model = optimizer, model
         self.usage = Usage(optimizer) if options.scale_by_usage else None
+        #: What the loop's clipping goes by, if the agents clip jointly.
+        self.norm: MeanGradientNorm | None = None
         self._wanted = [name for name in SUITS if getattr(options, name)]
         self._traits: dict[int, Traits] = {}
         self._examined: list[Tensor] = []  # keeps their ids from being used again
         self._calibration: Calibration | None = None
         self._tracking: Tracking | None = None
         self._short_steps: ShortSteps | None = None
+        self._reclipping: Reclipping | None = None
         if not self._wanted:
             return
         self._examine()
@@ -108,7 +113,7 @@ class InnerCorrections:
         return settings
 
     def release(self) -> None:
-        self._calibration = self._tracking = self._short_steps = None
+        self._calibration = self._tracking = self._short_steps = self._reclipping = None
 
     def build(
         self, tensors: Sequence[Tensor], options: Options, mixing: Mixing
@@ -131,7 +136,20 @@ class InnerCorrections:
             momenta = [self._traits[id(t)].momentum for t in chosen]
             slices = _count_slices(tensors, options, topology, Tracking.bits, fixed)
             self._tracking = Tracking(optimizer, chosen, momenta, mixing, options, slices)
-        return [each for each in (self._calibration, moments, self._tracking) if each]
+        if self.norm and (chosen := self._to_reclip(tensors, options, topology)):
+            self._reclipping = Reclipping(optimizer, chosen, self._traits, self.norm)
+        payloads = self._calibration, self._reclipping, moments, self._tracking
+        return [each for each in payloads if each]
+
+    def _to_reclip(
+        self, tensors: Sequence[Tensor], options: Options, topology: Topology
+    ) -> list[Tensor]:
+        """None unless every step ends with that step's messages from all agents."""
+        is_prompt = options.local_steps == 1 and not (options.lag or options.is_staggered)
+        if not (self.norm and is_prompt and (topology.matrix > 0).all()):
+            return []
+        self._examine_additions()
+        return [t for t in tensors if can_reclip(self._traits.get(id(t), Traits()))]
 
     def _lookups(self) -> set[int]:
         return lookup_tables(self._model) if self.usage and self._model is not None else set()
@@ -159,7 +177,7 @@ class InnerCorrections:
             if chosen := self._chosen(name, tensors):
                 slices = Slices(chosen, _count_slices(tensors, options, topology, kind.bits, fixed))
                 sliced += sum(map(kind.bytes_for, slices.sizes))
-        return fixed, sliced
+        return fixed + Reclipping.nbytes * bool(self._to_reclip(tensors, options, topology)), sliced
 
     def classify(self, tensors: Sequence[Tensor], model: nn.Module | None) -> list[TensorKind]:
         """How the shared-model recursion has to treat each tensor, under this optimizer."""
@@ -182,7 +200,8 @@ class InnerCorrections:
         """Whether a step has to run inside `around_step`."""
         is_shortened = self._short_steps and self._short_steps.changes_the_step
         follows_usage = self.usage and self.usage.size
-        return bool(self._calibration or self._tracking or is_shortened or follows_usage)
+        reclips = self._reclipping and self._reclipping.is_due
+        return bool(self._calibration or self._tracking or is_shortened or follows_usage or reclips)
 
     def factors(self) -> list[float]:
         return self._calibration.factors() if self._calibration else []
@@ -193,6 +212,9 @@ class InnerCorrections:
 
         `round_` is the round that follows this step, if one does.
         """
+        if self._reclipping and round_ is not None:
+            with torch.no_grad():
+                self._reclipping.observe(round_)
         with contextlib.ExitStack() as stack:
             if self.usage:
                 stack.enter_context(self.usage.around_step())

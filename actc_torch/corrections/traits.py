@@ -39,7 +39,8 @@ class Traits:
     scalable: bool = False
     decoupled_decay: bool = False
     second_moment: Moment | None = None  # of the gradient's square
-    momentum: Moment | None = None
+    momentum: Moment | None = None  # of an optimizer that normalises without a second moment
+    first_moment: Moment | None = None  # the momentum of one that is linear, or has one
     #: The entries of its state that hold weights, if it pulls the tensor towards them.
     copies: tuple[str, ...] = ()
     #: Its step is a weighted sum of gradients, so the mean of the agents' steps is DDP's.
@@ -131,6 +132,8 @@ class _Probe:
                     momentum=None if squares[k] else _moment(plain[k], self._gradients[k]),
                 )
             is_linear = bool(step.any()) and _close(louder[k].last_step, 64 * step)
+            if is_linear or traits.second_moment:
+                traits = replace(traits, first_moment=_moment(plain[k], self._gradients[k]))
             traits = replace(
                 traits, copies=_copies(plain[k], moved[k], pushed[k]), linear=is_linear
             )

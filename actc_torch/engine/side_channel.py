@@ -162,7 +162,9 @@ class SideChannel:
         gap, slices = pace.rounds_per_hop, 1
         if kind == _SUMS:
             own = torch.cat([self.sums[name].sample(round_) for name in self._summed])
-            nbytes, rate = peers * (own.nbytes + ENVELOPE), _SHARE_OF_SUMS * pace.bytes_per_round
+            nbytes = peers * (own.nbytes + ENVELOPE)
+            # Statistics change fast early in a run. A small model's share would leave them stale.
+            rate = max(_SHARE_OF_SUMS * pace.bytes_per_round, 2 * nbytes / round_)
         else:
             assert self._buffers is not None
             own = self._buffers.pack()

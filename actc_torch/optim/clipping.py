@@ -20,7 +20,9 @@ class Listener(Protocol):
 
     built_at: int
 
-    def before_clipping(self, parameters: Sequence[Tensor], norm: Tensor | None) -> Tensor | None:
+    def before_clipping(
+        self, parameters: Sequence[Tensor], most: float, norm: Tensor | None
+    ) -> Tensor | None:
         """The norm to clip by in place of `norm`, if it has one. None means that another has."""
 
 
@@ -43,15 +45,15 @@ def _install() -> None:
     @functools.wraps(scale)
     def clip(parameters: Tensor | Iterable[Tensor], most: float, norm: Tensor, *rest: Any) -> None:
         listed = [parameters] if isinstance(parameters, Tensor) else list(parameters)
-        scale(listed, most, _norm_to_clip_by(listed, norm), *rest)
+        scale(listed, most, _norm_to_clip_by(listed, most, norm), *rest)
 
     clip_grad._clip_grads_with_norm_ = clip  # type: ignore[assignment]
 
 
 @never_compiled
-def _norm_to_clip_by(parameters: Sequence[Tensor], norm: Tensor) -> Tensor:
+def _norm_to_clip_by(parameters: Sequence[Tensor], most: float, norm: Tensor) -> Tensor:
     estimate = None
     for listener in sorted(_listeners, key=lambda each: each.built_at):
-        answer = listener.before_clipping(parameters, norm if estimate is None else None)
+        answer = listener.before_clipping(parameters, most, norm if estimate is None else None)
         estimate = answer if estimate is None else estimate
     return norm if estimate is None else estimate

@@ -40,13 +40,17 @@ class GradientWatcher:
         agent = self._tracker.communicator
         return not (agent.is_averaging or agent.shows_shared_model or agent.has_left)
 
-    def before_clipping(self, parameters: Sequence[Tensor], norm: Tensor | None) -> Tensor | None:
+    def before_clipping(
+        self, parameters: Sequence[Tensor], most: float, norm: Tensor | None
+    ) -> Tensor | None:
         if not (self._holds_own_weights and self._tracker.selection.exchanges_any(parameters)):
             return None
         if self._skips and not self.is_stepping:
             self._skip_if(lambda skips, _: skips.has_lost_clipped_gradient)
             self._skips.note_clipping()
-        return self.norm.estimate(parameters, norm) if self.norm and norm is not None else None
+        if self.norm is None or norm is None:
+            return None
+        return self.norm.estimate(parameters, most, norm)
 
     @contextlib.contextmanager
     def discarding(self) -> Iterator[None]:
