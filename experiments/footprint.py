@@ -108,7 +108,7 @@ def on_the_host(rank, size, folder):
         train(1)
         actc.load_checkpoint(folder, model, optimizer)
         train(lag + 1)
-    with peak_of("an evaluation"), optimizer.shared_model(model):
+    with peak_of("an evaluation"), optimizer.shared_model(model, latest=False):
         time.sleep(0.1)
     optimizer.close()
     times = {"adam": adam / cycle, "thread": thread / adam - 1, "process": process / adam - 1}
@@ -134,7 +134,7 @@ def on_a_device(rank, size, options, steps):
             counts.append(meter.counts - start)
         retune(optimizer)
         optimizer.state_dict()
-        with optimizer.shared_model(model):
+        with optimizer.shared_model(model, latest=False):
             optimizer.close()
     steady = counts[2:]  # the first step also checks what was loaded
     return {

@@ -121,7 +121,7 @@ class Run:
         """Of the shared model, or else of the agents' average. With no communication, of each
         agent's own model."""
         if self.method == WRAP and self.optimizer.options.cycle:
-            with self.optimizer.shared_model(self.model):
+            with self.optimizer.shared_model(self.model, latest=False):
                 if buffers := [each for each in self.model.buffers() if each.is_floating_point()]:
                     self._average(buffers)
                 return self.task.score()

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from .._utils.hashing import fingerprint
+from .._utils.streams import forgiving_a_full_disk
 from ..launching.messages import DEFAULT_MAX_AGENTS
 from ..launching.supervisor import Job, Supervisor
 from . import hosts, train
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("job", nargs=argparse.REMAINDER, help="train ARGUMENTS, or SCRIPT.py ARGUMENTS")
 
 
+@forgiving_a_full_disk()
 def run(arguments: argparse.Namespace) -> int:
     words = arguments.job[1:] if arguments.job[:1] == ["--"] else arguments.job
     if not words:

@@ -3,6 +3,7 @@
 import argparse
 import time
 
+from .._utils.streams import forgiving_a_full_disk
 from ..launching.gloo_store import GlooStore
 from ..launching.messages import DEFAULT_PORT
 from ..launching.supervisor import say
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     shared.add_insecure(parser)
 
 
+@forgiving_a_full_disk()
 def run(arguments: argparse.Namespace) -> int:
     if arguments.port >= 2**16:
         raise ValueError(f"A port is at most 65535, not {arguments.port}.")

@@ -19,6 +19,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..._utils.cuda_threads import prepare_thread
 from .collectives import Collectives, reduction
 from .connection import Message
 
@@ -44,6 +45,7 @@ def _blank(like: Tensor) -> Tensor:
 
 def _write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     for target, flat in zip(targets, values, strict=True):
+        prepare_thread(target.device)  # this runs only in threads of ours
         with torch.inference_mode(target.is_inference()), torch.no_grad():
             target.copy_(flat.view(target.shape))
 
