@@ -45,8 +45,10 @@ def are_same(one: Signature, other: Signature) -> bool:
 def of_indexed(dataset: Any, sampler: Any = None) -> Signature:
     """From examples all over a map-style data set. The `sampler` may select a part of it."""
     size = len(dataset) if isinstance(dataset, Sized) else None
-    spread = (int(k * _GOLDEN % 1 * (size or 0)) for k in itertools.count())
-    indices = [(size or 0) - 1, *itertools.islice(spread, _MANY - 1)]
+    count = size or 1
+    spread = (int(k * _GOLDEN % 1 * count) for k in range(_MANY - 1))
+    every = (k % count for k in range(max(count, _FEW)))
+    indices = [count - 1, *spread] if count > _MANY else list(every)
     objects, readings = reachable_from(dataset), []
     try:
         for _ in range(2 if size else 0):

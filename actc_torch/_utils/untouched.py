@@ -46,7 +46,8 @@ def _parts_of(value: Any) -> list[Any]:
 def seeded(objects: list[Any]) -> Iterator[None]:
     """Inside, the global random generators and those among `objects` start from a fixed seed."""
     with contextlib.ExitStack() as stack:
-        for each in [random, np.random, torch.default_generator, *objects]:
+        candidates: list[Any] = [random, np.random, torch.default_generator, *objects]
+        for each in candidates:
             kind = type(each)
             if each is random or (
                 issubclass(kind, random.Random) and kind is not random.SystemRandom

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,22 +14,26 @@ from torch.optim import Optimizer
 
 from .._utils.extras import require
 from .._utils.patching import replaced
-from ..cluster.rendezvous import identity
+from ..cluster.rendezvous import count_founders, identity
 from ..engine.selection import is_wrapped
-from ..errors import MembershipError
-from ..optim.common_model import lacks_many_steps, shared_models
+from ..errors import RefusedError
+from ..optim.common_model import shared_models
 from ..optim.optimizer import ACTCOptimizer, averaged
 from ..parameters.trainable import parameters_of
 from . import accelerate_checkpoints as checkpoints
-from . import own_state
-from .collectives import has_started_late
+from . import keeping, own_state
+from .collectives import has_started_late, is_alone
 from .flags import Flags
-from .loaders import prepare_without_dispatching
+from .job_records import check_recipe, recipe_of
+from .survivors import survivor_group
 from .wrapping import Settings, agents_in
 
 require("accelerate", "accelerate")
 
 from accelerate import Accelerator  # noqa: E402
+
+from . import accelerate_gathers as gathers  # noqa: E402
+from .accelerate_loaders import DividedLoader, Loaders, skip_batches  # noqa: E402
 
 _OTHER_ENGINES = ("DEEPSPEED", "FSDP", "MEGATRON_LM", "XLA")
 _STEPS_PER_CHECK = 8  # a loop that checks its trigger this rarely can afford to wait for the answer
@@ -59,10 +62,13 @@ class ACTCAccelerator(Accelerator):
     ) -> None:
         self._actc, self._rejoins = Settings(actc_options, devices_per_agent), rejoins
         if self._actc.continues and has_started_late() and not rejoins:
-            raise MembershipError(_CANNOT_REJOIN)
+            raise RefusedError(_CANNOT_REJOIN)
         super().__init__(*args, **kwargs)
         check_engine(self)
         self._actc.prepare_for_a_late_start()
+        self._loaders = Loaders(
+            self, super().prepare_data_loader, lambda: next(iter(self.agents), None), self._actc
+        )
         self._flags: Flags | None = None
         self._uses_triggers, self._is_triggered, self._checked_at = False, False, 0
 
@@ -93,8 +99,51 @@ class ACTCAccelerator(Accelerator):
         return super().prepare_optimizer(wrapped, device_placement)
 
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
-        usual = super().prepare_data_loader
-        return prepare_without_dispatching(self, usual, data_loader, *args, **kwargs)
+        """Collective."""
+        name, steps = f"loader {len(self._dataloaders)}", self.gradient_accumulation_steps
+        return self._loaders.prepare(name, data_loader, *args, accumulation=steps, **kwargs)
+
+    def skip_first_batches(self, dataloader: Any, num_batches: int = 0) -> Any:
+        return skip_batches(dataloader, num_batches, super().skip_first_batches)
+
+    def prepare_scheduler(self, scheduler: Any) -> Any:
+        """Collective."""
+        check_recipe(f"scheduler {len(self._schedulers)}", recipe_of([scheduler]))
+        prepared = super().prepare_scheduler(scheduler)
+        if (founders := count_founders()) < self.num_processes:  # it steps once for each process
+            prepared.step = replaced(self.state, "num_processes", founders)(prepared.step)
+        return prepared
+
+    # ---- gathers, in which no example counts twice
+
+    @property
+    def _divided(self) -> DividedLoader | None:
+        loader = self.gradient_state.active_dataloader
+        return loader if issubclass(type(loader), DividedLoader) else None
+
+    def gather(self, tensor: Any) -> Any:
+        is_usual = survivor_group() is None and self._divided is None
+        return super().gather(tensor) if is_usual else gathers.gather(tensor)
+
+    def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:
+        if self._divided is None:
+            return super().gather_for_metrics(input_data, use_gather_object)
+        if use_gather_object or not gathers.has_only_tensors(input_data):
+            return gathers.gather_objects(input_data, *self._divided.counts)
+        return gathers.gather(input_data, *self._divided.counts)
+
+    def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
+        if survivor_group() is None:
+            return super().reduce(tensor, reduction, scale)
+        return gathers.reduce(tensor, reduction)
+
+    def pad_across_processes(
+        self, tensor: Any, dim: int = 0, pad_index: int = 0, pad_first: bool = False
+    ) -> Any:
+        pad = super().pad_across_processes if survivor_group() is None else gathers.pad
+        return pad(tensor, dim, pad_index, pad_first)
+
+    # ---- steps
 
     def _watch(self, agent: ACTCOptimizer) -> None:
         self._flags, self._checked_at = Flags(agent), agent.steps
@@ -104,9 +153,9 @@ class ACTCAccelerator(Accelerator):
             steps[0] = agent.steps
 
         def after_step(*_: Any) -> None:
-            if agent.steps > steps[0] + 1 and not self._rejoins:
+            if agent.steps != steps[0] + 1 and not self._rejoins:
                 agent.close()
-                raise MembershipError(_CANNOT_REJOIN)
+                raise RefusedError(_CANNOT_REJOIN)
             if self._flags and self._uses_triggers:
                 self._is_triggered |= "trigger" in self._flags.poll()
 
@@ -156,76 +205,86 @@ class ACTCAccelerator(Accelerator):
         ):
             yield
 
-    def shared_model(self) -> contextlib.AbstractContextManager[None]:
-        """Within this context, the prepared models hold the shared model. It sends nothing.
+    def shared_model(self, latest: bool = True) -> contextlib.AbstractContextManager[None]:
+        """Within this context, the prepared models hold the shared model, as in `ACTCOptimizer`.
 
         Where the agents keep no shared model, the weights stay this agent's own.
         """
-        return shared_models(self.agents)
+        return shared_models(self.agents, latest)
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:
-        with self._exporting() as is_swapped:
-            if is_swapped and any(map(lacks_many_steps, self.agents)):
-                warnings.warn(
-                    "The shared model lacks the last cycle's steps, which are much of so short a "
-                    "run. Call accelerator.agents[0].join() on every process before exporting.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+        with self._exporting(latest=True):
             super().save_model(*args, **kwargs)
 
     def get_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        with self._exporting() as is_swapped:
+        with self._exporting(latest=True) as is_swapped:
             state = super().get_state_dict(*args, **kwargs)
             return copy.deepcopy(state) if is_swapped else state
 
     @contextlib.contextmanager
-    def _exporting(self) -> Iterator[bool]:
+    def _exporting(self, latest: bool = False) -> Iterator[bool]:
         """Yields whether it has put in other weights. One process of a node cannot do so alone."""
         agents = [each for each in self.agents if each._tracker.placement.size == 1]
         before = [each.communicator.shows_shared_model for each in agents]
-        with shared_models(agents):
+        with shared_models(agents, latest):
             yield before != [each.communicator.shows_shared_model for each in agents]
 
-    def save_state(self, *args: Any, **kwargs: Any) -> Any:
-        with self._exporting(), own_state.without_buffers(self.agents):
-            folder = Path(super().save_state(*args, **kwargs))
-            self._keep_on_this_host(folder)
-        models = nn.ModuleList(self._plain_models())
-        own_state.save(Path(folder, own_state.file_name()), models, self.agents)
+    def save_state(self, output_dir: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """It replaces or deletes an older checkpoint only once the new one is whole."""
+        config, agents = self.project_configuration, self.agents
+        if not agents:
+            return super().save_state(output_dir, *args, **kwargs)
+        is_numbered, job = config.automatic_checkpoint_naming, agents[0].communicator.ancestry
+        name = f"checkpoint_{config.iteration}"
+        folder = Path(self.project_dir, "checkpoints", name) if is_numbered else Path(output_dir)
+        # A hook would write its files on rank 0 alone, and a copy without them would not load.
+        is_hosts_first = self.is_local_main_process
+        is_main = self.is_main_process or (config.save_on_each_node and is_hosts_first)
+        makes_copy = is_hosts_first and not (is_main or self._save_model_state_pre_hook)
+        usual, disk = super().save_state, keeping.Disk()
+
+        def write(place: Path, is_whole: bool) -> None:
+            plain = replace(config, automatic_checkpoint_naming=False, save_on_each_node=is_whole)
+            with disk.trying(place), checkpoints.staged(place, job) as staging:
+                with replaced(self, "project_configuration", plain):
+                    usual(str(staging), *args, **kwargs)
+                if is_whole:
+                    keeping.stamp(staging, job)
+
+        with self._exporting(), own_state.without_buffers(agents):
+            write(folder, is_main)
+            if makes_copy and not keeping.is_same(checkpoints.ancestry_in(folder), job):
+                write(own := checkpoints.folder_for_copy(folder), True)
+                if keeping.is_same(checkpoints.ancestry_in(folder), job):  # it is rank 0's disk
+                    shutil.rmtree(own, ignore_errors=True)
+        config.iteration += 1
+        if disk.problem and self.num_processes == 1:
+            disk.check_any_wrote(True)
+        is_saved, models = disk.problem is None, nn.ModuleList(self._plain_models())
+        with disk.trying(folder):
+            if is_saved and is_numbered and config.total_limit and is_hosts_first:
+                checkpoints.rotate(folder, config.total_limit, job)
+        with disk.trying(folder):
+            own_state.save(folder / own_state.file_name(), models, agents, writes=is_saved)
         return folder
 
-    def _keep_on_this_host(self, folder: Path) -> None:
-        config, agents = self.project_configuration, self.agents
-        if self.num_processes == 1 or not agents:
-            return
-        steps = max(each.steps for each in agents)
-        if self.is_main_process or (config.save_on_each_node and self.is_local_main_process):
-            return checkpoints.stamp(folder, steps)
-        # A hook would write its files on rank 0 alone, and a copy without them would not load.
-        if not self.is_local_main_process or self._save_model_state_pre_hook:
-            return
-        copy_config = replace(config, automatic_checkpoint_naming=False, save_on_each_node=True)
-        with replaced(self, "project_configuration", copy_config):
-            own = Path(super().save_state(str(checkpoints.folder_for_copy(folder))))
-        checkpoints.stamp(own, steps)
-        if checkpoints.steps_in(folder) == steps:  # rank 0 has this disk too
-            shutil.rmtree(own)
-        if config.automatic_checkpoint_naming and config.total_limit:
-            for old in checkpoints.numbered(folder.parent)[: -config.total_limit]:
-                shutil.rmtree(old, ignore_errors=True)
-
     def load_state(self, input_dir: Any = None, *args: Any, **kwargs: Any) -> None:
-        """Collective. A host that lacks the newest of the hosts' checkpoints fetches it."""
-        if input_dir is None and self.project_configuration.automatic_checkpoint_naming:
-            input_dir = checkpoints.newest_of_all_hosts(Path(self.project_dir, "checkpoints"))
-            if input_dir is None:
+        """Collective. A host that lacks the best of the hosts' checkpoints fetches it."""
+        config, agents = self.project_configuration, self.agents
+        if input_dir is None and config.automatic_checkpoint_naming:
+            root = Path(self.project_dir, "checkpoints")
+            input_dir, seen = checkpoints.settle(checkpoints.numbered(root), root)
+            if input_dir is None and not is_alone():
                 raise FileNotFoundError(f"No host has a checkpoint in {self.project_dir}.")
-            self.project_configuration.iteration = int(input_dir.name.partition("_")[2]) + 1
-        if input_dir is not None and self.num_processes > 1 and self.agents:
-            is_there = checkpoints.complete(Path(input_dir).expanduser())
-            if self.agents[0].communicator.is_late and not is_there:
+            if input_dir is None:
                 return
+            config.iteration = checkpoints.number_of(input_dir) + 1
+        elif input_dir is not None and agents:
+            found, seen = checkpoints.settle([Path(input_dir).expanduser()], None)
+            if found is None and is_alone():
+                return
+        else:
+            return super().load_state(input_dir, *args, **kwargs)
         live = [
             t
             for each in self.agents
@@ -234,12 +293,14 @@ class ACTCAccelerator(Accelerator):
         ]
         kept = [tensor.detach().clone() for tensor in live]  # the running job's model wins
         with own_state.of_any_rank(self.agents):
-            super().load_state(input_dir and str(input_dir), *args, **kwargs)
+            super().load_state(str(input_dir), *args, **kwargs)
         with torch.no_grad():
             for tensor, values in zip(live, kept, strict=True):
                 tensor.copy_(values)
         models = nn.ModuleList(self._plain_models())
-        own_state.load(Path(input_dir, own_state.file_name()).expanduser(), models, self.agents)
+        own_state.load(Path(input_dir, own_state.file_name()).expanduser(), models, agents)
+        for agent in agents[:1]:
+            agent.communicator.drop_branches(seen)
 
 
 def check_engine(accelerator: Accelerator) -> None:

@@ -6,6 +6,7 @@ sends its values, and the receiver writes a file of its own.
 
 import contextlib
 import pickle
+import shutil
 import tempfile
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path, PurePosixPath
@@ -15,31 +16,31 @@ import torch
 
 from .._utils import archive
 from .._utils.announcing import announce, show_bytes
-from ..errors import CheckpointError
+from ..errors import CheckpointError, PeerError
 from .collectives import broadcast_file, gather_json, is_first_in, rank
+from .keeping import SET_ASIDE, Disk
 
 _PICKLED = (".pt", ".pth", ".bin", ".pkl")
 _OF_ONE_PROCESS = ("rng_state*", "random_states_*", "*.actc", ".actc-*", "training_args.bin")
 _ADVICE = "Copy the checkpoint to every host."
 
 
-def find_holder(positions: Mapping[int, Any]) -> tuple[int | None, list[int]]:
-    """The first rank with the newest checkpoint, and the ranks that lack that one.
-
-    Each rank's position is None, or anything by which checkpoints sort.
-    """
-    held = {k: position for k, position in positions.items() if position is not None}
-    holder = max(held, key=held.__getitem__, default=None)
-    return holder, [k for k in positions if holder is not None and held.get(k) != held[holder]]
-
-
-def fetch_folder(folder: Path, holder: int, lacking: Collection[int], last: str) -> None:
+def fetch_folder(
+    folder: Path, holder: int, lacking: Collection[int], last: str, make_room: Callable[[], None]
+) -> None:
     """Collective: the `lacking` ranks fill their `folder` from the holder's.
 
-    The file named `last` is written after all others, so it shows that the folder is whole.
+    They call `make_room` first. The files take their places once all have arrived. The one named
+    `last` does so after the others, so it shows that the folder is whole.
     """
-    writes = is_first_in(folder, rank() in lacking)
-    with tempfile.TemporaryDirectory(prefix="actc-") as scratch:
+    writes, disk = is_first_in(folder, rank() in lacking), Disk()
+    staging = folder / ".actc-fetched"
+    with disk.trying(folder):
+        if writes:
+            make_room()
+    with tempfile.TemporaryDirectory(prefix="actc-") as scratch, contextlib.ExitStack() as stack:
+        if writes:
+            stack.callback(shutil.rmtree, staging, ignore_errors=True)
 
         def list_files() -> dict[str, Path]:
             paths = [p for p in folder.rglob("*") if p.is_file() and _is_common(p, folder)]
@@ -50,20 +51,31 @@ def fetch_folder(folder: Path, holder: int, lacking: Collection[int], last: str)
             }
 
         sources, sizes = _offer(list_files, holder, lacking)
-        if writes:
-            (folder / last).unlink(missing_ok=True)
         for name, size in sizes.items():
-            target = folder / _inside(name)
-            partial = target.with_name(f".actc-{target.name}")
-            if writes:
-                target.parent.mkdir(parents=True, exist_ok=True)
-            broadcast_file(partial if writes else sources.get(name), size, holder)
-            _check_present(holder)
-            if writes and target.suffix in _PICKLED:
-                torch.save(archive.read(partial), partial)
-            if writes:
-                partial.replace(target)
-    gather_json(None)  # those that share a writer's folder wait for it
+            path = staging / _inside(name)
+            _transfer(path if writes else sources.get(name), size, holder, disk)
+            with disk.trying(folder):
+                if writes and path.suffix in _PICKLED:
+                    torch.save(archive.read(path), path)
+        with disk.trying(folder):
+            if writes and not disk.problem:
+                (folder / last).unlink(missing_ok=True)
+                for name in sizes:
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (staging / name).replace(folder / name)
+    _check(holder, disk)  # those that share a writer's folder wait for it here
+
+
+def _transfer(path: Path | None, size: int, holder: int, disk: Disk) -> None:
+    """Collective: from the holder's `path` to each other one."""
+    with disk.trying(path), contextlib.ExitStack() as stack:
+        file = None
+        with disk.trying(path):
+            if path is not None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context(path.open("rb" if rank() == holder else "wb"))
+        broadcast_file(file, size, holder)
+    _check(holder, disk)
 
 
 def fetch_value(value: Any, holder: int, lacking: Collection[int]) -> Any:
@@ -76,8 +88,7 @@ def fetch_value(value: Any, holder: int, lacking: Collection[int]) -> Any:
             return {"value": path}
 
         _, sizes = _offer(write, holder, lacking)
-        broadcast_file(path if rank() in (holder, *lacking) else None, sizes["value"], holder)
-        _check_present(holder)
+        _transfer(path if rank() in (holder, *lacking) else None, sizes["value"], holder, Disk())
         return archive.read(path) if rank() in lacking else value
 
 
@@ -93,7 +104,7 @@ def _offer(
             offer = {name: path.stat().st_size for name, path in sources.items()}
         except (OSError, TypeError, RuntimeError, pickle.UnpicklingError) as error:
             offer = str(error).splitlines()[0]
-    told = gather_json(offer).get(holder, "it was lost")
+    told = _answer_of(holder, gather_json(offer))
     if isinstance(told, str):
         raise CheckpointError(
             f"Ranks {list(lacking)} lack the checkpoint, and rank {holder} cannot send it: {told} "
@@ -108,14 +119,26 @@ def _offer(
     return sources, told
 
 
-def _check_present(holder: int) -> None:
-    if holder not in gather_json(None):
-        raise CheckpointError(f"Rank {holder} was lost while it sent the checkpoint. {_ADVICE}")
+def _answer_of(holder: int, told: Mapping[int, Any]) -> Any:
+    if holder not in told:
+        message = f"Rank {holder} was lost while it sent the checkpoint. {_ADVICE}"
+        raise CheckpointError(message) from PeerError("it was lost", holder)
+    return told[holder]
+
+
+def _check(holder: int, disk: Disk) -> None:
+    """Collective."""
+    _answer_of(holder, told := gather_json(disk.problem))
+    if problem := next(filter(None, told.values()), None):
+        raise CheckpointError(
+            f"A host needs room for the checkpoint that it lacks. Free its disk, or give it "
+            f"another folder. {problem}"
+        )
 
 
 def _is_common(path: Path, folder: Path) -> bool:
-    is_another_hosts = path.relative_to(folder).parts[0].startswith("host-of-rank-")
-    return not (is_another_hosts or any(map(path.match, _OF_ONE_PROCESS)))
+    is_apart = path.relative_to(folder).parts[0].startswith(("host-of-rank-", ".actc-", SET_ASIDE))
+    return not (is_apart or any(map(path.match, _OF_ONE_PROCESS)))
 
 
 def _sendable(path: Path, scratch: Path) -> Path:

@@ -39,10 +39,14 @@ class Flags:
 
     def poll(self) -> set[str]:
         """Call it after every step on every agent. It gives each flag once, and the same on all."""
+        return self.settle() if self.is_due() else set()
+
+    def is_due(self) -> bool:
+        """True once after the step that a raised flag has named, on every agent."""
         if not self.agent.should_stop or self._settled_at == self.agent.steps:
-            return set()
+            return False
         self._settled_at = self.agent.steps
-        return self.settle()
+        return True
 
     def settle(self) -> set[str]:
         """Collective: the flags that any agent has raised, without waiting for a common step."""

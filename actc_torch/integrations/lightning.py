@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib
 import json
+import math
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,20 +12,21 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import nn
 from torch.optim import Optimizer
 
 from .._utils.extras import require
 from .._utils.patching import replaced
-from ..engine.copying import listing
-from ..optim.common_model import common_model, deliver_last_steps
-from ..optim.held_model import HeldModel
+from ..errors import MismatchError
+from ..optim.common_model import common_model
 from ..optim.optimizer import ACTCOptimizer
-from ..parameters.kinds import has_plain_values
-from ..parameters.naming import shared_names_in
+from . import lightning_checkpoints as checkpoints
+from . import lightning_collectives as collectives
 from . import own_state
-from .collectives import gather_json, has_started_late, is_first_in
-from .fetching import fetch_value, find_holder
+from .collectives import copy_differing, gather_json, gather_tensors, has_started_late, is_alone
+from .holding import Holder
+from .job_records import check_recipe, recipe_of
+from .keeping import Disk
+from .lightning_data import Data
 from .lightning_loop import SteadyLoop
 from .wrapping import Settings, agents_in, statistics
 
@@ -33,6 +35,13 @@ _IS_STANDALONE = "pytorch_lightning" in sys.modules and "lightning.pytorch" not 
 _lightning = require("pytorch_lightning" if _IS_STANDALONE else "lightning.pytorch", "lightning")
 DDPStrategy: Any = _lightning.strategies.DDPStrategy
 _amp = importlib.import_module(f"{_lightning.__name__}.plugins.precision.amp")
+_connector = importlib.import_module(
+    f"{_lightning.__name__}.trainer.connectors.accelerator_connector"
+)
+_RECIPE = (
+    "max_epochs", "max_steps", "limit_train_batches", "check_val_every_n_epoch",
+    "gradient_clip_val",
+)  # fmt: skip
 
 
 class ACTCStrategy(DDPStrategy):
@@ -56,11 +65,11 @@ class ACTCStrategy(DDPStrategy):
     ) -> None:
         super().__init__(*args, **kwargs)
         self._actc = Settings(actc_options, devices_per_agent)
-        self._held, self._is_training = HeldModel(), False
+        self._held, self._is_training = Holder(), False
         self._patches = contextlib.ExitStack()  # of the trainer, for one run
         self._loop: SteadyLoop | None = None
         self._loaded_from: Path | None = None
-        self._writes: dict[Path, bool] = {}  # for each folder of checkpoints
+        self._checkpoints, self._is_in_evaluation_step = checkpoints.Checkpoints(), False
 
     @property
     def agents(self) -> list[ACTCOptimizer]:
@@ -78,18 +87,58 @@ class ACTCStrategy(DDPStrategy):
 
     # ---- setting up
 
+    def _configure_launcher(self) -> None:
+        if (
+            has_started_late()
+        ):  # the script's num_nodes does not count a host by which the job grows
+            self.cluster_environment.validate_settings = lambda **_: None
+        super()._configure_launcher()
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        return {"num_replicas": self.world_size, "rank": self.global_rank}
+
+    def setup_distributed(self) -> None:
+        if self.root_device.type != "mps":
+            return super().setup_distributed()
+        # No backend serves that device, so the group must not be bound to it.
+        with replaced(self, "_parallel_devices", [torch.device("cpu")] * self.num_processes):
+            super().setup_distributed()
+
     def setup_environment(self) -> None:
         super().setup_environment()
         self._actc.prepare_for_a_late_start()
-        self._wrap_method(
-            self._module.trainer._checkpoint_connector, "resume_start", _resume_if_any_does
-        )
+        trainer = self._module.trainer
+        self._data = Data(trainer, lambda: next(iter(self.agents), None), self._actc)
+        resume = checkpoints.resume_if_any_does
+        self._wrap_method(trainer._checkpoint_connector, "resume_start", resume)
 
     def setup(self, trainer: Any) -> None:
-        with replaced(sys.modules[DDPStrategy.__module__], "_sync_module_states", _copy_differing):
+        with replaced(sys.modules[DDPStrategy.__module__], "_sync_module_states", copy_differing):
             super().setup(trainer)
-        for callback in trainer.checkpoint_callbacks if not self.is_global_zero else ():
-            _keep_writable(callback, Path(trainer.default_root_dir, "checkpoints"))
+        if not collectives.is_usual(self.root_device):
+            collectives.sync_metrics_among_the_present(self._module)
+        for callback in trainer.checkpoint_callbacks:
+            if not self.is_global_zero:
+                checkpoints.keep_writable(callback, Path(trainer.default_root_dir, "checkpoints"))
+            if hasattr(callback, "_link_checkpoint"):
+                self._wrap_method(callback, "_link_checkpoint", self._link)
+        for logger in trainer.loggers if self.world_size > 1 else ():
+            disk = Disk()
+            for name in {"log_hyperparams", "log_metrics", "save", "finalize"} - vars(
+                logger
+            ).keys():
+                setattr(logger, name, functools.partial(_log, disk, logger, name))
+
+    def process_dataloader(self, dataloader: Any) -> Any:
+        """Collective."""
+        trainer = self._module.trainer
+        if self.world_size == 1:
+            return dataloader
+        if trainer.predicting:
+            return self._data.for_prediction(dataloader)
+        is_evaluation = trainer.sanity_checking or trainer.evaluating
+        return (self._data.for_evaluation if is_evaluation else self._data.for_training)(dataloader)
 
     def configure_ddp(self) -> None:
         if (group := self._actc.node_group()) is not None:
@@ -102,13 +151,17 @@ class ACTCStrategy(DDPStrategy):
             raise ValueError(
                 "ACTC exchanges an optimizer's steps. Return one from configure_optimizers."
             )
+        schedulers = [config.scheduler for config in self.lr_scheduler_configs]
+        recipe = {name: getattr(trainer, name) for name in _RECIPE}
+        check_recipe("lightning", recipe | recipe_of(schedulers))
         self.optimizers = [self._actc.wrap(each, self._module) for each in self.optimizers]
         if isinstance(plugin := self.precision_plugin, _lightning.plugins.MixedPrecision):
             self._wrap_method(plugin, "clip_gradients", self._unscale_and_clip)
         self._wrap_method(trainer.fit_loop.epoch_loop.val_loop, "run", self._validate)
         self._wrap_method(trainer.fit_loop, "on_run_end", self._end_training)
         if self.world_size > 1:
-            self._loop = SteadyLoop(trainer, self.agents[0], _lightning.callbacks)
+            self._wrap_method(trainer.fit_loop.epoch_loop, "_get_monitor_value", _mean_over_agents)
+            self._loop = SteadyLoop(trainer, self.agents[0], _lightning.callbacks, self._data)
             self._patches.callback(self._loop.close)
 
     def teardown(self) -> None:
@@ -145,12 +198,48 @@ class ACTCStrategy(DDPStrategy):
         with self._loop.around_training_step() if self._loop else contextlib.nullcontext():
             return super().training_step(*args, **kwargs)
 
+    def validation_step(self, *args: Any, **kwargs: Any) -> Any:
+        with replaced(self, "_is_in_evaluation_step", True):
+            return super().validation_step(*args, **kwargs)
+
+    def test_step(self, *args: Any, **kwargs: Any) -> Any:
+        with replaced(self, "_is_in_evaluation_step", True):
+            return super().test_step(*args, **kwargs)
+
+    @property
+    def _is_in_an_uneven_step(self) -> bool:
+        return self._is_in_evaluation_step and self._data.is_uneven
+
+    def _check_all_take_this_step(self) -> None:
+        if self._is_in_an_uneven_step:
+            raise MismatchError(
+                "The hosts have unequal numbers of batches to evaluate, so a validation or test "
+                "step cannot gather or reduce. Use self.log(..., sync_dist=True), or gather at "
+                "the end of the epoch."
+            )
+
     def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:
         """A metric that a training step logs with `sync_dist=True` stays this agent's own."""
-        is_logged = sys._getframe(1).f_globals["__name__"].endswith("logger_connector.result")
-        if not (is_logged and self._loop and self._loop.is_in_batch and group is None):
+        if group is not None or not isinstance(tensor, torch.Tensor) or self.world_size == 1:
             return super().reduce(tensor, group, reduce_op)
-        return tensor * self.world_size if reduce_op in ("sum", dist.ReduceOp.SUM) else tensor
+        is_logged = sys._getframe(1).f_globals["__name__"].endswith("logger_connector.result")
+        if is_logged and ((self._loop and self._loop.is_in_batch) or self._is_in_an_uneven_step):
+            return tensor * self.world_size if reduce_op in ("sum", dist.ReduceOp.SUM) else tensor
+        self._check_all_take_this_step()
+        is_count = is_logged and not tensor.is_floating_point()
+        if collectives.is_usual(tensor.device) and not is_count:
+            return super().reduce(tensor, group, reduce_op)
+        return collectives.reduce(tensor, reduce_op)
+
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        told = list(gather_json(bool(decision)).values())
+        return min(told) if all else max(told)
+
+    def all_gather(self, tensor: Any, group: Any = None, sync_grads: bool = False) -> Any:
+        self._check_all_take_this_step()
+        if group is not None or sync_grads or collectives.is_usual(tensor.device):
+            return super().all_gather(tensor, group, sync_grads)
+        return torch.stack(gather_tensors(tensor))
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
         if self._loop and self._loop.answer:
@@ -186,19 +275,34 @@ class ACTCStrategy(DDPStrategy):
         return self.agents if is_up else []
 
     def _hold(self) -> None:
-        self._held.hold(self._training_agents, functools.partial(common_model, model=self._module))
+        trainer = self._module.trainer
+        is_in_last_epoch = 0 < (trainer.max_epochs or 0) <= trainer.current_epoch + 1
+        is_last = 0 < trainer.max_steps <= trainer.global_step or (
+            is_in_last_epoch and trainer.is_last_batch
+        )
+        self._held.hold(self._training_agents, self._module, trainer.callbacks, is_last)
 
     def on_train_start(self) -> None:
-        self._is_training = True
+        self._is_training, trainer = True, self._module.trainer
+        steps = trainer.num_training_batches / trainer.accumulate_grad_batches
+        check_recipe(
+            "epoch", {"the steps in an epoch": math.ceil(steps) if math.isfinite(steps) else None}
+        )
+        # A host that joins may have trained on by itself, and then that must not win a resume.
+        folders = [getattr(each, "dirpath", None) for each in trainer.checkpoint_callbacks]
+        last = [p for each in folders if each and is_alone() for p in Path(each).glob("last*.ckpt")]
+        seen = [*self._checkpoints.seen, *map(checkpoints.ancestry_in, last)]
+        self.agents[0].communicator.drop_branches(seen)
 
     def _validate(self, run: Callable[[], Any]) -> Any:
         self._hold()
+        if self._actc.continues and self._data.must_divide_again():
+            self._module.trainer.fit_loop.epoch_loop.val_loop._combined_loader = None
         return run()
 
     def _end_training(self, call_hooks: Callable[[], None]) -> None:
         """It comes before the callbacks, one of which may put in a moving average for good."""
-        self._held.release()
-        deliver_last_steps(self._training_agents)
+        self._held.finish(self._training_agents, self._module, self._module.trainer.callbacks)
         with common_model(self._training_agents, self._module, keep=True):
             self._is_training = False
         call_hooks()
@@ -228,40 +332,23 @@ class ACTCStrategy(DDPStrategy):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None
     ) -> None:
-        if own := _own_file(filepath):
-            self._writes[own.parent] = is_first_in(own.parent)
-            if "optimizer_states" in checkpoint:
-                own_state.save(own, self._module, self.agents)
-        if self._is_writer(filepath):
-            self.checkpoint_io.save_checkpoint(
-                checkpoint, filepath, storage_options=storage_options
-            )
-
-    def _is_writer(self, filepath: Any) -> bool:
-        first = self.agents[0].members[0] if self.agents else 0
-        own = _own_file(filepath)
-        return self._writes.get(own.parent if own else Path("://"), self.global_rank == first)
+        io = self.checkpoint_io
+        write = functools.partial(io.save_checkpoint, checkpoint, storage_options=storage_options)
+        is_immediate = type(io) is _lightning.plugins.TorchCheckpointIO
+        self._checkpoints.save(checkpoint, filepath, write, is_immediate, self._module, self.agents)
 
     def remove_checkpoint(self, filepath: Any) -> None:
-        if own := _own_file(filepath):
-            own.unlink(missing_ok=True)
-        if self._is_writer(filepath):
-            self.checkpoint_io.remove_checkpoint(filepath)
+        self._checkpoints.remove(filepath, self.checkpoint_io.remove_checkpoint, self.agents)
+
+    def _link(self, _: Any, trainer: Any, filepath: str, linkpath: str) -> None:
+        self._checkpoints.link(filepath, linkpath, self.agents)
+        self.barrier()
 
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Collective. A host that lacks the newest of the hosts' checkpoints fetches it."""
-        self._loaded_from = _own_file(checkpoint_path, follow_links=True)
-        is_here = self._loaded_from is None or Path(checkpoint_path).is_file()
-        own = super().load_checkpoint(checkpoint_path, *args, **kwargs) if is_here else {}
-        holder, lacking = find_holder(gather_json(own.get("global_step", 0) if is_here else None))
-        if holder is None:
-            raise FileNotFoundError(f"No host has the checkpoint {checkpoint_path}.")
-        if not lacking:
-            return own
-        # Hyperparameters may be any objects, and every host has built its model from its own.
-        values = {key: value for key, value in own.items() if "hyper_parameters" not in key}
-        fetched = fetch_value(values, holder, lacking)
-        return fetched if self.global_rank in lacking else own
+        """Collective."""
+        self._loaded_from = checkpoints.own_file(checkpoint_path, follow_links=True)
+        read = functools.partial(super().load_checkpoint, checkpoint_path, *args, **kwargs)
+        return self._checkpoints.load(checkpoint_path, read)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         with own_state.of_any_rank(self.agents):
@@ -270,40 +357,31 @@ class ACTCStrategy(DDPStrategy):
             own_state.load(self._loaded_from, self._module, self.agents)
 
 
-def _resume_if_any_does(resume: Callable[..., None], path: Any = None, **how: Any) -> None:
-    """With ckpt_path="last", a host that has no checkpoint finds none."""
-    if has_started_late():  # it takes the running job's model, and from a file only the rest
-        is_missing = path and _own_file(path) and not Path(path).is_file()
-        return resume(None if is_missing else path, **how)
-    named = [each for each in gather_json(path and str(path)).values() if each]
-    return resume(path or (named[0] if named else None), **how)
+def _mean_over_agents(get_metric: Callable[[str], Any], name: str) -> Any:
+    """For a scheduler that reads a metric. What a training step logs is this agent's own."""
+    own = get_metric(name)
+    known = [v for v in gather_json(None if own is None else float(own)).values() if v is not None]
+    return own if len(set(known)) < 2 else sum(known) / len(known)
 
 
-def _keep_writable(callback: Any, fallback: Path) -> None:
-    """Lightning gives every rank the folder of rank 0, which another host may be unable to make."""
-    if getattr(callback, "dirpath", None) and "://" not in str(callback.dirpath):
-        try:
-            Path(callback.dirpath).mkdir(parents=True, exist_ok=True)
-        except OSError:
-            callback.dirpath = str(fallback)
+def _log(disk: Disk, logger: Any, name: str, /, *args: Any, **kwargs: Any) -> None:
+    with disk.trying("its log"):
+        getattr(type(logger), name)(logger, *args, **kwargs)
 
 
-@torch.no_grad()
-def _copy_differing(model: nn.Module) -> None:
-    """Before `test` or `validate`, in place of broadcasting the whole model from rank 0."""
-    tensors = {name: t for name, t in shared_names_in(model).values() if has_plain_values(t)}
-    told = gather_json(listing(tensors))
-    first = min(told)
-    for name, (kind, checksum) in sorted(told[first].items()):
-        entries = [each.get(name, [None]) for each in told.values()]
-        if all(e[0] == kind for e in entries) and any(e[1] != checksum for e in entries):
-            dist.broadcast(values := tensors[name].detach().contiguous(), first)
-            tensors[name].copy_(values)
+def _allowing_mps(check: Callable[..., None]) -> Callable[..., None]:
+    """Lightning refuses every strategy of DDP's kind on Apple's GPUs, where DDP cannot run."""
+
+    @functools.wraps(check)
+    def check_others(connector: Any, strategy: Any, *args: Any, **kwargs: Any) -> None:
+        refused = () if isinstance(strategy, ACTCStrategy) else _connector.ParallelStrategy
+        with replaced(_connector, "ParallelStrategy", refused):
+            check(connector, strategy, *args, **kwargs)
+
+    return check_others
 
 
-def _own_file(checkpoint: Any, follow_links: bool = False) -> Path | None:
-    """The path of this agent's file beside `checkpoint`, or None if that is in remote storage."""
-    if "://" in str(checkpoint):
-        return None
-    path = Path(checkpoint).resolve() if follow_links else Path(checkpoint)
-    return path.with_name(f"{path.name}.{own_state.file_name()}")
+_Connector = _connector._AcceleratorConnector
+_Connector._check_config_and_set_final_flags = _allowing_mps(
+    _Connector._check_config_and_set_final_flags
+)

@@ -10,7 +10,8 @@ from typing import Any
 from .._utils.patching import replaced
 from ..optim.optimizer import ACTCOptimizer
 from .flags import Flags
-from .steps import BlockingCalls, MissedSteps, advance_scheduler
+from .lightning_data import Data
+from .steps import BlockingCalls, MissedSteps, Schedule
 
 
 class SteadyLoop:
@@ -19,10 +20,12 @@ class SteadyLoop:
     They are for SIGTERM, for `max_time`, and for saving and validating by the clock.
     """
 
-    def __init__(self, trainer: Any, agent: ACTCOptimizer, callbacks: Any) -> None:
+    def __init__(self, trainer: Any, agent: ACTCOptimizer, callbacks: Any, data: Data) -> None:
         self._trainer, self._loop, self._agent = trainer, trainer.fit_loop.epoch_loop, agent
         self._flags, self._due = Flags(agent), set[str]()
         self._missed: MissedSteps | None = None
+        configs = trainer.lr_scheduler_configs if agent.options.on_failure == "continue" else ()
+        self._schedules, self._data = [(each, Schedule(each.scheduler)) for each in configs], data
         self._blocking, self._validated_at = BlockingCalls(), time.monotonic()
         #: Whether a training batch is under way.
         self.is_in_batch = False
@@ -118,14 +121,13 @@ class SteadyLoop:
         else:
             epoch, earlier = divmod(step - 1, math.ceil(batches / each))
             self._move_to(epoch, min((earlier + 1) * each, batches) - 1)
-        for config in (
-            trainer.lr_scheduler_configs if trainer.lightning_module.automatic_optimization else ()
-        ):
+        for config, schedule in self._schedules:
             count = missed if config.interval == "step" else trainer.current_epoch - epoch_before
-            advance_scheduler(config.scheduler, count // config.frequency)
+            if trainer.lightning_module.automatic_optimization:
+                schedule.move(count // config.frequency)
 
     def _move_to(self, epoch: int, batch: int) -> None:
-        """As in Lightning's own resume in mid-epoch, the loader begins anew and ends early."""
+        """Our sampler goes on where the others' are. Another loader begins anew, and ends early."""
         trainer, fit_loop, progress = (
             self._trainer,
             self._trainer.fit_loop,
@@ -136,6 +138,7 @@ class SteadyLoop:
             _set_progress(tracker, epoch)
         _set_progress(progress.current, batch)
         _set_progress(progress.total, epoch * batches + batch)
+        self._data.move_to(epoch, batch + 1)
         fetcher = iter(fit_loop._data_fetcher)
         fetcher.fetched += batch + 1
         progress.is_last_batch = fetcher.done = batch + 1 == fetcher.length

@@ -73,11 +73,15 @@ def of_any_rank(agents: Sequence[ACTCOptimizer]) -> Iterator[None]:
         yield
 
 
-def save(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:
+def save(
+    path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer], writes: bool = True
+) -> None:
+    """All processes of a node have to call it, also one that `writes` nothing."""
     if agents and agents[0].world_size > 1:
         with own_values(agents):
             weights, token = _per_agent_tensors(model, agents), agents[0]._tracker.node_token
-            Contents.capture(agents[0].steps, weights, agents, extra=token).write(path)
+            if writes:
+                Contents.capture(agents[0].steps, weights, agents, extra=token).write(path)
 
 
 def load(path: Path, model: nn.Module, agents: Sequence[ACTCOptimizer]) -> None:

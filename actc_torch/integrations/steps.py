@@ -1,6 +1,7 @@
 """Watching a framework's training steps: for calls that block, and for steps that were missed."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -43,11 +44,16 @@ class MissedSteps:
         self._agent = agent
         # A restarted process has missed all the job's steps.
         self._seen = 0 if agent.communicator.is_late else agent.steps
+        self._regroupings = -1 if agent.communicator.is_late else agent.communicator.regroupings
 
-    def after_step(self) -> int:
-        """How many steps the framework's counters lack. The caller has to make up for them."""
+    def after_step(self) -> bool:
+        """Whether the count has jumped. It goes back if this agent had trained further alone."""
         before, self._seen = self._seen, self._agent.steps
-        return max(self._seen - before - 1, 0)
+        regroupings, self._regroupings = self._regroupings, self._agent.communicator.regroupings
+        has_regrouped = regroupings != self._regroupings
+        return (
+            regroupings < 0 or self._seen > before + 1 or (has_regrouped and self._seen <= before)
+        )
 
     def find_place_alone(self) -> None:
         """Until its next step, this agent's collective calls are its own. A loader makes some."""
@@ -55,8 +61,23 @@ class MissedSteps:
             group.calls.alone_at = self._agent.steps
 
 
-def advance_scheduler(scheduler: Any, steps: int) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of steps without the optimizer's
-        for _ in range(0 if isinstance(scheduler, ReduceLROnPlateau) else steps):
-            scheduler.step()
+class Schedule:
+    """Moves a scheduler by any number of steps. Make it before the scheduler loads a state."""
+
+    def __init__(self, scheduler: Any) -> None:
+        self.scheduler, self._start = scheduler, copy.deepcopy(scheduler.state_dict())
+        self._rates = [copy.copy(group["lr"]) for group in scheduler.optimizer.param_groups]
+
+    def move(self, steps: int) -> None:
+        scheduler = self.scheduler
+        if isinstance(scheduler, ReduceLROnPlateau):
+            return
+        if steps < 0 and "last_epoch" in self._start:  # it cannot step back, so it starts again
+            steps += scheduler.last_epoch - self._start["last_epoch"]
+            scheduler.load_state_dict(copy.deepcopy(self._start))
+            for group, rate in zip(scheduler.optimizer.param_groups, self._rates, strict=False):
+                group["lr"] = copy.copy(rate)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of steps without the optimizer's
+            for _ in range(steps):
+                scheduler.step()

@@ -1,8 +1,8 @@
 """A default process group that outlives a lost host, for on_failure="continue".
 
 Frameworks make collective calls when they evaluate and save. torch's own group would fail at the
-first of them after a loss. This one sends them among the agents that are present. In a gather or a
-reduction, the first of those stands in for each that is absent, so a mean stays a mean.
+first of them after a loss. This one sends them among the agents that are present. A reduction
+covers only those. `all_gather` has to fill every rank's place, so the adapters do not use it.
 """
 
 import base64
@@ -29,12 +29,12 @@ _TABLES = ("pg_map", "pg_names", "pg_group_ranks", "pg_backend_config", "pg_to_t
 class _Collectives:
     """What `ProcessGroupACTC` asks for, on flat CPU tensors, through an agent's own connections."""
 
-    def __init__(self, rank: int, size: int) -> None:
-        self._rank, self._size = rank, size
+    def __init__(self, rank: int) -> None:
+        self._rank = rank
         self.agent: ACTCOptimizer | None = None
         self.alone_at: int | None = None  # the step after which this agent is finding its place
 
-    def _present(self) -> ACTCOptimizer | None:
+    def present(self) -> ACTCOptimizer | None:
         """None while the other agents are past whatever call this process makes."""
         agent = self.agent
         return (
@@ -43,9 +43,10 @@ class _Collectives:
             else None
         )
 
-    def _gather(self, own: Tensor, what: str) -> list[Tensor]:
-        if (agent := self._present()) is None:
-            return [own] * self._size
+    def gather(self, own: Tensor, what: str) -> dict[int, Tensor]:
+        """From each agent that is present, also one by which the job has grown."""
+        if (agent := self.present()) is None:
+            return {self._rank: own}
         data, found = as_bytes(own).numpy().tobytes(), dict[int, bytes]()
         text = base64.b64encode(data).decode() if len(data) <= _SMALL else None
         for member, said in agent.gather(text, f"torch.distributed.{what}").items():
@@ -55,24 +56,24 @@ class _Collectives:
                 found[member] = sent
         if any(len(each) != len(data) for each in found.values()):
             raise ACTCError(f"torch.distributed.{what} was given tensors of different sizes.")
-        first = found[min(found)]
-        return [_tensor(found.get(k, first), own) for k in range(self._size)]
+        return {member: _tensor(each, own) for member, each in found.items()}
 
     def barrier(self) -> None:
-        if agent := self._present():
+        if agent := self.present():
             agent.gather(None, "torch.distributed.barrier")
 
     def all_gather(self, own: Tensor, parts: Sequence[Tensor]) -> None:
-        for part, values in zip(parts, self._gather(own, "all_gather"), strict=True):
-            part.copy_(values)
+        found = self.gather(own, "all_gather")
+        for member, part in enumerate(parts):
+            part.copy_(found.get(member, found[min(found)]))
 
     def all_reduce(self, values: Tensor, reduce: Reduction) -> None:
-        values.copy_(reduce(self._gather(values, "all_reduce")))
+        values.copy_(reduce(list(self.gather(values, "all_reduce").values())))
 
     def broadcast(self, values: Tensor, root: int) -> None:
         """If the root is absent, every rank keeps what it has."""
         own = as_bytes(values).numpy().tobytes() if self._rank == root else None
-        agent = self._present()
+        agent = self.present()
         if (data := agent.communicator.broadcast(own, root) if agent else own) is not None:
             values.copy_(_tensor(data, values))
         elif any(frame.name == "broadcast_object_list" for frame in traceback.extract_stack()):
@@ -102,7 +103,7 @@ class SurvivorGroup(ProcessGroupACTC):
     def __init__(self, replaced: dist.ProcessGroup) -> None:
         store = distributed_c10d._get_default_store()
         super().__init__(store, replaced.rank(), replaced.size(), timedelta(0), is_late=True)
-        self.replaced, self.calls = replaced, _Collectives(replaced.rank(), replaced.size())
+        self.replaced, self.calls = replaced, _Collectives(replaced.rank())
         self._name = replaced.group_name
 
     @property

@@ -1,4 +1,4 @@
-"""Settling which of `Trainer`'s checkpoints all hosts resume from."""
+"""Settling which of `Trainer`'s checkpoints all hosts resume from, and which ones it may delete."""
 
 import json
 from pathlib import Path
@@ -7,42 +7,61 @@ from typing import Any
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
-from .collectives import gather_json, has_started_late, is_distributed, rank
-from .fetching import fetch_folder, find_holder
+from .._utils.ancestry import Ancestry
+from . import keeping
+from .collectives import gather_json, is_alone, rank
+from .fetching import fetch_folder
 
 
-def agree_on_checkpoint(wanted: Any, output_dir: str) -> Any:
-    """Collective: `train`'s argument, once every host has the newest checkpoint that any names.
-
-    Hosts may name different ones, or none: a host that was lost has stopped saving.
-    """
-    if not is_distributed():
-        return wanted
-    folder = _newest_in(Path(output_dir)) if wanted is True else Path(wanted) if wanted else None
-    step = _step_in(folder) if folder else None
-    if has_started_late():  # it takes the running job's model, and from here only the rest
-        return None if step is None else str(folder)
-    told = gather_json([step, folder and folder.name])
-    holder, lacking = find_holder({k: each[0] for k, each in told.items()})
-    if holder is None:
-        return wanted  # Transformers says what is wrong
-    if rank() in lacking:
-        folder = (folder.parent if folder else Path(output_dir)) / Path(told[holder][1]).name
-    assert folder is not None
-    if lacking:
-        fetch_folder(folder, holder, lacking, last=TRAINER_STATE_NAME)
-    return str(folder)
+def folder_for(run: Path, step: int) -> Path:
+    return run / f"{PREFIX_CHECKPOINT_DIR}-{step}"
 
 
-def _step_in(folder: Path) -> int | None:
-    """None unless the checkpoint is whole: `Trainer` writes this file last."""
+def ancestry_in(folder: Path) -> Ancestry | None:
+    """None unless the checkpoint is whole: `Trainer` writes its state last."""
     try:
-        return int(json.loads((folder / TRAINER_STATE_NAME).read_text())["global_step"])
+        step = int(json.loads((folder / TRAINER_STATE_NAME).read_text())["global_step"])
     except (OSError, ValueError, KeyError):
         return None
+    return keeping.read_stamp(folder) or Ancestry.from_json(None, step)
 
 
-def _newest_in(run: Path) -> Path | None:
-    steps = {folder: _step_in(folder) for folder in run.glob(f"{PREFIX_CHECKPOINT_DIR}-*")}
-    whole = {folder: step for folder, step in steps.items() if step is not None}
-    return max(whole, key=whole.__getitem__, default=None)
+def checkpoints_in(run: Path) -> dict[Path, Ancestry]:
+    found = {folder: ancestry_in(folder) for folder in run.glob(f"{PREFIX_CHECKPOINT_DIR}-*")}
+    return {folder: each for folder, each in sorted(found.items()) if each is not None}
+
+
+def agree_on_checkpoint(wanted: Any, run: Path) -> tuple[Any, list[Ancestry]]:
+    """Collective: `train`'s argument, once every host has the best checkpoint that any names.
+
+    Hosts may name different ones, or none: a host that was lost has stopped saving. The list has
+    every checkpoint that was passed over.
+    """
+    own = checkpoints_in(run) if wanted is True else {}
+    if wanted and wanted is not True and (named := ancestry_in(Path(wanted))):
+        own[Path(wanted)] = named
+    chosen, holders, seen = keeping.choose(list(own.values()))
+    seen += checkpoints_in(run).values()
+    if chosen is None:  # Transformers says what is wrong, but a host that joins needs none
+        return None if is_alone() else wanted, seen
+    folder = next((path for path, each in own.items() if keeping.is_same(each, chosen)), None)
+    names = gather_json(folder and folder.name)
+    parent = Path(wanted).parent if wanted and wanted is not True else run
+    folder = folder or parent / Path(names[holders[0]]).name
+    if lacking := [k for k in names if k not in holders]:
+        there = ancestry_in(folder) if rank() in lacking else None
+
+        def make_room() -> None:
+            if there and not chosen.holds(there):
+                keeping.set_aside([folder], there, parent / keeping.SET_ASIDE)
+
+        fetch_folder(folder, holders[0], lacking, TRAINER_STATE_NAME, make_room)
+    return str(folder), seen
+
+
+def protect(run: Path, job: Ancestry, target: Path | None, args: Any) -> None:
+    """Before `Trainer` writes the `target` or rotates: set aside what holds other training."""
+    root = run / f"{'_' * args.push_to_hub}{keeping.SET_ASIDE}"  # it uploads nothing named so
+    for folder, held in checkpoints_in(run).items():
+        if (args.save_total_limit or folder == target) and not job.holds(held):
+            keeping.set_aside([folder], held, root)

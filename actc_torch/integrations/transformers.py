@@ -2,22 +2,25 @@
 
 import contextlib
 import functools
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 
+from .._utils.ancestry import Ancestry
 from .._utils.extras import MissingExtraError, require
 from .._utils.patching import replaced
-from ..optim.common_model import common_model, deliver_last_steps
-from ..optim.held_model import HeldModel
+from ..optim.common_model import common_model, shared_models
 from ..optim.optimizer import ACTCOptimizer
-from . import own_state
-from .collectives import is_first_in
+from . import keeping, own_state
+from .collectives import copy_differing, gather_json, is_alone, is_first_in
 from .flags import Flags
-from .loaders import prepare_without_dispatching
-from .steps import BlockingCalls
+from .holding import Holder
+from .job_records import check_recipe, recipe_of
+from .steps import BlockingCalls, Schedule
 from .wrapping import Settings, agents_in, statistics
 
 require("transformers", "transformers")
@@ -26,15 +29,17 @@ require("accelerate", "transformers")
 from transformers import DefaultFlowCallback, PreTrainedModel, Trainer, TrainerCallback  # noqa: E402
 from transformers import trainer as trainer_module  # noqa: E402
 
+from . import trainer_checkpoints as checkpoints  # noqa: E402
 from .accelerate import check_engine, prepare_model  # noqa: E402
-from .trainer_checkpoints import agree_on_checkpoint  # noqa: E402
+from .accelerate_loaders import Loaders, skip_batches  # noqa: E402
+from .trainer_evaluation import Evaluation  # noqa: E402
 from .trainer_gathers import LocalGathers  # noqa: E402
 from .trainer_memory import FullMemory  # noqa: E402
 from .trainer_rejoining import Rejoining  # noqa: E402
 
 _OVERRIDDEN = (
     "_finalize_training", "_get_num_items_in_batch", "_maybe_log_save_evaluate", "_run_epoch",
-    "_save_optimizer_and_scheduler",
+    "_inner_training_loop", "_init_training_state", "_save_optimizer_and_scheduler",
 )  # fmt: skip
 if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
     raise MissingExtraError(
@@ -42,8 +47,16 @@ if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
         'run: pip install ".[transformers]"'
     )
 
+_RECIPE = (
+    "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps", "max_grad_norm", "eval_strategy",
+    "eval_steps", "eval_delay", "save_strategy", "save_steps", "load_best_model_at_end",
+)  # fmt: skip
 _STOP = "should_training_stop"
 _CONTROLS = (_STOP, "should_epoch_stop", "should_evaluate", "should_save")
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    pass
 
 
 class _Run(NamedTuple):
@@ -87,8 +100,11 @@ class ACTCTrainer(Trainer):
         self._actc = Settings(actc_options, devices_per_agent)
         self._actc.prepare_for_a_late_start()
         self._is_final = True  # whether every agent holds the final model
-        self._held, self._blocking = HeldModel(), BlockingCalls()
+        self._held, self._blocking = Holder(), BlockingCalls()
         self._run: _Run | None = None
+        self._schedule: Schedule | None = None
+        self._seen: list[Ancestry] = []  # the checkpoints that there were when `train()` began
+        self._log_disk, self._statistics = keeping.Disk(), dict[str, float]()
         self._is_writer: bool | None = None  # of the run's folder, once that is known
         super().__init__(*args, **kwargs)
         if self._actc.continues and self.args.auto_find_batch_size:
@@ -112,22 +128,75 @@ class ACTCTrainer(Trainer):
         self.accelerator.prepare_model = functools.partial(
             prepare_model, self.accelerator, self._actc
         )
-        self._gathers = LocalGathers(self.accelerator)
+        self._gathers, usual = LocalGathers(self.accelerator), self.accelerator.prepare_data_loader
+        self._loaders = Loaders(self.accelerator, usual, lambda: self.agent, self._actc)
+        self._evaluation = Evaluation(self, self._loaders)
+        if getattr(self.args, "precompute_ref_log_probs", False):  # TRL does so in __init__
+            self.accelerator.prepare_data_loader = functools.partial(
+                self._loaders.prepare, "reference", needs_same="precompute_ref_log_probs=True"
+            )
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         super().create_optimizer(*args, **kwargs)
         self.optimizer: Any = self._actc.wrap(self.optimizer, self.model)
         return self.optimizer
 
-    def get_train_dataloader(self) -> Any:
-        accelerator = self.accelerator
-        usual = accelerator.prepare_data_loader
-        ours = functools.partial(prepare_without_dispatching, accelerator, usual)
-        with replaced(accelerator, "prepare_data_loader", ours):
-            return super().get_train_dataloader()
+    # ---- the data, which may be each host's own
+
+    def _preparing(self, prepare: Any) -> contextlib.AbstractContextManager[None]:
+        return replaced(self.accelerator, "prepare_data_loader", prepare)
+
+    def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
+        """Only this call for the loader is collective: a script may make others on one rank."""
+        usual, stack = self.get_train_dataloader, contextlib.ExitStack()
+        needs_same = ""  # these samplers lay out the batches of all ranks together
+        if hasattr(self.args, "generation_batch_size"):
+            needs_same = "A trainer that generates its batches"
+        elif self.args.train_sampling_strategy == "batch_rebalance":
+            needs_same = 'train_sampling_strategy="batch_rebalance"'
+        how = {"accumulation": self.args.gradient_accumulation_steps, "needs_same": needs_same}
+
+        def get_once() -> Any:
+            stack.close()
+            with self._preparing(functools.partial(self._loaders.prepare, "training", **how)):
+                return usual()
+
+        with stack:
+            stack.enter_context(replaced(self, "get_train_dataloader", get_once))
+            return super()._inner_training_loop(*args, **kwargs)
+
+    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
+        return skip_batches(dataloader, num_batches, super().get_resumed_dataloader)
+
+    def get_eval_dataloader(self, *args: Any, **kwargs: Any) -> Any:
+        with self._preparing(self._evaluation.prepare):
+            return super().get_eval_dataloader(*args, **kwargs)
+
+    def get_test_dataloader(self, *args: Any, **kwargs: Any) -> Any:
+        with self._preparing(self._evaluation.prepare):
+            return super().get_test_dataloader(*args, **kwargs)
+
+    def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
+        values = super().set_initial_training_values(args, dataloader)
+        recipe = {"the number of steps": values[-1], "the steps in an epoch": values[1]}
+        check_recipe("trainer", recipe | {name: getattr(args, name) for name in _RECIPE})
+        return values
+
+    def create_scheduler(self, *args: Any, **kwargs: Any) -> Any:
+        scheduler = super().create_scheduler(*args, **kwargs)
+        if self.is_in_train:
+            check_recipe("scheduler", recipe_of([self.lr_scheduler]))
+            self._schedule = Schedule(self.lr_scheduler) if self._actc.continues else None
+        return scheduler
+
+    def _init_training_state(self, *args: Any, **kwargs: Any) -> Any:
+        """The checkpoint of a host that joins may be beyond the job's step, even at the end."""
+        position = super()._init_training_state(*args, **kwargs)
+        return (0, 0) if is_alone() else position
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
-        checkpoint = agree_on_checkpoint(resume_from_checkpoint, self.args.output_dir)
+        run = Path(self.args.output_dir)
+        checkpoint, self._seen = checkpoints.agree_on_checkpoint(resume_from_checkpoint, run)
         handler, ours = self.callback_handler, _AfterTheFlow(self)
         is_flow = [isinstance(each, DefaultFlowCallback) for each in handler.callbacks]
         handler.callbacks.insert(is_flow.index(True) + 1 if any(is_flow) else 0, ours)
@@ -144,7 +213,9 @@ class ACTCTrainer(Trainer):
     def _run_epoch(self, **given: Any) -> None:
         if self._run is None:
             flags, steps = Flags(self._agents[0]), given["num_update_steps_per_epoch"]
-            self._run = _Run(flags, FullMemory(self, flags), Rejoining(self, flags.agent, steps))
+            rejoining = Rejoining(self, flags.agent, steps, self._schedule)
+            self._run = _Run(flags, FullMemory(self, flags), rejoining)
+            flags.agent.communicator.drop_branches(self._seen)
         with self._run.memory.guarding_steps():
             self._run.rejoining.run_epoch(super()._run_epoch, **given)
 
@@ -162,7 +233,7 @@ class ACTCTrainer(Trainer):
         self.current_flos = 0
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        self._is_final = False
+        self._is_final, self._evaluation.weight, self._statistics = False, None, {}
         self._held.release()
         loss, run = torch.zeros((), device=self.args.device), self._run
         if not (run and run.memory.is_idle):
@@ -214,8 +285,14 @@ class ACTCTrainer(Trainer):
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs:
-            logs.update(statistics(self._agents))
-        super().log(logs, *args, **kwargs)
+            logs.update(self._statistics or statistics(self._agents))
+        before = set(logs)
+        with self._log_disk.trying("its log"):
+            super().log(logs, *args, **kwargs)
+        if self._evaluation.weight is not None and any(k.endswith("_runtime") for k in before):
+            added = {name: logs[name] for name in logs.keys() - before}  # such as TRL's accuracy
+            logs.update(self._evaluation.mean_of(added)[0])
+        self._evaluation.weight = None
 
     def _determine_best_metric(self, *args: Any, **kwargs: Any) -> bool:
         is_best = super()._determine_best_metric(*args, **kwargs)
@@ -225,30 +302,61 @@ class ACTCTrainer(Trainer):
 
     def _hold(self) -> None:
         if not self._is_final:
-            self._held.hold(self._agents, functools.partial(common_model, model=self.model))
+            is_last = self.state.global_step >= self.state.max_steps
+            if is_last and not self._statistics:  # the last log is of the steps, as the others are
+                self._statistics = statistics(self._agents)
+            self._held.hold(self._agents, self.model, self.callback_handler.callbacks, is_last)
 
     def _hold_if_due(self) -> None:
         if self.control.should_evaluate or self.control.should_save:
             self._hold()
 
-    def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
+    def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         self._hold()
+        usual = super().evaluation_loop
+        needs_all = self.compute_metrics is not None or description == "Prediction"
         with replaced(self._gathers, "is_evaluating", True):
-            return super().evaluation_loop(*args, **kwargs)
+            output = self._evaluation.run(
+                lambda loader: usual(loader, description, *args, **kwargs), dataloader, needs_all
+            )
+        if description == "Prediction":  # which logs nothing
+            self._evaluation.weight = None
+        return output
 
-    def _finalize_training(self, *args: Any, **kwargs: Any) -> Any:
+    def _finalize_training(self, trial: Any, *args: Any, **kwargs: Any) -> Any:
         self._held.release()
         if self._run:
             self._run.memory.check_at_the_end()
         if not self._is_final:
-            deliver_last_steps(self._agents)
+            self._held.finish(self._agents, self.model, self.callback_handler.callbacks)
             with common_model(self._agents, self.model, keep=True):
                 self._is_final = True
                 if hasattr(self.optimizer, "eval"):  # schedule-free
                     self.optimizer.eval()
         self._is_writer = is_first_in(Path(self.args.output_dir))
+        self._settle_the_best(Path(self._get_output_dir(trial)))
         with self._writing_if_first():
-            return super()._finalize_training(*args, **kwargs)
+            return super()._finalize_training(trial, *args, **kwargs)
+
+    def _settle_the_best(self, run: Path) -> None:
+        """A host that was away, or had no room, lacks the best checkpoint. It takes the weights."""
+        state, job = self.state, self._agents[0].communicator.ancestry
+        with keeping.Disk().trying(run):
+            if self._is_writer:
+                checkpoints.protect(run, job, None, self.args)
+        gather_json(None)
+        usual = checkpoints.folder_for(run, state.best_global_step or 0)
+        places = usual, Path(state.best_model_checkpoint or usual)
+        found = {path: checkpoints.ancestry_in(path) for path in places}
+        steps = {path: held.step for path, held in found.items() if held and job.holds(held)}
+        best = next(iter(steps), None)
+        told = gather_json(steps[best] if best else -1)  # of two that were best, the later is
+        holder = max(told, key=told.__getitem__)
+        state.best_model_checkpoint = str(best) if best and steps[best] == told[holder] else None
+        if self.args.load_best_model_at_end and len(set(told.values())) > 1:
+            if state.best_model_checkpoint:
+                self._load_best_model()
+            copy_differing(self.model, holder)
 
     # ---- checkpoints, which the first process of each disk writes
 
@@ -257,10 +365,27 @@ class ACTCTrainer(Trainer):
 
     def _save_checkpoint(self, model: Any, trial: Any, *args: Any, **kwargs: Any) -> None:
         self._hold()
-        self._is_writer = is_first_in(Path(self._get_output_dir(trial)))
-        with self._writing_if_first():
-            super()._save_checkpoint(model, trial, *args, **kwargs)
-        self.accelerator.wait_for_everyone()
+        run, disk = Path(self._get_output_dir(trial)), keeping.Disk()
+        folder = checkpoints.folder_for(run, self.state.global_step)
+        self._is_writer = writes = is_first_in(run)
+        with disk.trying(folder):
+            if writes:
+                job = self._agents[0].communicator.ancestry
+                checkpoints.protect(run, job, folder, self.args)
+                keeping.stamp(folder, job)
+        gather_json(None)  # nobody writes into a folder that is about to be set aside
+        with disk.trying(folder):
+            if not self.args.save_only_model:
+                own_state.save(folder / own_state.file_name(), self.model, self._agents)
+        # One that fails before `Trainer`'s barrier would leave the others waiting there.
+        with disk.trying(folder), self._writing_if_first(), replaced(dist, "barrier", _nothing):
+            if not disk.problem:
+                super()._save_checkpoint(model, trial, *args, **kwargs)
+        try:
+            disk.check_any_wrote(writes)
+        finally:
+            if writes and disk.problem and checkpoints.ancestry_in(folder) is None:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         """Like rank 0, each host keeps the model in the run's folder. So it outlives rank 0."""
@@ -272,13 +397,15 @@ class ACTCTrainer(Trainer):
             writes = self.args.should_save or is_heir
         # By itself, save_pretrained writes on rank 0 alone, whatever it is told.
         on_any_rank = replaced(PreTrainedModel, "should_save_on_this_rank", lambda _, asked: asked)
-        with replaced(type(self.args), "should_save", writes), on_any_rank:
+        # Before `train()` has ended, as after an interrupt, the model has this agent's own weights.
+        agents = [each for each in self._agents if each._tracker.placement.size == 1]
+        common = shared_models([] if self._is_final else agents, latest=True)
+        with replaced(type(self.args), "should_save", writes), on_any_rank, common:
             super().save_model(output_dir, *args, **kwargs)
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         with own_state.without_buffers(self._agents):
             super()._save_optimizer_and_scheduler(output_dir)
-        own_state.save(Path(output_dir, own_state.file_name()), self.model, self._agents)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         with own_state.of_any_rank(self._agents):

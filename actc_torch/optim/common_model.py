@@ -18,8 +18,6 @@ from .inner.weight_copies import has_modes
 from .optimizer import ACTCOptimizer, averaged_among
 from .shared_model import showing
 
-# The shared model lacks the last cycle's steps. In a run of fewer cycles, that would show.
-_MANY_CYCLES = 20
 # Buffers that differ are averaged if they take so few bytes, or this share of the parameters'.
 _FEW_BYTES, _SMALL_SHARE = 2**16, 0.003
 
@@ -80,11 +78,6 @@ def _showing_unless_swapped(
     tracker = optimizer._tracker
     is_swapped = tracker.placement.largest(tracker.holds_other_weights())[0]
     return contextlib.nullcontext() if is_swapped else showing(tracker, latest)
-
-
-def lacks_many_steps(optimizer: ACTCOptimizer) -> bool:
-    """Whether the steps that are not in the shared model yet are much of the run."""
-    return _MANY_CYCLES * optimizer.communicator.undelivered_steps > optimizer.steps
 
 
 def deliver_last_steps(optimizers: Sequence[ACTCOptimizer]) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import pickle
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -37,6 +37,25 @@ class Outcome:
     loss: float
     bits: float  # per parameter and step
     logs: list
+
+
+@dataclass
+class Seen:
+    """What a job of `tiny.py` has noted."""
+
+    batches: list = field(default_factory=list)
+    history: list = field(default_factory=list)  # after each step: it, the members, and the rate
+    means: list = field(default_factory=list)  # of each validation, with the members
+    evaluated: list = field(default_factory=list)
+    steps: int = 0
+    rate: float = 0.0
+    weights: torch.Tensor | None = None
+
+    def note_step(self, step, agent):
+        self.history.append((step, agent.members, agent.param_groups[0]["lr"]))
+
+    def note_means(self, agent, *means):
+        self.means.append((agent.members, list(means)))
 
 
 def launch(function, count, *arguments):

@@ -1,5 +1,8 @@
 """`ACTCStrategy`: validation, checkpoints, callbacks and mixed precision."""
 
+import os
+from unittest import mock
+
 import pytest
 import torch
 
@@ -12,6 +15,7 @@ EXACT = {"compressor": "none", "calibrate": False, "mix_moments": False}
 
 def run_cases(rank, folder):
     import lightning
+    from lightning.pytorch.accelerators import MPSAccelerator
     from lightning.pytorch.plugins import MixedPrecision
 
     from tests.integrations import jobs
@@ -68,9 +72,46 @@ def run_cases(rank, folder):
         )
         return done, flat(module), sorted(path.name for path in job.folder.iterdir())
 
+    def on_a_mac():
+        """With stand-ins for MPS: the strategy's device, and how it starts its process group."""
+        has_mps = mock.patch.object(MPSAccelerator, "is_available", lambda *_: True)
+        gpus = mock.patch(
+            "lightning.fabric.accelerators.mps._get_all_available_mps_gpus", lambda: [0]
+        )
+        starting = mock.patch("lightning.pytorch.strategies.ddp._init_dist_connection")
+        with has_mps, gpus, starting as start, mock.patch.dict(os.environ, LOCAL_RANK="0"):
+            with pytest.raises(ValueError, match="DDP family"):
+                lightning.Trainer(accelerator="mps", strategy="ddp")
+            ours = jobs.integrations.ACTCStrategy()
+            lightning.Trainer(accelerator="mps", strategy=ours, num_nodes=2, logger=False)
+            ours.setup_distributed()
+            return (
+                ours.root_device.type,
+                start.call_args.args[1],
+                start.call_args.kwargs["device_id"],
+            )
+
+    class OnAPlateau(jobs.Module):
+        def training_step(self, batch):
+            """The mean over the ranks falls, and rank 1's own value rises."""
+            self.log("metric", self.global_step * [-3.0, 1.0][rank], sync_dist=True)
+            return super().training_step(batch)
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.AdamW(self.parameters(), lr=0.01)
+            scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "metric"}
+
+    def plateau():
+        trainer = jobs.lightning_trainer(job := jobs.Job(folder, 4))
+        trainer.fit(OnAPlateau(job), jobs.DataLoader(jobs.training_text(job), jobs.BATCH))
+        return trainer.optimizers[0].param_groups[0]["lr"]
+
     scaled = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=256.0))
     job = jobs.Job(folder, 4, actc=EXACT)
     return {
+        "mac": attempt(on_a_mac),
+        "plateau": attempt(plateau),
         "toggling": attempt(toggling),
         "thawing": attempt(thawing),
         "kept": attempt(kept_files),
@@ -114,3 +155,11 @@ def test_lightnings_fine_tuning_callback_may_add_a_group(results):
 def test_lightning_clips_unscaled_gradients_in_half_precision(results):
     scaled, plain = (run.quiet_value for run in results[0]["clipped"])
     assert scaled.loss == pytest.approx(plain.loss, rel=2e-3) and plain.loss < 5.3
+
+
+def test_lightning_takes_our_strategy_on_mps_with_a_group_on_the_cpu(results):
+    assert of(results, "mac") == [("mps", "gloo", None)] * 2
+
+
+def test_a_scheduler_reads_all_agents_mean_of_a_training_metric(results):
+    assert of(results, "plateau") == [0.01, 0.01]

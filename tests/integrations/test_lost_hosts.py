@@ -19,16 +19,18 @@ FAULTS = {"zeromq": (0, True), "gloo": (2, False)}
 class Hosts(contextlib.ExitStack):
     """Launchers on loopback, each in a folder of its own."""
 
-    def __init__(self, folder, engine, environment, *arguments):
+    def __init__(self, folder, engine, environment, *arguments, script="lasting", count=HOSTS):
         super().__init__()
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
         self.folder, self.engine, self.environment = folder, engine, environment
-        self.script, self.running = ["-m", "tests.integrations.lasting", *arguments], {}
+        self.script, self.running = ["-m", f"tests.integrations.{script}", *arguments], {}
+        self.count = count
 
     def start(self, host):
-        first = ["--hosts", HOSTS, "--port", self.port]
+        first = ["--hosts", self.count, "--port", self.port, "--address", "127.0.0.1"]
         flags = ["--join", f"127.0.0.1:{self.port}", "--host", host] if host else first
+        flags = flags[:2] if host >= self.count else flags
         (disk := self.folder / str(host)).mkdir(exist_ok=True)
         log = self.enter_context((disk / "output").open("a"))
         command = ["actc", "launch", "--engine", self.engine, *flags, *self.script]
@@ -40,7 +42,7 @@ class Hosts(contextlib.ExitStack):
         output = self.folder / "0" / "output"
         self.start(0)
         wait_until(lambda: f":{self.port}" in output.read_text(), SECONDS)  # it has its port
-        for host in range(1, HOSTS):
+        for host in range(1, self.count):
             self.start(host)
 
     def step_of(self, host):

@@ -46,11 +46,24 @@ def run_cases(rank, folder):
         resumed = jobs.under_trainer(jobs.Job(job.folder, resumes=True), save_on_each_node=True)
         return unbroken.weights, resumed.weights
 
+    def stamped_by_an_earlier_release():
+        """Its stamp has only the steps, and its optimizer has no ancestry."""
+        job = jobs.Job(own / "old", saves=True)
+        unbroken = jobs.under_accelerate(job)
+        for path in job.folder.rglob("actc.json"):
+            path.write_text('{"version": 1, "steps": 4}')
+        for path in job.folder.rglob("optimizer.bin"):
+            del (state := torch.load(path, weights_only=True))["actc"]["ancestry"]
+            torch.save(state, path)
+        resumed = jobs.under_accelerate(jobs.Job(job.folder, resumes=True))
+        return unbroken.weights, resumed.weights
+
     def returning():
         with mock.patch.dict(os.environ, ACTC_IS_LATE="1"):
             ACTCAccelerator(cpu=True, actc_options={"on_failure": "continue"})
 
     found = {"saved": attempt(numbered, 3), "loaded": attempt(numbered, 0)}
+    found["old"] = attempt(stamped_by_an_earlier_release)
     return found | {"nodes": attempt(each_node_saved), "returning": attempt(returning)}
 
 
@@ -67,6 +80,10 @@ def test_accelerates_numbered_checkpoints_are_pruned_and_found_on_every_host(res
 
 def test_the_trainer_resumes_exactly_where_each_node_saved_its_own_optimizer(results):
     assert all(torch.equal(*pair) for pair in of(results, "nodes"))
+
+
+def test_accelerate_resumes_exactly_from_a_stamp_of_version_1(results):
+    assert all(torch.equal(*pair) for pair in of(results, "old"))
 
 
 def test_accelerate_refuses_to_return_into_a_loop_that_keeps_its_own_position(results):

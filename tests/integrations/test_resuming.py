@@ -47,18 +47,19 @@ def export_under_accelerate(rank, folder):
     accelerator, model = ACTCAccelerator(cpu=True, actc_options={"cycle": 4}), small_model()
     model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
     train(model, optimizer, rank, range(10))
-    with pytest.warns(RuntimeWarning, match="join"):
-        accelerator.save_model(model, folder / "early")
-    train(model, optimizer, rank, range(10, 90))
     own, sent = flat(model), accelerator.agents[0].stats()["bytes_total"]
-    with accelerator.shared_model():
+    with accelerator.shared_model(latest=False):
         shared = flat(model)
-    accelerator.save_state(folder / "state"), accelerator.save_model(model, folder / "model")
+    accelerator.save_state(folder / "state")
+    assert sent == accelerator.agents[0].stats()["bytes_total"]
+    accelerator.save_model(model, folder / "model")
     states = [accelerator.get_state_dict(model)]
+    assert torch.equal(own, flat(model))
     accelerator.wait_for_everyone()
-    states += [load_file(folder / name / "model.safetensors") for name in ("state", "model")]
-    assert torch.equal(own, flat(model)) and sent == accelerator.agents[0].stats()["bytes_total"]
-    return own, shared, [flat(each[name] for name in model.state_dict()) for each in states]
+    states += [load_file(folder / name / "model.safetensors") for name in ("model", "state")]
+    with accelerator.agents[0].shared_model(model, latest=True):
+        whole = flat(model)
+    return shared, whole, [flat(each[name] for name in model.state_dict()) for each in states]
 
 
 @pytest.fixture(scope="module")
@@ -95,9 +96,10 @@ def test_evaluating_saving_and_ending_take_the_shared_model_and_no_average(resul
         assert all(map(torch.equal, first.logs[0], second.logs[0])) and len(first.logs[0]) > 1
 
 
-def test_accelerate_saves_and_exports_the_shared_model(results):
-    for own, shared, saved in of(results, "exported"):
-        assert not torch.equal(own, shared) and all(torch.equal(each, shared) for each in saved)
+def test_accelerate_saves_the_shared_model_and_exports_it_with_every_step(results):
+    for shared, whole, (state, exported, saved) in of(results, "exported"):
+        assert torch.equal(saved, shared) and not torch.equal(shared, whole)
+        assert torch.equal(state, whole) and torch.equal(exported, whole)
 
 
 def in_two_nodes(rank, folder):

@@ -1,0 +1,173 @@
+"""Preparing a loader under Accelerate or `Trainer`, so that the job trains on all hosts' data.
+
+Accelerate takes every process to hold the same data. It also reads an `IterableDataset` on rank 0
+alone, and broadcasts each batch. Where neither does harm, the loader is Accelerate's own.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from accelerate.data_loader import BatchSamplerShard, DataLoaderShard, prepare_data_loader
+from accelerate.utils import find_batch_size
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSampler
+
+from .._utils import data_signature as signature
+from .._utils.patching import replaced
+from .data.division import Division, FindAgent, Holding
+from .data.epochs import EvenLoader
+from .data.loaders import signed
+from .wrapping import Settings
+
+
+class _DealtBatches(BatchSamplerShard):
+    """Takes the place of Accelerate's batch sampler. Every batch is full, as with that one."""
+
+    def __init__(self, usual: Any, division: Division) -> None:
+        self.__dict__.update(vars(usual))
+        self.division = division
+        #: The batches that the next epoch leaves out, because this agent was away for them.
+        self.done = 0
+
+    def __len__(self) -> int:
+        return self.division.batches or 0
+
+    def __iter__(self) -> Iterator[list[int]]:
+        batches, division, done, self.done = self.batch_sampler, self.division, self.done, 0
+        is_plain = type(batches) is BatchSampler
+        is_shuffled = is_plain and isinstance(batches.sampler, RandomSampler)
+        dealt = division.deal(batches.sampler if is_plain else batches, done)
+        self.new_examples: list[int] = []  # for each batch so far, how many are not repeats
+        for _ in range(len(self) - done):
+            taken = list(itertools.islice(dealt, batches.batch_size if is_plain else 1))
+            indices = [index for index, _ in taken] if is_plain else taken[0][0]
+            self.new_examples.append(
+                sum(is_new for _, is_new in taken) * len(indices) // len(taken)
+            )
+            yield list(map(division.scramble, indices)) if is_shuffled else indices
+
+
+class DividedLoader(DataLoaderShard):
+    """Accelerate's loader, which also knows how much of the current batch is repeats."""
+
+    #: The examples in the current batch, and how many of them are new. Those come first.
+    counts: tuple[int | None, int | None] = (None, None)
+
+    @classmethod
+    def like(cls, loader: Any, **changes: Any) -> "DividedLoader":
+        self = object.__new__(cls)
+        self.__dict__.update(vars(loader), **changes)
+        return self
+
+    @property
+    def dealer(self) -> _DealtBatches | None:
+        found = (self.batch_sampler, self.sampler)
+        return next((each for each in found if isinstance(each, _DealtBatches)), None)
+
+    def __iter__(self) -> Iterator[Any]:
+        dealer = self.dealer
+        for index, batch in enumerate(super().__iter__(), self.skip_batches):
+            try:
+                size = find_batch_size(batch)
+            except (TypeError, ValueError, IndexError):
+                size = None
+            if dealer is not None:
+                self.counts = size, dealer.new_examples[index]
+            else:
+                self.counts = size, size if index < self.base_dataloader.new_batches else 0
+            yield batch
+
+
+def skip_batches(loader: Any, count: int, usual: Callable[[Any, int], Any]) -> Any:
+    """Accelerate builds a new loader for this, which would give all of a stream's batches."""
+    if isinstance(loader, DividedLoader) and loader.dealer is None:
+        base = loader.base_dataloader.skipping(count)
+        return DividedLoader.like(loader, skip_batches=count, base_dataloader=base)
+    return usual(loader, count)
+
+
+def prepare_whole(accelerator: Any, loader: DataLoader, index: int = 0, count: int = 1) -> Any:
+    """A loader that makes no collective call. It has one in `count` batches, and no repeats."""
+    return prepare_data_loader(
+        loader, accelerator.device, count, index, put_on_device=True, dispatch_batches=False,
+        even_batches=False, non_blocking=accelerator.non_blocking,
+    )  # fmt: skip
+
+
+class Loaders:
+    """Prepares an accelerator's loaders. `usual` is its own `prepare_data_loader`."""
+
+    def __init__(
+        self, accelerator: Any, usual: Callable[..., Any], find_agent: FindAgent, settings: Settings
+    ) -> None:
+        self._accelerator, self._usual, self._find_agent = accelerator, usual, find_agent
+        self._settings = settings
+
+    def as_accelerate_does(self, loader: DataLoader, *args: Any, **kwargs: Any) -> Any:
+        """Except that all ranks read the whole of a stream, and each keeps its own batches."""
+        config = self._accelerator.dataloader_config
+        if config.dispatch_batches and self._accelerator.num_processes > 1:
+            warnings.warn(
+                "Accelerate will broadcast every batch from rank 0, so each step waits for the "
+                "link, and only rank 0's data is used. Leave out dispatch_batches=True.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        if config.dispatch_batches is not None or self._accelerator.num_processes == 1:
+            return self._usual(loader, *args, **kwargs)
+        with replaced(config, "dispatch_batches", False):
+            return self._usual(loader, *args, **kwargs)
+
+    def is_left_alone(self, loader: Any) -> bool:
+        accelerator, is_prepared = self._accelerator, getattr(loader, "_is_accelerate_prepared", 0)
+        return bool(is_prepared or accelerator.num_processes == 1 or accelerator.dispatch_batches)
+
+    def prepare(
+        self, name: str, loader: Any, *args: Any, accumulation: int = 1, needs_same: str = "",
+        **kwargs: Any,
+    ) -> Any:  # fmt: skip
+        """Collective. `needs_same` names a feature that works only on shared data, if any is on."""
+        if self.is_left_alone(loader):
+            return self.as_accelerate_does(loader, *args, **kwargs)
+        loader, found = signed(loader)
+        is_stream = isinstance(loader.dataset, IterableDataset)
+        batches = (
+            loader.sampler if isinstance(loader.sampler, BatchSampler) else loader.batch_sampler
+        )
+        if not is_stream and type(batches) is BatchSampler:
+            items, size = signature.length_of(batches.sampler), batches.batch_size
+        else:
+            items, size = signature.length_of(loader), 1
+        drops_last = not is_stream and getattr(batches, "drop_last", False)
+        own = Holding(found, items, size, accumulation, drops_last, name == "training")
+        division = Division.agree(name, own, self._find_agent)
+        if self._accelerator.split_batches:
+            needs_same = "split_batches=True"
+        elif not is_stream and (batches is None or items is None):
+            needs_same = "A sampler without a length or a batch size"
+        if needs_same and not division.is_shared:
+            raise ValueError(
+                f"{needs_same} needs the same data on every host, and the ranks {division.groups} "
+                "each have their own. Do without it, or give all hosts the same data."
+            )
+        is_usual = division.is_shared and division.is_uniform and not self._settings.continues
+        # Accelerate pads a stream's last batch with repeats, and cannot tell them from the rest.
+        is_exact = not is_stream or (name == "training" and loader.batch_size is not None)
+        if needs_same or (is_usual and is_exact):
+            return self.as_accelerate_does(loader, *args, **kwargs)
+        division.announce()
+        if is_stream:
+            prepared = prepare_whole(self._accelerator, loader)
+            parts = prepared.base_dataloader, division.batches, self._find_agent, division.share
+            ours = DividedLoader.like(prepared, base_dataloader=EvenLoader(*parts, is_usual))
+            if (args[0] if args else kwargs.get("device_placement")) is False:
+                ours.device = None
+        else:
+            ours = DividedLoader.like(self.as_accelerate_does(loader, *args, **kwargs))
+            self._accelerator._dataloaders.pop()
+            base = ours.base_dataloader.__dict__
+            key = "sampler" if isinstance(base["sampler"], BatchSamplerShard) else "batch_sampler"
+            base[key] = _DealtBatches(base[key], division)
+        self._accelerator._dataloaders.append(ours)
+        return ours

@@ -1,0 +1,175 @@
+"""Which examples each process takes, and how many batches an epoch has.
+
+Processes that hold the same data form a *group*, and deal its examples out among themselves. An
+epoch lasts until the group that needs longest has seen all of its data. The others begin again.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from ..._utils.announcing import announce
+from ..._utils.data_signature import Signature, are_same
+from ...cluster.rendezvous import count_founders
+from ...optim.optimizer import ACTCOptimizer
+from .. import job_records
+from ..collectives import gather_json, is_alone, rank
+
+T = TypeVar("T")
+FindAgent = Callable[[], ACTCOptimizer | None]
+
+_RETRY = 2.0  # seconds between looks for what a new host holds
+
+
+class Holding(NamedTuple):
+    """What one process tells the others of a loader. Its *items* are examples, or whole batches."""
+
+    signature: Signature
+    items: int | None  # in a pass over all of its data, if that is known
+    batch_size: int = 1  # in items
+    accumulation: int = 1  # batches in a step
+    drops_last: bool = False
+    is_training: bool = True  # False if the loader may be for evaluation
+
+
+class Share(NamedTuple):
+    """Of every `total` consecutive items, a process takes those from `start` to before `stop`."""
+
+    start: int
+    stop: int
+    total: int
+
+    def has(self, position: int) -> bool:
+        return self.start <= position % self.total < self.stop
+
+
+def groups_of(signatures: Mapping[int, Signature]) -> list[list[int]]:
+    groups: list[list[int]] = []
+    for k in sorted(signatures):
+        same = (group for group in groups if are_same(signatures[group[0]], signatures[k]))
+        if (group := next(same, None)) is None:
+            groups.append(group := [])
+        group.append(k)
+    return groups
+
+
+class Division:
+    """One process's part of one loader. It follows a job that grows, without a message."""
+
+    def __init__(self, holdings: Mapping[int, Holding], own: int, founders: int) -> None:
+        self.holdings, self._own, self._founders = dict(holdings), own, founders
+        self._look_up: Callable[[], Mapping[int, Holding]] = dict
+        self._regroup()
+        first = [each for k, each in self.holdings.items() if k < founders] or [holdings[own]]
+        #: Whether the job's first hosts all have batches and steps of one size.
+        self.is_uniform = (
+            len({(e.batch_size, e.is_training and e.accumulation) for e in first}) == 1
+        )
+        lengths = [self._steps_for(group) for group in self.groups if group[0] < founders]
+        #: The steps in an epoch, or None if a stream does not say. It stays when the job grows.
+        self.steps = None if None in lengths else max(filter(None, lengths), default=0)
+
+    @classmethod
+    def agree(cls, name: str, own: Holding, find_agent: FindAgent) -> "Division":
+        """Collective. `name` is the same for this loader on every host, also one that joins."""
+        name, founders = f"data/{name}", count_founders()
+        job_records.write(f"{name}/{rank()}", own)
+        told = gather_json(own)
+        told |= job_records.read(name, set(range(max(founders, rank()))) - told.keys())
+        self = cls({k: Holding(*each) for k, each in told.items()}, rank(), founders)
+        if is_alone():  # it may have other data than the host whose place it takes
+            self.steps = job_records.read(name, ["steps"]).get("steps", self.steps)
+        elif rank() == min(told):
+            job_records.write(f"{name}/steps", self.steps)
+        empty = [k for k, each in self.holdings.items() if each.items == 0]
+        if empty and not self.is_shared and (rank() in empty or not is_alone()):
+            raise ValueError(
+                f"Ranks {empty} have no examples in a data set that others have. Every host takes "
+                "the same steps, so give each some data."
+            )
+        looked_at = -math.inf
+
+        def look_up() -> dict[int, Holding]:
+            nonlocal looked_at
+            count = agent.world_size if (agent := find_agent()) else 0
+            if not (new := set(range(count)) - self.holdings.keys()):
+                return {}
+            if time.monotonic() < looked_at + _RETRY:
+                return {}
+            looked_at = time.monotonic()
+            return {k: Holding(*each) for k, each in job_records.read(name, new).items()}
+
+        self._look_up = look_up
+        return self
+
+    def _regroup(self) -> None:
+        self.groups = groups_of({k: each.signature for k, each in self.holdings.items()})
+        (self.group,) = (group for group in self.groups if self._own in group)
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.groups) == 1
+
+    @property
+    def batches(self) -> int | None:
+        """In an epoch of this process."""
+        return self.steps and self.steps * self._batches_in_a_step(self._own)
+
+    def _batches_in_a_step(self, k: int) -> int:
+        return 1 if self.is_uniform else self.holdings[k].accumulation
+
+    def _width(self, k: int) -> int:
+        return self.holdings[k].batch_size * self._batches_in_a_step(k)
+
+    def _steps_for(self, group: list[int]) -> int | None:
+        holding = self.holdings[group[0]]
+        if holding.items is None:
+            return None
+        steps = holding.items / sum(self._width(k) for k in group if k < self._founders)
+        return max(math.floor(steps), 1) if holding.drops_last and steps else math.ceil(steps)
+
+    def share(self) -> Share:
+        if new := self._look_up():
+            self.holdings |= new
+            self._regroup()
+        start = sum(self._width(k) for k in self.group if k < self._own)
+        return Share(start, start + self._width(self._own), sum(map(self._width, self.group)))
+
+    def deal(self, items: Iterable[T], done: int = 0) -> Iterator[tuple[T, bool]]:
+        """This process's items without end, each with whether it belongs to the first pass.
+
+        It leaves out those that the job's first hosts have taken in `done` batches of the epoch.
+        """
+        size, batch_size = self.holdings[self._own].items or 0, self.holdings[self._own].batch_size
+        first_hosts = sum(self._width(k) for k in self.group if k < self._founders)
+        skipped = done * (first_hosts or batch_size) // self._batches_in_a_step(self._own)
+        share, taken = self.share(), 0
+        for position, item in itertools.islice(enumerate(itertools.cycle(items)), skipped, None):
+            if share.has(position):
+                yield item, position < size
+                if not (taken := taken + 1) % batch_size:
+                    share = self.share()
+
+    def scramble(self, index: int) -> int:
+        """Hosts have one seed. Groups whose data is nearly the same must not take equal batches."""
+        size = self.holdings[self._own].signature["size"]
+        if not size or size != self.holdings[self._own].items:
+            return index
+        return (index + size * self.group[0] // max(self._founders, self.group[0] + 1)) % size
+
+    def announce(self) -> None:
+        if not self.is_shared and self._own == min(self.holdings):
+            announce(__name__, describe(self))
+
+
+def describe(division: Division) -> str:
+    def held(group: list[int]) -> str:
+        size: Any = division.holdings[group[0]].signature["size"]
+        return f"ranks {group} have {'a stream' if size is None else f'{size:,} examples'}"
+
+    return (
+        f"actc: the hosts hold different data: {', '.join(map(held, division.groups))}. An epoch "
+        "covers all of it, and a host that finishes first repeats its own."
+    )
