@@ -244,13 +244,13 @@ class Trainer:
             while optimizer.steps < total:
                 self._step(progress)
                 step = optimizer.steps
-                stopping = optimizer.should_stop
+                stopping, is_due = optimizer.should_stop, self._has_settled_a_fork()
                 if self.config.share_moments and step % self.config.share_moments == 0:
                     optimizer.share_moments()
                 if step % evaluate_every == 0 and step < total:
                     with common_model([optimizer], self.model, precision=precision):
                         self._evaluate()
-                if stopping or step % save_every == 0 or step == total:
+                if stopping or is_due or step % save_every == 0 or step == total:
                     self._save()
                 # Where the network can outlive an agent, only the signalled ones leave.
                 leaving = self._signal or self.config.actc.get("on_failure") != "continue"
@@ -263,6 +263,12 @@ class Trainer:
         with common_model([optimizer], self.model):
             self._export()
             return self._evaluate()
+
+    def _has_settled_a_fork(self) -> bool:
+        """Until a checkpoint says so, a resume may take the branch that a newcomer has given up."""
+        job = self.optimizer.communicator.ancestry
+        before, last = job.branches[-2:] if len(job.branches) > 1 else job.branches * 2
+        return bool(job.dropped) and last.start == job.step - 1 and last.agents > before.agents
 
     def _step(self, progress: Progress) -> None:
         optimizer, step = self.optimizer, self.optimizer.steps

@@ -61,10 +61,9 @@ class Folder:
     def _find(self, suffix: str) -> list[tuple[int, int, Path]]:
         """The step, the agent and the path of each such file."""
         pattern, found = re.compile(rf"step-(\d{{9,}})/agent-(\d+){self._label}\.{suffix}"), []
-        with contextlib.suppress(OSError):  # a disk that has failed holds nothing
-            for path in self.path.glob(f"step-*/agent-*.{suffix}"):
-                if match := pattern.fullmatch(f"{path.parent.name}/{path.name}"):
-                    found.append((int(match[1]), int(match[2]), path))
+        for path in (path for directory in _entries(self.path) for path in _entries(directory)):
+            if match := pattern.fullmatch(f"{path.parent.name}/{path.name}"):
+                found.append((int(match[1]), int(match[2]), path))
         return sorted(found)
 
     def files(self) -> list[File]:
@@ -134,6 +133,12 @@ class Folder:
                 "overwrite. Save them together, as in save_checkpoint(folder, model, [first, "
                 "second]), or give each its own folder."
             )
+
+
+def _entries(directory: Path) -> list[Path]:
+    with contextlib.suppress(OSError):  # another agent has just removed it, or the disk has failed
+        return list(directory.iterdir())
+    return []
 
 
 @functools.lru_cache(1024)
