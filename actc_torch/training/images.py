@@ -9,7 +9,11 @@ from torch import Tensor
 
 from .._utils.extras import require
 
-SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".gif", ".ppm", ".pgm", ".tif", ".tiff", ".webp"}
+#: Some need a plug-in for Pillow. Without it they are refused, and not left out of the data.
+SUFFIXES = {
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".tga"),
+    *(".ppm", ".pgm", ".pbm", ".pnm", ".jp2", ".avif", ".heic", ".heif", ".jxl"),
+}
 
 
 def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
@@ -29,7 +33,7 @@ def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:
             )
     except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError) as error:
         raise ValueError(
-            f"{path} is not a readable image ({error}). Replace or remove it."
+            f"{path} is not a readable image ({error}). Replace, convert or remove it."
         ) from None
     return torch.from_numpy(np.atleast_3d(np.array(fitted))).permute(2, 0, 1)
 

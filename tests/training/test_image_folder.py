@@ -6,6 +6,7 @@ from PIL import Image
 
 from actc_torch.training.image_folder import load_image_folder
 from actc_torch.training.images import read_image
+from tests.training.files import write_images
 
 PETS = ("cat", "dog")
 
@@ -77,3 +78,13 @@ IMAGES = {
 def test_an_image_loads_as_it_looks(tmp_path, name):
     IMAGES[name].save(tmp_path / name)
     assert abs(read_image(tmp_path / name, (3, 2, 2)).int().numpy() - LOOKS).max() <= 1
+
+
+def test_no_image_is_left_out_for_its_suffix(tmp_path):
+    write_images(tmp_path, {"red": 6, "blue": 6})
+    (tmp_path / "red/0.JPG").rename(tmp_path / "red/0.jfif")
+    data = load_image_folder(tmp_path, 8)
+    assert len(data.train) + len(data.test) == 12
+    (tmp_path / "red/phone.HEIC").write_bytes(b"\0\0\0\x18ftypheic")
+    with pytest.raises(ValueError, match=r"phone\.HEIC is not a readable image"):
+        load_image_folder(tmp_path, 8)
