@@ -405,7 +405,7 @@ class ACTCCommunicator(AgentStatus):
     def write_record(self, name: str, value: Any) -> None:
         """Leave a JSON value for agents that join later, whose `gather` reaches nobody at first.
 
-        It does not communicate. A newcomer inherits one member's records, so all write the same.
+        It does not communicate. At a regrouping, all agents take one member's records.
         """
         self._state.progress.records[name] = json.loads(json.dumps(value))
 

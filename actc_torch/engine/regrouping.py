@@ -181,10 +181,10 @@ def _branch_off(state: AgentState, reports: dict[int, _Report], donor: _Report) 
             each.ancestry.at(each.steps) for each in reports.values() if not each.is_current
         ]
         ancestry = ancestry.at(finished).dropping(newcomers).fork(donor.token, len(reports))
-    progress.ancestry = ancestry
+    progress.ancestry, progress.records = ancestry, progress.records | donor.records
     if not state.standing.is_current:
         key, own = str(state.config.placement.agent), progress.shared
-        progress.records, progress.shared = donor.records, donor.shared
+        progress.shared = donor.shared
         for name in (name for name, values in own.items() if key in values):
             progress.shared.setdefault(name, {})[key] = own[name][key]
 

@@ -4,16 +4,18 @@ import itertools
 import math
 import weakref
 from collections.abc import Iterator, Sized
+from typing import Any
 
 import numpy as np
 from torch.utils.data import Sampler
 
 from .._utils import data_signature
+from ..engine.communicator import ACTCCommunicator
 from .optimizer import ACTCOptimizer
+from .passes import Passes, Place
 
 _NAME = "the sampler's data"
-#: The sampler that each agent has built last, which alone hears of newcomers.
-_latest: "weakref.WeakKeyDictionary[object, weakref.ref[object]]" = weakref.WeakKeyDictionary()
+_samplers: "weakref.WeakSet[BalancedBatchSampler]" = weakref.WeakSet()
 
 
 class BalancedBatchSampler(Sampler[list[int]]):
@@ -27,6 +29,8 @@ class BalancedBatchSampler(Sampler[list[int]]):
     the same, a pass gives every example to one of them. If not, each goes through all of its own.
     A pass then has `len(data) / batch_size` batches for the longest `data`, whatever their size,
     and goes on from where the last one ended. `own_data=True` chooses that without comparing.
+
+    An agent that joins a running job with the same data takes up the pass that is under way.
 
     >>> import torch, actc_torch as actc
     >>> optimizer = actc.wrap(torch.optim.SGD(torch.nn.Linear(2, 1).parameters(), lr=0.1))
@@ -59,24 +63,35 @@ class BalancedBatchSampler(Sampler[list[int]]):
         self._part, self._parts = placement.index, placement.size
         self._drop_last = drop_last
         self._stream: Iterator[int] | None = None
-        self._communicator = communicator = optimizer.communicator
+        communicator = optimizer.communicator
+        self._communicator: ACTCCommunicator = communicator
         signature = None  # which equals no other
         if not own_data:
             is_alone = communicator.world_size == 1  # and so nothing needs to be read
             signature = data_signature.of_indexed(range(1) if is_alone else data)
-        self._holdings = communicator.share(_NAME, [self._count, signature])
-        _latest[communicator] = weakref.ref(self)
+        # A newcomer compares its data with that of all samplers that the loop still has.
+        earlier = [each._own for each in _samplers if each._communicator is communicator]
+        told = communicator.share(_NAME, [*earlier, [self._count, signature]])
+        self._own: list[Any] = told[self._agent][-1]
+        #: The length and the signature of each agent's data.
+        self._holdings = {} if communicator.is_late else {k: each[-1] for k, each in told.items()}
+        self._passes = Passes(communicator, self._count, int(batch_size))
+        _samplers.add(self)
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def _longest_own_data(self) -> int:
         """0 if the agents share theirs. A newcomer's may differ from that of the others."""
-        if _latest[self._communicator]() is self:
-            self._holdings = self._communicator.shared_values(_NAME)
-        counts, (first, *others) = zip(*self._holdings.values(), strict=True)
-        is_shared = first and all(each and data_signature.are_same(first, each) for each in others)
-        return 0 if is_shared else max(counts)
+        for agent, listed in self._communicator.shared_values(_NAME).items():
+            if self._holdings.get(agent) not in listed:
+                self._holdings[agent] = next(filter(self._is_like_own, listed), listed[-1])
+        holdings = self._holdings.values()
+        return 0 if all(map(self._is_like_own, holdings)) else max(each[0] for each in holdings)
+
+    def _is_like_own(self, holding: list[Any]) -> bool:
+        ours, theirs = self._own[1], holding[1]
+        return bool(ours and theirs) and data_signature.are_same(ours, theirs)
 
     def __len__(self) -> int:
         count = self._longest_own_data() or self._count / len(self._balance.planned)
@@ -103,12 +118,22 @@ class BalancedBatchSampler(Sampler[list[int]]):
             yield list(itertools.islice(self._stream, self._balance.draw(index)[self._agent]))
 
     def _of_shared_data(self) -> Iterator[list[int]]:
-        order, agent = self._order(self._epoch), self._agent
-        agents = len(self._balance.planned)  # an agent that joins gets its share in the next pass
-        per_step = agents * self._balance.batch_size
-        for index in range(len(self)):
-            examples = order[index * per_step :][:per_step]
-            edges = [0, *itertools.accumulate(self._balance.draw(index)[:agents])]
+        place, agent = self._passes.first(self._epoch), self._agent
+        order, size = self._order(place.epoch), self._balance.batch_size
+        while len(examples := order[place.start :][: place.agents * size]):
+            if self._drop_last and self._count - place.start * self._parts < self._step_size(place):
+                return
+            self._passes.note_drawn(place)
+            self._balance.grow(place.agents)
+            edges = [0, *itertools.accumulate(self._balance.draw(place.batch)[: place.agents])]
             start, stop = (edges[k] * len(examples) // edges[-1] for k in (agent, agent + 1))
             # A short last step may leave an agent nothing, and it has to step all the same.
             yield examples[start : max(stop, start + 1)].tolist()
+            place = self._passes.after(place, self._count_sharing())
+
+    def _step_size(self, place: Place) -> int:
+        return place.agents * self._balance.batch_size * self._parts
+
+    def _count_sharing(self) -> int:
+        """The ranks up to the highest whose data is known, if they all share it."""
+        return 0 if self._longest_own_data() else max(self._holdings) + 1

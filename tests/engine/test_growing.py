@@ -1,5 +1,7 @@
 """Under `actc launch`, a running job takes in agents beyond those with which it started."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -17,7 +19,14 @@ def member(rank, folder, options):
     optimizer = actc.wrap(inner, model, on_failure="continue", timeout=60, **options)
     first_loss, is_tuned = score(model), optimizer.options.overhead is not None
     sampler = actc.BalancedBatchSampler(range(48), 4, optimizer) if is_tuned else ()
+    long_pass = (
+        iter(actc.BalancedBatchSampler(range(10**6), 4, optimizer, shuffle=False))
+        if is_tuned
+        else itertools.repeat([])
+    )
+    drawn = []
     for step in steps_until_told(optimizer, folder):
+        drawn += next(long_pass)
         train(model, optimizer, rank, [step])
         if optimizer.steps > 30:
             show_members(folder, optimizer)
@@ -29,6 +38,7 @@ def member(rank, folder, options):
             "first loss": first_loss,
             "size": optimizer.world_size,
             "examples": [index for batch in sampler for index in batch],
+            "drawn": drawn,
             "starts": state.last_start.count,
             "owned": len(getattr(state.pipeline.recursion, "owned", ())),
         }
@@ -81,6 +91,15 @@ def test_new_agents_get_the_jobs_model_and_its_checkpoint_resumes_with_all(resul
 def test_the_sampler_splits_the_data_anew(results):
     found, _ = results["rounds"].value
     assert sorted(index for each in found for index in each["examples"]) == list(range(48))
+
+
+def test_newcomers_take_up_the_pass_that_is_under_way(results):
+    found, _ = results["rounds"].value
+    # A newcomer's first batch is for a step whose examples the others have already divided.
+    drawn = sorted(k for rank, each in enumerate(found) for k in each["drawn"][4 * (rank > 1) :])
+    repeated, skipped = len(drawn) - len(set(drawn)), drawn[-1] + 1 - len(set(drawn))
+    assert repeated <= 8 and skipped <= 8  # a member that is a step behind changes a step late
+    assert found[3]["drawn"][0] > 30 * 8
 
 
 def test_under_the_shared_model_nobody_resyncs_and_the_new_agents_own_fragments(results):

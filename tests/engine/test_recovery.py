@@ -59,7 +59,7 @@ def dwindle(rank):
         train(model, optimizer, rank, [optimizer.steps])
         if optimizer.steps == EVALUATION:
             own = flat(model)
-            with optimizer.shared_model(model):
+            with optimizer.shared_model(model, latest=False):
                 if rank == DIES_IN_AN_EVALUATION:
                     die()
                 shown = flat(model)

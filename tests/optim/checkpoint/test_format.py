@@ -57,7 +57,7 @@ SHARED_OPTIONS = {"auto": True, "cycle": 3, "delay": 2}  # the turn of step 6 is
 
 
 def shared_model_of(job):
-    with job.optimizer.shared_model(job.model):
+    with job.optimizer.shared_model(job.model, latest=False):
         return flat(job.model)
 
 
