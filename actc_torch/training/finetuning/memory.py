@@ -10,9 +10,8 @@ import torch
 
 from ..._utils.announcing import show_bytes
 from ..config import TrainConfig
-from .lora import make_trainable
-from .pretrained import quietly, transformers
 from .tokens import USUAL_LENGTH
+from .trainable import outline
 
 _PROCESS = 0.4e9  # bytes that Python, torch and Transformers take
 _COPIES = 3.2  # of the trained parameters, that ACTC keeps: see docs/benchmarks.md
@@ -30,12 +29,8 @@ class Needs(NamedTuple):
 
 
 def estimate(config: TrainConfig, model_config: Any, context: int, is_alone: bool) -> Needs:
-    with torch.device("meta"), quietly():
-        model = transformers().AutoModelForCausalLM.from_config(
-            model_config, trust_remote_code=False
-        )
-        vocabulary = model.get_input_embeddings().num_embeddings
-        weights = list(make_trainable(model, config).parameters())
+    model = outline(config, model_config)
+    weights, vocabulary = list(model.parameters()), model.get_input_embeddings().num_embeddings
     trained = sum(p.numel() for p in weights if p.requires_grad)
     size = 2 if config.bf16 else 4
     frozen = (size if config.lora else 4) * (sum(p.numel() for p in weights) - trained)

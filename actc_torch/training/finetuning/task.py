@@ -19,9 +19,9 @@ from ..config import TrainConfig, path_for
 from ..task import Task, optimizer_for
 from . import exporting, hub, memory, pretrained
 from .chats import ChatTokenizer
-from .lora import make_trainable
 from .tokenizing import Contexts
 from .tokens import IGNORED, Tokens, describe_tokenizer
+from .trainable import make_trainable, resumes_whole
 
 _CONTEXTS = (256, 2**17)  # of a text and of a chat, unless the model reads less
 _VALIDATION_TOKENS, _FEWEST_VALIDATION_EXAMPLES, _SAMPLE_TOKENS = 2**14, 32, 40
@@ -72,8 +72,9 @@ class Preparation:
             if not model.supports_gradient_checkpointing:
                 raise ValueError(f"{config.model} has no gradient checkpointing. Drop that flag.")
             model.activation_checkpointing_enable()
+        is_whole = resumes_whole(config, self._model_config)
         torch.manual_seed(config.seed)  # all agents then start with the same adapters
-        return make_trainable(model, config).train()
+        return make_trainable(model, config, is_whole).train()
 
 
 class FineTuningTask(Task):

@@ -4,20 +4,49 @@ import re
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from ..._utils import archive
 from ..._utils.extras import require
+from ...optim.checkpoint.folder import Folder
 from ..config import TrainConfig
+from ..run_folder import numbered_run
 from . import hub
+from .pretrained import quietly, transformers
 
 _MAMBA = re.compile("Mamba|Mixer")
 _READ_DIRECTLY = ("dt_proj", "x_proj", "out_proj")
 
 
-def make_trainable(model: Any, config: TrainConfig) -> Any:
-    """It also takes a model on the meta device, which shows what will be trained."""
-    _freeze_other_senses(model)
-    return _with_adapters(model, config) if config.lora else model
+def make_trainable(model: Any, config: TrainConfig, is_whole: bool = False) -> Any:
+    """Unless it `is_whole`, only what the loss of a text reaches is trained."""
+    if not is_whole:
+        _freeze_other_senses(model)
+    return _with_adapters(model, config, is_whole) if config.lora else model
+
+
+def outline(config: TrainConfig, model_config: Any) -> Any:
+    """The model as it will be trained, on the meta device."""
+    with torch.device("meta"), quietly():
+        kind = transformers().AutoModelForCausalLM
+        return make_trainable(kind.from_config(model_config, trust_remote_code=False), config)
+
+
+def resumes_whole(config: TrainConfig, model_config: Any) -> bool:
+    """Whether the run to resume trains more than that, as one that release 0.1 began may."""
+    folder = (config.out or numbered_run(config, latest=True)) / "checkpoints"
+    for file in Folder(folder).files() if config.resume else ():
+        if file.ancestry:
+            trained = [p for p in outline(config, model_config).parameters() if p.requires_grad]
+            return _count_trained(file.path) > len(trained)
+    return False
+
+
+def _count_trained(checkpoint: Path) -> int:
+    """The trainer has one optimizer, and so writes format 1."""
+    groups = archive.read_lazily(checkpoint, is_checked=False)["optimizer"]["param_groups"]
+    return sum(len(group["params"]) for group in groups)
 
 
 def _freeze_other_senses(model: Any) -> None:
@@ -40,7 +69,7 @@ def _is_left_out(model: Any, name: str) -> bool:
     return bool(is_mamba) or not model.get_submodule(name).weight.requires_grad
 
 
-def _with_adapters(model: Any, config: TrainConfig) -> Any:
+def _with_adapters(model: Any, config: TrainConfig, is_whole: bool) -> Any:
     peft, rank = require("peft", hub.EXTRA), config.lora or 0
     transposed = [name for name, each in model.named_modules() if type(each).__name__ == "Conv1D"]
     linear = transposed + [
@@ -48,7 +77,7 @@ def _with_adapters(model: Any, config: TrainConfig) -> Any:
     ]
     settings = peft.LoraConfig(
         r=rank, lora_alpha=2 * rank, target_modules="all-linear",
-        exclude_modules=[name for name in linear if _is_left_out(model, name)] or None,
+        exclude_modules=[k for k in linear if not is_whole and _is_left_out(model, k)] or None,
         fan_in_fan_out=bool(transposed), task_type="CAUSAL_LM",
     )  # fmt: skip
     local = Path(config.model).expanduser()
