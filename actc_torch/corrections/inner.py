@@ -136,20 +136,17 @@ class InnerCorrections:
             momenta = [self._traits[id(t)].momentum for t in chosen]
             slices = _count_slices(tensors, options, topology, Tracking.bits, fixed)
             self._tracking = Tracking(optimizer, chosen, momenta, mixing, options, slices)
-        if self.norm and (chosen := self._to_reclip(tensors, options, topology)):
+        if self.norm and self._reclips(options, topology):
+            self._examine_additions()
+            chosen = [t for t in tensors if can_reclip(self._traits.get(id(t), Traits()))]
             self._reclipping = Reclipping(optimizer, chosen, self._traits, self.norm)
         payloads = self._calibration, self._reclipping, moments, self._tracking
         return [each for each in payloads if each]
 
-    def _to_reclip(
-        self, tensors: Sequence[Tensor], options: Options, topology: Topology
-    ) -> list[Tensor]:
-        """None unless every step ends with that step's messages from all agents."""
+    def _reclips(self, options: Options, topology: Topology) -> bool:
+        """It does not depend on the optimizer, so that all agents' messages have one size."""
         is_prompt = options.local_steps == 1 and not (options.lag or options.is_staggered)
-        if not (self.norm and is_prompt and (topology.matrix > 0).all()):
-            return []
-        self._examine_additions()
-        return [t for t in tensors if can_reclip(self._traits.get(id(t), Traits()))]
+        return bool(self.norm and is_prompt and (topology.matrix > 0).all())
 
     def _lookups(self) -> set[int]:
         return lookup_tables(self._model) if self.usage and self._model is not None else set()
@@ -177,7 +174,7 @@ class InnerCorrections:
             if chosen := self._chosen(name, tensors):
                 slices = Slices(chosen, _count_slices(tensors, options, topology, kind.bits, fixed))
                 sliced += sum(map(kind.bytes_for, slices.sizes))
-        return fixed + Reclipping.nbytes * bool(self._to_reclip(tensors, options, topology)), sliced
+        return fixed + Reclipping.nbytes * self._reclips(options, topology), sliced
 
     def classify(self, tensors: Sequence[Tensor], model: nn.Module | None) -> list[TensorKind]:
         """How the shared-model recursion has to treat each tensor, under this optimizer."""

@@ -49,12 +49,12 @@ class Reclipping(SidePayload):
 
     @property
     def is_due(self) -> bool:
-        return self._norm.only_clip is not None
+        return bool(self._tensors and self._norm.only_clip)
 
     def observe(self, round_: int) -> None:
         """Call it before the inner step."""
         clip = self._norm.only_clip
-        if clip and (sketch := sketch_of(clip.parameters, round_)) is not None:
+        if clip and self._tensors and (sketch := sketch_of(clip.parameters, round_)) is not None:
             numbers = (each.float().reshape(1) for each in (clip.own_norm, clip.estimate))
             self._observed = clip, Download([sketch, *numbers]), self._versions()
 
