@@ -170,6 +170,13 @@ def captures_a_step(rank):
     return refusal
 
 
+def steps_the_inner_optimizer(rank):
+    model = Example()
+    inner = model.make_optimizer()
+    actc.wrap(inner, model, **RECURSIONS["rounds"])  # the loop forgets to use the result
+    return attempt(train, model, inner, rank, range(20))
+
+
 RESUMED = [(kind, stop) for kind in (Codebook, TaskHead, SparseTable) for stop in (2, 21)]
 SKIPS = ("clipped", "own norm", "agreed", "gathered", "spike", "model.zero_grad")
 EDITS = ("kept", "a row", "through .data")
@@ -178,7 +185,7 @@ EDITS = ("kept", "a row", "through .data")
 def run_cases(rank):
     dist.init_process_group("gloo")
     cases = {"large": (large_buffers,), "uneven": (uneven_buffer,), "discards": (discards,)}
-    cases["captured"] = (captures_a_step,)
+    cases |= {"captured": (captures_a_step,), "inner": (steps_the_inner_optimizer,)}
     for name, options in RECURSIONS.items():
         cases |= {(name, *each): (resumed, each[0], options, each[1]) for each in RESUMED}
         cases |= {(name, how): (skips, how, options) for how in SKIPS}
@@ -238,6 +245,11 @@ def test_weights_that_are_swapped_in_and_out_again_change_nothing(results):
 def test_a_step_inside_a_cuda_graph_is_refused(results):
     for refusal in of(results, "captured"):
         refusal.failed(actc.ACTCError, "CUDA graph", "after each replay")
+
+
+def test_a_loop_that_steps_only_the_inner_optimizer_is_refused(results):
+    for refusal in of(results, "inner"):
+        refusal.failed(actc.ACTCError, "optimizer = actc.wrap(optimizer, model)", "trained alone")
 
 
 def average_on_rank_0(rank):

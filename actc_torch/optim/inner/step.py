@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from ..._utils.devices import has_float64
 from ...corrections.inner import InnerCorrections
 from ...engine.communicator import ACTCCommunicator
+from ...errors import ACTCError
 from ...parameters.trainable import parameters_of
 from . import dcp
 from .checks import CollectiveDetector
@@ -21,6 +22,7 @@ from .checks import CollectiveDetector
 never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
 _being_stepped: set[int] = set()  # by `id`: one optimizer may have had several wrappers
+_MOST_DIRECT_STEPS = 10  # before the wrapper's first; a few may serve to fill the state
 
 
 class InnerStep:
@@ -41,8 +43,8 @@ class InnerStep:
         """From now on, report a step that bypasses the wrapper or makes collective calls."""
         self._is_untried = True
         if hasattr(self._optimizer, "_optimizer_step_post_hooks"):
-            self._hook = self._optimizer.register_step_post_hook(_warn_if_direct)
-            weakref.finalize(self, self._hook.remove)
+            self._hook = _DirectStepCheck(self._optimizer)
+            weakref.finalize(self, self._hook.remove_if_used)
 
     def close(self) -> None:
         if self._hook is not None:
@@ -130,11 +132,32 @@ class InnerStep:
             return method(*args, **kwargs)
 
 
-def _warn_if_direct(optimizer: Optimizer, *_: Any) -> None:
-    if id(optimizer) not in _being_stepped and not dcp.is_calling():
-        warnings.warn(
-            f"{type(optimizer).__name__}.step() was called directly, and such a step sends "
-            "nothing. Step the optimizer that actc.wrap returned.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+class _DirectStepCheck:
+    """A hook on the inner optimizer. It outlives a wrapper that is dropped unused."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._handle = optimizer.register_step_post_hook(self._after_step)
+        self._direct_steps, self._is_wrapper_used = 0, False
+
+    def _after_step(self, optimizer: Optimizer, *_: Any) -> None:
+        if id(optimizer) in _being_stepped:
+            self._is_wrapper_used = True
+        elif not dcp.is_calling():
+            self._direct_steps += 1
+            message = (
+                f"{type(optimizer).__name__}.step() was called directly, and such a step sends "
+                "nothing. Step the optimizer that actc.wrap returned"
+            )
+            if self._direct_steps >= _MOST_DIRECT_STEPS and not self._is_wrapper_used:
+                raise ACTCError(
+                    f"{message}, as in optimizer = actc.wrap(optimizer, model). So far each agent "
+                    "has trained alone."
+                )
+            warnings.warn(f"{message}.", RuntimeWarning, stacklevel=3)
+
+    def remove(self) -> None:
+        self._handle.remove()
+
+    def remove_if_used(self) -> None:
+        if self._is_wrapper_used:
+            self.remove()
