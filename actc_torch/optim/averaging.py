@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from ..cluster.quantized_mean import check_precision
 from .consistency import ConsistencyCheck
+from .first_agent import FirstAgentsValues
+from .fixed_entries import agreed, put_back
 from .inner.weight_copies import is_in_training_mode, set_mode
 from .parameter_tracker import ParameterTracker, being_averaged
 
@@ -18,6 +20,7 @@ class Averaging:
         self._tracker, self._check = tracker, ConsistencyCheck(tracker)
         self._owned: list[tuple[Tensor, Tensor]] = []  # (parameter, it or its copy)
         self._mode: bool | None = None  # train or eval, for the agent's own values
+        self._firsts = FirstAgentsValues(tracker.communicator, ())
 
     @contextlib.contextmanager
     def block(
@@ -40,18 +43,26 @@ class Averaging:
         tracker.notice_loading()
         if tracker.options.feedback_form == "residual" and not tracker.is_averaged:
             tracker.prepare(only_if_loaded=True)  # the mean needs the residual that was loaded
-        plan = self._check.plan(model, skipped)
+        fixed = tracker.fixed_entries()
+        plan = self._check.plan(model, skipped, bool(fixed))
+        fixed = agreed(agent, fixed) if plan.has_fixed_entries else {}
+        firsts = FirstAgentsValues(agent, plan.firsts)
         self._owned = [*((p, p) for p in plan.own), *plan.copies]
         extra = [*(tensor for p, tensor in self._owned if placement.owns(p)), *plan.others]
         self._mode = mode = is_in_training_mode(tracker.optimizer)
         try:
             mean = agent.averaged(extra, keep, precision=precision)
             with tracker.swapping(), mean, marked_as_averaged([*plan.own, *plan.others]):
+                put_back(agent.tensors, fixed)
+                self._firsts, before = firsts, self._firsts
+                firsts.swap()
                 self._broadcast_in_node()
                 try:
                     yield
                 finally:
-                    mode = self._rewind(keep)
+                    mode, self._firsts = self._rewind(keep), before
+                    if not keep:
+                        firsts.swap()
         finally:
             self._broadcast_in_node()
             set_mode(tracker.optimizer, mode)
@@ -81,11 +92,13 @@ class Averaging:
             self._owned = [(p, p) for p in tracker.selection.trained()]
             self._mode = is_in_training_mode(tracker.optimizer)
         mode = self._rewind()
+        self._firsts.swap()
         try:
             with agent.own_values():
                 self._broadcast_in_node()
                 yield
         finally:
+            self._firsts.swap()
             self._broadcast_in_node()
             set_mode(tracker.optimizer, mode)
 

@@ -14,6 +14,7 @@ from ..engine.copying import listing
 from ..parameters import naming
 from ..parameters.kinds import has_plain_values
 from ..parameters.trainable import parameters_of
+from .first_agent import FirstAgentsValues, following_the_first, is_discrete
 from .inner.weight_copies import has_modes
 from .optimizer import ACTCOptimizer, averaged_among
 from .shared_model import showing
@@ -91,23 +92,31 @@ def deliver_last_steps(optimizers: Sequence[ACTCOptimizer]) -> None:
 @contextlib.contextmanager
 def _averaged_buffers(optimizer: ACTCOptimizer, model: nn.Module, keep: bool) -> Iterator[None]:
     """Statistics such as BatchNorm's, which follow each agent's own data."""
-    buffers, differing = _saved_float_buffers(model), []
+    buffers, agent = _saved_float_buffers(model), optimizer.communicator
+    differing, discrete = {}, set[str]()
     if buffers:
-        first, *others = optimizer.gather(listing(buffers)).values()
+        own_report = listing(buffers), [name for name, each in buffers.items() if is_discrete(each)]
+        (first, *others), lists = zip(*optimizer.gather(own_report).values(), strict=True)
+        discrete = set(lists[0]).intersection(*lists)
         for name, (kind, checksum) in sorted(first.items()):
             entries = [each.get(name, [None]) for each in others]
             if all(e[0] == kind for e in entries) and any(e[1] != checksum for e in entries):
-                differing.append(buffers[name])
+                differing[name] = buffers[name]
     limit = max(_FEW_BYTES, _SMALL_SHARE * sum(p.nbytes for p in parameters_of(optimizer)))
-    differing = differing if sum(each.nbytes for each in differing) <= limit else []
-    own = [each.clone() for each in differing]
-    if differing:
-        optimizer.communicator.average(differing)
+    differing = differing if sum(each.nbytes for each in differing.values()) <= limit else {}
+    own, following = (
+        [each.clone() for each in differing.values()],
+        following_the_first(model, agent),
+    )
+    firsts = {n: t for n, t in differing.items() if n in discrete or id(t) in following}
+    FirstAgentsValues(agent, [*firsts.values()]).swap()
+    if means := [tensor for name, tensor in differing.items() if name not in firsts]:
+        agent.average(means)
     try:
         yield
     finally:
         with torch.no_grad():
-            for buffer, values in zip(differing, own, strict=True) if not keep else ():
+            for buffer, values in zip(differing.values(), own, strict=True) if not keep else ():
                 buffer.copy_(values)
 
 

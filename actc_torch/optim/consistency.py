@@ -15,9 +15,10 @@ from ..engine.selection import is_wrapped
 from ..errors import MismatchError
 from ..parameters import naming
 from ..parameters.buffers import transient_buffers
-from ..parameters.kinds import has_plain_values, plain_parts
+from ..parameters.kinds import has_plain_values, local, plain_parts
 from ..parameters.layout import describe
 from ..parameters.trainable import is_training, parameters_of
+from .first_agent import following_the_first, is_discrete
 from .load_detector import sample_entries
 from .parameter_tracker import ParameterTracker
 
@@ -31,7 +32,10 @@ class _Report:
     trained: list[bool]  # of the optimizer's parameters, and then of the model's others
     unwrapped: list[int]  # checksums of the parameters that no wrapped optimizer has
     copies: list[bool]  # which of them exist
-    buffers: dict[str, str]  # the type and shape of each that could be averaged
+    buffers: dict[str, str]  # the type and shape of each, and of each frozen mask
+    sums: dict[str, int]  # their checksums
+    discrete: list[str]  # those of which a mean would make no sense
+    has_fixed_entries: bool
     order: list[str]  # the optimizer's parameters by name, if it matches them by position
 
 
@@ -42,6 +46,8 @@ class AveragingPlan:
     own: list[Tensor]  # the optimizer's
     copies: list[tuple[Tensor, Tensor]]  # of those, each behind its parameter
     others: list[Tensor]
+    firsts: list[Tensor]  # those that take the first agent's values in place of the mean
+    has_fixed_entries: bool  # on any agent
 
 
 class ConsistencyCheck:
@@ -52,7 +58,9 @@ class ConsistencyCheck:
         self._digests: dict[str, tuple[object, int]] = {}
         self._warned: set[str] = set()
 
-    def plan(self, model: nn.Module | None, skipped: Collection[int] = ()) -> AveragingPlan:
+    def plan(
+        self, model: nn.Module | None, skipped: Collection[int], has_fixed_entries: bool
+    ) -> AveragingPlan:
         """Collective. Tensors whose `id` is in `skipped` are left to another optimizer."""
         tracker, selection = self._tracker, self._tracker.selection
         listed = [*selection.by_name(), *parameters_of(tracker.optimizer)]
@@ -64,15 +72,19 @@ class ConsistencyCheck:
         others = [tensor for _, tensor in rest if isinstance(tensor, nn.Parameter)]
         unwrapped = {n: t for n, t in rest if isinstance(t, nn.Parameter) and not is_wrapped(t)}
         exchanged, copies = set(map(id, selection.trained())), tracker.copies.of(own)
-        floats = {
-            n: t for n, t in rest if not isinstance(t, nn.Parameter) and t.is_floating_point()
-        }
-        buffers = {name: tensor for name, tensor in floats.items() if has_plain_values(tensor)}
+        buffers = {n: t for n, t in rest if not isinstance(t, nn.Parameter) and has_plain_values(t)}
+        frozen = {n: t for n, t in names.values() if isinstance(t, nn.Parameter)}
+        frozen = {n: t for n, t in frozen.items() if not (id(t) in exchanged or is_training(t))}
+        masks = {n: t for n, t in frozen.items() if model is tracker.model and is_discrete(t)}
+        buffers = dict(sorted((buffers | masks).items()))
         report = _Report(
             [id(p) in exchanged or is_training(p) for p in [*own, *others]],
             [self._checksum(name, tensor, model) for name, tensor in unwrapped.items()],
             [copy is not None for _, copy in copies],
             {name: describe(tensor) for name, tensor in buffers.items()},
+            {name: digest(local(tensor)) for name, tensor in buffers.items()},
+            [name for name, tensor in buffers.items() if name in masks or is_discrete(tensor)],
+            has_fixed_entries,
             [] if selection.is_named else [names[id(p)][0] for p in own if id(p) in names],
         )
         gathered = tracker.communicator.gather(asdict(report), "averaged()")
@@ -83,29 +95,39 @@ class ConsistencyCheck:
         trained = {id(p) for p, each in zip([*own, *others], flags, strict=True) if any(each)}
         sums = zip(unwrapped.items(), _columns(reports, report, "unwrapped"), strict=True)
         differing = {name: tensor for (name, tensor), each in sums if len(set(each)) > 1}
+        discrete = set(report.discrete).intersection(*(each.discrete for each in reports.values()))
+        differing = {name: tensor for name, tensor in differing.items() if name not in discrete}
         trained |= self._judge(differing, trained, model)
+        buffers = {n: t for n, t in buffers.items() if n in discrete or n not in masks}
+        unequal = self._unequal(buffers, reports, model)
+        following = following_the_first(model, tracker.communicator)
+        firsts = {n: t for n, t in unequal.items() if n in discrete or id(t) in following}
+        means = [t for n, t in unequal.items() if n not in firsts and t.is_floating_point()]
         present = zip(copies, _columns(reports, report, "copies"), strict=True)
         return AveragingPlan(
             [p for p in own if id(p) in trained],
             [(p, copy) for (p, copy), each in present if copy is not None and all(each)],
-            [*(p for p in others if id(p) in trained), *self._alike(buffers, reports, model)],
+            [*(p for p in others if id(p) in trained), *means],
+            list(firsts.values()),
+            any(each.has_fixed_entries for each in reports.values()),
         )
 
-    def _alike(
+    def _unequal(
         self, buffers: Mapping[str, Tensor], reports: dict[int, _Report], model: nn.Module | None
-    ) -> list[Tensor]:
-        """The buffers that have one shape on all agents. A cache may have any size."""
-        caches, alike = transient_buffers(model) if model is not None else set(), []
+    ) -> dict[str, Tensor]:
+        """The buffers that have one shape on all agents, and other values. A cache has any size."""
+        caches, unequal = transient_buffers(model) if model is not None else set(), {}
         for name, buffer in buffers.items():
             kinds = {agent: each.buffers.get(name, "absent") for agent, each in reports.items()}
             if not differ(kinds):
-                alike.append(buffer)
-            elif id(buffer) not in caches:
+                if differ({agent: each.sums[name] for agent, each in reports.items()}):
+                    unequal[name] = buffer
+            elif id(buffer) not in caches and buffer.is_floating_point():
                 self._warn_once(
                     f"The buffer {name} is {by_value(kinds)}, so each agent keeps its own. If it "
                     "is a cache, register it with persistent=False."
                 )
-        return alike
+        return unequal
 
     def _checksum(self, name: str, tensor: Tensor, model: nn.Module | None) -> int:
         """A checksum of a sample. A frozen tensor that no start has compared is read in full."""

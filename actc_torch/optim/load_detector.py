@@ -38,6 +38,9 @@ class LoadDetector:
         self.edited = False
         #: The positions of the tensors that were written to before this step and not the last.
         self.newly_written: list[int] = []
+        #: Those that were written to before both, and those whose sampled entries have changed.
+        self.rewritten: set[int] = set()
+        self.changed: set[int] = set()
 
     def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
         pointers = [local(tensor).data_ptr() for tensor in tensors]
@@ -81,18 +84,31 @@ class LoadDetector:
         now = self._sample(tensors).cpu()
         load, self._last_edit = self._judge(now)
         self._before = now
-        written = {
-            k
-            for k, (t, v) in enumerate(zip(tensors, self._versions, strict=False))
-            if t._version != v
-        }
-        after = self._after
+        after, self.changed = self._after, self._changed(now)
         self.edited = after is None or now.shape != after.shape or not torch.equal(now, after)
-        if self.edited and after is not None and now.shape == after.shape:
-            parts = (now != after).split([len(view) for view in self._views])
-            written |= {k for k, part in enumerate(parts) if part.any()}  # as through `.data`
-        self.newly_written, self._written = sorted(written - self._written), written
+        written = self._with_new_versions(tensors) | self.changed
+        self.newly_written, self.rewritten = (
+            sorted(written - self._written),
+            written & self._written,
+        )
+        self._written = written
         return load
+
+    def written_since_mark(self, tensors: Sequence[Tensor]) -> set[int]:
+        if tensors is not self._tensors or self._marked is None:
+            return set()
+        return self._with_new_versions(tensors) | self._changed(self._sample(tensors).cpu())
+
+    def _with_new_versions(self, tensors: Sequence[Tensor]) -> set[int]:
+        pairs = enumerate(zip(tensors, self._versions, strict=False))
+        return {k for k, (tensor, version) in pairs if tensor._version != version}
+
+    def _changed(self, now: Tensor) -> set[int]:
+        """It also sees a write through `.data`."""
+        if (after := self._after) is None or now.shape != after.shape or torch.equal(now, after):
+            return set()
+        parts = (now != after).split([len(view) for view in self._views])
+        return {k for k, part in enumerate(parts) if part.any()}
 
     def begin_again(self) -> None:
         """The step begins from the mark after all."""

@@ -247,7 +247,8 @@ class ACTCOptimizer(Optimizer):
     def averaged(
         self, model: nn.Module | None = None, *, keep: bool = False, precision: float | None = None
     ) -> Iterator[None]:
-        """Inside, the model is the mean over the agents, float buffers included.
+        """Inside, the model is the mean over the agents. Masks, and the buffers that follow
+        rank 0's, are the first agent's.
 
         With `keep` it stays the mean afterwards, and any further steps begin with a resync. With a
         `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.

@@ -24,6 +24,7 @@ from ..errors import ACTCError
 from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
+from .fixed_entries import Fixed, FixedEntries, agreed, put_back
 from .gradients import GradientWatcher
 from .inner import checks, dcp
 from .inner.failure_guard import SingleOptimizerGuard
@@ -73,6 +74,7 @@ class ParameterTracker:
         self.selection = Selection(optimizer, model, placement)
         self.copies = WeightCopies(optimizer, options)
         self._loads, self._lineage = LoadDetector(), ""
+        self._fixed = FixedEntries()
         self._has_stepped, self._round_trip = False, dcp.RoundTrip()
         self._has_asked_early = False  # for a resync, between two steps
         #: Ends a block that shows other weights and has no end of its own.
@@ -143,6 +145,13 @@ class ParameterTracker:
         is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
         return is_own and self._loads.is_rewritten(self.communicator.tensors)
 
+    def fixed_entries(self, is_collective: bool = False) -> dict[int, Fixed]:
+        """Those that the loop holds fixed in the agent's own weights, for `put_back`."""
+        agent, found = self.communicator, {}
+        if not (self.is_averaged or self.is_evaluating):
+            found = self._fixed.find(agent.tensors, self._loads.written_since_mark(agent.tensors))
+        return agreed(agent, found) if is_collective else found
+
     def swapping(self) -> contextlib.AbstractContextManager[None]:
         """Around a block that shows other weights, which the next step must not call an edit."""
         return self._loads.ignoring_writes(self.communicator.tensors)
@@ -207,6 +216,7 @@ class ParameterTracker:
         if load and self._would_compress_a_load:
             agent.restart_soon(load)
         agent.check_tensors()
+        self._fixed.begin_step(agent.tensors, self._loads.rewritten, self._loads.changed)
         is_written = self._loads.newly_written and not (load or is_round_trip)
         if is_written and self._would_compress_a_load:
             agent.check_edits(self._loads.newly_written)
@@ -255,8 +265,10 @@ class ParameterTracker:
     def keep_shared_model(self) -> None:
         self.placement.reshard()
         self.notice_loading()
+        fixed = self.fixed_entries(is_collective=True)
         with self._moving():
             self.communicator.keep_shared_model()
+            put_back(self.communicator.tensors, fixed)
         self._note_start()
 
     def take_common_weights(self, latest: bool) -> None:
@@ -267,17 +279,21 @@ class ParameterTracker:
         if latest:
             self.last_steps.fetch(is_collective=True)
         have = self.communicator.gather(self.last_steps.has_fetched, "shared_model(keep=True)")
+        fixed = self.fixed_entries(is_collective=True)
         with self._moving():
             self.communicator.take_common_weights()
             if latest and all(have.values()):
                 self.last_steps.show()
+            put_back(self.communicator.tensors, fixed)
 
     def join(self) -> None:
         self.before_collective_call()
         self.before_step()
         self.gradients.is_stepping = False
+        tensors, fixed = self.communicator.tensors, self.fixed_entries()
         with self._moving(everything=False):
             self.communicator.join()
+            put_back(tensors, fixed)  # the loop takes no step after which it could
 
     def close(self) -> None:
         self.release()

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from .averaging import marked_as_averaged
+from .fixed_entries import put_back
 from .inner.weight_copies import is_in_training_mode, set_mode
 from .parameter_tracker import ParameterTracker, trackers_of
 
@@ -64,6 +65,7 @@ def _showing(tracker: ParameterTracker, latest: bool) -> Iterator[None]:
     set_mode(optimizer, None if mode is None else True)
     if latest and not agent.has_left:
         tracker.last_steps.fetch()
+    fixed = tracker.fixed_entries() if agent.options.cycle else {}
     own_copies = [copy.clone() for copy in copies]
     try:
         with contextlib.ExitStack() as stack:
@@ -71,6 +73,7 @@ def _showing(tracker: ParameterTracker, latest: bool) -> Iterator[None]:
                 stack.enter_context(agent.shared_model())
                 if latest:
                     tracker.last_steps.show()
+                put_back(agent.tensors, fixed)
                 placement.broadcast_from_owners(trained)
             stack.enter_context(marked_as_averaged(trained))
             set_mode(optimizer, first_mode)
