@@ -122,7 +122,8 @@ class ACTCAccelerator(Accelerator):
         return loader if issubclass(type(loader), DividedLoader) else None
 
     def gather(self, tensor: Any) -> Any:
-        is_usual = survivor_group() is None and self._divided is None
+        may_be_short = self._divided is not None and self._divided.dealer is None
+        is_usual = survivor_group() is None and not may_be_short
         return super().gather(tensor) if is_usual else gathers.gather(tensor)
 
     def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:

@@ -15,7 +15,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSa
 
 from .._utils import data_signature as signature
 from .._utils.patching import replaced
-from .data.division import Division, FindAgent, Holding
+from .data.division import Division, FindAgent, Holding, needs_same_data
 from .data.epochs import EvenLoader
 from .data.loaders import signed
 from .wrapping import Settings
@@ -147,10 +147,7 @@ class Loaders:
         elif not is_stream and (batches is None or items is None):
             needs_same = "A sampler without a length or a batch size"
         if needs_same and not division.is_shared:
-            raise ValueError(
-                f"{needs_same} needs the same data on every host, and the ranks {division.groups} "
-                "each have their own. Do without it, or give all hosts the same data."
-            )
+            raise needs_same_data(needs_same, division.groups)
         is_usual = division.is_shared and division.is_uniform and not self._settings.continues
         # Accelerate pads a stream's last batch with repeats, and cannot tell them from the rest.
         is_exact = not is_stream or (name == "training" and loader.batch_size is not None)

@@ -19,6 +19,7 @@ from ..transport.zeromq.redirection import LATE_VARIABLE
 from .survivors import survivor_group
 
 _SLICE = 2**24  # bytes
+_HEAD = 240  # bytes of a value that travel with its length, which mostly saves a round trip
 
 
 def is_distributed() -> bool:
@@ -68,9 +69,16 @@ def gather_json(value: Any) -> dict[int, Any]:
     if (group := survivor_group()) or is_alone():
         agent = group.calls.present() if group else None
         return agent.gather(value, "a framework's call") if agent else {rank(): json.loads(text)}
-    longest = max(map(int, _all_gather(torch.tensor([len(text)], device="cpu")).values()))
-    parts = _all_gather(torch.frombuffer(bytearray(text.ljust(longest)), dtype=torch.uint8))
-    return {k: json.loads(part.cpu().numpy().tobytes()) for k, part in parts.items()}
+    heads = _all_gather_bytes(b"%16d" % len(text) + text[:_HEAD].ljust(_HEAD))
+    texts = {k: head[16:] for k, head in heads.items()}
+    if (longest := max(int(head[:16]) for head in heads.values())) > _HEAD:
+        texts = _all_gather_bytes(text.ljust(longest))
+    return {k: json.loads(each) for k, each in texts.items()}
+
+
+def _all_gather_bytes(own: bytes) -> dict[int, bytes]:
+    parts = _all_gather(torch.frombuffer(bytearray(own), dtype=torch.uint8))
+    return {k: part.cpu().numpy().tobytes() for k, part in parts.items()}
 
 
 def gather_tensors(own: Tensor, group: Any = None) -> list[Tensor]:

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from .._utils.patching import replaced
 from .accelerate_loaders import Loaders, prepare_whole
 from .collectives import gather_json, rank
-from .data.division import groups_of
+from .data.division import groups_of, needs_same_data
 from .data.loaders import signed
 
 
@@ -29,7 +29,7 @@ class Evaluation:
         self.weight: float | None = None
 
     def prepare(self, loader: DataLoader, *args: Any, **kwargs: Any) -> Any:
-        """It does not communicate, since a callback may ask for this loader on one rank."""
+        """It does not communicate, since a script may ask for a loader on one rank."""
         if self._loaders.is_left_alone(loader):
             return self._loaders.as_accelerate_does(loader, *args, **kwargs)
         loader, signature = signed(loader)
@@ -46,6 +46,10 @@ class Evaluation:
         told = gather_json([signature, accelerator.num_processes, loader.batch_size])
         groups = groups_of({k: each[0] for k, each in told.items()})
         is_alike = all(each[1:] == [len(told), loader.batch_size] for each in told.values())
+        if hasattr(self._trainer.args, "generation_batch_size"):  # its ranks share each prompt
+            if len(groups) > 1:
+                raise needs_same_data("A trainer that generates its batches", groups)
+            return loop(prepared)
         is_stream = isinstance(loader.dataset, IterableDataset)  # which would be padded
         if is_alike and not is_stream and groups == [list(range(len(told)))]:
             output = loop(prepared)

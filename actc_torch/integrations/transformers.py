@@ -107,6 +107,7 @@ class ACTCTrainer(Trainer):
         self._log_disk, self._statistics = keeping.Disk(), dict[str, float]()
         self._is_writer: bool | None = None  # of the run's folder, once that is known
         super().__init__(*args, **kwargs)
+        self.accelerator.prepare_data_loader = self._evaluation.prepare
         if self._actc.continues and self.args.auto_find_batch_size:
             raise ValueError(
                 'A host that returns under on_failure="continue" would not know the batch size '
@@ -131,6 +132,7 @@ class ACTCTrainer(Trainer):
         self._gathers, usual = LocalGathers(self.accelerator), self.accelerator.prepare_data_loader
         self._loaders = Loaders(self.accelerator, usual, lambda: self.agent, self._actc)
         self._evaluation = Evaluation(self, self._loaders)
+        self.accelerator.prepare_data_loader = self._evaluation.prepare
         if getattr(self.args, "precompute_ref_log_probs", False):  # TRL does so in __init__
             self.accelerator.prepare_data_loader = functools.partial(
                 self._loaders.prepare, "reference", needs_same="precompute_ref_log_probs=True"
@@ -142,9 +144,6 @@ class ACTCTrainer(Trainer):
         return self.optimizer
 
     # ---- the data, which may be each host's own
-
-    def _preparing(self, prepare: Any) -> contextlib.AbstractContextManager[None]:
-        return replaced(self.accelerator, "prepare_data_loader", prepare)
 
     def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
         """Only this call for the loader is collective: a script may make others on one rank."""
@@ -158,7 +157,8 @@ class ACTCTrainer(Trainer):
 
         def get_once() -> Any:
             stack.close()
-            with self._preparing(functools.partial(self._loaders.prepare, "training", **how)):
+            prepare = functools.partial(self._loaders.prepare, "training", **how)
+            with replaced(self.accelerator, "prepare_data_loader", prepare):
                 return usual()
 
         with stack:
@@ -167,14 +167,6 @@ class ACTCTrainer(Trainer):
 
     def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
         return skip_batches(dataloader, num_batches, super().get_resumed_dataloader)
-
-    def get_eval_dataloader(self, *args: Any, **kwargs: Any) -> Any:
-        with self._preparing(self._evaluation.prepare):
-            return super().get_eval_dataloader(*args, **kwargs)
-
-    def get_test_dataloader(self, *args: Any, **kwargs: Any) -> Any:
-        with self._preparing(self._evaluation.prepare):
-            return super().get_test_dataloader(*args, **kwargs)
 
     def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
         values = super().set_initial_training_values(args, dataloader)

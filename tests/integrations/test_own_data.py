@@ -1,11 +1,12 @@
 """Hosts with data of their own. Ranks 0 and 1 are one host, and rank 2 is another."""
 
 from collections import Counter
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import pytest
 
 from actc_torch.errors import MismatchError
+from actc_torch.integrations.data.division import Division, Holding
 from tests.harness import attempt
 from tests.integrations.runs import launch, of
 
@@ -15,6 +16,7 @@ FRAMEWORKS = ("Trainer", "Lightning", "Accelerate")
 def run_cases(rank, folder):
     import os
 
+    import accelerate
     import torch
     import transformers
 
@@ -58,9 +60,18 @@ def run_cases(rank, folder):
             labels.extend(prediction.label_ids.tolist())
             return {"mean": float(prediction.predictions.mean())}
 
-        trainer = ACTCTrainer(tiny.Model(), arguments, compute_metrics=compute)
+        class Mine(ACTCTrainer):
+            def get_eval_dataloader(self, data):
+                return self.accelerator.prepare(tiny.DataLoader(data, 8))
+
+        trainer = Mine(tiny.Model(), arguments, compute_metrics=compute)
         mean = trainer.evaluate(validation)["eval_mean"]
         return mean, list(labels), trainer.predict(validation).predictions.tolist()
+
+    def splitting():
+        config = accelerate.DataLoaderConfiguration(split_batches=True)
+        accelerator = tiny.ACTCAccelerator(cpu=True, dataloader_config=config)
+        accelerator.prepare(tiny.DataLoader(Numbers(*own), 3))
 
     def schedule_from_own_size():
         accelerator, model = tiny.ACTCAccelerator(cpu=True), tiny.Model()
@@ -68,6 +79,7 @@ def run_cases(rank, folder):
         scheduler = transformers.get_linear_schedule_with_warmup(optimizer, 0, own[1] - own[0])
         accelerator.prepare(model, optimizer, scheduler)
 
+    found["splitting"] = attempt(splitting)
     return found | {"metrics": attempt(with_metrics), "schedule": attempt(schedule_from_own_size)}
 
 
@@ -132,3 +144,14 @@ def test_a_host_with_another_rate_or_length_of_run_is_refused(results, framework
             assert agent["schedule"].failed(MismatchError, "num_training_steps", "prepared")
         else:
             assert agent[framework, "epochs"].failed(MismatchError, "on ranks [2]")
+
+
+def test_what_needs_shared_data_is_refused_without_it(results):
+    assert all(each["splitting"].failed(ValueError, "split_batches", "[2]") for each in results)
+
+
+def test_a_host_that_joins_with_more_data_than_an_epoch_holds_gets_through_it():
+    holdings = [Holding({"size": size, "fields": []}, size, 2) for size in (8, 8, 10)]
+    division = Division(dict(enumerate(holdings)), own=2, founders=2)
+    epochs = [[k for k, _ in islice(division.deal(range(10)), 4)] for _ in range(3)]
+    assert division.batches == 2 and epochs == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 0, 1]]

@@ -55,12 +55,20 @@ def groups_of(signatures: Mapping[int, Signature]) -> list[list[int]]:
     return groups
 
 
+def needs_same_data(feature: str, groups: list[list[int]]) -> ValueError:
+    return ValueError(
+        f"{feature} needs the same data on every host, and the ranks {groups} each have their "
+        "own. Do without it, or give all hosts the same data."
+    )
+
+
 class Division:
     """One process's part of one loader. It follows a job that grows, without a message."""
 
     def __init__(self, holdings: Mapping[int, Holding], own: int, founders: int) -> None:
         self.holdings, self._own, self._founders = dict(holdings), own, founders
         self._look_up: Callable[[], Mapping[int, Holding]] = dict
+        self._epochs = 0  # that it has begun
         self._regroup()
         first = [each for k, each in self.holdings.items() if k < founders] or [holdings[own]]
         #: Whether the job's first hosts all have batches and steps of one size.
@@ -146,9 +154,13 @@ class Division:
         first_hosts = sum(self._width(k) for k in self.group if k < self._founders)
         skipped = done * (first_hosts or batch_size) // self._batches_in_a_step(self._own)
         share, taken = self.share(), 0
+        # A host that joins may have more data than an epoch holds. It goes on where it left off.
+        in_an_epoch = (self.steps or 0) * share.total
+        start = self._epochs * in_an_epoch % size if size >= in_an_epoch + share.total else 0
+        self._epochs, skipped = self._epochs + 1, skipped + start
         for position, item in itertools.islice(enumerate(itertools.cycle(items)), skipped, None):
             if share.has(position):
-                yield item, position < size
+                yield item, position < start + size
                 if not (taken := taken + 1) % batch_size:
                     share = self.share()
 
