@@ -81,7 +81,6 @@ class FineTuningTask(Task):
     """One agent's data, with a pretrained model that is scored by its validation loss."""
 
     score_tag, unit, max_gradient_norm = "validation/loss", "token", 1.0
-    may_differ = True
     model: Any
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
