@@ -25,10 +25,10 @@ _OF_THE_DISK = re.compile(
 )
 
 
-def stamp(folder: Path, ancestry: Ancestry) -> None:
+def stamp(folder: Path, ancestry: Ancestry, **more: Any) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     fields = {"version": 2, "steps": ancestry.step, "ancestry": ancestry.to_json()}
-    (folder / STAMP).write_text(json.dumps(fields))
+    (folder / STAMP).write_text(json.dumps(fields | more))
 
 
 def read_stamp(folder: Path) -> Ancestry | None:

@@ -1,5 +1,6 @@
 """Settling which of `Trainer`'s checkpoints all hosts resume from, and which ones it may delete."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from .._utils.ancestry import Ancestry
-from . import keeping
+from . import job_records, keeping
 from .collectives import gather_json, is_alone, rank
 from .fetching import fetch_folder
 
@@ -57,6 +58,23 @@ def agree_on_checkpoint(wanted: Any, run: Path) -> tuple[Any, list[Ancestry]]:
 
         fetch_folder(folder, holders[0], lacking, TRAINER_STATE_NAME, make_room)
     return str(folder), seen
+
+
+def agree_on_length(checkpoint: Any, own: dict[str, Any]) -> dict[str, Any]:
+    """Collective: the run's "steps", and the "epochs" and "processes" that gave them.
+
+    A resume on other processes keeps the steps. Otherwise the schedule would jump.
+    """
+    saved = job_records.read("length", ["job"]).get("job") if is_alone() else None
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        if checkpoint and not is_alone():
+            saved = json.loads(Path(checkpoint, keeping.STAMP).read_text())["length"]
+    saved = next(filter(None, gather_json(saved).values()), own)
+    is_kept = own["epochs"] and saved["epochs"] == own["epochs"]
+    length = saved if is_kept and saved["processes"] != own["processes"] else own
+    if not is_alone():
+        job_records.write("length/job", length)
+    return length
 
 
 def protect(run: Path, job: Ancestry, target: Path | None, args: Any) -> None:

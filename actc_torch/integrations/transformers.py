@@ -13,6 +13,7 @@ import torch.distributed as dist
 from .._utils.ancestry import Ancestry
 from .._utils.extras import MissingExtraError, require
 from .._utils.patching import replaced
+from ..cluster.rendezvous import count_founders
 from ..optim.common_model import common_model, shared_models
 from ..optim.optimizer import ACTCOptimizer
 from . import keeping, own_state
@@ -102,6 +103,8 @@ class ACTCTrainer(Trainer):
         self._is_final = True  # whether every agent holds the final model
         self._held, self._blocking = Holder(), BlockingCalls()
         self._run: _Run | None = None
+        self._length: dict[str, Any] | None = None  # of the run
+        self._resumed_from: Any = None
         self._schedule: Schedule | None = None
         self._seen: list[Ancestry] = []  # the checkpoints that there were when `train()` began
         self._log_disk, self._statistics = keeping.Disk(), dict[str, float]()
@@ -170,6 +173,12 @@ class ACTCTrainer(Trainer):
 
     def set_initial_training_values(self, args: Any, dataloader: Any) -> Any:
         values = super().set_initial_training_values(args, dataloader)
+        own = {"steps": values[-1], "processes": count_founders()}
+        own["epochs"] = args.num_train_epochs if args.max_steps <= 0 else None
+        self._length = checkpoints.agree_on_length(self._resumed_from, own)
+        if self._length["steps"] != values[-1]:
+            with replaced(args, "max_steps", self._length["steps"]):
+                values = super().set_initial_training_values(args, dataloader)
         recipe = {"the number of steps": values[-1], "the steps in an epoch": values[1]}
         check_recipe("trainer", recipe | {name: getattr(args, name) for name in _RECIPE})
         return values
@@ -189,6 +198,7 @@ class ACTCTrainer(Trainer):
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         run = Path(self.args.output_dir)
         checkpoint, self._seen = checkpoints.agree_on_checkpoint(resume_from_checkpoint, run)
+        self._resumed_from = checkpoint
         handler, ours = self.callback_handler, _AfterTheFlow(self)
         is_flow = [isinstance(each, DefaultFlowCallback) for each in handler.callbacks]
         handler.callbacks.insert(is_flow.index(True) + 1 if any(is_flow) else 0, ours)
@@ -364,7 +374,7 @@ class ACTCTrainer(Trainer):
             if writes:
                 job = self._agents[0].communicator.ancestry
                 checkpoints.protect(run, job, folder, self.args)
-                keeping.stamp(folder, job)
+                keeping.stamp(folder, job, length=self._length)
         gather_json(None)  # nobody writes into a folder that is about to be set aside
         with disk.trying(folder):
             if not self.args.save_only_model:

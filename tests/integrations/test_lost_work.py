@@ -15,6 +15,7 @@ RECURSIONS = {"rounds": {"local_steps": 3}, "shared model": {"cycle": 2}}
 def run_cases(rank, folder):
     import contextlib
     import io
+    import json
     import os
     import shutil
     from dataclasses import replace
@@ -91,6 +92,14 @@ def run_cases(rank, folder):
             job = job_in("Trainer", "best", 3, after_step=after_step, more=best)
             return tiny.under_trainer(job).weights, job.folder / "checkpoint-3"
 
+    def resumed_on_fewer():
+        """The checkpoint is as three processes write it: their 3 epochs have 6 steps."""
+        tiny.under_trainer(job := job_in("Trainer", "fewer", 1))
+        fields = json.loads((path := job.folder / "checkpoint-3" / "actc.json").read_text())
+        assert fields["length"] == {"steps": 3, "processes": 2, "epochs": 1}
+        path.write_text(json.dumps(fields | {"length": {"steps": 6, "processes": 3, "epochs": 3}}))
+        return tiny.under_trainer(replace(job, epochs=3, resumes=True)).history
+
     def last_checkpoint(name):
         job = job_in(name, "last", 2, options={"cycle": 4})
         weights, model = tiny.UNDER[name](job).weights, tiny.Model()
@@ -117,7 +126,7 @@ def run_cases(rank, folder):
         if name != "Accelerate":
             found[name, "all full"] = attempt(full, name, [0, 1])
             found[name, "last"] = attempt(last_checkpoint, name)
-    return found | {"best": attempt(best_on_one_disk)}
+    return found | {"best": attempt(best_on_one_disk), "fewer": attempt(resumed_on_fewer)}
 
 
 @pytest.fixture(scope="module")
@@ -148,6 +157,12 @@ def test_a_full_disk_keeps_its_older_checkpoint_and_the_job_goes_on(results, fra
 @pytest.mark.parametrize("framework", ["Trainer", "Lightning"])
 def test_the_job_ends_if_no_host_can_save(results, framework):
     assert all(each[framework, "all full"].failed(CheckpointError, "No host") for each in results)
+
+
+def test_the_trainer_keeps_its_schedule_when_it_resumes_on_fewer_hosts(results):
+    for history in of(results, "fewer"):
+        steps, _, rates = zip(*history, strict=True)
+        assert steps == (4, 5, 6) and rates == pytest.approx([0.01 * 2 / 6, 0.01 / 6, 0])
 
 
 def test_a_host_that_lacks_the_best_checkpoint_ends_with_its_weights(results):
