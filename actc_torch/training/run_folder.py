@@ -10,6 +10,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from .._utils.ancestry import best_first
 from ..optim.checkpoint import has_checkpoints
 from ..optim.checkpoint.folder import Folder
 from ..optim.optimizer import ACTCOptimizer
@@ -90,15 +91,23 @@ def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, 
     """Collective: agree on the run's folder, and on whether to resume from it."""
     earlier, agent = _earlier_attempt(config), optimizer.communicator
     if agent.rejoined:
-        folder, resuming = earlier or _folder_of_a_newcomer(config, optimizer), True
+        run, name, resuming = agent.ancestry.run, str(agent.read_record(_RECORD)), True
+        folder = earlier or config.out or _folder_for(config, run, name)
+        if not earlier and (runs := _runs_in(folder)) and run not in runs:
+            raise ValueError(f"{folder} holds another run than the job's. Pick another --out.")
     else:
         own = earlier or config.out or numbered_run(config, config.resume)
+        runs = _runs_in(own) if earlier or config.resume else []
         # Every agent looks before any creates, and the highest number is free on all hosts.
-        reports = optimizer.gather([earlier is not None, len(str(own)), str(own), config.resume])
-        is_known, _, name, _ = max(reports.values())
-        resuming = is_known or any(report[3] for report in reports.values())
+        told = optimizer.gather([earlier is not None, len(str(own)), str(own), config.resume, runs])
+        is_known, _, name, *_ = max(told.values())
+        resuming = is_known or any(each[3] for each in told.values())
         folder = config.out or Path(name)
-        agent.write_record(_RECORD, Path(name).name)
+        # Hosts may have the run under different numbers, and other runs under the same.
+        holder = next((each for each in told.values() if each[4] and each[0] == is_known), None)
+        if holder and not config.out:
+            folder = earlier or _folder_for(config, holder[4][0], holder[2])
+        agent.write_record(_RECORD, str(folder))
     check_unused(folder, resuming, config.is_fine_tuning)
     problems = optimizer.gather(_why_unwritable(folder))
     if all(problems.values()) and not agent.rejoined:
@@ -110,20 +119,21 @@ def choose_folder(config: TrainConfig, optimizer: ACTCOptimizer) -> tuple[Path, 
     return folder, resuming
 
 
-def _folder_of_a_newcomer(config: TrainConfig, optimizer: ACTCOptimizer) -> Path:
-    """The one in which this host has saved the job before, or else an unused one."""
-    agent, (stem, numbers) = optimizer.communicator, _numbered(config)
-    for folder in [config.out] if config.out else [RUNS / f"{stem}-{k}" for k in numbers[::-1]]:
-        runs = {
-            each.ancestry.run for each in Folder(folder / "checkpoints").files() if each.ancestry
-        }
-        if agent.ancestry.run in runs or (config.out and not runs):
+def _runs_in(folder: Path) -> list[str]:
+    """The names of the runs that have checkpoints there. A resume would take the first."""
+    saved = [each.ancestry for each in Folder(folder / "checkpoints").files() if each.ancestry]
+    return list(dict.fromkeys(each.run for each in best_first({0: saved})))
+
+
+def _folder_for(config: TrainConfig, run: str, elsewhere: str) -> Path:
+    """Where this host has saved that run, or else an unused folder. Another host's is preferred."""
+    stem, numbers = _numbered(config)
+    suffix = elsewhere.rpartition(f"{stem}-")[2]
+    preferred = int(suffix) if suffix.isdecimal() else 1
+    for number in (preferred, *numbers[::-1]):
+        if run in _runs_in(folder := RUNS / f"{stem}-{number}"):
             return folder
-    if config.out:
-        raise ValueError(f"{config.out} holds another run than the job's. Pick another --out.")
-    # A resume looks for one number on all hosts.
-    suffix = str(agent.read_record(_RECORD)).removeprefix(f"{stem}-")
-    for number in itertools.count(int(suffix) if suffix.isdecimal() else 1):
+    for number in itertools.count(preferred):
         with contextlib.suppress(ValueError):
             check_unused(folder := RUNS / f"{stem}-{number}", False, config.is_fine_tuning)
             break
