@@ -30,7 +30,9 @@ def differ_in_one_way(rank):
         parts = [{"params": weights[:1]}, {"params": weights[1:], "weight_decay": 0.0}]
         inner = torch.optim.AdamW(parts, **{"lr": 0.005} | (odd if rank else {}))
         torch.optim.lr_scheduler.LambdaLR(inner, lambda step: step)  # the rate is 0 for now
-        results[name] = attempt(lambda inner=inner: actc.ACTCOptimizer(inner).close())
+        results[name] = attempt(lambda inner=inner: actc.wrap(inner).close())
+    own_rate = torch.optim.SGD([torch.zeros(9, requires_grad=True)], lr=0.1 + rank)
+    results["paper"] = attempt(lambda: actc.ACTCOptimizer(own_rate).close())
     return results
 
 
@@ -40,7 +42,7 @@ def test_agents_that_decode_connect_or_step_differently_are_refused():
         assert each["kernel"].failed(actc.MismatchError, "Ranks [1] decode", "Numba's cache")
         assert each["lr"].failed(actc.MismatchError, "lr: 0.005 on ranks [0], 0.5 on ranks [1]")
         assert each["betas"].failed(actc.MismatchError, "betas: 0.9 0.999 on ranks [0], 0.9 0.9 on")
-        assert each["kernels"].value is None
+        assert each["kernels"].value is each["paper"].value is None
     assert agents[1]["system"].failed(actc.MismatchError, "Linux and another macOS")
     assert agents[0]["system"].failed(actc.PeerError, "agent 1")
 

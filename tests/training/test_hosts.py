@@ -185,7 +185,7 @@ def test_newcomers_get_the_jobs_recipe_and_all_hosts_divide_the_data_alike(tmp_p
     before = torch.load(earlier / "model.pt", weights_only=True)
     with Agents(member, 2, tmp_path, environment=ZEROMQ) as agents:
         await_members(tmp_path, [0, 1])
-        for odd, words in (({"lr": 0.5}, "lr: 0.05 on ranks"), ({"steps": 9}, "1000000 steps")):
+        for odd, words in (({"lr": 0.5}, "another --lr"), ({"steps": 9}, "1000000 steps")):
             agents.start(2, tmp_path, "copy", odd)
             assert agents.result(2).matches(actc.MismatchError, words)
         agents.start(2, tmp_path, "copy", {"steps": None})

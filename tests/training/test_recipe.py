@@ -16,10 +16,10 @@ from tests.training.files import TEXT, saved
 OLD_RUN = Path(__file__).parents[1] / "fixtures" / "run-without-recipe"
 FLAGS = {"model": "mlp:8", "epochs": 6, "checkpoint_every": 20, "eval_every": 100}
 ODD_FLAGS = {
-    "lr: 0.05 on ranks [0], 0.5 on ranks [1]": {"lr": 0.5},
-    "class: SGD on ranks [0], Adam on": {"optimizer": "adam", "lr": 0.05},
-    "weight_decay: 0 on ranks [0], 0.1 on": {"weight_decay": 0.1},
-    "momentum: 0.9 on ranks [0], 0 on": {"momentum": 0.0},
+    "another --lr than the job: 0.5, against 0.05": {"lr": 0.5},
+    "another --optimizer than the job: adam": {"optimizer": "adam"},
+    "another --weight-decay than the job: 0.1": {"weight_decay": 0.1},
+    "another --momentum than the job: 0.0": {"momentum": 0.0},
     "seed: 0 on ranks [0], 1 on": {"seed": 1},
     "another --dirichlet than the job: 0.5": {"dirichlet": 0.5},
     "another --batch-size times --accumulate than the job: 128": {"accumulate": 2},
@@ -39,6 +39,7 @@ def on_two_hosts(rank, folder):
         words: attempt(Trainer, replace(usual, **odd if rank else {}))
         for words, odd in ODD_FLAGS.items()
     }
+    found["auto"] = attempt(Trainer, replace(usual, auto=True, lr=0.5 if rank else 0.005))
     small = {"batch_size": 16, "accumulate": 4, "bf16": True} if rank else {}
     found["digits"] = stop_early(replace(usual, out=folder / "digits", **small))
     text = TrainConfig(**TEXT_DEFAULTS, text=str(folder / "a.txt"), out=folder / "text")
@@ -62,6 +63,7 @@ def resume(started, tmp_path):
 def test_a_host_with_another_flag_is_refused_by_all(started):
     for found in started[1]:
         assert all(found[words].failed(actc.MismatchError, words) for words in ODD_FLAGS)
+        assert found["auto"].failed(actc.MismatchError, "0.5 on ranks [1]", "the same --optimizer")
         assert found["heads"].failed(actc.MismatchError, "--model than the job: gpt:16,1,2,16")
 
 
