@@ -87,7 +87,7 @@ class Template:
         self.brackets = _BRACKETS[_BRACKETS[0][1].strip() not in source]
         self._choose([_ANSWER], has_parts=(False, True))
         self._choose([_ANSWER | {"reasoning_content": _OTHER_WORD}], thought=("field", "part"))
-        result = {"role": "tool", "content": _OTHER_WORD}
+        result: Message = {"role": "tool", "content": _OTHER_WORD}
         self._choose([_CALL, result], has_ids=(False, True), has_json=(False, True))
         #: A chat of one question and one answer, and what follows that answer's last word.
         self.sample = self._probe([_ANSWER], self._spelling)
