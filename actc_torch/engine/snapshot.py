@@ -13,7 +13,7 @@ from .._utils.ancestry import Ancestry
 from ..errors import CheckpointError
 from .statistics import Totals
 
-STATE_VERSION = 1
+STATE_VERSION = 2  # version 1 lacks `ancestry`
 NOBODY = -1  # in place of an agent, for a state that any may load
 
 
@@ -51,7 +51,7 @@ class Snapshot:
     trained: list[bool] | None = None
     #: The options that the tuner has set, if any.
     choice: dict[str, Any] | None = None
-    #: An `Ancestry` as JSON. States from before it was recorded lack it.
+    #: An `Ancestry` as JSON.
     ancestry: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,9 +69,9 @@ class Snapshot:
         """Check that `state` is whole, and that this agent may use it."""
         if not isinstance(state, Mapping) or "version" not in state:
             raise CheckpointError("This is not an ACTC state. Load what state_dict() returned.")
-        if state["version"] != STATE_VERSION:
+        if state["version"] not in range(1, STATE_VERSION + 1):
             raise CheckpointError(
-                f"This ACTC state has version {state['version']}, and this release reads version "
+                f"This ACTC state has version {state['version']}, and this release reads up to "
                 f"{STATE_VERSION}. Upgrade actc_torch."
             )
         is_exact = state.get("buffers") is not None

@@ -21,10 +21,15 @@ def check_same_flags(task: Task, optimizer: ACTCOptimizer) -> None:
     settings = flags | settings_of(task)
     if config.dirichlet:
         settings["data set to divide by --dirichlet"] = task.digest
-    reports = optimizer.gather({"settings": settings, "classes": task.classes})
+    reports = optimizer.gather(
+        {"settings": settings, "classes": task.classes, "chats": task.has_chats}
+    )
     first = communicator.read_record(_RECORD) or next(iter(reports.values()))
     for agent, report in reports.items():
         _check_same(agent, report, first)
+    first["chats"] = any(each["chats"] for each in (first, *reports.values()))
+    if first["chats"]:
+        task.expect_chats()
     communicator.write_record(_RECORD, first)
 
 

@@ -114,6 +114,9 @@ class Task(ABC):
     def illustrate(self, charts: Any, step: int) -> None:  # noqa: B027
         """Log anything beyond the score, such as sample text, to the SummaryWriter `charts`."""
 
+    def expect_chats(self) -> None:  # noqa: B027
+        """Some agent's data has chats, so the model that each agent saves must be able to chat."""
+
     def explain_memory(self) -> str:
         """What to change if the device runs out of memory."""
         return "Try a smaller --batch-size with --accumulate, or --bf16."

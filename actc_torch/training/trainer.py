@@ -64,7 +64,7 @@ class Outcome:
     #: Whether this agent prints the result, which one does on each host.
     reports: bool = False
     unit: str = ""  # "byte" or "token"
-    has_chats: bool = False  # in this agent's data
+    has_chats: bool = False  # in any agent's data
     #: If this agent could not write the model: why not, and which agents did.
     unexported: str = ""
 

@@ -20,7 +20,7 @@ from tests.harness import flat
 from tests.integrations.runs import UNTUNED, Outcome
 from tests.texts import CONTEXT, TRAINING, VALIDATION
 
-RATE, BATCH = 2.5e-3, 8
+RATE, BATCH, WIDTH = 2.5e-3, 8, 48
 
 
 @dataclass
@@ -46,7 +46,13 @@ class Job:
 
 def gpt2(seed=0, dropout=0.1):
     transformers.set_seed(seed)
-    sizes = {"n_positions": CONTEXT + 1, "n_embd": 48, "n_layer": 1, "n_head": 2, "vocab_size": 256}
+    sizes = {
+        "n_positions": CONTEXT + 1,
+        "n_embd": WIDTH,
+        "n_layer": 1,
+        "n_head": 2,
+        "vocab_size": 256,
+    }
     config = transformers.GPT2Config(
         **sizes, attn_pdrop=0.0, embd_pdrop=dropout, resid_pdrop=dropout,
         activation_function="relu", use_cache=False, bos_token_id=0, eos_token_id=0,

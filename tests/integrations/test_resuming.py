@@ -1,6 +1,9 @@
 """Each framework resumes exactly, also where DDP joins the devices of a node."""
 
+import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -12,6 +15,7 @@ from tests.integrations.runs import launch, of
 from tests.problems import small_model, train
 
 FRAMEWORKS = ["Trainer", "Lightning", "Accelerate"]
+STORED = Path(__file__).parents[1] / "fixtures/frameworks-format-1"
 RATIO = "actc/compression_ratio"
 
 
@@ -35,6 +39,9 @@ def save_and_resume(rank, folder):
                 results[name, "quiet"] = attempt(under, replace(frugal, steps=24))
         jobs.without_own_files(job.folder, 1)
         results[name, "from rank 0"] = attempt(under, again)
+        with mock.patch.object(jobs, "WIDTH", 8):
+            stored = jobs.Job(folder / "stored" / name, resumes=True, actc={"cycle": 4})
+            results[name, "stored"] = attempt(under, stored)
     return results | {"exported": attempt(export_under_accelerate, rank, folder / "export")}
 
 
@@ -64,7 +71,15 @@ def export_under_accelerate(rank, folder):
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    return launch(save_and_resume, 2, tmp_path_factory.mktemp("frameworks"))
+    shutil.copytree(STORED, (folder := tmp_path_factory.mktemp("frameworks")) / "stored")
+    return launch(save_and_resume, 2, folder)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_checkpoint_of_release_0_1_with_turns_in_flight_resumes(results, framework):
+    unbroken = json.loads((STORED / "losses.json").read_text())[framework]
+    for resumed in of(results, (framework, "stored")):
+        assert resumed.loss == pytest.approx(unbroken, abs=1e-4)
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)

@@ -99,14 +99,16 @@ class FineTuningTask(Task):
             "chat template": fingerprint(self._tokenizer.chat_template),
         }
         self.model, self._stops = prepared.model(), prepared.stops
-        self._set_stops()
+        self._set_stops([])
 
-    def _set_stops(self) -> None:
+    def expect_chats(self) -> None:
+        self.has_chats = True
+        self._set_stops(ChatTokenizer(self._tokenizer, self._stops).new_stops)
+
+    def _set_stops(self, more: list[int]) -> None:
         """Make `generate` stop where a text or an answer ends, also once the model is saved."""
-        ends = [*self._stops, self._tokenizer.eos_token_id]
-        if self.has_chats:
-            ends += ChatTokenizer(self._tokenizer, self._stops).new_stops
-        ends = [token for token in dict.fromkeys(ends) if token is not None]
+        known = dict.fromkeys([*self._stops, self._tokenizer.eos_token_id, *more])
+        ends = [token for token in known if token is not None]
         self.model.generation_config.eos_token_id = ends[0] if len(ends) == 1 else ends or None
 
     def make_optimizer(self) -> torch.optim.Optimizer:

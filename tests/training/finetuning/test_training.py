@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -122,6 +123,16 @@ def test_a_lora_checkpoint_is_small_and_refuses_another_base(copy, tmp_path):
         Trainer(replace(config, out=copy))
 
 
+def test_a_folder_of_release_0_1_loads_and_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parents[2] / "fixtures/fine-tune-format-1"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "stored"))
+    merged = actc.load_run("run").model.state_dict()
+    shutil.rmtree("run/checkpoints/step-000000008")
+    trainer = Trainer(configure("base", tmp_path, lora=1, out=Path("run"), resume=True))
+    assert trainer.optimizer.steps == 4 and trainer.run().loss == pytest.approx(5.56084, abs=1e-4)
+    torch.testing.assert_close(load("run").state_dict(), merged, atol=1e-4, rtol=0)
+
+
 def train_two(rank, configs, cache):
     os.environ["XDG_CACHE_HOME"], found = str(cache), []
     for pair in configs:
@@ -151,6 +162,8 @@ def test_agents_find_out_whether_they_share_their_data_and_their_tokenizer(tiny,
     first, second = launch(train_two, 2, configs, tmp_path / "cache")
     assert first == second and first[0][:2] == (False, 38 // 8) and first[1][0]
     assert "Agent 1 has another tokenizer" in first[2]
+    templates = [(tmp_path / f"1-{rank}/chat_template.jinja").read_text() for rank in (0, 1)]
+    assert templates[0] == templates[1]  # though only one of them had chats
     for index in (0, 1):
         both = [load_file(tmp_path / f"{index}-{rank}/model.safetensors") for rank in (0, 1)]
         torch.testing.assert_close(*both, rtol=0, atol=0)
