@@ -20,7 +20,7 @@ from actc_torch.transport.control import SecretError
 from actc_torch.transport.gloo.endpoint import GlooEndpoint
 communicator = actc.ACTCCommunicator([w], init="local")
 membership, other = communicator._coordinator.membership, 1 - dist.get_rank()
-list(membership.request(other, None, 60))
+list(membership.request(other, {"asks": "nothing"}, 60))
 try:
     address = membership._addresses_in(membership._heartbeat.roster)[other]
     list(GlooEndpoint(2, 60).request(address, None, 60))
