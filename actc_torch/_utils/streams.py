@@ -10,6 +10,8 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 class _Forgiving:
+    """A stream that drops what it has no room for."""
+
     def __init__(self, stream: Any) -> None:
         self._stream = stream
 

@@ -66,6 +66,8 @@ class _EventFile:
 
 
 class _FileWriter(FileWriter):
+    """torch's writer of events, with ours in place of its background thread."""
+
     def __init__(self, folder: str) -> None:
         self.event_writer = _EventFile(folder)  # type: ignore[assignment]
 

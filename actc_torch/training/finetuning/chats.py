@@ -22,6 +22,8 @@ class Answer(NamedTuple):
 
 
 class _Piece(NamedTuple):
+    """A part of an answer whose tokens are all treated alike."""
+
     text: str
     is_learnt: bool = True
     is_plain: bool = False  # even if it spells a special token

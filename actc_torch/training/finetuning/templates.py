@@ -64,6 +64,8 @@ def split_thought(message: Message) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class _Spelling:
+    """How a template wants its messages."""
+
     has_parts: bool = False  # a content is a list of parts
     thought: str = "inline"  # in the content, or else in a "field" or a "part"
     has_json: bool = False  # a call's arguments are a string
