@@ -1,5 +1,7 @@
 """Loops that rely on DDP's guarantees end where they do under DDP, under both recursions."""
 
+import functools
+
 import pytest
 import torch.distributed as dist
 
@@ -30,17 +32,16 @@ def run_all(rank):
     return found
 
 
-@pytest.fixture(scope="module")
-def results():
-    return {agents: launch(run_all, agents) for agents in (2, 4)}
+@functools.cache
+def results(agents):
+    """Each launch has a test's time limit to itself."""
+    return launch(run_all, agents)
 
 
 @pytest.mark.parametrize("recursion", RECURSIONS)
 @pytest.mark.parametrize(("agents", "name"), CASES)
-def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(
-    results, agents, name, recursion
-):
-    for found in results[agents]:
+def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(agents, name, recursion):
+    for found in results(agents):
         ours, ddps = found[name, recursion].quiet_value, found[name, "DDP"].value
         if name == "LocalHead":  # an accuracy in per cent
             assert ours >= ddps - 1 > 95
@@ -49,6 +50,6 @@ def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(
 
 
 @pytest.mark.parametrize("name", NEEDED)
-def test_the_example_needs_its_correction(results, name):
-    found = results[NEEDED[name][1]][0]
+def test_the_example_needs_its_correction(name):
+    found = results(NEEDED[name][1])[0]
     assert found[name, "without"].value > 1.02 * found[name, "DDP"].value
