@@ -3,10 +3,6 @@
 from ._utils import interrupts  # noqa: F401  (before torch)
 
 # isort: split
-import sys as _sys
-
-from . import checkpoint as checkpoint
-from . import communicator as communicator
 from . import theory
 from ._utils import signals
 from ._version import __version__ as __version__
@@ -22,7 +18,6 @@ from .errors import (
     NonFiniteError,
     PeerError,
 )
-from .optim import monitor, optimizer, sampler, wrapping
 from .optim.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .optim.ddp import DistributedDataParallel
 from .optim.optimizer import ACTCOptimizer, averaged
@@ -38,10 +33,6 @@ from .transport.zeromq import redirection as _redirection
 _gloo_environment.choose_interface_under_torchrun()
 _redirection.install()
 signals.shield_loader_workers()
-
-# Released programs may import the public names from the modules that first defined them.
-for _module in (monitor, optimizer, sampler, wrapping):
-    _sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module
 
 __all__ = [
     "ACTCCommunicator",

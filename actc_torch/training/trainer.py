@@ -32,14 +32,11 @@ from .agreement import SAME_CLASSES, check_same_flags
 from .config import TrainConfig
 from .division import Division
 from .finetuning.task import FineTuningTask
-from .image_task import ImageTask, count_correct, load_agent_data
+from .image_task import ImageTask
 from .progress import Progress
 from .recipe import Recipe
 from .run_folder import choose_folder, mark_finished, remove_partial_exports
-from .task import make_inner_optimizer
 from .text_task import TextTask
-
-__all__ = ["Outcome", "Trainer", "count_correct", "load_agent_data", "make_inner_optimizer"]
 
 logger = logging.getLogger(__name__)
 
