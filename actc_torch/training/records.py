@@ -94,10 +94,10 @@ class _Fields:
             return (
                 (chat, self._messages("assistant", self._named["reply"])) if is_open else ([], chat)
             )
-        rest = self._messages("assistant", main)
-        if rest and rest[0]["role"] != "assistant":  # it repeats the prompt
-            return [], rest
-        prompt = self._messages("user", *names)
+        prompt, rest = self._messages("user", *names), self._messages("assistant", main)
+        may_be_whole = rest and rest[0]["role"] not in ("assistant", "tool")
+        if may_be_whole and (not prompt or prompt[-1] in rest or "rejected" in self._named):
+            return [], rest  # it repeats the prompt
         if rest and not prompt:
             raise TableError(
                 f"{self._place} has an answer, but no {names[0]!r}. Mend or remove it."

@@ -94,6 +94,9 @@ FORMATS = {
     ),
     "trl, unpaired": ({"prompt": TURNS[:3], "completion": [A2], "label": True}, TURNS, [3]),
     "trl, unpaired false": ({"prompt": "Q2", "completion": "A2", "label": False}, [Q2, A2], []),
+    "a completion from a result": ({"prompt": CALLED[:2], "completion": CALLED[2:]}, CALLED, [3]),
+    "a completion from a question on": ({"prompt": [Q1, A1], "completion": [Q2, A2]}, TURNS, [3]),
+    "a completion with its prompt": ({"prompt": "Q1", "completion": [Q1, A1]}, [Q1, A1], [1]),
     "a class": ({"prompt": "Q2", "completion": "A2", "label": "sport"}, [Q2, A2], [1]),
     "a chat and its reply": ({"messages": TURNS[:3], "response": "A2"}, TURNS, [3]),
     "an answer in JSON": (
