@@ -9,7 +9,6 @@ from typing import Any
 from torch import Tensor
 
 from .._utils import archive
-from .._utils.ancestry import Ancestry
 from ..errors import CheckpointError
 from .statistics import Totals
 
@@ -89,11 +88,6 @@ class Snapshot:
         values = _fields_of(cls, state)
         values.update(totals=Totals(**state["totals"]), exact=exact)
         return cls(**values)
-
-
-def ancestry_of(state: Mapping[str, Any]) -> Ancestry:
-    """Of what an optimizer's state dict has under "actc"."""
-    return Ancestry.from_json(state.get("ancestry"), state["steps"])
 
 
 def read_shared_model(path: str, like: Sequence[Tensor]) -> list[Tensor] | None:

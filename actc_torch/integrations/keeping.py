@@ -45,14 +45,14 @@ def choose(own: Sequence[Ancestry]) -> tuple[Ancestry | None, list[int], list[An
     held = {k: list(map(Ancestry.from_json, each)) for k, each in told.items()}
     if not (every := best_first(held)):
         return None, [], []
-    holders = [k for k, each in held.items() if any(is_same(one, every[0]) for one in each)]
+    holders = [k for k, each in held.items() if any(map(every[0].is_same, each))]
     if rank() == min(told):
         _explain(every[0], holders, held)
     return every[0], holders, every
 
 
 def is_same(one: Ancestry | None, other: Ancestry) -> bool:
-    return one is not None and (one.name, one.step) == (other.name, other.step)
+    return one is not None and one.is_same(other)
 
 
 def _explain(chosen: Ancestry, holders: list[int], held: Mapping[int, Sequence[Ancestry]]) -> None:
