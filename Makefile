@@ -27,7 +27,7 @@ test-gpu: .venv/.test
 test-tritons: .venv/.test
 	for wanted in triton==3.2.0 triton==3.3.1 triton; do \
 		$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/$$wanted $$wanted && \
-		PYTHONPATH=.venv/$$wanted $(BIN)/pytest tests/backends/triton/test_compiling.py || exit 1; \
+		PYTHONPATH=.venv/$$wanted $(BIN)/pytest tests/gossip/backends/triton/test_compiling.py || exit 1; \
 	done
 
 figures: .venv/.plot

@@ -7,7 +7,6 @@ from . import theory
 from ._utils import signals
 from ._version import __version__ as __version__
 from .compression import Compressor, make_compressor
-from .engine.communicator import ACTCCommunicator
 from .errors import (
     ACTCError,
     CheckpointError,
@@ -18,6 +17,7 @@ from .errors import (
     NonFiniteError,
     PeerError,
 )
+from .optim.agent.communicator import ACTCCommunicator
 from .optim.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from .optim.ddp import DistributedDataParallel
 from .optim.optimizer import ACTCOptimizer, averaged

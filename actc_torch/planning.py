@@ -10,18 +10,18 @@ import numpy as np
 import torch
 
 from . import theory
+from .cluster.conditions import Conditions
 from .cluster.probe import HEADERS
 from .compression import Compressor, CompressorSpec, per_agent
-from .corrections.outer_rates import TensorKind
-from .engine.choosing.chooser import Chooser
-from .engine.choosing.conditions import Conditions
-from .engine.choosing.costs import Load, framed_bytes
-from .engine.choosing.quality import ENOUGH_BITS, loss_gap, messages_per_cycle
-from .engine.neighbours import is_uniform
-from .engine.tunable import tunable_options, tunable_with_a_cycle
+from .gossip.costs import Load, framed_bytes
+from .gossip.neighbours import is_uniform
+from .optim.agent.tunable import tunable_options, tunable_with_a_cycle
+from .optim.tuning.chooser import Chooser
+from .optim.tuning.quality import ENOUGH_BITS, loss_gap, messages_per_cycle
 from .options import Options, Rate
-from .parameters.fragments import TensorShape
 from .parameters.layout import chunk_sizes
+from .shared_model.fragments import TensorShape
+from .shared_model.rates import TensorKind
 from .topology import Topology
 
 _TOLERATED_WAIT = 0.25  # of the step time

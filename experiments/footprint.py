@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.engine import switching
+from actc_torch.optim.agent import switching
 
 from . import reports, stand_in
 from .large_models import EmulatedAdamW, count_entries, make_model

@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import actc_torch as actc
-from actc_torch.backends.staging import Staging
 from actc_torch.compression.geometry import TILE
+from actc_torch.gossip.backends.staging import Staging
 
 from . import reports
 from .processes import run_agents
@@ -50,7 +50,7 @@ class Tally(TorchDispatchMode):
     def install(self):
         from triton.runtime.interpreter import InterpreterBuilder
 
-        from actc_torch.backends.triton import backend
+        from actc_torch.gossip.backends.triton import backend
 
         tally, programs, launch = self, backend._programs, backend.TritonBackend._launch
 

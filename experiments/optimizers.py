@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import actc_torch as actc
-from actc_torch.corrections.inner import SUITS
+from actc_torch.inner.optimizer import SUITS
 from actc_torch.training.splits import shards
 
 from . import reports

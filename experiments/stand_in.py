@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from actc_torch._utils import background, devices, host_copies
-from actc_torch.recursions.shared_model import orthogonalising
+from actc_torch.shared_model import orthogonalising
 
 AWAY = torch.device("meta")  # a device other than the CPU that every build of torch has
 aten = torch.ops.aten

@@ -8,8 +8,8 @@ import torch
 import torch.utils.tensorboard
 
 from actc_torch import make_compressor
-from actc_torch.backends.numba.warm_up import compile_kernels
 from actc_torch.compression import compact_eden
+from actc_torch.gossip.backends.numba.warm_up import compile_kernels
 
 torch.set_num_threads(1)
 # A child rebuilds torch's thread pool on first use, and aborts if two threads get there at once.

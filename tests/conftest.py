@@ -23,9 +23,9 @@ def pytest_sessionstart(session):
     if "PYTEST_XDIST_WORKER" in os.environ or session.config.getoption("--no-processes"):
         return
     from actc_torch import make_compressor
-    from actc_torch.backends.numba.warm_up import compile_kernels
     from actc_torch.compression import compact_eden
-    from actc_torch.corrections import moments, tracking
+    from actc_torch.gossip.backends.numba.warm_up import compile_kernels
+    from actc_torch.gossip.corrections import moments, tracking
 
     compile_kernels([make_compressor("qsgd:4")], may_stagger=True)
     compact_eden.compile_kernel()

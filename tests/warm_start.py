@@ -7,7 +7,7 @@ import tensorboard.backend.event_processing.event_accumulator  # noqa: F401
 import torch.distributed.checkpoint.state_dict  # noqa: F401
 
 import experiments.warm_start  # noqa: F401
-from actc_torch.corrections import moments, tracking
+from actc_torch.gossip.corrections import moments, tracking
 
 moments.compile_codec()
 tracking.compile_codec()

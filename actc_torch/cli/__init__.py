@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run, argv=argv[1:])
     arguments = parser.parse_args(argv)
     logging.basicConfig(format="%(message)s")
-    for source in ("optim.wrapping", "engine.tuning"):  # what was chosen for the user
+    for source in ("optim.wrapping", "optim.tuning"):  # what was chosen for the user
         logging.getLogger(f"actc_torch.{source}").setLevel(logging.INFO)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:

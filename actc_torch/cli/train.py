@@ -15,9 +15,9 @@ import torch
 from .._utils import interrupts
 from .._utils.extras import require
 from .._utils.streams import forgiving_a_full_disk
-from ..backends.numba.warm_up import compile_kernels
 from ..cluster.rendezvous import count_founders, identity
 from ..compression import compact_eden, per_agent
+from ..gossip.backends.numba.warm_up import compile_kernels
 from ..launching import supervisor
 from ..launching.supervisor import Job
 from ..optim.wrapping import choose

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..engine.copying import listing
+from ..cluster.copying import listing
 from ..parameters.kinds import has_plain_values
 from ..parameters.naming import shared_names_in
 from ..transport.zeromq.redirection import LATE_VARIABLE

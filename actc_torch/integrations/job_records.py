@@ -9,8 +9,8 @@ import types
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..cluster.agreement import by_value, differ
 from ..cluster.store import StoreClient
-from ..engine.agreement import by_value, differ
 from ..errors import MismatchError
 from ..transport import has_launcher, launchers_store, secret
 from .collectives import gather_json, is_alone, is_distributed, rank

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..engine.copying import listing
+from ..cluster.copying import listing
 from ..optim.common_model import has_shared_model
 from ..optim.load_detector import sample_entries
 from ..optim.optimizer import ACTCOptimizer

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from ..optim.inner.checks import count_collective_calls
+from ..inner.checks import count_collective_calls
 from ..optim.optimizer import ACTCOptimizer
 from .survivors import survivor_group
 

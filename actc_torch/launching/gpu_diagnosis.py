@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import torch
 
-from ..backends.staging import is_staged
-from ..backends.timing import round_and_copy
-from ..backends.triton import availability, self_check
 from ..compression.geometry import TILE
+from ..gossip.backends.staging import is_staged
+from ..gossip.backends.timing import round_and_copy
+from ..gossip.backends.triton import availability, self_check
 
 _ENTRIES = 2**24
 

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator
 from torch import Tensor, nn
 
 from ..cluster.quantized_mean import check_precision
+from ..inner.weight_copies import is_in_training_mode, set_mode
 from .consistency import ConsistencyCheck
 from .first_agent import FirstAgentsValues
 from .fixed_entries import agreed, put_back
-from .inner.weight_copies import is_in_training_mode, set_mode
 from .parameter_tracker import ParameterTracker, being_averaged
 
 

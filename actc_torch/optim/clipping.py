@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from torch import Tensor
 from torch.nn.utils import clip_grad
 
-from .inner.step import never_compiled
+from ..inner.step import never_compiled
 
 
 class Listener(Protocol):

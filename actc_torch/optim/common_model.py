@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from ..engine.copying import listing
+from ..cluster.copying import listing
+from ..inner.weight_copies import has_modes
 from ..parameters import naming
 from ..parameters.kinds import has_plain_values
 from ..parameters.trainable import parameters_of
 from .first_agent import FirstAgentsValues, following_the_first, is_discrete
-from .inner.weight_copies import has_modes
 from .optimizer import ACTCOptimizer, averaged_among
 from .shared_model import showing
 

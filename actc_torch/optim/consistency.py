@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..engine.agreement import by_value, differ
-from ..engine.copying import digest
-from ..engine.selection import is_wrapped
+from ..cluster.agreement import by_value, differ
+from ..cluster.copying import digest
 from ..errors import MismatchError
 from ..parameters import naming
 from ..parameters.buffers import transient_buffers
 from ..parameters.kinds import has_plain_values, local, plain_parts
 from ..parameters.layout import describe
 from ..parameters.trainable import is_training, parameters_of
+from .agent.selection import is_wrapped
 from .first_agent import following_the_first, is_discrete
 from .load_detector import sample_entries
 from .parameter_tracker import ParameterTracker

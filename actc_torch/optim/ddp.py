@@ -13,10 +13,10 @@ from torch.distributed.utils import _to_kwargs
 from ..cluster.node.wrappers import ranks_of
 from ..cluster.rendezvous import identity
 from ..errors import ACTCError
+from ..inner.step import never_compiled
 from ..parameters.buffers import unbroadcast
 from .common_model import shared_models
 from .held_model import HeldModel
-from .inner.step import never_compiled
 from .optimizer import ACTCOptimizer, optimizers_of
 
 _TorchDDP = nn.parallel.DistributedDataParallel

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ..cluster.copying import bytes_of
 from ..compression.packing import from_bytes
-from ..engine.communicator import ACTCCommunicator
-from ..engine.copying import bytes_of
 from ..parameters.buffers import broadcast_buffers_of
 from ..parameters.kinds import has_plain_values, local
+from .agent.communicator import ACTCCommunicator
 from .load_detector import sample_entries
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..engine.communicator import ACTCCommunicator
-from ..engine.copying import digest
+from ..cluster.copying import digest
 from ..parameters.kinds import local
+from .agent.communicator import ACTCCommunicator
 from .first_agent import from_the_first
 
 _WHAT = "comparing the weights that the loop holds fixed"

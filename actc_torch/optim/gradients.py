@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..corrections.clipping import MeanGradientNorm
+from ..inner.clipping import MeanGradientNorm
+from ..inner.step import never_compiled
 from . import clipping
-from .inner.step import never_compiled
 from .skipped_steps import SkipDetector
 
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..engine.copying import digest
+from ..cluster.copying import digest
+from ..inner.weight_copies import has_modes
 from ..parameters.kinds import local
-from .inner.weight_copies import has_modes
 from .optimizer import ACTCOptimizer
 
 Block = Callable[[Sequence[ACTCOptimizer]], contextlib.AbstractContextManager[None]]

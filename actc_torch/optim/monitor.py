@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Final
 
-from ..engine.communicator import ACTCCommunicator
+from .agent.communicator import ACTCCommunicator
 
 _EVERY = 10  # steps
 _TUNED: Final = ("compressor_bits", "local_steps", "overlap", "parts", "delay", "cycle")

@@ -13,17 +13,17 @@ from torch import nn
 from torch.optim import Optimizer
 
 from ..cluster.rendezvous import group_timeout
-from ..engine.resuming import UNCHECKED
-from ..engine.snapshot import Snapshot
-from ..engine.statistics import Stats
+from ..inner import dcp
+from ..inner.step import never_compiled
+from ..inner.weight_copies import has_modes
 from ..options import DECLARATIONS, Options, check_names, takes_options, unpinned_options
 from ..parameters.kinds import is_shard
 from ..parameters.trainable import parameters_of
 from ..topology import Topology
+from .agent.resuming import UNCHECKED
+from .agent.snapshot import Snapshot
+from .agent.statistics import Stats
 from .averaging import Averaging
-from .inner import dcp
-from .inner.step import never_compiled
-from .inner.weight_copies import has_modes
 from .monitor import Monitor
 from .parameter_tracker import ParameterTracker, trackers_of
 from .shared_model import editing_shared_model, showing_shared_model

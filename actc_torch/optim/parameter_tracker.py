@@ -12,24 +12,24 @@ from torch import nn
 from torch.optim import Optimizer
 
 from .._utils.cuda_threads import is_capturing
+from ..cluster.copying import digest
 from ..cluster.node.placement import Placement
-from ..corrections.inner import InnerCorrections
-from ..corrections.late_sums import ItemCount, LateSum
-from ..engine.communicator import ACTCCommunicator
-from ..engine.copying import digest
-from ..engine.resuming import find_shared_model
-from ..engine.selection import Selection
-from ..engine.tracked import Workload
 from ..errors import ACTCError
+from ..inner import checks, dcp
+from ..inner.failure_guard import SingleOptimizerGuard
+from ..inner.late_sums import ItemCount, LateSum
+from ..inner.optimizer import InnerCorrections
+from ..inner.step import InnerStep, never_compiled
+from ..inner.weight_copies import WeightCopies, is_in_training_mode
 from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
+from .agent.communicator import ACTCCommunicator
+from .agent.resuming import find_shared_model
+from .agent.selection import Selection
+from .agent.tracked import Workload
 from .fixed_entries import Fixed, FixedEntries, agreed, put_back
 from .gradients import GradientWatcher
-from .inner import checks, dcp
-from .inner.failure_guard import SingleOptimizerGuard
-from .inner.step import InnerStep, never_compiled
-from .inner.weight_copies import WeightCopies, is_in_training_mode
 from .load_detector import LoadDetector
 
 #: For each open `averaged()` or `shared_model()` in this process, the `id` of its tensors.

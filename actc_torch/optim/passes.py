@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..engine.communicator import ACTCCommunicator
+from .agent.communicator import ACTCCommunicator
 
 
 class Place(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from torch.utils.data import Sampler
 
 from .._utils import data_signature
-from ..engine.communicator import ACTCCommunicator
+from .agent.communicator import ACTCCommunicator
 from .optimizer import ACTCOptimizer
 from .passes import Passes, Place
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import nn
 
+from ..inner.weight_copies import is_in_training_mode, set_mode
 from .averaging import marked_as_averaged
 from .fixed_entries import put_back
-from .inner.weight_copies import is_in_training_mode, set_mode
 from .parameter_tracker import ParameterTracker, trackers_of
 
 

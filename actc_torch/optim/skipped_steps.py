@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..inner.checks import count_collective_calls
 from ..parameters.kinds import local
-from .inner.checks import count_collective_calls
 
 _FEW = 4  # discarded gradients that never make a habit
 

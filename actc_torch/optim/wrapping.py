@@ -11,12 +11,12 @@ from torch.optim import Optimizer
 from .._utils.announcing import announce
 from ..cluster.node.placement import Placement
 from ..cluster.node.wrappers import ddp_group
-from ..corrections.inner import suited_options
-from ..corrections.traits import Traits, UnknownOptimizerError, find_traits
+from ..inner import checks
+from ..inner.optimizer import suited_options
+from ..inner.traits import Traits, UnknownOptimizerError, find_traits
+from ..inner.weight_copies import find_copies
 from ..options import DECLARATIONS, TUNABLE, Options, check_names, unpinned_options
 from ..parameters.trainable import parameters_of
-from .inner import checks
-from .inner.weight_copies import find_copies
 from .optimizer import ACTCOptimizer, check_inner
 
 #: For a complete graph of up to so many agents. Each keeps an agent under 4 bits per parameter.

@@ -17,10 +17,10 @@ import torch
 from torch.nn.utils import clip_grad_norm_, get_total_norm
 
 from .._utils.signals import STOPS
+from ..cluster.agreement import INNER
 from ..cluster.rendezvous import count_founders, identity
-from ..engine.agreement import INNER
-from ..engine.statistics import Stats
 from ..errors import CheckpointError, GraphSplitError, MismatchError
+from ..optim.agent.statistics import Stats
 from ..optim.checkpoint.contents import Contents
 from ..optim.checkpoint.loading import load_checked
 from ..optim.checkpoint.saving import NotSavedError, save_checkpoint

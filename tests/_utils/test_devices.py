@@ -4,15 +4,15 @@ import pytest
 import torch
 
 from actc_torch import ACTCCommunicator, ACTCError, make_compressor
-from actc_torch.backends import selection
-from actc_torch.backends.triton import availability
 from actc_torch.compression import eden
-from actc_torch.corrections import moments
-from actc_torch.corrections.inner import InnerCorrections
-from actc_torch.corrections.side_payload import SideMessage
-from actc_torch.corrections.traits import Moment
+from actc_torch.gossip.backends import selection
+from actc_torch.gossip.backends.triton import availability
+from actc_torch.gossip.corrections import moments
+from actc_torch.gossip.corrections.side_payload import SideMessage
+from actc_torch.inner.optimizer import InnerCorrections
+from actc_torch.inner.step import InnerStep
+from actc_torch.inner.traits import Moment
 from actc_torch.optim import consistency
-from actc_torch.optim.inner.step import InnerStep
 from actc_torch.options import Options
 from actc_torch.parameters.layout import Layout
 from experiments.stand_in import AWAY, standing_in

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.engine import building
+from actc_torch.optim.agent import building
 from tests.elastic import await_members, finish, run_until_told
 from tests.harness import Agents, attempt, flat, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.cluster.channel import Channel
+from actc_torch.gossip.channel import Channel
 from tests.harness import ZEROMQ, Agents, outcomes
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv

@@ -12,9 +12,9 @@ from numba.core import event
 from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
-from actc_torch.backends.numba import rounds
 from actc_torch.compression import kernels
 from actc_torch.compression.kernels import caching, primitives
+from actc_torch.gossip.backends.numba import rounds
 
 
 def test_no_two_compiled_functions_share_a_name():
@@ -35,7 +35,7 @@ def test_a_change_to_any_source_of_the_kernels_gives_them_new_names(tmp_path, mo
     for folder in ("compression", "backends"):
         shutil.copytree(package / folder, tmp_path / folder)
     monkeypatch.setattr(caching, "__file__", str(tmp_path / "compression/kernels/caching.py"))
-    source, version_of = tmp_path / "backends/numba/rounds.py", caching._version.__wrapped__
+    source, version_of = tmp_path / "gossip/backends/numba/rounds.py", caching._version.__wrapped__
     versions = [version_of(source)]
     assert rounds.combine.py_func.__qualname__ == f"combine_{versions[0]}"
     codecs = ("geometry.py", "randomness.py", "kernels/rotation.py")

@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 import torch
 
-from actc_torch.engine import transfers
+from actc_torch.cluster import transfers
 from tests.harness import attempt, flat, spread
 from tests.integrations.runs import launch, of
 from tests.problems import small_model, train

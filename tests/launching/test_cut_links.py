@@ -11,9 +11,9 @@ from actc_torch.launching.gloo_store import GlooStore
 from actc_torch.transport import secret
 from experiments import namespaces
 from tests.elastic import await_members, finish, run_until_told
-from tests.engine.words import Net, train
 from tests.harness import ZEROMQ, Agents, launch, on_both_engines, wait_until
 from tests.needs import needs_namespaces
+from tests.shared_model.words import Net, train
 
 pytestmark = needs_namespaces
 

@@ -6,7 +6,7 @@ import statistics
 
 import pytest
 
-from actc_torch.engine.choosing.quality import CURVE
+from actc_torch.optim.tuning.quality import CURVE
 from experiments import chaos
 from experiments.budgets.__main__ import read_ledgers
 from experiments.budgets.cases import CASES, GPT, Case

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._utils.hashing import fingerprint
-from ...engine.copying import listing
+from ...cluster.copying import listing
 from ...optim.optimizer import ACTCOptimizer
 from .. import gpt
 from ..config import TrainConfig, path_for

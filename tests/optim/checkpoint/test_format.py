@@ -13,7 +13,7 @@ import torch
 
 import actc_torch as actc
 from actc_torch._utils import archive
-from actc_torch.corrections import outer_rates
+from actc_torch.shared_model import rates as outer_rates
 from tests.harness import flat, launch
 from tests.optim.checkpoint.jobs import Job
 

@@ -1,0 +1,1 @@
+"""The paper's ACTC on a graph: its round, recursions, corrections and backends."""

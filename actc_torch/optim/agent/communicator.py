@@ -1,0 +1,466 @@
+"""`ACTCCommunicator`, the agent as its callers see it: steps, collective calls and saving."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ..._utils import buffer_pool
+from ..._utils.ancestry import Ancestry
+from ..._utils.first_step import note_step
+from ..._utils.hashing import fingerprint
+from ...cluster import transfers
+from ...cluster.node.placement import Placement
+from ...cluster.process_group import ProcessGroup
+from ...cluster.quantized_mean import check_precision
+from ...compression import CompressorSpec
+from ...errors import ACTCError, PeerError
+from ...gossip.round import Round
+from ...options import Options, check_names, takes_options
+from ...parameters.kinds import distinct
+from ...parameters.layout import Layout
+from ...shared_model.driver import Cycle
+from ...topology import TopologySpec
+from ..tuning.balance import Balance
+from ..tuning.tuner import Tuner
+from . import building, fitting, resuming, starting, switching
+from .regrouping import JOIN, STEP, hear_newcomers
+from .side_channel import Pace, SideChannel
+from .snapshot import NOBODY, Snapshot
+from .state import SharedPipeline
+from .statistics import Totals
+from .status import AgentStatus
+from .tracked import Workload
+
+
+class ACTCCommunicator(AgentStatus):
+    """ACTC for a list of tensors: change them in place, then call `step()`.
+
+    `recursions/` has the equations. `frozen` tensors are never exchanged in a round; they are only
+    copied from rank 0 at the start. `ACTCOptimizer` passes a whole `Workload` for the tensors.
+
+    >>> import torch
+    >>> w = torch.zeros(3)
+    >>> communicator = ACTCCommunicator([w])
+    >>> w += 1
+    >>> communicator.step()
+    >>> communicator.steps
+    1
+    """
+
+    @takes_options(has_optimizer=False)
+    def __init__(
+        self,
+        tensors: Iterable[Tensor] | Workload,
+        topology: TopologySpec = Options.topology,
+        compressor: CompressorSpec = Options.compressor,
+        *,
+        frozen: Iterable[Tensor] = (),
+        **options: Any,
+    ) -> None:
+        if isinstance(tensors, Tensor):
+            raise TypeError("Expected a list of tensors. Wrap a single one: [tensor].")
+        if not isinstance(tensors, Workload):
+            check_names(options, "ACTCCommunicator", has_optimizer=False)
+            chosen, listed = Options(topology, compressor, **options), list(tensors)
+            tensors = Workload(chosen, Placement(chosen, listed), listed, frozen)
+        super().__init__(tensors)
+        is_tuned = self.world_size > 1 and self.options.overhead is not None
+        self._tuner = Tuner(self._state) if is_tuned else None
+        self._edits_checked_at = 0
+        if self.world_size > 1:
+            building.warm_up(self._state)
+        self._coordinator.connect()
+        #: Whether this process joined a job that was already training.
+        self.rejoined = self.is_late
+        if self.world_size > 1:
+            self._start(self.options.init == "broadcast", "the start")
+            if not self.is_late:
+                self._state.progress.ancestry = Ancestry.begin(self.lineage, len(self.members))
+            self._coordinator.membership.note_start()
+
+    # ---- steps
+
+    def step(self) -> None:
+        """Count a local step, and run a round after every `local_steps` of them."""
+        state, progress = self._state, self._state.progress
+        self.check_not_averaging("step()")
+        if self._loaded is not None:  # the tensors already hold a step on top of what was loaded
+            if self._loaded.exact:
+                self._loaded.exact.digest = resuming.UNCHECKED
+            self.prepare()
+        self.check_tensors()
+        progress.steps, progress.local = progress.steps + 1, progress.local + 1
+        if state.neighbours is not None:
+            edges = len(state.neighbours.receivers)
+            state.totals.uncompressed += state.tensors.layout.nbytes * edges
+        if progress.local < self.options.local_steps:
+            if state.pipeline and not progress.suspended:
+                state.pipeline.recursion.between_rounds()
+        elif self.world_size == 1:
+            progress.announcements(active=True, horizon=0)
+            progress.finish_round()
+        else:
+            with self._coordinator.leaving_on_error():
+                self._coordinator.membership.set_stepping(True)
+                while True:
+                    try:
+                        self._attempt_round(active=True)
+                        break
+                    except PeerError as error:
+                        self._coordinator.recover(error, STEP)
+        note_step()
+
+    def _attempt_round(self, active: bool) -> None:
+        """One round, and what may follow it. Raises PeerError if the agents have to regroup."""
+        state, progress, group = self._state, self._state.progress, self._coordinator.group
+        self._coordinator.before_round()
+        tuner = self._tuner if group.peers else None
+        if state.side and not group.peers:
+            state.side.go_on_alone()
+        # Alone, an agent keeps up the shared model, from which others can catch up.
+        if not (group.peers or isinstance(state.channel, Cycle)):
+            progress.announcements(active, horizon=0)
+        elif progress.rounds + 1 >= progress.resume_round:
+            if state.pipeline is None or state.channel is None:
+                advice = "An earlier start failed. Call resync() on every agent."
+                raise state.last_start.split or ACTCError(advice)
+            self.check_tensors()
+            if progress.rounds + 1 == progress.resume_round:
+                hear_newcomers(state, group)
+            if tuner:
+                tuner.before_round(group, active)
+            if side := state.side if group.peers else None:
+                side.before_round(group, progress)
+            if isinstance(state.channel, Cycle):
+                state.channel.run_round(progress, state.totals, active, state.horizon)
+            else:
+                Round(state).run(group, active)
+            if progress.rounds + 1 == progress.resync_round:
+                starting.resync_after_round(state, group)
+            is_review = progress.rounds + 1 == progress.review_round
+            if tuner:
+                tuner.after_round(group, active)
+            if side:
+                self._run_side_channel(side, group, is_review)
+        progress.finish_round()
+        state.standing.is_late, state.standing.regroupings_since_a_round = False, 0
+
+    def _run_side_channel(self, side: SideChannel, group: ProcessGroup, is_review: bool) -> None:
+        state, progress = self._state, self._state.progress
+        before, pace = progress.buffer_bytes, Pace.of(self.options, state.tensors.layout.size)
+        side.after_round(group, progress, pace, is_review)
+        if progress.buffer_bytes != before and self.options.bit_budget is not None:
+            keeps_cycle = self.options.cycle > 0
+            if (
+                choice := fitting.choice_within_budget(state, group, keeps_cycle)
+            ) != progress.choice:
+                switching.switch(state, group, choice)
+
+    def join(self) -> None:
+        """Collective: relay for the agents that still have data, until all have joined."""
+        self.check_not_averaging("join()")
+        if self.world_size == 1:
+            return
+        if self._loaded is not None:
+            self.prepare()
+        self._coordinator.collective(JOIN, lambda group: None, before=self._relay)
+
+    def _relay(self) -> None:
+        state, progress = self._state, self._state.progress
+        progress.last_active = max(progress.last_active, progress.rounds)
+        # All agents learn the last active round within the horizon, so all stop together.
+        while True:
+            self._attempt_round(active=False)
+            # The shared model has every step once each fragment has had one more turn.
+            delivery = self.options.cycle and self.options.cycle + self.options.delay
+            if progress.rounds >= progress.last_active + max(state.horizon, delivery):
+                return
+
+    def check_tensors(self) -> None:
+        """Raise if a tensor has changed its shape or type. The agent can then still resync."""
+        if self.world_size > 1 and not self._state.tensors.layout.follow():
+            raise ACTCError("A parameter changed its shape or type. Call resync() on every agent.")
+
+    def check_not_averaging(self, call: str) -> None:
+        if self.is_averaging or self.shows_shared_model:
+            block = "averaged()" if self.is_averaging else "shared_model()"
+            raise ACTCError(f"{call} cannot run inside {block}. Leave the with block first.")
+
+    def balance(self, batch_size: int) -> Balance:
+        """The object that sizes the agents' batches to their speeds, for a batch sampler."""
+        if self.world_size == 1:
+            return Balance(0, 1, batch_size)
+        if (tuner := self._tuner) is None:
+            raise ValueError(
+                "Batches follow the tuner's timings, and it is off. Use actc.wrap without a "
+                "bit_budget, or give overhead=0.25. With tuned=() it changes no option."
+            )
+        if tuner.balance is None or tuner.balance.batch_size != batch_size:
+            tuner.balance = Balance(self.rank, self.world_size, batch_size)
+        return tuner.balance
+
+    def request_stop(self) -> None:
+        """Ask all agents to pause after one and the same round. Safe in a signal handler."""
+        self._state.progress.stop_requested = True
+
+    def close(self) -> None:
+        """Leave in good order. It happens by itself when the process ends."""
+        if isinstance(self._state.channel, Cycle):
+            self._state.channel.close()
+        if self._state.side:
+            self._state.side.close()
+        self._coordinator.close()
+        buffer_pool.release_idle()
+
+    # ---- starts and resyncs
+
+    def _start(self, broadcast: bool, what: str, *tracked: list[Tensor]) -> None:
+        state = self._state
+
+        def start(group: ProcessGroup) -> None:
+            if tracked:
+                state.tensors.track(*tracked)
+            greetings = starting.meet(state, group, what)
+            if self._tuner and not state.last_start.count:
+                greetings[group.members[0]].choice = self._tuner.first_choice(group)
+            starting.start(state, group, greetings, broadcast, what)
+
+        self._coordinator.collective(what, start, before=state.drain, starts=True)
+
+    def keep_shared_model(self) -> None:
+        """Collective: set the tensors to the shared model, and start again from there."""
+        self.check_not_averaging("Ending the training")
+        if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+            transfers.swap(self._state.tensors.layout, values)
+        del values  # before the new start takes its memory
+        self.resync()
+
+    def take_common_weights(self) -> None:
+        """Collective: set the tensors to the shared model, or to the mean if there is none."""
+        call, layout = "shared_model(keep=True)", self._state.tensors.layout
+        self.check_not_averaging(call)
+        values = resuming.find_shared_model(self._state, self._loaded)
+        if not all(self.gather(values is not None, call).values()) or values is None:
+            values = self._mean(layout, call, self._state.unwritten)
+        transfers.swap(layout, values)
+
+    def resync(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: start again, from the current values or from new `tensors`."""
+        self.check_not_averaging("resync()")
+        if self.world_size > 1:
+            self._start(False, "resync()", *self._state.tensors.to_track(tensors, frozen))
+            self._loaded = self._state.progress.rounds_before_load = None
+
+    def prepare(
+        self, tensors: Iterable[Tensor] | None = None, frozen: Iterable[Tensor] | None = None
+    ) -> None:
+        """Collective: take up the values, or the state dict, that were loaded since the start.
+
+        Call it after loading and before changing the tensors. It resyncs only if it has to.
+        """
+        self.check_not_averaging("step()")
+        state, loaded = self._state, self._loaded
+        if self.is_late and state.pipeline is not None:
+            state.pipeline.recursion.restore_start()  # the job's parameters win over loaded ones
+        elif self.world_size > 1:
+            tracked = state.tensors.to_track(tensors, frozen)
+
+            def begin(group: ProcessGroup) -> None:
+                state.tensors.track(*tracked)
+                resuming.begin(state, group, loaded)
+
+            self._coordinator.collective(resuming.WHAT, begin, before=state.drain, starts=True)
+        self._loaded = state.progress.rounds_before_load = None
+
+    def restart_soon(self, holding: str = "") -> None:
+        """Have all agents resync, at a round that the messages announce. Any one may ask.
+
+        `holding` says why this agent's tensors must not pass through the compressor until then.
+        """
+        if self.world_size > 1 and not self.is_late:
+            self._state.progress.request_resync(holding)
+
+    def withdraw_restart(self) -> None:
+        """Take back `restart_soon`, if no message has announced it yet."""
+        if self._state.progress.resync_round <= self._state.progress.rounds:
+            self._state.progress.cancel_resync()
+
+    def check_edits(self, positions: Sequence[int]) -> None:
+        """These tensors were written to. The outer step would distort a large edit of one."""
+        progress, pipeline = self._state.progress, self._state.pipeline
+        is_due = abs(progress.steps - self._edits_checked_at) >= self.options.cycle // 4
+        if isinstance(pipeline, SharedPipeline) and is_due and progress.suspended in ("", "edited"):
+            self._edits_checked_at = progress.steps
+            if far := pipeline.recursion.far_from_shared(positions):
+                progress.edited = sorted({*progress.edited, *far})
+                self.restart_soon("edited")
+
+    # ---- averages and other collective calls
+
+    @contextlib.contextmanager
+    def averaged(
+        self, extra: Iterable[Tensor] = (), keep: bool = False, *, precision: float | None = None
+    ) -> Iterator[None]:
+        """Collective: inside, the tensors and `extra` hold the plain mean over the agents.
+
+        With `keep` they stay at it, and any further steps begin with a resync. With a
+        `precision`, such as 0.005 of each tensor's size, only the agents' differences travel.
+        """
+        check_precision(precision)
+        if self.world_size == 1 or self.is_averaging:
+            yield
+            return
+        self.check_not_averaging("averaged()")
+        layout = Layout([*self.tensors, *distinct(extra)])
+        values = self._mean(layout, "averaged()", self._state.unwritten, precision)
+        try:
+            with self._showing(layout, values, keep):
+                self._is_averaging = True
+                yield
+        finally:
+            self._is_averaging = False
+            if keep:
+                self.restart_soon("averaged")
+
+    @contextlib.contextmanager
+    def _showing(self, layout: Layout, values: list[Tensor], keep: bool = False) -> Iterator[None]:
+        state, starts = self._state, self._state.last_start.count
+
+        def swap() -> None:
+            # After a resync inside the block, the job goes on from the values that were shown.
+            if starts == state.last_start.count and layout.follow():
+                transfers.swap(layout, values)
+
+        swap()
+        state.swaps.append(swap)
+        try:
+            yield
+        finally:
+            state.swaps.remove(swap)
+            if not keep:
+                swap()
+
+    @contextlib.contextmanager
+    def own_values(self) -> Iterator[None]:
+        """Inside `averaged()` or `shared_model()`, step out for a while. It sends nothing."""
+        blocks = self.is_averaging, self.shows_shared_model
+        self._is_averaging = self.shows_shared_model = False
+        try:
+            with self._state.own_weights():
+                yield
+        finally:
+            self._is_averaging, self.shows_shared_model = blocks
+
+    @contextlib.contextmanager
+    def shared_model(self) -> Iterator[None]:
+        """Inside, the tensors hold the shared model, if there is one. It does not communicate."""
+        if self.world_size == 1 or self.shows_shared_model:
+            yield
+            return
+        self.check_tensors()
+        with contextlib.ExitStack() as stack:
+            if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+                stack.enter_context(self._showing(self._state.tensors.layout, values))
+            self.shows_shared_model = True
+            stack.callback(setattr, self, "shows_shared_model", False)
+            yield
+
+    def average(self, tensors: Iterable[Tensor], precision: float | None = None) -> None:
+        """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
+        if self.world_size > 1:
+            layout = Layout(tensors)
+            transfers.swap(layout, self._mean(layout, "average()", precision=precision))
+
+    def _mean(
+        self,
+        layout: Layout,
+        what: str,
+        extra: Callable[[], Iterable[Tensor]] = tuple,
+        precision: float | None = None,
+    ) -> list[Tensor]:
+        shapes = f"{layout.size} values (shapes {fingerprint(layout.description)})"
+        advice = "shared_model() sends nothing." * (self.options.cycle > 0 and what == "averaged()")
+        return self._coordinator.collective(
+            what,
+            lambda group: transfers.average(group, layout, what, extra(), precision, advice),
+            detail=f"{shapes} at precision {precision:g}" if precision else shapes,
+        )
+
+    def gather(self, value: Any = None, what: str = "gather()") -> dict[int, Any]:
+        """Collective: a JSON value from each agent that is present, by rank."""
+        json.dumps(value)  # a value that cannot be sent is the caller's error, not the network's
+        return self._coordinator.collective(what, lambda group: group.gather(value, what))
+
+    def broadcast(self, data: bytes | None, root: int) -> bytes | None:
+        """Collective: the bytes of `root`, or None if it has been lost."""
+        return self._coordinator.collective(
+            "broadcast()", lambda group: transfers.broadcast_bytes(group, data, root)
+        )
+
+    def write_record(self, name: str, value: Any) -> None:
+        """Leave a JSON value for agents that join later, whose `gather` reaches nobody at first.
+
+        It does not communicate. At a regrouping, all agents take one member's records.
+        """
+        self._state.progress.records[name] = json.loads(json.dumps(value))
+
+    def read_record(self, name: str) -> Any:
+        """What `write_record` left under that name, or None."""
+        return self._state.progress.records.get(name)
+
+    def share(self, name: str, value: Any) -> dict[int, Any]:
+        """Collective: a `gather` of a small value that lasts, and that a newcomer takes part in.
+
+        A newcomer gets the members' values at once. They get its value in its first step.
+        """
+        told = {str(agent): each for agent, each in self.gather(value, f"sharing {name}").items()}
+        shared = self._state.progress.shared
+        shared[name] = shared.get(name, {}) | told if self.is_late else told
+        return self.shared_values(name)
+
+    def shared_values(self, name: str) -> dict[int, Any]:
+        """What the agents have passed to `share`, by rank, with those that were lost since."""
+        values = self._state.progress.shared.get(name, {})
+        return {int(agent): values[agent] for agent in sorted(values, key=int)}
+
+    # ---- saving and loading
+
+    def state_dict(self) -> dict[str, Any]:
+        """This agent's state, as tensors and primitives. It does not communicate."""
+        progress, group = self._state.progress, self._coordinator.group
+        is_swapped = self.is_averaging or (self.shows_shared_model and self.options.cycle > 0)
+        is_exact = progress.steps + progress.rounds > 0 and not is_swapped
+        return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
+
+    def drop_branches(self, others: Iterable[Ancestry]) -> None:
+        """The job goes on without these states, and what it saves from now on says so."""
+        progress = self._state.progress
+        dropped = self.ancestry.dropping(others).dropped
+        progress.ancestry = replace(progress.ancestry, dropped=dropped)
+
+    def note_checkpoints(self, paths: Mapping[int, str]) -> None:
+        """Remember the agents' files. One that returns then fetches only what its file lacks."""
+        older = {k: path for k, path in self._state.checkpoints.items() if k not in paths}
+        self._state.checkpoints = older | dict(paths)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """It does not communicate: the agents compare what they loaded at the next step."""
+        self._load(Snapshot.from_dict(state, self.rank, self.world_size))
+
+    def load_position(self, position: tuple[int, int, int, str]) -> None:
+        """`load_state_dict`, for a state of which no more than the `position` was kept."""
+        self._load(Snapshot(NOBODY, self.world_size, *position, Totals()))
+
+    def _load(self, saved: Snapshot) -> None:
+        if self.is_late:
+            return
+        if self._loaded is None and resuming.is_current(saved, self._state):
+            resuming.reload_current(saved, self._state)
+        else:
+            self._loaded = resuming.move_to(saved, self._state, self._coordinator.group)

@@ -1,0 +1,196 @@
+"""What an agent can say of itself without communicating."""
+
+from torch import Tensor
+
+from ..._utils.ancestry import Ancestry
+from ...compression.compact_eden import compact
+from ...options import Options
+from ...topology import Topology
+from .calls import Coordinator
+from .snapshot import Snapshot
+from .state import AgentState
+from .statistics import Stats
+from .tracked import Workload
+
+
+class AgentStatus:
+    """The attributes of `ACTCCommunicator`, and its read-only properties."""
+
+    def __init__(self, workload: Workload) -> None:
+        self.rank = workload.placement.agent
+        self._state = AgentState(workload)
+        self._coordinator = Coordinator(self._state)
+        #: A loaded state that has yet to be taken up.
+        self._loaded: Snapshot | None = None
+        self._is_averaging = False
+        #: Whether the caller is inside `shared_model()`.
+        self.shows_shared_model = False
+
+    @property
+    def world_size(self) -> int:
+        """The number of agents, present or not. It rises when a running job gains a host."""
+        return self._state.config.placement.agent_count
+
+    @property
+    def steps(self) -> int:
+        """Local steps so far. A resumed or rejoined agent continues the count."""
+        return self._state.progress.steps
+
+    @property
+    def upcoming_round(self) -> int | None:
+        """The number of the round that the next step will end with, if it will."""
+        progress = self._state.progress
+        return progress.rounds + 1 if progress.local + 1 >= self.options.local_steps else None
+
+    @property
+    def options(self) -> Options:
+        """The options in force, with what the tuner has chosen."""
+        return self._state.config.options
+
+    @property
+    def should_stop(self) -> bool:
+        """True on every agent after the step that a `request_stop()` settled on."""
+        return self._state.progress.should_stop
+
+    @property
+    def members(self) -> list[int]:
+        """The ranks that are present."""
+        return list(self._coordinator.group.members)
+
+    @property
+    def topology(self) -> Topology:
+        """The graph among `members`."""
+        neighbours = self._state.neighbours
+        return neighbours.mixing.topology if neighbours else self._state.config.graph
+
+    @property
+    def zeta(self) -> float:
+        if neighbours := self._state.neighbours:
+            return neighbours.mixing.rates.zeta
+        return 1.0 if self.options.zeta == "auto" else float(self.options.zeta)
+
+    @property
+    def beta(self) -> float:
+        """0 without drift correction."""
+        return neighbours.mixing.rates.beta if (neighbours := self._state.neighbours) else 0.0
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The tensors that rounds exchange."""
+        return self._state.tensors.layout.tensors if self.world_size > 1 else []
+
+    @property
+    def awaits_prepare(self) -> bool:
+        """Whether a loaded state has yet to be taken up."""
+        return self._loaded is not None
+
+    @property
+    def awaits_resync(self) -> bool:
+        return self._state.progress.awaits_resync
+
+    @property
+    def is_late(self) -> bool:
+        """Whether this agent has joined a running job, and is yet to take part in a round."""
+        return self._state.standing.is_late
+
+    @property
+    def is_averaging(self) -> bool:
+        return self._is_averaging
+
+    @property
+    def undelivered_steps(self) -> int:
+        """At most so many of the latest steps are not in the shared model yet."""
+        progress, options = self._state.progress, self.options
+        idle = progress.rounds - progress.last_active
+        return min(max(options.cycle + options.delay - idle, 0), progress.steps)
+
+    @property
+    def is_at_the_mean(self) -> bool:
+        is_shared = self.shows_shared_model and self.options.cycle > 0
+        return self.is_averaging or is_shared or self._state.progress.suspended == "averaged"
+
+    @property
+    def horizon(self) -> int:
+        """The rounds after which an announcement from any agent has reached all."""
+        return self._state.neighbours.horizon if self._state.neighbours else 0
+
+    @property
+    def node_horizon(self) -> int:
+        """The longest in this agent's node, whose processes must stop and resync together."""
+        return self._state.progress.node_horizon
+
+    @node_horizon.setter
+    def node_horizon(self, rounds: int) -> None:
+        self._state.progress.node_horizon = rounds * self._state.config.is_in_a_node
+
+    @property
+    def is_asked_to_stop(self) -> bool:
+        return self._state.progress.stop_requested
+
+    @property
+    def is_lossy(self) -> bool:
+        """Whether this agent's compressor changes the values that it sends."""
+        neighbours = self._state.neighbours
+        return neighbours is not None and neighbours.mixing.omegas[self.rank] > 0
+
+    @property
+    def has_left(self) -> bool:
+        return not self._coordinator.is_open
+
+    @property
+    def lineage(self) -> str:
+        """A random name for the last start or resync, which is the same on every agent."""
+        return self._state.last_start.lineage
+
+    @property
+    def ancestry(self) -> Ancestry:
+        """The training that the job's model holds by now."""
+        return self.ancestry_at(self.steps)
+
+    def ancestry_at(self, step: int) -> Ancestry:
+        """Likewise, for a job whose agents have come to different steps."""
+        return self._state.progress.ancestry.at(step)
+
+    @property
+    def position(self) -> tuple[int, int, int, str]:
+        """The part of the state that is the same on every agent, and names a checkpoint."""
+        progress, lineage = self._state.progress, (self._loaded or self).lineage
+        return progress.steps, progress.rounds, progress.local, lineage
+
+    @property
+    def regroupings(self) -> int:
+        return self._state.standing.regroupings
+
+    def stats(self) -> Stats:
+        """Counters and measurements of this agent. It does not communicate."""
+        state, options, bits, entries = self._state, self.options, 0.0, 2**20
+        totals, pipeline = state.totals, state.pipeline
+        if state.channel and state.neighbours and (edges := len(state.neighbours.receivers)):
+            bits = 8 * state.channel.bytes_per_round / edges / state.tensors.layout.size
+        compressor = state.config.compressors[self.rank]
+        compressor = compact(compressor) if options.cycle else compressor
+        other = self._coordinator.group.meter.bytes + state.allowance.spent
+        factors = state.corrections.factors() if state.corrections else []
+        return Stats(
+            steps=state.progress.steps,
+            rounds=state.progress.rounds,
+            agents=len(self.members),
+            regroupings=self.regroupings,
+            bytes_sent=totals.sent,
+            bytes_total=totals.sent + totals.other + other,
+            bytes_uncompressed=totals.uncompressed,
+            compression_ratio=totals.uncompressed / totals.sent if totals.sent else 1.0,
+            bits_per_parameter=bits,
+            wait_seconds=totals.wait,
+            codec_seconds=totals.codec,
+            omega=pipeline.measured.omega if pipeline else 0.0,
+            disagreement=pipeline.recursion.disagreement() if pipeline else 0.0,
+            calibration=sum(factors) / len(factors) if factors else 1.0,
+            compressor_bits=8 * compressor.nbytes(entries) / entries,
+            local_steps=options.local_steps,
+            overlap=bool(options.overlap),
+            parts=options.parts,
+            delay=options.delay,
+            cycle=options.cycle,
+            retunings=state.progress.retunings,
+        )

@@ -1,0 +1,80 @@
+"""Orthogonalising the outer step: evening out a matrix's singular values, as Muon does.
+
+This damps the few sharp directions, in which a late step overshoots, and lengthens the rest. With
+G = X X^T scaled to a mean eigenvalue of 1:
+
+    O = (c I + sum_j w_j (G + t_j I)^-1) X
+
+That rational function is close to G^(-1/2) over two decades of singular values. It takes two
+products and two Cholesky factors, where Muon's five Newton-Schulz iterations take 15 products.
+
+The result keeps the length along X, so that it makes the same progress to first order. If a few
+directions hold most of X, that would blow up all the others. So O gets a bounded share of that
+length, and X itself supplies the rest.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._utils.buffer_pool import empty, empty_like
+from .._utils.host_copies import Download, has_streams, on_side_stream, upload
+
+_CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
+_MOST_GAIN = 3.0  # of O's part in the result, over the projection of X on O
+_STRIPE = 192  # rows
+
+
+def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
+    """The matrix `x`, which is on the CPU, with even singular values.
+
+    The two large products run on `device`, if a second thread may use it.
+    """
+    lowest, highest = map(float, torch.aminmax(x))
+    if not torch.finfo(x.dtype).tiny < (peak := max(-lowest, highest)) < math.inf:
+        return x
+    is_tall, device = x.shape[0] > x.shape[1], device if has_streams(device) else x.device
+    y = torch.div(x, peak, out=empty_like(x)).float()  # or its squares could underflow
+    with on_side_stream(device):
+        there = upload(y, device)
+        gram = _gram(there.T if is_tall else there)
+        energy = float(gram.trace())
+        gram /= energy / len(gram)
+        factor = upload(_inverse_root(gram), device)
+        flat = _product(there, factor) if is_tall else _product(factor, there)
+    overlap, length = (float(flat.view(-1).dot(each.view(-1))) for each in (y, flat))
+    share = min(_MOST_GAIN * overlap**2 / (energy * length), 1.0)
+    flat.mul_(share * energy / overlap).add_(y, alpha=1 - share)
+    return flat.to(x.dtype).mul_(peak)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """The result is on the CPU."""
+    if not left.is_cpu:
+        return Download([left @ right]).result()[0]
+    result = empty(len(left) * right.shape[1], left.dtype).view(len(left), -1)
+    return torch.mm(left, right, out=result)
+
+
+def _gram(x: Tensor) -> Tensor:
+    """X X^T, on the CPU. It is symmetric, so there each stripe of rows ends at the diagonal."""
+    if not x.is_cpu or len(x) < 2 * _STRIPE:
+        return _product(x, x.T)
+    gram = empty(len(x) ** 2, x.dtype).view(len(x), -1)
+    for start in range(0, len(x), _STRIPE):
+        stop = start + _STRIPE
+        torch.mm(x[start:stop], x[:stop].T, out=gram[start:stop, :stop])
+        gram[:start, start:stop] = gram[start:stop, :start].T
+    return gram
+
+
+def _inverse_root(gram: Tensor) -> Tensor:
+    # LAPACK works by columns. Symmetric matrices are passed as their transposes, to spare copies.
+    factor, root = empty_like(gram).zero_().T, empty_like(gram).T
+    factor.diagonal().fill_(_CONSTANT)
+    for weight, shift in _POLES:
+        root.copy_(gram.T).diagonal().add_(shift)
+        torch.linalg.cholesky(root, out=root)
+        factor.add_(torch.cholesky_inverse(root, out=root), alpha=weight)
+    return factor.T

@@ -1,0 +1,81 @@
+"""The rules for the rates of the shared-model recursion, from the agent count N and the cycle H.
+
+An agent that steps alone at DDP's rate is too noisy, so its step is shortened by the factor `a`.
+The owner's step gives the distance back: in all, a steady gradient moves the model
+
+    gain = a * eta / (1 - mu)
+
+times as far as it moves one agent at DDP's rate. The gain grows with N, because an agent's own
+normalised step is shorter than DDP's. The constants were fitted to simulated runs.
+
+The outer momentum `mu` lets the model lag by a few cycles. That smooths a long run, but is a large
+part of a short one. So `mu` warms up: it starts as low as the limit on `eta` allows at that gain.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from .fragments import TensorShape
+
+_AGENTS, _CYCLE = 4, 16  # at which the next three hold
+_GAIN, _FORGETTING, _SHORT_STEP = 1.55, 0.25, 0.55  # the second is 1 - mu
+# The gain with steps of full length, relative to that with shortened ones. The second is for Adam's
+# vectors and embeddings. With SGD, whose steps grow with the gradient, it would diverge.
+_FULL_GAIN, _ADAPTIVE_GAIN = 1.1, 1.5
+_LEAST_MU = 0.4
+_FEW_STEPS = 4  # in a shorter cycle, a large mu and the optimizer's own momentum oscillate together
+# An outer step above this overshoots in the directions that a cycle of inner steps settles.
+_MOST_ETA, _MOST_PLAIN_ETA = 1.4, 0.8
+_WARM_UP = 48  # cycles
+
+
+class TensorKind(NamedTuple):
+    """How the shared-model recursion treats one tensor."""
+
+    shape: TensorShape
+    device: torch.device
+    #: Whether its inner step is shortened. It must then be a matrix.
+    is_shortened: bool = False
+    #: Whether it has decoupled weight decay, which the owner applies in place of the optimizer.
+    owner_decays: bool = False
+    #: Whether the owner weighs the agents by its second moment.
+    has_moment: bool = False
+    #: Whether its optimizer divides the step by the root of a second moment, as Adam does.
+    is_adaptive: bool = False
+    #: Whether it is a large embedding, of whose rows each agent may have used others.
+    is_lookup: bool = False
+
+
+class OuterRates(NamedTuple):
+    """The factor on the inner step, the outer learning rate and the outer momentum."""
+
+    a: float
+    eta: float
+    mu: float
+
+    @property
+    def gain(self) -> float:
+        return self.a * self.eta / (1 - self.mu)
+
+
+def outer_rates(kind: TensorKind, agents: int, cycle: int, steps: float = math.inf) -> OuterRates:
+    """The rates after so many `steps` of the job. `a` is the same after any number."""
+    if kind.is_lookup:  # the owner's weights hold its whole gain, which is at most the root of N
+        eta = round(min(_MOST_ETA / agents**0.5, 1), 4)
+        return OuterRates(1.0, eta, round(1 - eta, 4))
+    many, long = agents / _AGENTS, cycle / _CYCLE
+    forgetting = _FORGETTING * many**-0.2 * long**0.25 * max(_FEW_STEPS / cycle, 1) ** 1.25
+    forgetting = min(forgetting, 1 - _LEAST_MU)
+    gain = _GAIN * many**0.28 * max(long, 1) ** -0.25
+    a = _SHORT_STEP * many ** (-1 / 3)
+    at_first = min(max(_MOST_ETA * a / gain, forgetting), 1)
+    forgetting += (at_first - forgetting) * (1 - min(steps / cycle / _WARM_UP, 1) ** 2)
+    if kind.is_shortened:
+        eta = min(gain * forgetting / a, _MOST_ETA)
+    else:
+        gain *= _ADAPTIVE_GAIN if kind.is_adaptive and not kind.shape.is_matrix else _FULL_GAIN
+        a, eta = 1.0, min(gain * forgetting, _MOST_PLAIN_ETA)
+    # Rounded, because processors may differ in the last bit of a power.
+    return OuterRates(round(a, 4), round(eta, 4), round(1 - forgetting, 4))

@@ -1,0 +1,145 @@
+"""The inner optimizer's part in the shared-model recursion: shorter steps, and no decay of its own.
+
+`recursions/shared_model/equations.py` says why.
+"""
+
+import contextlib
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..inner.groups import scaled_rates
+from ..inner.state_entries import find_entry
+from ..inner.traits import Traits
+from ..parameters.kinds import local
+from .fragments import TensorShape
+from .rates import TensorKind, outer_rates
+
+# Without a model to ask, a matrix with so many rows, and this many times its columns, is taken for
+# an embedding.
+_VOCABULARY, _TALL, _NARROWEST = 4096, 6, 65  # the last keeps LoRA's factors out
+
+
+def classify(
+    tensors: Sequence[Tensor],
+    traits: Mapping[int, Traits],
+    model: nn.Module | None = None,
+    mix_moments: bool = False,
+    lookups: Collection[int] = (),
+) -> list[TensorKind]:
+    """`traits` and `lookups` are by the `id` of each tensor that an optimizer steps."""
+    tables = _embeddings(model) if model is not None else None
+    kinds = []
+    for tensor in tensors:
+        held, own = local(tensor), traits.get(id(tensor), Traits())
+        is_table = _looks_like_embedding(tensor) if tables is None else id(tensor) in tables
+        dims = tuple(n for n in held.shape if n != 1)
+        is_matrix = len(dims) > 1 and not is_table
+        if held.is_complex():
+            dims = (*dims, 2)
+        is_float64 = held.dtype in (torch.float64, torch.complex128)
+        # Half precision would round a shorter step away. Muon and its kin do best at full length.
+        can_shorten = (own.linear or (own.scalable and bool(own.second_moment))) and (
+            torch.finfo(held.dtype).bits >= 32 and not (own.copies or own.finds_its_rate)
+        )
+        has_moment = mix_moments and bool(own.second_moment) and not held.is_complex()
+        is_lookup = has_moment and id(tensor) in lookups and len(dims) == 2
+        kinds.append(
+            TensorKind(
+                TensorShape(dims or (1,), is_matrix, is_float64),
+                held.device,
+                is_shortened=is_matrix and can_shorten,
+                owner_decays=(is_matrix or is_lookup) and own.scalable and own.decoupled_decay,
+                has_moment=has_moment,
+                is_adaptive=bool(own.second_moment),
+                is_lookup=is_lookup,
+            )
+        )
+    return kinds
+
+
+def _embeddings(model: nn.Module) -> set[int]:
+    """The `id` of each embedding table, and of each output layer that has the shape of one.
+
+    Their rows are used at very different rates, and orthogonalising them harms training.
+    """
+    tables = [m.weight for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag)]
+    layers = [m.weight for m in model.modules() if isinstance(m, nn.Linear)]
+    shapes = {table.shape for table in tables}
+    heads = [w for w in layers if w.shape in shapes and (w is layers[-1] or len(w) >= _VOCABULARY)]
+    return set(map(id, [*tables, *heads]))
+
+
+def _looks_like_embedding(tensor: Tensor) -> bool:
+    columns = math.prod(tensor.shape[1:])
+    is_tall = tensor.dim() == 2 and len(tensor) >= max(_VOCABULARY, _TALL * columns)
+    return is_tall and columns >= _NARROWEST
+
+
+class SecondMoment(NamedTuple):
+    """An optimizer's second moment of one tensor, with what its bias correction needs."""
+
+    values: Tensor
+    decay: float
+    steps: Tensor  # 0 if it is not corrected. It may be on a device, where reading it would wait.
+
+
+class ShortSteps:
+    """Scales the inner optimizer's rates and decays, and reads what the owners need from it."""
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        tensors: Sequence[Tensor],
+        traits: Mapping[int, Traits],
+        kinds: Sequence[TensorKind],
+        agents: int,
+        cycle: int,
+    ) -> None:
+        self._optimizer, self._tensors, self._traits = optimizer, tensors, traits
+        self._factors: dict[int, float] = {}
+        self._decay_factors: dict[int, float] = {}
+        self._positions: dict[int, int] = {}  # of the tensors whose decay the owner applies
+        for position, (tensor, kind) in enumerate(zip(tensors, kinds, strict=True)):
+            rates, own = outer_rates(kind, agents, cycle), traits.get(id(tensor), Traits())
+            if kind.is_shortened:
+                self._factors[id(tensor)] = rates.a
+            if kind.owner_decays:
+                self._decay_factors[id(tensor)], self._positions[id(tensor)] = 0.0, position
+            elif own.scalable and own.decoupled_decay:  # the outer step multiplies it again
+                self._decay_factors[id(tensor)] = 1 / rates.gain
+        self._decays = np.zeros(len(tensors))
+
+    @property
+    def changes_the_step(self) -> bool:
+        return bool(self._factors or self._decay_factors)
+
+    @contextlib.contextmanager
+    def around_step(self) -> Iterator[None]:
+        for group in self._optimizer.param_groups if self._positions else ():
+            stepped = (id(tensor) for tensor in group["params"] if tensor.grad is not None)
+            if positions := [self._positions[key] for key in stepped if key in self._positions]:
+                self._decays[positions] += float(group["lr"]) * float(group["weight_decay"])
+        with scaled_rates(self._optimizer, self._factors, self._decay_factors):
+            yield
+
+    def take_decays(self) -> np.ndarray:
+        """For each tensor, the decay that the optimizer has left out since the last call."""
+        decays, self._decays = self._decays, np.zeros(len(self._tensors))
+        return decays
+
+    def moment(self, position: int) -> SecondMoment | None:
+        """A tensor's second moment, once the optimizer has one."""
+        tensor = self._tensors[position]
+        state = self._optimizer.state.get(tensor, {})
+        moment = self._traits.get(id(tensor), Traits()).second_moment
+        if moment is None or (entry := find_entry(self._optimizer, tensor, moment.key)) is None:
+            return None
+        if not isinstance(steps := state.get("step"), Tensor):
+            steps = torch.tensor(float(steps or 0), dtype=torch.float64, device="cpu")
+        return SecondMoment(entry.whole(), moment.decay, local(steps))
