@@ -1,5 +1,6 @@
 """Who gets into a job: names, secrets, stale keys, and agents that are missing at the start."""
 
+import ctypes
 import os
 import signal
 import time
@@ -10,7 +11,7 @@ import torch
 import actc_torch as actc
 from actc_torch.optim.agent import building
 from tests.elastic import await_members, finish, run_until_told
-from tests.harness import Agents, attempt, flat, outcomes, succeeded, wait_until
+from tests.harness import Agents, attempt, flat, launch, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped
 from tests.transport.agents import SECRET, both_engines, train_briefly
 
@@ -123,3 +124,15 @@ def fail_during_the_start(rank):
 def test_a_first_start_without_everyone_is_an_error_for_all(rules):
     for failure in outcomes(fail_during_the_start, 3, own_store=True, environment=rules)[:2]:
         assert failure.matches(actc.MembershipError, "Agents [2]", "only with all its agents")
+
+
+def freeze_during_the_start(rank):
+    if rank == 1:  # as in a long import, no thread runs
+        install = building.install
+        building.install = lambda *given: (ctypes.PyDLL(None).sleep(5), install(*given))[1]
+    optimizer = wrapped(small_model(), on_failure="continue", timeout=3)
+    return optimizer.members, optimizer.stats()["regroupings"]
+
+
+def test_a_short_timeout_does_not_fail_a_slow_start():
+    assert launch(freeze_during_the_start, 2, own_store=True) == [([0, 1], 0)] * 2

@@ -21,6 +21,8 @@ from .roster import Alarm, Beat, Notice, Roster
 
 logger = logging.getLogger(__name__)
 
+#: A start loads much, and a failure in it is fatal. So even a short timeout leaves it this long.
+START_SECONDS = 30.0
 _QUICKEST = 0.005  # seconds between two beats, right after something has happened
 
 
@@ -49,7 +51,7 @@ class Heartbeat:
         self.roster, self.notice = Roster(), Notice()
         #: Once the alarm names `epoch`, that epoch cannot go on.
         self.alarm = Alarm()
-        self.is_registered = False
+        self.is_registered = self.has_started = False
         self.failure: ACTCError | None = None
         self.last_contact = time.monotonic()
 
@@ -201,11 +203,12 @@ class Heartbeat:
         if self.beat.ready == epoch:
             return Alarm(epoch, "the other agents are regrouping")
         self._detector.observe({watched: beat})
+        is_starting = self.roster.fresh and not self.has_started
         if beat.left:  # one that left in good order is missed only if it is waited for
             self._watched = self._next_member(watched)
         elif not self.roster.holds(watched, beat.process):
             return Alarm(epoch, f"agent {watched} has been restarted")
-        elif self._detector.silence[watched] >= self._timeout:
+        elif self._detector.silence[watched] >= max(self._timeout, START_SECONDS * is_starting):
             return Alarm(epoch, f"no heartbeat from agent {watched}", beat.stamp)
         return None
 

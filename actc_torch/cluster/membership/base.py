@@ -17,7 +17,7 @@ from ...errors import ACTCError, MismatchError
 from ...transport import addresses, farewells, make_endpoint, secret
 from ...transport.addresses import Address
 from ...transport.base import Contacts, Reply, Transport
-from ..heartbeats.heartbeat import Heartbeat, StorePolicy
+from ..heartbeats.heartbeat import START_SECONDS, Heartbeat, StorePolicy
 from ..heartbeats.roster import Beat, Roster
 from ..peers import Network
 from ..process_group import ProcessGroup
@@ -29,8 +29,6 @@ logger = logging.getLogger(__name__)
 #: Names the file that tells `actc launch` that an agent has started. Its suffix is the mode.
 JOINED_VARIABLE = "ACTC_JOINED"
 _FIRST_REMINDER = 15.0  # seconds
-# A launcher has started all agents, so even a short timeout leaves them this long to load.
-_LAUNCHED_SECONDS = 30.0
 
 
 class Membership(ABC):
@@ -54,6 +52,7 @@ class Membership(ABC):
 
     def note_start(self) -> None:
         """The agents have started to train, with this one among them."""
+        self._heartbeat.has_started = True
         if mark := os.environ.get(JOINED_VARIABLE):
             with contextlib.suppress(OSError):  # an empty file fits on a full disk
                 Path(f"{mark}.{'continue' if self._policy.is_vital else 'raise'}").touch()
@@ -109,7 +108,7 @@ class Membership(ABC):
         start = hopeful_at = time.monotonic()
         absent, reminder = set(range(self.agents)) - {agent}, _FIRST_REMINDER
         is_launched = self._rendezvous.has_launcher and heart.epoch is None
-        patience = max(self._timeout, _LAUNCHED_SECONDS * is_launched)
+        patience = max(self._timeout, START_SECONDS * is_launched)  # all have been started
         try:
             while True:
                 roster, notice, now = heart.roster, heart.notice, time.monotonic()
