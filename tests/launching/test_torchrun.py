@@ -1,14 +1,15 @@
 """Plain torchrun works on two hosts whose names resolve to loopback."""
 
-from tests.commands import (
-    fresh,
-    output_of,
-)
+import sys
+
+from tests.commands import output_of
 from tests.needs import needs_namespaces
 
 OWN_GROUP = """
-import torch, torch.distributed as dist
+import sys, torch, torch.distributed as dist
 import actc_torch as actc
+# Unbuffered, a line is two writes, and the warning about the stranger could come between them.
+sys.stdout.reconfigure(line_buffering=True, write_through=False)
 dist.init_process_group("gloo")
 w = torch.full((3,), float(dist.get_rank()))
 actc.ACTCCommunicator([w], init="local")
@@ -38,9 +39,10 @@ dist.destroy_process_group()
 
 @needs_namespaces
 def test_plain_torchrun_needs_no_variable_even_for_the_scripts_own_group(two_hosts, tmp_path):
-    """Importing the package does it, so these interpreters are fresh."""
+    """Importing the package does it, so the agents' interpreters are fresh."""
     (script := tmp_path / "own_group.py").write_text(OWN_GROUP)
     torchrun = f"torchrun --nnodes 2 --master-addr {two_hosts.hosts[0].address} --node-rank"
-    for process in [two_hosts(rank, f"{torchrun} {rank} {script}", fresh()) for rank in range(2)]:
+    agent = f"--no-python {sys.executable} {script}"
+    for process in [two_hosts(rank, f"{torchrun} {rank} {agent}") for rank in range(2)]:
         assert "sum 1.0\n" in (output := output_of(process))
         assert "closed\n" in output and "This agent has no secret" in output
