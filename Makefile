@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo check test lint test-gpu test-tritons figures
+.PHONY: demo check test test-quality behaviour lint test-gpu test-tritons figures
 
 demo: .venv/.train
 	$(BIN)/actc train --agents 4 --auto
@@ -10,8 +10,15 @@ demo: .venv/.train
 check: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-processes
 
-test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+test: .venv/.test
+	$(MAKE) --jobs 2 --keep-going lint behaviour
+
+# One worker more than there are cores, since many tests wait for a timeout.
+behaviour: .venv/.test
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder -m "not quality" --durations 30
+
+test-quality: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m quality
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -11,6 +11,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 OURS = tuple(str(ROOT / folder) for folder in ("actc_torch", "experiments", "tests"))
 
+# Without bytecode on disk, each of a thousand agents would compile the file of its test.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+os.environ["OMP_NUM_THREADS"] = "1"  # idle threads would spin on the cores that the agents need
+
 
 def pytest_addoption(parser):
     parser.addoption(

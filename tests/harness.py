@@ -27,6 +27,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.g
 
 PATIENCE = float(os.environ.get("ACTC_TEST_PATIENCE", 540))  # seconds until an agent hangs
 
+AT_ONCE = 5  # scenarios side by side. More would starve agents whose timeouts are short.
 ZEROMQ = {"ACTC_ENGINE": "zeromq"}
 
 _engine = contextvars.ContextVar("engine", default="gloo")
@@ -48,6 +49,7 @@ class Failure:
 
 
 def _agent_main(function, rank, arguments, environment, pipe):
+    os.nice(5)  # the stores and launchers of many agents share one process, which must keep up
     os.environ.update(environment)
     if os.environ.get("ACTC_TEST_LIBUV"):
         libuv.install()
@@ -222,29 +224,32 @@ def side_by_side(scenarios, folder):
     def run(index, function, *arguments):
         (own_folder := folder / str(index)).mkdir()
         try:
-            return Attempt(function(own_folder, *arguments), [])
+            return Attempt(contextvars.Context().run(function, own_folder, *arguments), [])
         except Exception as error:
             return Attempt(Failure(error, traceback.format_exc()), [])
 
-    pool = ThreadPoolExecutor(len(scenarios))
+    pool = ThreadPoolExecutor(AT_ONCE)
     futures = [pool.submit(run, index, *each) for index, each in enumerate(scenarios.values())]
     pool.shutdown(wait=False)  # or pytest's timeout could not end a scenario that hangs
     return {name: future.result() for name, future in zip(scenarios, futures, strict=True)}
 
 
 def on_both_engines(scenarios, folder, gloo_only=()):
-    """`side_by_side` on each engine in turn. The result has the attempts by engine."""
+    """`side_by_side` on both engines. The result has the attempts by engine."""
 
     def run(own_folder, engine, function, *arguments):
         _engine.set(engine)
         return function(own_folder, *arguments)
 
-    found = {}
-    for engine in ENGINES:
-        (folder / engine).mkdir()
-        names = [name for name in scenarios if engine == "gloo" or name not in gloo_only]
-        chosen = {name: (run, engine, *scenarios[name]) for name in names}
-        found[engine] = side_by_side(chosen, folder / engine)
+    cases = {
+        (engine, name): (run, engine, *scenario)
+        for name, scenario in scenarios.items()
+        for engine in ENGINES
+        if engine == "gloo" or name not in gloo_only
+    }
+    found = {engine: {} for engine in ENGINES}
+    for (engine, name), each in side_by_side(cases, folder).items():
+        found[engine][name] = each
     return found
 
 

@@ -8,6 +8,8 @@ import torch.distributed as dist
 from tests.harness import attempt, launch
 from tests.loops.examples import EXAMPLES, RECURSIONS, run
 
+pytestmark = pytest.mark.quality
+
 # Further examples of the same kinds, which two agents show as well as four.
 ON_TWO_ONLY = ("LateCodebook", "ClippedSGD", "Clamps", "PrunesOnce", "Rescales")
 CASES = [(n, name) for n in (2, 4) for name in EXAMPLES if n == 2 or name not in ON_TWO_ONLY]
