@@ -2,8 +2,8 @@
 
     from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
 
-Each framework has a module of its name, which is imported only when it is used. Modules whose
-names begin with `trainer_`, `lightning_` or `accelerate_` serve only that adapter.
+Each framework has a folder of its name, which is imported only when it is used. The modules beside
+those folders serve all three. `private_names.py` lists the frameworks' internals that they rely on.
 """
 
 import importlib

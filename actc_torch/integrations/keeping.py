@@ -1,17 +1,17 @@
 """Never losing work to a framework's checkpoints: which one wins, which may go, and a full disk."""
 
 import contextlib
-import itertools
 import json
 import logging
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._utils.ancestry import Ancestry, best_first, why_preferred
 from ..errors import CheckpointError
 from ..optim.checkpoint.folder import SET_ASIDE as SET_ASIDE
+from ..optim.checkpoint.folder import move_aside
 from .collectives import gather_json, rank
 
 logger = logging.getLogger(__name__)
@@ -67,22 +67,15 @@ def _explain(chosen: Ancestry, holders: list[int], held: Mapping[int, Sequence[A
             )  # fmt: skip
 
 
-def set_aside(paths: Iterable[Path], held: Ancestry, root: Path, name: str = "") -> None:
+def set_aside(paths: Sequence[Path], held: Ancestry, root: Path, name: str = "") -> None:
     """Move a checkpoint that the job lacks out of harm's way, into `root`.
 
     With a `name`, the paths are the files of a folder, and go into one of that name.
     """
-    paths = [path for path in paths if path.exists()]
-    places = (root / f"{held.name}{f'-{k}' * (k > 0)}" / name for k in itertools.count())
-    place = next(each for each in places if not any((each / p.name).exists() for p in paths))
-    for path in paths:
-        place.mkdir(parents=True, exist_ok=True)
-        with contextlib.suppress(FileNotFoundError):  # another process of this disk was quicker
-            path.rename(place / path.name)
-    if paths:
+    if folder := move_aside(paths, held, root, name):
         logger.warning(
             "The checkpoint of step %d has training that this job lacks. It was moved to %s, so "
-            "that it is not deleted.", held.step, place if name else place / paths[0].name,
+            "that it is not deleted.", held.step, folder / (name or paths[0].name),
         )  # fmt: skip
 
 

@@ -16,7 +16,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, Timer
 from torch.utils.data import DataLoader
 
 from actc_torch.cluster.process_group import ProcessGroup
-from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer, flags
+from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer, steps
 from experiments.processes import bytes_written
 from tests.harness import flat
 from tests.integrations import jobs
@@ -35,7 +35,7 @@ def count_agents_calls():
         _agents_calls[0] += 1
         return gather(*arguments)
 
-    ProcessGroup.gather, flags._PATIENCE = counting, 2.0
+    ProcessGroup.gather, steps._PATIENCE = counting, 2.0
 
 
 def calls_so_far():

@@ -3,7 +3,9 @@
 import pytest
 import torch
 
+from actc_torch._utils.ancestry import Ancestry
 from actc_torch.errors import CheckpointError
+from actc_torch.integrations import keeping
 from tests.disks import full_disk
 from tests.harness import attempt, flat
 from tests.integrations.runs import launch, of
@@ -23,7 +25,7 @@ def run_cases(rank, folder):
     from lightning.pytorch.callbacks import EMAWeightAveraging
     from safetensors.torch import load_file
 
-    from actc_torch.integrations import keeping, lightning_checkpoints
+    from actc_torch.integrations.lightning import checkpoints as lightning_checkpoints
     from tests.integrations import jobs, tiny
 
     os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
@@ -183,3 +185,11 @@ def test_the_last_checkpoint_has_every_step(results, framework):
 def test_all_hosts_validate_save_and_end_with_one_moving_average(results, recursion):
     first, *others = (each for agent in of(results, ("average", recursion)) for each in agent)
     assert all(torch.equal(first, each) for each in others)
+
+
+def test_setting_aside_replaces_nothing_and_follows_no_name_out_of_the_folder(tmp_path):
+    for text in ("first", "second"):
+        (path := tmp_path / "last.ckpt").write_text(text)
+        keeping.set_aside([path, tmp_path / "gone"], Ancestry.begin("../out"), tmp_path / "aside")
+    found = {str(p.relative_to(tmp_path)): p.read_text() for p in tmp_path.rglob("*.ckpt")}
+    assert found == {"aside/unnamed/last.ckpt": "first", "aside/unnamed-2/last.ckpt": "second"}

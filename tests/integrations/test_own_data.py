@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 import pytest
 
 from actc_torch.errors import MismatchError
-from actc_torch.integrations.data.division import Division, Holding
+from actc_torch.integrations.data import Division, Holding
 from tests.harness import attempt
 from tests.integrations.runs import launch, of
 
@@ -20,14 +20,14 @@ def run_cases(rank, folder):
     import torch
     import transformers
 
-    from actc_torch.integrations import ACTCTrainer, flags
+    from actc_torch.integrations import ACTCTrainer, steps
     from tests.integrations import jobs, steady, tiny
     from tests.integrations.tiny import Job, Numbers, Stream
 
     os.environ.update(LOCAL_RANK="0", LOCAL_WORLD_SIZE="1")
     jobs.set_up()
     steady.count_agents_calls()
-    flags._PATIENCE, host, found = 0.3, rank // 2, {}
+    steps._PATIENCE, host, found = 0.3, rank // 2, {}
     own = (0, 38) if host == 0 else (100, 105)
     validation = Numbers(7) if host == 0 else Numbers(50, 63)
     for name, under in tiny.UNDER.items():

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from actc_torch.integrations.steps import Schedule
-from actc_torch.integrations.trainer_rejoining import Rejoining
+from actc_torch.integrations.transformers.loop import Rejoining
 
 EPOCH, EPOCHS = 4, 5
 

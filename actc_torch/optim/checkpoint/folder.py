@@ -106,17 +106,9 @@ class Folder:
         with contextlib.suppress(OSError):
             self._directory(step).rmdir()
 
-    def set_aside(self, file: File) -> Path:
-        """Move it, and return the folder of checkpoints that it is in now. Raises OSError."""
-        name = file.ancestry.name if file.ancestry else "unreadable"
-        name = name if name.isalnum() else "unnamed"  # it comes from the file
-        folders = (self.path / SET_ASIDE / f"{name}{f'-{k}' * (k > 1)}" for k in itertools.count(1))
-        inner = file.path.relative_to(self.path)
-        folder = next(each for each in folders if not (each / inner).exists())
-        file.path.stat()  # another agent may have moved it, and an empty folder would be left
-        (folder / inner).parent.mkdir(parents=True, exist_ok=True)
-        file.path.rename(folder / inner)
-        return folder
+    def set_aside(self, file: File) -> Path | None:
+        """Move it, and return the folder of checkpoints that it is in now."""
+        return move_aside([file.path], file.ancestry, self.path / SET_ASIDE, file.path.parent.name)
 
     def note_use(self, optimizers: list[ACTCOptimizer]) -> None:
         users = weakref.WeakSet[object](optimizer.communicator for optimizer in optimizers)
@@ -133,6 +125,25 @@ class Folder:
                 "overwrite. Save them together, as in save_checkpoint(folder, model, [first, "
                 "second]), or give each its own folder."
             )
+
+
+def move_aside(
+    paths: Iterable[Path], held: Ancestry | None, root: Path, inside: str = ""
+) -> Path | None:
+    """Move the paths to root/BRANCH/inside, where they replace nothing, and return root/BRANCH.
+
+    It returns None if they are all gone already. Raises OSError.
+    """
+    name = held.name if held else "unreadable"
+    name = name if name.isalnum() else "unnamed"  # it comes from a file
+    folders = (root / f"{name}{f'-{k}' * (k > 1)}" for k in itertools.count(1))
+    paths = [path for path in paths if path.exists()]  # or an empty folder would be left
+    folder = next(f for f in folders if not any((f / inside / p.name).exists() for p in paths))
+    for path in paths:
+        (folder / inside).mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(FileNotFoundError):  # another process of this disk was quicker
+            path.rename(folder / inside / path.name)
+    return folder if paths else None
 
 
 def _entries(directory: Path) -> list[Path]:

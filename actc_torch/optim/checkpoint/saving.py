@@ -60,8 +60,8 @@ def save_checkpoint(
         contents = Contents.capture(step, model.state_dict(), optimizers, schedulers, extra)
         contents.members, contents.ancestry = list(steps), job
         for file in place.files():
-            if file.path == path and not file.is_in(job):
-                _tell_of(file, place.set_aside(file), job)
+            if file.path == path and not file.is_in(job) and (aside := place.set_aside(file)):
+                _tell_of(file, aside, job)
         contents.write(path)
         outcome["path"] = str(path.resolve())
     except (OSError, TypeError) as error:
@@ -115,8 +115,9 @@ def _judge(step: int, parts: list[list[dict[str, str]]]) -> None:
 def _set_aside(place: Folder, files: list[File], job: Ancestry) -> None:
     newest: dict[Path, File] = {}
     for each in files:
-        with contextlib.suppress(OSError):  # it is safe where it is, or another agent was quicker
-            newest[place.set_aside(each)] = each
+        with contextlib.suppress(OSError):  # it is safe where it is
+            if aside := place.set_aside(each):
+                newest[aside] = each
         place.remove_if_empty(each.step)
     for folder, each in newest.items():
         _tell_of(each, folder, job)

@@ -8,10 +8,10 @@ from typing import Any
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
-from .._utils.ancestry import Ancestry
-from . import job_records, keeping
-from .collectives import gather_json, is_alone, rank
-from .fetching import fetch_folder
+from ..._utils.ancestry import Ancestry
+from .. import job_records, keeping
+from ..collectives import gather_json, is_alone, rank
+from ..fetching import fetch_folder
 
 
 def folder_for(run: Path, step: int) -> Path:

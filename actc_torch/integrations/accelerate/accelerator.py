@@ -9,31 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from accelerate import Accelerator
 from torch import nn
 from torch.optim import Optimizer
 
-from .._utils.extras import require
-from .._utils.patching import replaced
-from ..cluster.rendezvous import count_founders, identity
-from ..errors import RefusedError
-from ..optim.agent.selection import is_wrapped
-from ..optim.common_model import shared_models
-from ..optim.optimizer import ACTCOptimizer, averaged
-from ..parameters.trainable import parameters_of
-from . import accelerate_checkpoints as checkpoints
-from . import keeping, own_state
-from .collectives import has_started_late, is_alone
-from .flags import Flags
-from .job_records import check_recipe, recipe_of
-from .survivors import survivor_group
-from .wrapping import Settings, agents_in
-
-require("accelerate", "accelerate")
-
-from accelerate import Accelerator  # noqa: E402
-
-from . import accelerate_gathers as gathers  # noqa: E402
-from .accelerate_loaders import DividedLoader, Loaders, skip_batches  # noqa: E402
+from ..._utils.patching import replaced
+from ...cluster.rendezvous import count_founders, identity
+from ...errors import RefusedError
+from ...optim.agent.selection import is_wrapped
+from ...optim.common_model import shared_models
+from ...optim.optimizer import ACTCOptimizer, averaged
+from ...parameters.trainable import parameters_of
+from .. import keeping, own_state
+from ..collectives import has_started_late, is_alone
+from ..job_records import check_recipe, recipe_of
+from ..steps import Flags
+from ..survivors import survivor_group
+from ..wrapping import Settings, agents_in
+from . import checkpoints, data
+from .data import DividedLoader, Loaders, skip_batches
 
 _OTHER_ENGINES = ("DEEPSPEED", "FSDP", "MEGATRON_LM", "XLA")
 _STEPS_PER_CHECK = 8  # a loop that checks its trigger this rarely can afford to wait for the answer
@@ -124,24 +118,24 @@ class ACTCAccelerator(Accelerator):
     def gather(self, tensor: Any) -> Any:
         may_be_short = self._divided is not None and self._divided.dealer is None
         is_usual = survivor_group() is None and not may_be_short
-        return super().gather(tensor) if is_usual else gathers.gather(tensor)
+        return super().gather(tensor) if is_usual else data.gather(tensor)
 
     def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:
         if self._divided is None:
             return super().gather_for_metrics(input_data, use_gather_object)
-        if use_gather_object or not gathers.has_only_tensors(input_data):
-            return gathers.gather_objects(input_data, *self._divided.counts)
-        return gathers.gather(input_data, *self._divided.counts)
+        if use_gather_object or not data.has_only_tensors(input_data):
+            return data.gather_objects(input_data, *self._divided.counts)
+        return data.gather(input_data, *self._divided.counts)
 
     def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
         if survivor_group() is None:
             return super().reduce(tensor, reduction, scale)
-        return gathers.reduce(tensor, reduction)
+        return data.reduce(tensor, reduction)
 
     def pad_across_processes(
         self, tensor: Any, dim: int = 0, pad_index: int = 0, pad_first: bool = False
     ) -> Any:
-        pad = super().pad_across_processes if survivor_group() is None else gathers.pad
+        pad = super().pad_across_processes if survivor_group() is None else data.pad
         return pad(tensor, dim, pad_index, pad_first)
 
     # ---- steps

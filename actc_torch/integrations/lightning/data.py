@@ -12,12 +12,11 @@ from typing import Any
 
 from torch.utils.data import DataLoader, DistributedSampler
 
-from .._utils import data_signature as signature
-from . import job_records
-from .collectives import gather_json, is_alone, rank
-from .data.division import Division, FindAgent, Holding, groups_of
-from .data.epochs import EvenLoader
-from .wrapping import Settings
+from ..._utils import data_signature as signature
+from .. import job_records
+from ..collectives import gather_json, is_alone, rank
+from ..data import Division, EvenLoader, FindAgent, Holding, groups_of
+from ..wrapping import Settings
 
 
 class _Sampler(DistributedSampler):

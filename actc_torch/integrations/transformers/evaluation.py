@@ -13,11 +13,10 @@ from accelerate.utils import find_batch_size, recursively_apply
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from .._utils.patching import replaced
-from .accelerate_loaders import Loaders, prepare_whole
-from .collectives import gather_json, rank
-from .data.division import groups_of, needs_same_data
-from .data.loaders import signed
+from ..._utils.patching import replaced
+from ..accelerate.data import Loaders, prepare_whole
+from ..collectives import gather_json, rank
+from ..data import groups_of, needs_same_data, signed
 
 
 class Evaluation:

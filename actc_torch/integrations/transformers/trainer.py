@@ -9,44 +9,25 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
+from transformers import DefaultFlowCallback, PreTrainedModel, Trainer, TrainerCallback
+from transformers import trainer as trainer_module
 
-from .._utils.ancestry import Ancestry
-from .._utils.extras import MissingExtraError, require
-from .._utils.patching import replaced
-from ..cluster.rendezvous import count_founders
-from ..optim.common_model import common_model, shared_models
-from ..optim.optimizer import ACTCOptimizer
-from . import keeping, own_state
-from .collectives import copy_differing, gather_json, is_alone, is_first_in
-from .flags import Flags
-from .holding import Holder
-from .job_records import check_recipe, recipe_of
-from .steps import BlockingCalls, Schedule
-from .wrapping import Settings, agents_in, statistics
-
-require("transformers", "transformers")
-require("accelerate", "transformers")
-
-from transformers import DefaultFlowCallback, PreTrainedModel, Trainer, TrainerCallback  # noqa: E402
-from transformers import trainer as trainer_module  # noqa: E402
-
-from . import trainer_checkpoints as checkpoints  # noqa: E402
-from .accelerate import check_engine, prepare_model  # noqa: E402
-from .accelerate_loaders import Loaders, skip_batches  # noqa: E402
-from .trainer_evaluation import Evaluation  # noqa: E402
-from .trainer_gathers import LocalGathers  # noqa: E402
-from .trainer_memory import FullMemory  # noqa: E402
-from .trainer_rejoining import Rejoining  # noqa: E402
-
-_OVERRIDDEN = (
-    "_finalize_training", "_get_num_items_in_batch", "_maybe_log_save_evaluate", "_run_epoch",
-    "_inner_training_loop", "_init_training_state", "_save_optimizer_and_scheduler",
-)  # fmt: skip
-if not all(hasattr(Trainer, name) for name in _OVERRIDDEN):
-    raise MissingExtraError(
-        "This version of Transformers would skip ACTC's averaging. In a checkout of actc_torch, "
-        'run: pip install ".[transformers]"'
-    )
+from ..._utils.ancestry import Ancestry
+from ..._utils.patching import replaced
+from ...cluster.rendezvous import count_founders
+from ...optim.common_model import common_model, shared_models
+from ...optim.optimizer import ACTCOptimizer
+from .. import keeping, own_state
+from ..accelerate.accelerator import check_engine, prepare_model
+from ..accelerate.data import Loaders, skip_batches
+from ..collectives import copy_differing, gather_json, is_alone, is_first_in
+from ..holding import Holder
+from ..job_records import check_recipe, recipe_of
+from ..steps import BlockingCalls, Flags, Schedule
+from ..wrapping import Settings, agents_in, statistics
+from . import checkpoints
+from .evaluation import Evaluation
+from .loop import FullMemory, LocalGathers, Rejoining
 
 _RECIPE = (
     "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps", "max_grad_norm", "eval_strategy",
@@ -382,7 +363,8 @@ class ACTCTrainer(Trainer):
         # One that fails before `Trainer`'s barrier would leave the others waiting there.
         with disk.trying(folder), self._writing_if_first(), replaced(dist, "barrier", _nothing):
             if not disk.problem:
-                super()._save_checkpoint(model, trial, *args, **kwargs)
+                with own_state.without_buffers(self._agents):
+                    super()._save_checkpoint(model, trial, *args, **kwargs)
         try:
             disk.check_any_wrote(writes)
         finally:
@@ -404,10 +386,6 @@ class ACTCTrainer(Trainer):
         common = shared_models([] if self._is_final else agents, latest=True)
         with replaced(type(self.args), "should_save", writes), on_any_rank, common:
             super().save_model(output_dir, *args, **kwargs)
-
-    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
-        with own_state.without_buffers(self._agents):
-            super()._save_optimizer_and_scheduler(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         with own_state.of_any_rank(self._agents):

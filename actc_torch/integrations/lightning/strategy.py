@@ -12,32 +12,37 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 from torch.optim import Optimizer
 
-from .._utils.extras import require
-from .._utils.patching import replaced
-from ..errors import MismatchError
-from ..optim.common_model import common_model
-from ..optim.optimizer import ACTCOptimizer
-from . import lightning_checkpoints as checkpoints
-from . import lightning_collectives as collectives
-from . import own_state
-from .collectives import copy_differing, gather_json, gather_tensors, has_started_late, is_alone
-from .holding import Holder
-from .job_records import check_recipe, recipe_of
-from .keeping import Disk
-from .lightning_data import Data
-from .lightning_loop import SteadyLoop
-from .wrapping import Settings, agents_in, statistics
-
-# Lightning comes under two names, whose classes do not mix.
-_IS_STANDALONE = "pytorch_lightning" in sys.modules and "lightning.pytorch" not in sys.modules
-_lightning = require("pytorch_lightning" if _IS_STANDALONE else "lightning.pytorch", "lightning")
-DDPStrategy: Any = _lightning.strategies.DDPStrategy
-_amp = importlib.import_module(f"{_lightning.__name__}.plugins.precision.amp")
-_connector = importlib.import_module(
-    f"{_lightning.__name__}.trainer.connectors.accelerator_connector"
+from ..._utils.patching import replaced
+from ...errors import MismatchError
+from ...optim.common_model import common_model
+from ...optim.optimizer import ACTCOptimizer
+from ...transport.zeromq.collectives import reduction
+from .. import own_state
+from ..collectives import (
+    copy_differing,
+    device_for,
+    gather_json,
+    gather_tensors,
+    has_started_late,
+    is_alone,
+    is_distributed,
 )
+from ..holding import Holder
+from ..job_records import check_recipe, recipe_of
+from ..keeping import Disk
+from ..survivors import survivor_group
+from ..wrapping import Settings, agents_in, statistics
+from . import checkpoints, pl
+from .data import Data
+from .loop import SteadyLoop
+
+DDPStrategy: Any = pl.strategies.DDPStrategy
+_amp = importlib.import_module(f"{pl.__name__}.plugins.precision.amp")
+_connector = importlib.import_module(f"{pl.__name__}.trainer.connectors.accelerator_connector")
+_LOGGERS_WRITES = {"log_hyperparams", "log_metrics", "save", "finalize"}
 _RECIPE = (
     "max_epochs", "max_steps", "limit_train_batches", "check_val_every_n_epoch",
     "gradient_clip_val",
@@ -55,6 +60,7 @@ class ACTCStrategy(DDPStrategy):
 
     strategy_name = "actc"
     optimizers: list[Optimizer]
+    parallel_devices: list[torch.device]
 
     def __init__(
         self,
@@ -87,12 +93,11 @@ class ACTCStrategy(DDPStrategy):
 
     # ---- setting up
 
-    def _configure_launcher(self) -> None:
-        if (
-            has_started_late()
-        ):  # the script's num_nodes does not count a host by which the job grows
+    def set_world_ranks(self) -> None:
+        # The script's num_nodes does not count a host by which the job grows.
+        if has_started_late() and self.cluster_environment is not None:
             self.cluster_environment.validate_settings = lambda **_: None
-        super()._configure_launcher()
+        super().set_world_ranks()
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -102,8 +107,12 @@ class ACTCStrategy(DDPStrategy):
         if self.root_device.type != "mps":
             return super().setup_distributed()
         # No backend serves that device, so the group must not be bound to it.
-        with replaced(self, "_parallel_devices", [torch.device("cpu")] * self.num_processes):
+        devices = self.parallel_devices
+        self.parallel_devices = [torch.device("cpu")] * len(devices)
+        try:
             super().setup_distributed()
+        finally:
+            self.parallel_devices = devices
 
     def setup_environment(self) -> None:
         super().setup_environment()
@@ -116,8 +125,8 @@ class ACTCStrategy(DDPStrategy):
     def setup(self, trainer: Any) -> None:
         with replaced(sys.modules[DDPStrategy.__module__], "_sync_module_states", copy_differing):
             super().setup(trainer)
-        if not collectives.is_usual(self.root_device):
-            collectives.sync_metrics_among_the_present(self._module)
+        if not _is_usual(self.root_device):
+            _sync_metrics_among_the_present(self._module)
         for callback in trainer.checkpoint_callbacks:
             if not self.is_global_zero:
                 checkpoints.keep_writable(callback, Path(trainer.default_root_dir, "checkpoints"))
@@ -125,9 +134,7 @@ class ACTCStrategy(DDPStrategy):
                 self._wrap_method(callback, "_link_checkpoint", self._link)
         for logger in trainer.loggers if self.world_size > 1 else ():
             disk = Disk()
-            for name in {"log_hyperparams", "log_metrics", "save", "finalize"} - vars(
-                logger
-            ).keys():
+            for name in _LOGGERS_WRITES - vars(logger).keys():
                 setattr(logger, name, functools.partial(_log, disk, logger, name))
 
     def process_dataloader(self, dataloader: Any) -> Any:
@@ -155,13 +162,13 @@ class ACTCStrategy(DDPStrategy):
         recipe = {name: getattr(trainer, name) for name in _RECIPE}
         check_recipe("lightning", recipe | recipe_of(schedulers))
         self.optimizers = [self._actc.wrap(each, self._module) for each in self.optimizers]
-        if isinstance(plugin := self.precision_plugin, _lightning.plugins.MixedPrecision):
+        if isinstance(plugin := self.precision_plugin, pl.plugins.MixedPrecision):
             self._wrap_method(plugin, "clip_gradients", self._unscale_and_clip)
         self._wrap_method(trainer.fit_loop.epoch_loop.val_loop, "run", self._validate)
         self._wrap_method(trainer.fit_loop, "on_run_end", self._end_training)
         if self.world_size > 1:
             self._wrap_method(trainer.fit_loop.epoch_loop, "_get_monitor_value", _mean_over_agents)
-            self._loop = SteadyLoop(trainer, self.agents[0], _lightning.callbacks, self._data)
+            self._loop = SteadyLoop(trainer, self.agents[0], self._data)
             self._patches.callback(self._loop.close)
 
     def teardown(self) -> None:
@@ -192,7 +199,7 @@ class ACTCStrategy(DDPStrategy):
         agent = agents_in([optimizer])[0]
         if clip_val > 0 and plugin.scaler is not None and not self._is_unscaled(agent):
             plugin.scaler.unscale_(agent)
-        _lightning.plugins.Precision.clip_gradients(plugin, optimizer, clip_val, *how, **named)
+        pl.plugins.Precision.clip_gradients(plugin, optimizer, clip_val, *how, **named)
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         with self._loop.around_training_step() if self._loop else contextlib.nullcontext():
@@ -227,9 +234,9 @@ class ACTCStrategy(DDPStrategy):
             return tensor * self.world_size if reduce_op in ("sum", dist.ReduceOp.SUM) else tensor
         self._check_all_take_this_step()
         is_count = is_logged and not tensor.is_floating_point()
-        if collectives.is_usual(tensor.device) and not is_count:
+        if _is_usual(tensor.device) and not is_count:
             return super().reduce(tensor, group, reduce_op)
-        return collectives.reduce(tensor, reduce_op)
+        return _reduce(tensor, reduce_op)
 
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
         told = list(gather_json(bool(decision)).values())
@@ -237,7 +244,7 @@ class ACTCStrategy(DDPStrategy):
 
     def all_gather(self, tensor: Any, group: Any = None, sync_grads: bool = False) -> Any:
         self._check_all_take_this_step()
-        if group is not None or sync_grads or collectives.is_usual(tensor.device):
+        if group is not None or sync_grads or _is_usual(tensor.device):
             return super().all_gather(tensor, group, sync_grads)
         return torch.stack(gather_tensors(tensor))
 
@@ -334,7 +341,7 @@ class ACTCStrategy(DDPStrategy):
     ) -> None:
         io = self.checkpoint_io
         write = functools.partial(io.save_checkpoint, checkpoint, storage_options=storage_options)
-        is_immediate = type(io) is _lightning.plugins.TorchCheckpointIO
+        is_immediate = type(io) is pl.plugins.TorchCheckpointIO
         self._checkpoints.save(checkpoint, filepath, write, is_immediate, self._module, self.agents)
 
     def remove_checkpoint(self, filepath: Any) -> None:
@@ -385,3 +392,29 @@ _Connector = _connector._AcceleratorConnector
 _Connector._check_config_and_set_final_flags = _allowing_mps(
     _Connector._check_config_and_set_final_flags
 )
+
+
+# ---- reductions and gathers, over the hosts that are present and from any device
+
+
+def _is_usual(device: torch.device) -> bool:
+    """Whether Lightning's own calls do. They need every rank, and a backend for the device."""
+    return not is_distributed() or (survivor_group() is None and device_for(device) == device)
+
+
+def _reduce(tensor: Tensor, op: Any) -> Tensor:
+    if not isinstance(op, dist.ReduceOp | dist.ReduceOp.RedOpType):
+        op = getattr(dist.ReduceOp, {"mean": "avg", None: "sum"}.get(op, op).upper())
+    parts = gather_tensors(tensor)
+    # Lightning divides a metric's sum by the mean number of examples, which must not be rounded.
+    is_rounded = op == dist.ReduceOp.AVG and not tensor.is_floating_point()
+    return reduction(op)([each.float() for each in parts] if is_rounded else parts)
+
+
+def _sync_metrics_among_the_present(model: Any) -> None:
+    """torchmetrics would count one rank's state in the place of each that is absent."""
+    from torchmetrics import Metric  # which comes with Lightning
+
+    for module in model.modules():
+        if isinstance(module, Metric) and module.dist_sync_fn is None:
+            module.dist_sync_fn = gather_tensors

@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .._utils.patching import replaced
-from ..optim.optimizer import ACTCOptimizer
-from .flags import Flags
-from .lightning_data import Data
-from .steps import BlockingCalls, MissedSteps, Schedule
+from ..._utils.patching import replaced
+from ...optim.optimizer import ACTCOptimizer
+from ..steps import BlockingCalls, Flags, MissedSteps, Schedule
+from . import pl
+from .data import Data
 
 
 class SteadyLoop:
@@ -20,7 +20,7 @@ class SteadyLoop:
     They are for SIGTERM, for `max_time`, and for saving and validating by the clock.
     """
 
-    def __init__(self, trainer: Any, agent: ACTCOptimizer, callbacks: Any, data: Data) -> None:
+    def __init__(self, trainer: Any, agent: ACTCOptimizer, data: Data) -> None:
         self._trainer, self._loop, self._agent = trainer, trainer.fit_loop.epoch_loop, agent
         self._flags, self._due = Flags(agent), set[str]()
         self._missed: MissedSteps | None = None
@@ -40,7 +40,7 @@ class SteadyLoop:
             replaced(self._loop, "advance", functools.partial(self._advance, self._loop.advance))
         )
         for place, callback in enumerate(trainer.callbacks):
-            if isinstance(callback, callbacks.Timer):
+            if isinstance(callback, pl.callbacks.Timer):
                 self._answer_in(callback, "on_train_batch_end", lambda own: own)
             elif getattr(callback, "_train_time_interval", None) is not None:
                 skips = functools.partial(self._skips_saving, f"save {place}")
@@ -128,12 +128,8 @@ class SteadyLoop:
 
     def _move_to(self, epoch: int, batch: int) -> None:
         """Our sampler goes on where the others' are. Another loader begins anew, and ends early."""
-        trainer, fit_loop, progress = (
-            self._trainer,
-            self._trainer.fit_loop,
-            self._loop.batch_progress,
-        )
-        batches = trainer.num_training_batches
+        fit_loop, progress = self._trainer.fit_loop, self._loop.batch_progress
+        batches = self._trainer.num_training_batches
         for tracker in (fit_loop.epoch_progress.current, fit_loop.epoch_progress.total):
             _set_progress(tracker, epoch)
         _set_progress(progress.current, batch)

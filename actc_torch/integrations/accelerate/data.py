@@ -1,7 +1,8 @@
-"""Preparing a loader under Accelerate or `Trainer`, so that the job trains on all hosts' data.
+"""Accelerate's loaders and gathers, which train on all hosts' data and count each example once.
 
 Accelerate takes every process to hold the same data. It also reads an `IterableDataset` on rank 0
-alone, and broadcasts each batch. Where neither does harm, the loader is Accelerate's own.
+alone, and broadcasts each batch. Where neither does harm, the loader is Accelerate's own. Its
+gathers take all ranks to be present, and only the last batch to hold repeats.
 """
 
 import itertools
@@ -9,16 +10,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from accelerate.data_loader import BatchSamplerShard, DataLoaderShard, prepare_data_loader
-from accelerate.utils import find_batch_size
+from accelerate.utils import find_batch_size, gather_object, recursively_apply
+from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSampler
 
-from .._utils import data_signature as signature
-from .._utils.patching import replaced
-from .data.division import Division, FindAgent, Holding, needs_same_data
-from .data.epochs import EvenLoader
-from .data.loaders import signed
-from .wrapping import Settings
+from ..._utils import data_signature as signature
+from ..._utils.patching import replaced
+from ..collectives import gather_json, gather_tensors, rank
+from ..data import Division, EvenLoader, FindAgent, Holding, needs_same_data, signed
+from ..wrapping import Settings
+
+_REDUCTIONS: dict[str, Any] = {"sum": torch.sum, "mean": torch.mean, "max": torch.amax}
 
 
 class _DealtBatches(BatchSamplerShard):
@@ -168,3 +172,52 @@ class Loaders:
             base[key] = _DealtBatches(base[key], division)
         self._accelerator._dataloaders.append(ours)
         return ours
+
+
+# ---- gathers and reductions
+
+
+def gather(data: Any, size: int | None = None, new: int | None = None) -> Any:
+    """Of each process's batch of `size` examples, only the first `new` ones."""
+
+    def gather_one(own: Tensor) -> Tensor:
+        return torch.cat(gather_tensors(_without_repeats(torch.atleast_1d(own), size, new)))
+
+    return recursively_apply(gather_one, data, error_on_other_type=True)
+
+
+def has_only_tensors(data: Any) -> bool:
+    try:
+        recursively_apply(lambda own: own, data, error_on_other_type=True)
+    except TypeError:
+        return False
+    return True
+
+
+def gather_objects(objects: Any, size: int | None, new: int | None) -> list:
+    by_rank = dict(gather_object([(rank(), _without_repeats(list(objects), size, new))]))
+    return [each for k in sorted(by_rank) for each in by_rank[k]]
+
+
+def _without_repeats(rows: Any, size: int | None, new: int | None) -> Any:
+    """A value of the whole batch, such as its mean, goes only if all examples are repeats."""
+    return rows[:new] if new == 0 or size in (None, len(rows)) else rows
+
+
+def reduce(data: Any, reduction: str) -> Any:
+    def reduce_one(own: Tensor) -> Tensor:
+        return _REDUCTIONS.get(reduction, torch.sum)(torch.stack(gather_tensors(own)), 0)
+
+    return recursively_apply(reduce_one, data, error_on_other_type=True)
+
+
+def pad(data: Any, dim: int, pad_index: int, pad_first: bool) -> Any:
+    def pad_one(own: Tensor) -> Tensor:
+        if not -own.dim() <= dim < own.dim():
+            return own
+        shape = list(own.shape)
+        shape[dim] = max(gather_json(own.shape[dim]).values()) - own.shape[dim]
+        parts = [own, own.new_full(shape, pad_index)]
+        return torch.cat(parts[::-1] if pad_first else parts, dim)
+
+    return recursively_apply(pad_one, data, error_on_other_type=True)

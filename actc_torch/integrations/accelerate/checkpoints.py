@@ -10,11 +10,11 @@ import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from .._utils.ancestry import Ancestry
-from . import keeping
-from .collectives import gather_json, is_alone, is_first_in, rank
-from .fetching import fetch_folder
-from .keeping import STAMP, is_same
+from ..._utils.ancestry import Ancestry
+from .. import keeping
+from ..collectives import gather_json, is_alone, is_first_in, rank
+from ..fetching import fetch_folder
+from ..keeping import STAMP, is_same
 
 _COPIES = "host-of-rank-"
 _COMMON_FILE = re.compile(

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._utils.ancestry import Ancestry
-from ..errors import CheckpointError
-from ..optim.checkpoint.contents import Contents
-from ..optim.optimizer import ACTCOptimizer
-from . import keeping, own_state
-from .collectives import gather_json, is_alone, is_first_in, rank
-from .fetching import fetch_value
+from ..._utils.ancestry import Ancestry
+from ...errors import CheckpointError
+from ...optim.checkpoint.contents import Contents
+from ...optim.optimizer import ACTCOptimizer
+from .. import keeping, own_state
+from ..collectives import gather_json, is_alone, is_first_in, rank
+from ..fetching import fetch_value
 
 _KEY = "actc_ancestry"  # in a checkpoint
 
