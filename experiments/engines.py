@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.launching.gloo_store import GlooStore
+from actc_torch.launching.store import GlooStore
 
 from . import namespaces, reports
 from .launchers import ENGINES

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from actc_torch.launching.gloo_store import GlooStore
+from actc_torch.launching.store import GlooStore
 from actc_torch.transport import secret
 
 from .launchers import Launchers

@@ -5,10 +5,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from actc_torch.launching.environment import agent_environment
 from actc_torch.launching.host import Host
 from actc_torch.launching.messages import Report
 from actc_torch.launching.setup import Setup
+from actc_torch.launching.workers import agent_environment
 from actc_torch.transport.addresses import LOOPBACK
 
 ENGINES = ("gloo", "zeromq")

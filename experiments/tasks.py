@@ -12,10 +12,10 @@ import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
 
 from actc_torch.training import gpt
+from actc_torch.training.classifier import make_model
 from actc_torch.training.corpus import Corpus
 from actc_torch.training.datasets import load_dataset
 from actc_torch.training.image_task import count_correct
-from actc_torch.training.models import make_model
 from actc_torch.training.splits import batch_at, shards
 
 PYTHON_MANUAL = Path("/usr/share/doc/python3.11/html/_sources")

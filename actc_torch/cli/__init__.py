@@ -2,8 +2,7 @@
 
 A subcommand's module has `add_arguments` and `run`, and its docstring is its --help text.
 `shared.py` has the argument types, `hosts.py` the flags that connect several hosts, and
-`secrecy.py` their secret. `progress.py` has the progress lines of `actc plan`. `overwriting.py`
-protects existing files.
+`secrecy.py` their secret. `output.py` protects existing files, and shows progress.
 """
 
 import argparse

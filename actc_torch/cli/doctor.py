@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..launching import diagnosis, gpu_diagnosis
+from ..launching import diagnosis
 from ..launching.diagnosis import Findings
 from . import hosts
 
@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     facts["gloo"] = f"FAILS on loopback. {own.problem}" if own.problem else "works on loopback"
     for name, fact in facts.items():
         print(f"{name:<10} {fact}", flush=True)
-    for name, fact in gpu_diagnosis.findings():
+    for name, fact in diagnosis.of_the_gpus():
         print(f"{name:<10} {fact}", flush=True)
     if own.problem and setup.engine == "gloo":
         return 1

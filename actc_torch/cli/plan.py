@@ -13,11 +13,10 @@ from ..options import Options
 from ..planning import Link, Planner, Prediction, Report, Setting
 from ..topology import Topology, make_topology
 from ..topology.drawing import save_drawing
-from ..topology.spec import is_family
+from ..topology.graph import is_family
 from ..topology.weights import RULES
 from . import shared
-from .overwriting import write_files
-from .progress import showing_progress
+from .output import showing_progress, write_files
 from .shared import size
 
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}

@@ -4,15 +4,15 @@ import argparse
 import sys
 from pathlib import Path
 
-from ..training import gpt_file
+from ..training import gpt
 from ..training.finetuning.pretrained import SAMPLE_TOKENS, Pretrained
-from ..training.loading import is_pretrained
+from ..training.run_folder import is_pretrained
 from .shared import natural, non_negative, positive, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("run_folder", type=Path, metavar="RUN", help=f"the run's folder, or its {gpt_file.NAME}")
+    add("run_folder", type=Path, metavar="RUN", help=f"the run's folder, or its {gpt.FILE}")
     add("--prompt", default="", metavar="TEXT", help="what to go on from")
     add("--chat", action="store_true", help="answer the prompt, through the chat template")
     add(
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif arguments.chat:
         raise ValueError(f"--chat needs a fine-tuned model, and {path} holds none. Drop it.")
     else:
-        text = gpt_file.load(path).sample(arguments.prompt, **options)
+        text = gpt.load(path).sample(arguments.prompt, **options)
     # A barely trained model writes any byte, and a terminal would obey control codes.
     shown = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
     encoding = sys.stdout.encoding or "utf-8"

@@ -1,6 +1,7 @@
-"""Finding or making a job's secret, and printing the commands that carry it to other hosts."""
+"""The secret that is made for a job. It is kept until the job ends, so that the host can return."""
 
 import argparse
+import contextlib
 import os
 import re
 import shlex
@@ -9,7 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..launching.invitation import Invitation
+from .._utils.cache import cache_folder
+from .._utils.hashing import fingerprint
 from ..launching.supervisor import say
 from ..transport import addresses, secret
 
@@ -17,6 +19,29 @@ OPEN = (
     "warning: this job is open. Anyone who reaches its port can join it and take the model, and "
     "its traffic is not encrypted. To close it, start it without --insecure."
 )
+
+
+class Invitation:
+    """The secret of the job that these words start from the current folder.
+
+    It is kept until the job ends, so that the host can return.
+    """
+
+    def __init__(self, words: Sequence[str], say: Callable[[str], None]) -> None:
+        """It is the one that was made before, unless another user may know that."""
+        self._path = cache_folder() / "secrets" / fingerprint([str(Path.cwd()), *words])
+        try:
+            self.secret = secret.read(self._path)
+        except ValueError:
+            self.secret = secret.make()
+            try:
+                secret.write(self._path, self.secret)
+            except OSError as error:
+                say(f"To start this host again, give it the ACTC_SECRET below. ({error})")
+
+    def withdraw(self) -> None:
+        with contextlib.suppress(OSError):
+            self._path.unlink()
 
 
 @dataclass

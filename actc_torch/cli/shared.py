@@ -9,7 +9,7 @@ from typing import Any
 
 from ..options import DECLARATIONS, Kind, Options
 from ..topology import Topology
-from ..topology.spec import is_family
+from ..topology.graph import is_family
 from ..transport import secret
 
 

@@ -12,9 +12,9 @@ from ..compression import per_agent
 from ..options import Options
 from ..simulation import Regression, decibels
 from ..topology import make_topology
-from ..topology.spec import is_family
+from ..topology.graph import is_family
 from . import shared
-from .overwriting import move_aside
+from .output import move_aside
 from .shared import positive, positive_int
 
 _STRATEGIES = (

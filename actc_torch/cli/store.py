@@ -4,8 +4,8 @@ import argparse
 import time
 
 from .._utils.streams import forgiving_a_full_disk
-from ..launching.gloo_store import GlooStore
 from ..launching.messages import DEFAULT_PORT
+from ..launching.store import GlooStore
 from ..launching.supervisor import say
 from ..transport import addresses, secret
 from . import secrecy, shared

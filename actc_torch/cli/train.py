@@ -23,7 +23,7 @@ from ..launching.supervisor import Job
 from ..optim.wrapping import choose
 from ..options import DECLARATIONS, Options
 from ..topology import make_topology
-from ..topology.spec import is_family
+from ..topology.graph import is_family
 from ..training import gpt
 from ..training.checks import check_flags, check_job
 from ..training.config import DATASETS, FINE_TUNING_DEFAULTS, OPTIMIZERS, TEXT_DEFAULTS, TrainConfig

@@ -10,7 +10,7 @@ from ..options import Options
 from ..theory import Rates
 from ..theory.mixing import Mixing
 from ..topology import Topology, make_topology
-from ..topology.spec import is_family
+from ..topology.graph import is_family
 
 logger = logging.getLogger(__name__)
 

@@ -15,16 +15,12 @@ from ..transport.addresses import LOOPBACK
 from ..transport.zeromq import dialling
 from ..transport.zeromq.directory import View
 from ..transport.zeromq.router import Router
-from .admission import JobDescription, reason_to_refuse
 from .election import Election, Offer, Stopwatch, best_offer, standing
-from .gloo_store import GlooStore
-from .messages import ENDED, Assignment, Plan, Report
+from .messages import ENDED, Assignment, Plan, Published, Report
 from .news import News
 from .planner import Heard, Planner
-from .published import Published
-from .setup import Setup
-from .store_proxy import StoreProxy
-from .store_server import StoreServer, port_of
+from .setup import JobDescription, Setup, reason_to_refuse
+from .store import GlooStore, StoreProxy, StoreServer, port_of
 
 _ADDRESS_SECONDS = 2.0
 _DESCRIPTORS = 8  # for each host of the job, and for each agent

@@ -1,10 +1,13 @@
 """The records of a launch: every host publishes a report, and the leader publishes the plan."""
 
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Generic, Literal, TypeVar
 
+from .._utils.records import from_json
 from ..transport.gloo import groups
+from ..transport.zeromq.directory import View
 
 DEFAULT_PORT = 29600
 DEFAULT_MAX_AGENTS = 32
@@ -15,6 +18,7 @@ State = Literal["waiting", "running", "failed", "stopped", "done", "out"]
 ENDED = ("stopped", "done", "out")
 
 Engine = Literal["zeromq", "gloo"]
+T = TypeVar("T")
 
 
 @dataclass
@@ -103,3 +107,26 @@ class Assignment:
     is_finished: bool = False
     error: str = ""  # why this host has to give up
     is_local: bool = False  # the whole job keeps to loopback
+
+
+class Published(Generic[T]):
+    """The records with one name."""
+
+    def __init__(self, name: str, kind: type[T], warn: Callable[[str], None]) -> None:
+        self._name, self._kind, self._warn = name, kind, warn
+        self._read: dict[str, tuple[Any, T | None]] = {}  # by host: the JSON, and what it means
+
+    def by_host(self, view: View) -> dict[str, T]:
+        before, self._read = self._read, {}
+        for host, peer in view.peers.items():
+            said = peer.records.get(self._name)
+            is_known = host in before and before[host][0] is said
+            self._read[host] = before[host] if is_known else (said, self._parse(said, peer.far_end))
+        return {host: value for host, (_, value) in self._read.items() if value is not None}
+
+    def _parse(self, said: Any, origin: str) -> T | None:
+        try:
+            return None if said is None else from_json(self._kind, said)
+        except TypeError:
+            self._warn(f"Dropped a malformed message from {origin}.")
+            return None

@@ -21,11 +21,10 @@ from .._utils.signals import STOPS
 from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
 from . import workers
-from .environment import agent_environment
 from .host import Host
 from .messages import ENDED, NO_RESTART, Assignment, Engine, Report, State
 from .setup import Setup
-from .workers import Worker
+from .workers import Worker, agent_environment
 
 _RESTARTS_WITH_CONTINUE = 10
 _LATECOMERS_SECONDS = 15.0

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .attributes import HEADINGS, as_weight, lowered, weights_among
+from .attributes import HEADINGS, as_weight, is_two_way, lowered, weights_among
 from .cells import Row, to_name, to_number
-from .directions import is_two_way
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix
 from .tables import read_table
-from .validation import square_matrix
+from .weights import square_matrix
 
 FORMAT_VERSION = 1
 

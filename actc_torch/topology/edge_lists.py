@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .families import MAX_AGENTS
-from .validation import TOLERANCE
-from .weights import assign_weights
+from .weights import TOLERANCE, assign_weights
 
 logger = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from . import arrays, limits, networks
+from . import libraries, limits
+from .attributes import plain_lines
 from .cells import comments_above, decode_text, split_rows
-from .comments import plain_lines
 from .documents import FORMAT_VERSION, read_json
 from .edge_lists import Graph
 from .limits import MAX_BYTES
@@ -36,16 +36,16 @@ def _read(path: Path, directed: bool) -> Graph:
     if len(data) > MAX_BYTES:
         raise ValueError(f"It is larger than the limit of {MAX_BYTES >> 20} MiB for a graph file.")
     if data.startswith(np.lib.format.MAGIC_PREFIX):
-        return arrays.read_npy(path, directed)
-    if arrays.is_sparse_npz(data):
-        return arrays.read_npz(data)
+        return libraries.read_npy(path, directed)
+    if libraries.is_sparse_npz(data):
+        return libraries.read_npz(data)
     text = decode_text(data)
     opening = text[:4096].lstrip()
     if opening.lower().startswith("%%matrixmarket"):
-        return arrays.read_matrix_market(text)
+        return libraries.read_matrix_market(text)
     is_json = opening.startswith(("{", "["))
-    if not is_json and (name := networks.format_of(text)):
-        return networks.read_network(text, name, directed)
+    if not is_json and (name := libraries.format_of(text)):
+        return libraries.read_network(text, name, directed)
     if is_json or path.suffix.lower() == ".json":
         limits.check_json_size(text)
         return read_json(text, directed)

@@ -1,4 +1,4 @@
-"""The `Topology` class: a validated communication graph with its combination weights."""
+"""The `Topology` class, a validated graph with weights, and making one from a name or a path."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from . import files
 from .edge_lists import Edge, from_edges
-from .families import DIRECTED, family_edges, resolve_family
-from .validation import check_graph, check_weights, square_matrix
-from .weights import assign_weights
+from .families import DIRECTED, FAMILIES, family_edges, resolve_family
+from .weights import assign_weights, check_graph, check_weights, square_matrix
 
 _IF_UNDIRECTED = (
     " If all its links are two-way, add --undirected, or read it with "
@@ -170,3 +169,38 @@ class Topology:
 
     def __repr__(self) -> str:
         return f"<{self.family or 'custom'} topology of {self.size} agents>"
+
+
+TopologySpec = str | PathLike[str] | Topology
+
+
+def is_family(spec: TopologySpec) -> bool:
+    return isinstance(spec, str) and spec in ("auto", *FAMILIES)
+
+
+def make_topology(spec: TopologySpec, agents: int | None = None, seed: int = 0) -> Topology:
+    """Return the `Topology` that `spec` describes, and check its size against `agents` if given."""
+    if isinstance(spec, Topology):
+        topology = spec
+    elif not isinstance(spec, str | PathLike):
+        raise TypeError(
+            f"A topology is a family's name, a path or a Topology, not {type(spec).__name__}. "
+            "Wrap a matrix in Topology(matrix), and a graph in Topology.from_networkx(graph)."
+        )
+    elif is_family(spec):
+        if agents is None:
+            raise ValueError(f"The family {spec!r} needs an agent count.")
+        topology = Topology.from_family(str(spec), agents, seed=seed)
+    elif Path(spec).exists():
+        topology = Topology.from_file(spec)
+    else:
+        raise ValueError(
+            f"{str(spec)!r} is neither a file nor a family. The families are: auto, "
+            f"{', '.join(FAMILIES)}."
+        )
+    if agents is not None and topology.size != agents:
+        raise ValueError(
+            f"The topology has {topology.size} agents but the run has {agents}. Launch "
+            f"{topology.size} agents, or name a family, which fits any count."
+        )
+    return topology

@@ -5,8 +5,8 @@ Parsing such a file in full would take minutes and gigabytes.
 
 import re
 
+from .attributes import plain_lines
 from .cells import split_rows
-from .comments import plain_lines
 from .edge_lists import TooLargeError, check_size
 from .tables import read_table
 

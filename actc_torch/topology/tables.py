@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .attributes import HEADINGS
+from .attributes import HEADINGS, is_two_way, konect_columns, says_two_way
 from .cells import BOOLEANS, MARKS, Row, to_name, to_number
-from .directions import is_two_way, konect_columns, says_two_way
 from .edge_lists import Edge, Graph, check_size, from_edges, from_matrix, natural_order
 from .families import MAX_AGENTS
-from .validation import check_graph, check_weights
+from .weights import check_graph, check_weights
 
 _MAX_PREAMBLE = 20
 

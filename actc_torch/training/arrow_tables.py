@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._utils.extras import require
-from .folder_splits import split_named
+from .image_folder import split_named
 from .tables import LONGEST_RECORD, Row, TableError, too_large
 
 _BATCH = 64  # rows

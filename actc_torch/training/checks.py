@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 from . import gpt
+from .classifier import is_classifier, make_model
 from .config import TrainConfig, path_for
 from .finetuning.task import Preparation
 from .image_task import load_agent_data
-from .models import is_classifier, make_model
 from .sources import find_sources
 
 _TEXT_FLAGS = ("encoding", "column", "format", "context", "lora")

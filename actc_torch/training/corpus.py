@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .messages import Chat
-from .order import Order
 from .sources import Reading, Source, find_sources
+from .splits import Order
 from .text_files import as_utf8
 
 _BLOCK = 2**20  # bytes hashed at a time

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._utils.extras import require
-from .examples import Dataset, in_memory
 from .image_folder import load_image_folder
+from .images import Dataset, in_memory
 from .splits import hold_out
 
 DOWNLOADS = Path("data")

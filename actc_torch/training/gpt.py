@@ -1,9 +1,10 @@
-"""A small GPT language model over bytes, with its preset sizes and learning-rate schedule.
+"""A small GPT language model over bytes, with its preset sizes, schedule and file.
 
 Bytes need no tokenizer, so agents with different texts still have the same model.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,9 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from .._utils import archive
+from ..errors import CheckpointError
+
 BYTES = 256
 BETAS, MAX_GRADIENT_NORM = (0.9, 0.95), 1.0
 _LONGEST_WARM_UP = 2000  # steps
+FILE, VERSION = "model.gpt", 1
 
 
 @dataclass(frozen=True)
@@ -155,3 +160,38 @@ def warm_up_and_decay(step: int, total: int, parts: int = 5) -> float:
     """
     warm_up = min(total / parts, _LONGEST_WARM_UP)
     return min((step + 1) / warm_up, (total - step) / (total - warm_up), 1.0)
+
+
+# ---- its file: an archive of its size and weights, which needs no pickle
+
+
+def save(path: Path, model: GPT) -> None:
+    archive.write(path, {"gpt": VERSION, "size": asdict(model.size), "weights": model.state_dict()})
+
+
+def load(path: Path) -> GPT:
+    """Load a GPT, given its file, its run's folder, or the `model.pt` in that folder."""
+    file = path / FILE if path.is_dir() else path
+    if file.name == "model.pt":
+        file = file.with_name(FILE)
+    advice = "Give the folder of a finished run of actc train --text."
+    if not file.is_file():
+        raise ValueError(f"{file} does not exist. {advice}")
+    try:
+        saved = archive.read(file)
+    except CheckpointError as error:
+        raise ValueError(f"{error}, or is no language model. {advice}") from None
+    if not isinstance(saved, dict) or "gpt" not in saved:
+        raise ValueError(f"{file} is no language model. {advice}")
+    if saved["gpt"] != VERSION:
+        raise ValueError(
+            f"{file} has version {saved['gpt']}, and this release reads version {VERSION}. "
+            "Upgrade actc_torch."
+        )
+    try:
+        with torch.device("meta"):
+            model = GPT(GPTSize(**saved["size"]))
+        model.load_state_dict(saved["weights"], assign=True)
+    except (KeyError, TypeError, RuntimeError):
+        raise ValueError(f"The weights in {file} do not fit the size that it states.") from None
+    return model.eval()

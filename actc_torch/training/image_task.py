@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from .._utils.hashing import fingerprint
 from ..optim.optimizer import ACTCOptimizer
 from . import classifier
+from .classifier import make_model
 from .config import TrainConfig, path_for
 from .datasets import load_dataset
-from .examples import Dataset, Examples
-from .models import make_model
+from .images import Dataset, Examples
 from .splits import batch_at, shards
-from .task import Task, make_inner_optimizer
+from .task import Task, optimizer_for
 
 
 def load_agent_data(config: TrainConfig, agent: int) -> Dataset:
@@ -63,7 +63,7 @@ class ImageTask(Task):
             self.shard = shards(labels, agents, config.dirichlet, config.seed)[self.agent]
 
     def make_optimizer(self) -> torch.optim.Optimizer:
-        return make_inner_optimizer(self.config, self.model)
+        return optimizer_for(self.config, [{"params": list(self.model.parameters())}])
 
     def default_steps(self, per_epoch: float) -> int:
         return max(400, math.floor(2 * per_epoch))

@@ -1,5 +1,8 @@
-"""Reading one image file into a tensor that shows what an image viewer would show."""
+"""Reading an image file as a viewer would show it, and holding labelled images for the trainer."""
 
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +12,69 @@ from torch import Tensor
 
 from .._utils.extras import require
 
+MEAN, SPREAD = 0.3, 0.35
+_LISTED = 100  # classes
 #: Some need a plug-in for Pillow. Without it they are refused, and not left out of the data.
 SUFFIXES = {
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".tga"),
     *(".ppm", ".pgm", ".pbm", ".pnm", ".jp2", ".avif", ".heic", ".heif", ".jxl"),
 }
+
+
+@dataclass
+class Examples:
+    """A set of labelled images: all the labels, and a function that loads images by index."""
+
+    labels: Tensor
+    #: From indices to float32 images of shape [batch, channels, height, width].
+    images: Callable[[Tensor], Tensor]
+    digest: str  # of the images and their labels
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def subset(self, indices: Tensor) -> "Examples":
+        digest = self.digest + _digest_of(indices)
+        return Examples(self.labels[indices], lambda chosen: self.images(indices[chosen]), digest)
+
+
+@dataclass
+class Dataset:
+    """An image dataset: its training and test examples, class names and image format."""
+
+    name: str
+    train: Examples
+    test: Examples
+    classes: list[str]
+    shape: tuple[int, int, int]
+    white: float = 255.0  # the brightest pixel
+    source: str = ""  # for a folder of images, what was taken from where
+
+    def summary(self) -> str:
+        sizes = (
+            part.labels.bincount(minlength=len(self.classes)) for part in (self.train, self.test)
+        )
+        counts = [f"{name} {a} + {b}" for name, a, b in zip(self.classes, *sizes, strict=True)]
+        more = f", and {len(counts) - _LISTED} more" * (len(counts) > _LISTED)
+        listed = ", ".join(counts[:_LISTED])
+        return f"{self.source}\n{len(counts)} classes (training + test images): {listed}{more}"
+
+
+def normalise(pixels: Tensor, white: float = 255.0) -> Tensor:
+    """Scale pixels by fixed constants, so that all agents and later inference scale them alike."""
+    return (pixels.float() / white - MEAN) / SPREAD
+
+
+def in_memory(pixels: Tensor, labels: Tensor, white: float = 255.0) -> Examples:
+    digest = _digest_of(pixels) + _digest_of(labels)
+    return Examples(labels.long(), lambda chosen: normalise(pixels[chosen], white), digest)
+
+
+def _digest_of(values: Tensor) -> str:
+    return hashlib.sha256(values.contiguous().numpy().data).hexdigest()[:16]
+
+
+# ---- reading a file
 
 
 def read_image(path: Path, shape: tuple[int, int, int]) -> Tensor:

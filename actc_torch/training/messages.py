@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .cells import is_empty, normal, parsed, text_of, truth
+from .tables import is_empty, normal, parsed, text_of, truth
 
 Message = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""Choosing a run's output folder, and finding that folder again after torchrun restarts the run."""
+"""A run's output folder: choosing it, finding it again after a restart, and loading its model."""
 
 import contextlib
 import dataclasses
@@ -8,18 +8,20 @@ import os
 import re
 import shutil
 import tempfile
+from os import PathLike
 from pathlib import Path
 
 from .._utils.ancestry import best_first
 from ..optim.checkpoint import has_checkpoints
 from ..optim.checkpoint.folder import Folder
 from ..optim.optimizer import ACTCOptimizer
-from . import classifier, gpt_file
+from . import classifier, gpt
 from .config import TrainConfig
-from .finetuning import exporting
+from .finetuning import hub
+from .finetuning.pretrained import EXPORTED, Pretrained
 
 RUNS = Path("runs")
-_EXPORTS = ("model.pt", gpt_file.NAME, classifier.DESCRIPTION, classifier.WEIGHTS)
+_EXPORTS = ("model.pt", gpt.FILE, classifier.DESCRIPTION, classifier.WEIGHTS)
 _UNFINISHED, _FINISHED = "unfinished", "finished"
 _RECORD = "trainer's folder"
 
@@ -46,7 +48,7 @@ def check_unused(folder: Path, resuming: bool = False, is_fine_tuning: bool = Fa
     A run saves a checkpoint before its model, so a model without a checkpoint is not from this
     trainer.
     """
-    exports = _EXPORTS + exporting.NAMES * is_fine_tuning
+    exports = _EXPORTS + EXPORTED * is_fine_tuning
     if has_checkpoints(folder / "checkpoints"):
         if not resuming:
             raise ValueError(f"{folder} already holds a run. Add --resume, or pick another --out.")
@@ -167,3 +169,18 @@ def _write_marker(config: TrainConfig, folder: Path, text: str) -> None:
         with contextlib.suppress(OSError):  # after a restart, any other agent's marker will do
             marker.parent.mkdir(exist_ok=True)
             marker.write_text(text)
+
+
+def load_run(path: str | PathLike[str]) -> classifier.Classifier | gpt.GPT | Pretrained:
+    """Load the model that `actc train` saved, given its folder or `model.pt`, without pickle."""
+    folder = Path(path).expanduser()
+    folder = folder.parent if folder.is_file() else folder
+    if (folder / gpt.FILE).exists():
+        return gpt.load(folder)
+    return Pretrained.load(str(folder)) if is_pretrained(folder) else classifier.load(folder)
+
+
+def is_pretrained(folder: Path) -> bool:
+    """Whether it holds a model of Transformers. Users may keep a config.json beside ours too."""
+    ours = (gpt.FILE, classifier.DESCRIPTION, "model.pt")
+    return (folder / hub.CONFIG).exists() and not any((folder / name).exists() for name in ours)

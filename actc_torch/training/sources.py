@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import arrow_tables, tables, text_files
-from .columns import is_header
-from .folder_splits import split_named
+from .image_folder import split_named
 from .json_tables import json_rows
 from .messages import Chat
-from .records import read_records
+from .records import is_header, read_records
 from .tables import TableError
 from .text_files import NotTextError, PackedTextError, suffix_of
 

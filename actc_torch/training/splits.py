@@ -1,12 +1,21 @@
-"""Dividing a dataset's examples into training and test sets, agents' shards, and batches."""
+"""Dividing examples into training and test sets, agents' shards, and shuffled batches."""
 
 import functools
+import itertools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..compression.randomness import message_seed
+
 _MIN_SHARE = 0.05  # of an equal share: a shard much smaller is only memorised
+_HELD_OUT_EVERY = 20  # examples
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+# ---- images, whose labels are in memory
 
 
 def hold_out(labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,3 +65,39 @@ def batch_at(step: int, shard: Tensor, batch_size: int, seed: int, agent: int) -
 @functools.lru_cache(4)
 def _order(length: int, seed: int, agent: int, epoch: int) -> Tensor:
     return torch.from_numpy(np.random.RandomState([seed % 2**32, agent, epoch]).permutation(length))
+
+
+# ---- texts, of any size
+
+
+class Order:
+    """A shuffle of `count` examples that takes no memory. Every twentieth one is held out.
+
+    If the last `set_aside` examples are a validation set, only those are held out.
+    """
+
+    def __init__(self, count: int, set_aside: int = 0) -> None:
+        self._is_interleaved = not set_aside
+        self.held_out = set_aside or math.ceil(count / _HELD_OUT_EVERY)
+        self.trainable = count - self.held_out
+        # Steps of this length visit every example once, and any few of them lie far apart.
+        strides = itertools.count(round(_GOLDEN * self.trainable))
+        self._stride = next(s for s in strides if math.gcd(s, self.trainable) == 1)
+
+    def training(self, first: int, count: int, seed: int) -> list[int]:
+        """`count` indices, from position `first` of an endless order.
+
+        Each epoch of that order holds every training example once.
+        """
+        indices = []
+        for position in range(first, first + count):
+            epoch, place = divmod(position, self.trainable)
+            index = (place * self._stride + message_seed(seed, 0, epoch)) % self.trainable
+            indices.append(index + self._is_interleaved * (index // (_HELD_OUT_EVERY - 1) + 1))
+        return indices
+
+    def validation(self, limit: int) -> list[int]:
+        """The indices of at most `limit` held-out examples, spread evenly."""
+        count = min(limit, self.held_out)
+        places = (k * self.held_out // count for k in range(count))
+        return [k * _HELD_OUT_EVERY if self._is_interleaved else self.trainable + k for k in places]

@@ -162,10 +162,6 @@ class Task(ABC):
         return statistics.fmean(a / max(b, 1) for a, b in self.pooled(optimizer, total, count))
 
 
-def make_inner_optimizer(config: TrainConfig, model: nn.Module) -> torch.optim.Optimizer:
-    return optimizer_for(config, [{"params": list(model.parameters())}])
-
-
 def optimizer_for(
     config: TrainConfig, groups: list[dict[str, Any]], betas: tuple[float, float] = (0.9, 0.999)
 ) -> torch.optim.Optimizer:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..optim.optimizer import ACTCOptimizer
-from . import gpt, gpt_file
+from . import gpt
 from .config import TrainConfig, path_for
 from .corpus import Corpus
 from .task import Task, optimizer_for
@@ -77,5 +77,5 @@ class TextTask(Task):
     def export(self, folder: Path) -> None:
         super().export(folder)
         own = folder / f"model-{self.agent}.gpt"
-        gpt_file.save(own, self.model)
-        own.replace(folder / gpt_file.NAME)
+        gpt.save(own, self.model)
+        own.replace(folder / gpt.FILE)

@@ -28,13 +28,12 @@ from ..optim.common_model import common_model, deliver_last_steps
 from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..topology.drawing import draw
-from .agreement import SAME_CLASSES, check_same_flags
 from .config import TrainConfig
 from .division import Division
 from .finetuning.task import FineTuningTask
 from .image_task import ImageTask
 from .progress import Progress
-from .recipe import Recipe
+from .recipe import SAME_CLASSES, Recipe, check_same_flags
 from .run_folder import choose_folder, mark_finished, remove_partial_exports
 from .text_task import TextTask
 

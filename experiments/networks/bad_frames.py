@@ -9,8 +9,8 @@ from dataclasses import asdict
 
 import zmq
 
-from actc_torch.launching.admission import JobDescription
-from actc_torch.launching.store_server import port_of
+from actc_torch.launching.setup import JobDescription
+from actc_torch.launching.store import port_of
 from actc_torch.transport.zeromq import packets, security
 from actc_torch.transport.zeromq.links import Hello
 from actc_torch.transport.zeromq.packets import LANES, ROUTING, Kind

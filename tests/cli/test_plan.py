@@ -9,7 +9,7 @@ import networkx as nx
 import pytest
 
 from actc_torch import Topology
-from actc_torch.cli import main, progress
+from actc_torch.cli import main, output
 
 
 def plan(capsys, *arguments):
@@ -67,8 +67,8 @@ def test_the_message_names_the_flag_for_two_way_links(tmp_path, capsys):
 
 
 def test_a_long_plan_shows_its_stage(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "FIRST_SECONDS", 0.05)
-    with progress.showing_progress() as tell:
+    monkeypatch.setattr(output, "FIRST_SECONDS", 0.05)
+    with output.showing_progress() as tell:
         tell("2 of 4")
         while not (shown := capsys.readouterr().err):
             time.sleep(0.05)

@@ -78,7 +78,7 @@ class Mine(Trainer):
 """
     from transformers import Trainer
 
-    assert foreign_names(source, {"Mine": Trainer}) == {
+    assert foreign_names(source, {"Mine": type("Mine", (Trainer,), {})}) == {
         *("_is_peft_model", "_wrap_model", "_train_batch_size", "_memory_tracker"),
         *("_custom_objects", "_spelt"),
     }

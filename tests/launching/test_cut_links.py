@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.launching.gloo_store import GlooStore
+from actc_torch.launching.store import GlooStore
 from actc_torch.transport import secret
 from experiments import namespaces
 from tests.elastic import await_members, finish, run_until_told

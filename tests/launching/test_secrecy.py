@@ -12,10 +12,10 @@ import psutil
 import pytest
 
 from actc_torch.cli import main, secrecy
+from actc_torch.cli.secrecy import Invitation
 from actc_torch.cluster.rendezvous import find_rendezvous, tcp_store
 from actc_torch.errors import RefusedError
-from actc_torch.launching.gloo_store import GlooStore
-from actc_torch.launching.invitation import Invitation
+from actc_torch.launching.store import GlooStore
 from actc_torch.transport import gate, secret
 from actc_torch.transport.control import SecretError
 from tests.commands import output_of, read_until

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from actc_torch._utils import archive
-from actc_torch.training import gpt, gpt_file
+from actc_torch.training import gpt
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "gpt-format-1"
 
@@ -26,7 +26,7 @@ def test_the_model_does_not_see_ahead():
 
 
 def test_format_1_still_samples():
-    text = gpt_file.load(FIXTURE).sample("abc", 10, temperature=0)
+    text = gpt.load(FIXTURE).sample("abc", 10, temperature=0)
     assert text == "abcdefgabcdef"
 
 
@@ -40,4 +40,4 @@ def test_other_files_are_refused_and_never_unpickled(tmp_path):
         "odd": "not fit",
     }.items():
         with pytest.raises(ValueError, match=words):
-            gpt_file.load(tmp_path / f"{name}.gpt")
+            gpt.load(tmp_path / f"{name}.gpt")

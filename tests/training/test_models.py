@@ -6,7 +6,7 @@ import torch
 from sklearn.datasets import load_digits
 
 import actc_torch as actc
-from actc_torch.training.models import make_model
+from actc_torch.training.classifier import make_model
 from tests.harness import ROOT
 
 

@@ -8,7 +8,7 @@ from ...compression import per_agent
 from ...gossip.neighbours import check_graph
 from ...options import Options
 from ...topology import make_topology
-from ...topology.spec import is_family
+from ...topology.graph import is_family
 from .tunable import tunable_options, tunable_with_a_cycle
 
 

@@ -1,6 +1,7 @@
-"""Loading a causal language model and its tokenizer from a folder, and sampling text from it."""
+"""Loading a causal language model and its tokenizer, sampling text from it, and saving it."""
 
 import contextlib
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +11,17 @@ from typing import Any
 import torch
 
 from ..._utils.extras import require
+from ..._utils.patching import replaced
 from . import hub
 
 SAMPLE_TOKENS = 100
 _LOCAL = {"local_files_only": True, "trust_remote_code": False}
+ADAPTER = "adapter"
+#: The files that saving would overwrite in a folder that holds another model.
+EXPORTED = (
+    *(hub.CONFIG, hub.WEIGHTS, hub.INDEX, "generation_config.json", ADAPTER),
+    *("tokenizer.json", "tokenizer_config.json", "chat_template.jinja"),
+)
 
 
 def transformers() -> ModuleType:
@@ -198,3 +206,23 @@ class Pretrained:
         )
         # In training, a text follows the end token of the one before it.
         return tokens or [tokenizer.eos_token_id or 0]
+
+
+@quietly()
+def export(folder: Path, model: Any, tokenizer: Any, agent: int) -> None:
+    """A LoRA adapter is saved by itself, and then merged into `model` for good."""
+    partial = folder / f".model-{agent}.partial"
+    shutil.rmtree(partial, ignore_errors=True)
+    if hasattr(model, "merge_and_unload"):
+        model.save_pretrained(partial / ADAPTER, save_embedding_layers=False)
+        model = model.merge_and_unload()
+    # By itself, save_pretrained writes on rank 0 alone, and every host needs the model.
+    with replaced(model, "should_save_on_this_rank", lambda _: True):
+        model.save_pretrained(partial)
+    tokenizer.save_pretrained(partial)
+    files = filter(Path.is_file, partial.rglob("*"))
+    # The configuration comes last, so that a folder that has it is whole.
+    for file in sorted(files, key=lambda file: file == partial / hub.CONFIG):
+        (target := folder / file.relative_to(partial)).parent.mkdir(exist_ok=True)
+        file.replace(target)
+    shutil.rmtree(partial)

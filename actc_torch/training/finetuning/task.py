@@ -17,10 +17,9 @@ from ...optim.optimizer import ACTCOptimizer
 from .. import gpt
 from ..config import TrainConfig, path_for
 from ..task import Task, optimizer_for
-from . import exporting, hub, memory, pretrained
+from . import hub, memory, pretrained
 from .chats import ChatTokenizer
-from .tokenizing import Contexts
-from .tokens import IGNORED, Tokens, describe_tokenizer
+from .tokens import IGNORED, Contexts, Tokens, describe_tokenizer
 from .trainable import make_trainable, resumes_whole
 
 _CONTEXTS = (256, 2**17)  # of a text and of a chat, unless the model reads less
@@ -172,4 +171,4 @@ class FineTuningTask(Task):
         charts.add_text("sample", textwrap.indent(text, "    "), step)
 
     def export(self, folder: Path) -> None:
-        exporting.export(folder, self.model, self._tokenizer, self.agent)
+        pretrained.export(folder, self.model, self._tokenizer, self.agent)

@@ -10,7 +10,7 @@ import pytest
 from tokenizers import AddedToken
 
 from actc_torch.training.finetuning.chats import STOP
-from actc_torch.training.finetuning.tokenizing import Contexts, Tokenizing
+from actc_torch.training.finetuning.tokens import Contexts, Tokenizing
 from actc_torch.training.sources import Source
 from tests.training.files import saved
 from tests.training.finetuning.models import assistant, user

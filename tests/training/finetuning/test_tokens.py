@@ -10,8 +10,7 @@ import pytest
 from tokenizers.processors import TemplateProcessing
 
 from actc_torch.training.finetuning import tokens as module
-from actc_torch.training.finetuning.tokenizing import Contexts
-from actc_torch.training.finetuning.tokens import IGNORED, Tokens
+from actc_torch.training.finetuning.tokens import IGNORED, Contexts, Tokens
 from actc_torch.training.sources import Reading
 from tests.training.files import saved
 from tests.training.finetuning.models import assistant, user

@@ -1,18 +1,22 @@
-"""Readers for the formats that NetworkX parses: GML, GraphML, GEXF, Pajek, graph6, adjlist."""
+"""Readers for the formats of graph files that NumPy, SciPy and NetworkX parse."""
 
 import io
 import re
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from .attributes import weights_among
+import numpy as np
+
+from .attributes import is_two_way, plain_numbers, weights_among
 from .cells import to_name
-from .comments import plain_numbers
-from .directions import is_two_way
-from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges
-from .limits import check_matches
+from .documents import read_lists
+from .edge_lists import Edge, Graph, TooLargeError, check_size, from_edges, from_matrix
+from .limits import MAX_BYTES, check_matches
+from .weights import square_matrix
 
 _FORMAT_PATTERNS = {
     "GraphML": r"\A\s*<(?s:.*?)<?graphml\b",
@@ -25,6 +29,66 @@ _FORMAT_PATTERNS = {
 }
 _NODES = r"node(?:(?<=<node)\b|\s*\[)"
 _ENDS = r"""\b(?:source|target)\s*=?\s*("[^"]*"|'[^']*'|\d+)"""
+
+
+# ---- NumPy .npy, SciPy sparse .npz and MatrixMarket
+
+
+def read_npy(path: Path, directed: bool) -> Graph:
+    try:  # mapped, so that a header which claims a huge shape allocates nothing
+        array = np.load(path, allow_pickle=False, mmap_mode="r")
+    except (ValueError, EOFError, SyntaxError) as error:
+        raise ValueError(f"It is not a whole .npy array of numbers ({error}).") from None
+    if array.ndim == 2 and array.shape[1] in (2, 3) and array.dtype != bool:
+        check_size(len(np.unique(array[:: len(array) // 50_000 + 1, :2])))
+        return read_lists(array.tolist(), directed)
+    check_size(max(array.shape, default=0))
+    return from_matrix(square_matrix(array))
+
+
+def is_sparse_npz(data: bytes) -> bool:
+    return data.startswith(b"PK\3\4") and b"format.npy" in data[-4096:]
+
+
+def read_npz(data: bytes) -> Graph:
+    from scipy.sparse import load_npz
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_size(int(np.load(archive.open("shape.npy"), allow_pickle=False).max()))
+            if sum(member.file_size for member in archive.infolist()) > 2 * MAX_BYTES:
+                raise ValueError("it unpacks to more than any graph needs")
+        sparse = load_npz(io.BytesIO(data))
+        if hasattr(sparse, "check_format"):  # toarray() does not check that indices are in range
+            sparse.check_format()
+        matrix = sparse.toarray()
+    except TooLargeError:
+        raise
+    except Exception as error:  # a damaged archive can raise anything
+        raise ValueError(f"It is not a whole sparse matrix of SciPy's ({error}).") from None
+    return from_matrix(square_matrix(matrix))
+
+
+def read_matrix_market(text: str) -> Graph:
+    from scipy.io import mminfo, mmread
+
+    data = text.replace("\r\n", "\n").replace("\r", "\n").strip().encode() + b"\n"
+    try:
+        rows, columns, entries, *_ = mminfo(io.BytesIO(data))
+        check_size(max(rows, columns))
+        if entries > len(data):
+            raise ValueError("it has fewer entries than it states")
+        matrix = mmread(io.BytesIO(data))
+    except TooLargeError:
+        raise
+    except (ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"It cannot be read as MatrixMarket: {str(error).rstrip('.')}.") from None
+    return from_matrix(
+        square_matrix(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+    )
+
+
+# ---- GML, GraphML, GEXF, Pajek, graph6 and adjlist
 
 
 def format_of(text: str) -> str | None:

@@ -1,10 +1,15 @@
-"""Writing a command's output without losing a file that is already there."""
+"""A command's output: files, which replace nothing unasked, and progress lines if it takes long."""
 
+import contextlib
 import itertools
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+
+FIRST_SECONDS, EVERY_SECONDS = 3.0, 10.0
 
 
 def write_files(writers: Mapping[Path, Callable[[Path], object]], force: bool) -> None:
@@ -39,3 +44,21 @@ def move_aside(folder: Path, names: Sequence[str]) -> Path | None:
     for name in present:
         (folder / name).rename(aside / name)
     return aside
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[Callable[[str], None]]:
+    """Yield a function to call with each stage's name. A thread prints the current stage."""
+    stages, done, start = ["0, the graph"], threading.Event(), time.monotonic()
+
+    def show() -> None:
+        pause = FIRST_SECONDS
+        while not done.wait(pause):
+            print(f"After {time.monotonic() - start:.0f} s: stage {stages[-1]}", file=sys.stderr)
+            pause = EVERY_SECONDS
+
+    threading.Thread(target=show, daemon=True).start()
+    try:
+        yield stages.append
+    finally:
+        done.set()
