@@ -34,6 +34,7 @@ class Job:
     dropout: float = 0.1
     actc: dict | None = field(default_factory=dict)  # None leaves all to `wrap`, which then tunes
     devices_per_agent: int = 1
+    held_out: int | None = 16  # windows
 
     @property
     def options(self):
@@ -70,9 +71,10 @@ def training_text(job):
     return examples(TRAINING[: job.steps // 2 * BATCH * job.accumulates * dist.get_world_size()])
 
 
-def validation_loss(model):
+def validation_loss(model, job):
     with torch.no_grad():
-        return model.eval()(VALIDATION, labels=VALIDATION).loss.item()
+        windows = VALIDATION[: job.held_out]
+        return model.eval()(windows, labels=windows).loss.item()
 
 
 def adamw(model, job):
@@ -84,7 +86,7 @@ def adamw(model, job):
 
 def outcome(model, job, written, logs=()):
     bits = 8 * (bytes_written() - written) / job.steps / len(flat(model))
-    return Outcome(flat(model), validation_loss(model), bits, list(logs))
+    return Outcome(flat(model), validation_loss(model, job), bits, list(logs))
 
 
 def under_trainer(job, model=None, kind=None, **more):
@@ -92,13 +94,14 @@ def under_trainer(job, model=None, kind=None, **more):
         job.folder, use_cpu=True, ddp_backend="gloo", report_to="none", disable_tqdm=True,
         max_steps=job.steps, warmup_steps=job.steps // 5, learning_rate=RATE,
         per_device_train_batch_size=BATCH, gradient_accumulation_steps=job.accumulates,
-        per_device_eval_batch_size=len(VALIDATION), ddp_find_unused_parameters=False,
+        per_device_eval_batch_size=8, ddp_find_unused_parameters=False,
         eval_strategy="steps", eval_steps=job.steps // 2, logging_steps=job.steps // 2,
         save_strategy="steps" if job.saves else "no", save_steps=job.steps // 2, **more,
     )  # fmt: skip
     kind = kind or (integrations.ACTCTrainer if job.ours else transformers.Trainer)
     model, data = model or gpt2(job.resumes, job.dropout), training_text(job)
-    trainer = kind(model, arguments, None, data, examples(VALIDATION), **job.options)
+    held_out = examples(VALIDATION[: job.held_out])
+    trainer = kind(model, arguments, None, data, held_out, **job.options)
     written = bytes_written()
     trainer.train(str(job.folder / f"checkpoint-{job.steps // 2}") if job.resumes else None)
     return outcome(model, job, written, trainer.state.log_history)
@@ -152,7 +155,7 @@ def under_lightning(job, **more):
     return outcome(module.model, job, written, [module.validated, trainer.logger.entries])
 
 
-def under_accelerate(job, saves_on=None, reloads=False):
+def under_accelerate(job, saves_on=None, reloads=False, ends_with="averaged"):
     kind = integrations.ACTCAccelerator if job.ours else accelerate.Accelerator
     accelerator = kind(cpu=True, gradient_accumulation_steps=job.accumulates, **job.options)
     plain = gpt2(job.resumes, job.dropout)
@@ -176,7 +179,7 @@ def under_accelerate(job, saves_on=None, reloads=False):
         accelerator.wait_for_everyone()
         if reloads and not epoch:
             accelerator.load_state(job.folder)
-    with accelerator.averaged() if job.ours else contextlib.nullcontext():
+    with getattr(accelerator, ends_with)() if job.ours else contextlib.nullcontext():
         return outcome(plain, job, written)
 
 

@@ -1,12 +1,11 @@
 """A job under `actc launch` that saves to the current folder: FRAMEWORK STEPS [resume].
 
-It is slow until the file `../hurry` exists. It shows its step in `step`, and ends with `result`.
+`hosts.Hosts` paces it. It ends by writing the file `result`.
 """
 
 import json
 import os
 import sys
-import time
 from pathlib import Path
 
 import torch
@@ -17,17 +16,16 @@ from torch.utils.data import DataLoader
 from actc_torch.integrations import ACTCAccelerator, ACTCTrainer
 from tests.harness import flat
 from tests.integrations import jobs
+from tests.integrations.hosts import OPTIONS, show_and_wait
 from tests.texts import TRAINING, VALIDATION
 
-OPTIONS = {"on_failure": "continue", "timeout": 20, "cycle": 4, "parts": 2, "delay": 1}
 EPOCH, BATCH = 10, 2  # steps, and windows
 steps_taken = []
 
 
 def after_step(step):
     steps_taken.append(step)
-    Path("step").write_text(str(step))
-    time.sleep(0 if Path("../hurry").exists() else 0.5)
+    show_and_wait(step)
 
 
 def text():
@@ -98,6 +96,7 @@ def under_accelerate(steps, resumes):
 
 if __name__ == "__main__":
     under = {"Trainer": under_trainer, "Lightning": under_lightning, "Accelerate": under_accelerate}
+    show_and_wait(0)
     model, agent = under[sys.argv[1]](int(sys.argv[2]), "resume" in sys.argv)
     with agent.shared_model(model):
         result = {"steps": steps_taken, "members": agent.members, "sum": float(flat(model).sum())}

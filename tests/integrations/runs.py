@@ -16,17 +16,7 @@ from tests.harness import wait_until
 #: Options with which nothing depends on timing.
 UNTUNED = {"overhead": None}
 
-IMPORTED = (
-    "actc_torch.integrations.accelerate",
-    "actc_torch.integrations.lightning",
-    "actc_torch.integrations.transformers",
-    "peft",
-    "pytest",
-    "tests.integrations.jobs",
-    "trl.trainer.dpo_trainer",
-    "trl.trainer.sft_trainer",
-    "transformers.models.gpt2.modeling_gpt2",
-)
+IMPORTED = ("tests.integrations.warm_start",)
 
 
 @dataclass

@@ -1,9 +1,11 @@
 """Short jobs that use each framework's per-step features. Agents import this."""
 
+import contextlib
 import os
 import signal
-import time
 from datetime import timedelta
+from types import SimpleNamespace
+from unittest import mock
 
 import datasets
 import lightning
@@ -12,11 +14,20 @@ import torch
 import torch.distributed as dist
 import transformers
 import trl
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, Timer
+import trl.trainer.dpo_trainer
+import trl.trainer.sft_trainer
+from lightning.pytorch.callbacks import (
+    LambdaCallback,
+    ModelCheckpoint,
+    Timer,
+    model_checkpoint,
+    timer,
+)
 from torch.utils.data import DataLoader
 
 from actc_torch.cluster.process_group import ProcessGroup
-from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer, steps
+from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
+from actc_torch.integrations.lightning import loop
 from experiments.processes import bytes_written
 from tests.harness import flat
 from tests.integrations import jobs
@@ -24,6 +35,7 @@ from tests.texts import TRAINING
 
 # Without the tuner, whose rare reviews are collective calls.
 OPTIONS = {"cycle": 4, "parts": 4, "delay": 2, "overhead": None}
+TEXT = TRAINING[:720]
 _agents_calls = [0]
 
 
@@ -35,7 +47,7 @@ def count_agents_calls():
         _agents_calls[0] += 1
         return gather(*arguments)
 
-    ProcessGroup.gather, steps._PATIENCE = counting, 2.0
+    ProcessGroup.gather = counting
 
 
 def calls_so_far():
@@ -43,7 +55,7 @@ def calls_so_far():
 
 
 def stream():
-    rows = datasets.Dataset.from_dict({"input_ids": TRAINING[:2000], "labels": TRAINING[:2000]})
+    rows = datasets.Dataset.from_dict({"input_ids": TEXT, "labels": TEXT})
     return rows.to_iterable_dataset(num_shards=3).with_format("torch")
 
 
@@ -64,9 +76,9 @@ def trainer_for(name, folder, steps, ours=True, data=None, **more):
     }  # fmt: skip
     options, model = {"actc_options": OPTIONS} if ours else {}, jobs.gpt2()
     if name.startswith("Trainer"):
-        data = data or (stream() if "streaming" in name else jobs.examples(TRAINING[:2000]))
+        data = data or (stream() if "streaming" in name else jobs.examples(TEXT))
         return ACTCTrainer(model, transformers.TrainingArguments(**given), None, data, **options)
-    texts = [bytes(row[:12].clamp(max=127).tolist()).decode() for row in TRAINING[:600]]
+    texts = [bytes(row[:12].clamp(max=127).tolist()).decode() for row in TEXT[:100]]
     if name == "SFT":
         base, arguments, rows = trl.SFTTrainer, trl.SFTConfig(**given), {"text": texts}
     else:
@@ -104,7 +116,7 @@ def lightning_for(folder, steps, callbacks, **more):
 
 
 def fit(trainer, folder, validates=False):
-    module, loader = Logging(jobs.Job(folder, 400)), DataLoader(jobs.examples(TRAINING), 8)
+    module, loader = Logging(jobs.Job(folder, 400)), DataLoader(jobs.examples(TEXT), 8)
     trainer.fit(module, loader, DataLoader(jobs.examples(TRAINING[:2])) if validates else None)
     return module
 
@@ -175,15 +187,20 @@ def stop_at(name, folder, asks):
 
 
 def by_the_clock(folder, rank):
-    """Rank 0's intervals never pass."""
-    interval, validated = timedelta(hours=1) if rank == 0 else timedelta(seconds=0.2), []
+    """On a clock by which a step takes a second. Rank 0's intervals never pass."""
+    interval, validated, steps = timedelta(seconds=4 if rank else 3600), [], []
     saver = ModelCheckpoint(folder / "clock", train_time_interval=interval, save_top_k=-1)
     watcher = LambdaCallback(
-        on_train_batch_end=lambda *_: time.sleep(0.01),
+        on_train_batch_end=lambda trainer, *_: steps.append(trainer.global_step),
         on_validation_end=lambda trainer, _: validated.append(trainer.global_step),
     )
-    callbacks = [saver, watcher, Timer(10 * interval)]
-    fit(trainer := lightning_for(folder, 400, callbacks, val_check_interval=interval), folder, True)
+    callbacks = [saver, watcher, Timer(5 * interval)]
+    trainer = lightning_for(folder, 400, callbacks, val_check_interval=interval)
+    with contextlib.ExitStack() as stack:
+        for module in (loop, model_checkpoint, timer):
+            clock = SimpleNamespace(monotonic=lambda: float(len(steps)))
+            stack.enter_context(mock.patch.object(module, "time", clock))
+        fit(trainer, folder, validates=True)
     return trainer.global_step, sorted(p.name for p in folder.glob("clock/*.ckpt")), validated
 
 

@@ -4,48 +4,38 @@ import math
 
 import pytest
 
-from tests.commands import SECONDS, run, warm
-from tests.harness import side_by_side, wait_until
-from tests.integrations.runs import IMPORTED
-from tests.integrations.test_lost_hosts import FRAMEWORKS, Hosts
+from tests.commands import run
+from tests.harness import side_by_side
+from tests.integrations.hosts import Hosts, environment
+
+FRAMEWORKS = ("Trainer", "Lightning", "Accelerate")
 
 
 def grow_and_shrink(folder, framework, environment):
     """A third host joins, with a checkpoint beyond the job's step. Then the second is killed."""
-    (folder / "2").mkdir()
-    run(
-        "python",
-        "-m",
-        "tests.integrations.tiny",
-        framework,
-        "alone",
-        env=environment,
-        cwd=folder / "2",
-    )
-    (folder / "2" / "step").unlink()
-    with Hosts(folder, "zeromq", environment, framework, "job", script="tiny", count=2) as hosts:
+    (third := folder / "2").mkdir()
+    run("python", "-m", "tests.integrations.tiny", framework, "alone", env=environment, cwd=third)
+    with Hosts(folder, "zeromq", environment, 2, "tiny", framework, "job") as hosts:
         hosts.start_all()
-        wait_until(lambda: hosts.step_of(1), SECONDS)
-        hosts.start(2)
-        joined = wait_until(lambda: hosts.step_of(2), SECONDS)
-        wait_until(lambda: hosts.step_of(2) > joined + 14, SECONDS)
+        hosts.run_to(7)  # past an evaluation
+        hosts.join(2, by_step=48)
+        hosts.run_to(hosts.limit + 14)
         hosts.kill(1)
         return hosts.results(), sorted(path.name for path in folder.glob("2/run/set-aside/*/*"))
 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    environment = warm(*IMPORTED) | {"ACCELERATE_USE_CPU": "true"}
-    cases = {name: (grow_and_shrink, name, environment) for name in FRAMEWORKS}
+    cases = {name: (grow_and_shrink, name, environment()) for name in FRAMEWORKS}
     return side_by_side(cases, tmp_path_factory.mktemp("growing"))
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_a_job_that_grows_divides_its_data_by_one_count_on_one_schedule(results, framework):
     (first, newcomer), set_aside = results[framework].value
-    assert first["steps"] == newcomer["steps"] == 144 and first["weights"] == newcomer["weights"]
+    assert first["steps"] == newcomer["steps"] == 72 and first["weights"] == newcomer["weights"]
     assert newcomer["history"][1:9] == first["history"][newcomer["history"][0][0] :][:8]
-    assert newcomer["history"][0][0] < 120 and set_aside
+    assert newcomer["history"][0][0] < 60 and set_aside
     start = math.ceil((newcomer["history"][0][0] + 1) / 6) * 6  # of its first whole epoch
     skipped = start - newcomer["history"][0][0] + 1
     taken = [*first["batches"][start:][:4], *newcomer["batches"][skipped:][:4]]

@@ -28,7 +28,7 @@ def run_cases(rank, folder):
         scaler = torch.amp.GradScaler("cpu", init_scale=256) if precision == "16-mixed" else None
         more = {"plugins": [MixedPrecision(precision, "cpu", scaler)]}
         watcher = LambdaCallback(on_before_optimizer_step=note)
-        done = jobs.under_lightning(jobs.Job(folder, ours=ours), callbacks=[watcher], **more)
+        done = jobs.under_lightning(jobs.Job(folder, 4, ours), callbacks=[watcher], **more)
         return norms[0], done.loss
 
     def full_memory(fails_in):

@@ -28,9 +28,8 @@ def run_cases(rank, folder):
         if not saves:
             accelerator.load_state()
         for _ in range(saves):
-            accelerator.backward(
-                model(jobs.VALIDATION[rank::32], labels=jobs.VALIDATION[rank::32]).loss
-            )
+            windows = jobs.VALIDATION[rank::32]
+            accelerator.backward(model(windows, labels=windows).loss)
             optimizer.step()
             accelerator.save_state()
         kept = sorted(path.name for path in own.glob("numbered/checkpoints/*"))

@@ -41,6 +41,7 @@ def save_and_resume(rank, folder):
         results[name, "from rank 0"] = attempt(under, again)
         with mock.patch.object(jobs, "WIDTH", 8):
             stored = jobs.Job(folder / "stored" / name, resumes=True, actc={"cycle": 4})
+            stored.held_out = None
             results[name, "stored"] = attempt(under, stored)
     return results | {"exported": attempt(export_under_accelerate, rank, folder / "export")}
 

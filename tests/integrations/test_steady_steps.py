@@ -10,16 +10,20 @@ STOPS = ("Trainer", "Trainer's log", "Lightning", "SIGTERM", "Accelerate")
 
 
 def run_cases(rank, folder):
+    from actc_torch.integrations import steps
     from tests.integrations import jobs, steady
 
     jobs.set_up()
     steady.count_agents_calls()
     found = {name: attempt(steady.count_calls, name, folder) for name in FRAMEWORKS}
     found["DDP"] = attempt(steady.count_calls, "SFT", folder, ours=False)
+    steps._PATIENCE = 0  # for a rank that will never ask
     for name in STOPS:
         found["stop", name] = attempt(steady.stop_at, name, folder, rank == 1)
+    steps._PATIENCE = 120
     for name in ("Trainer", "Lightning"):
         found["all stop", name] = attempt(steady.stop_at, name, folder, True)
+    steps._PATIENCE = 0
     found["by the clock"] = attempt(steady.by_the_clock, folder, rank)
     found["testing"] = attempt(steady.bytes_of_a_test, folder, rank)
     found["counts"] = attempt(steady.token_counts, folder, rank)
@@ -53,7 +57,7 @@ def test_a_stop_on_every_rank_takes_effect_at_once(results, name):
 
 def test_lightning_saves_validates_and_stops_by_one_ranks_clock(results):
     (steps, saved, validated), second = of(results, "by the clock")
-    assert (steps, saved, validated) == second and steps < 400 and saved and len(validated) > 1
+    assert (steps, saved, validated) == second and 20 <= steps < 40 and saved and len(validated) > 1
 
 
 def test_lightnings_test_sends_only_the_tensors_that_differ(results):

@@ -1,5 +1,7 @@
 """`ACTCTrainer`: what it evaluates, saves and loads, also with LoRA."""
 
+import sys
+
 import pytest
 
 from tests.harness import attempt, flat, spread
@@ -14,12 +16,14 @@ def run_cases(rank, folder):
     from tests.integrations import jobs
 
     jobs.set_up()
+    sys.modules["bitsandbytes"] = None  # PEFT would take seconds to import it
 
     def saved_and_evaluated():
         job = jobs.Job(folder / "mean", saves=True, actc={"local_steps": 3})
         logs = jobs.under_trainer(job).logs
         saved = transformers.GPT2LMHeadModel.from_pretrained(job.folder / "checkpoint-4")
-        return jobs.validation_loss(saved), next(e["eval_loss"] for e in logs if "eval_loss" in e)
+        evaluated = next(entry["eval_loss"] for entry in logs if "eval_loss" in entry)
+        return jobs.validation_loss(saved, job), evaluated
 
     def lora(resumes):
         config = peft.LoraConfig(r=2, target_modules=["c_attn"], fan_in_fan_out=True)
@@ -46,6 +50,7 @@ def run_cases(rank, folder):
         "saved": attempt(saved_and_evaluated),
         "LoRA": [attempt(lora, resumes) for resumes in (False, True)],
         "best": attempt(best),
+        "plain": attempt(jobs.under_trainer, jobs.Job(folder)),
         "mixed": attempt(jobs.under_trainer, jobs.Job(folder, actc=None), kind=Mixed),
         "schedule-free": attempt(jobs.under_trainer, jobs.Job(folder), **free),
     }
@@ -77,3 +82,8 @@ def test_the_trainer_ends_with_the_model_that_it_last_evaluated(results, case):
     for done in of(results, case):
         evaluated = [entry["eval_loss"] for entry in done.logs if "eval_loss" in entry]
         assert done.loss == pytest.approx(evaluated[-1], rel=1e-4) and done.loss < 5
+
+
+def test_the_trainers_log_has_our_statistics(results):
+    entry = next(entry for entry in of(results, "plain")[0].logs if "loss" in entry)
+    assert 8 < entry["actc/compression_ratio"] < 16 and entry["actc/bytes_sent"] > 0

@@ -5,7 +5,6 @@ An example is a number. A validation example's loss is that number, so the right
 
 import json
 import sys
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from actc_torch.integrations import ACTCAccelerator, ACTCStrategy, ACTCTrainer
 from tests.harness import flat
+from tests.integrations.hosts import OPTIONS, show_and_wait
 from tests.integrations.runs import Seen
 
 
@@ -194,19 +194,15 @@ UNDER = {"Trainer": under_trainer, "Lightning": under_lightning, "Accelerate": u
 
 
 def main(framework, how):
-    """Under `actc launch`, slowly until `../hurry` exists. `alone` makes a checkpoint far on."""
-
-    def after_step(agent):
-        Path("step").write_text(str(agent.steps))
-        time.sleep(0 if how == "alone" or Path("../hurry").exists() else 0.2)
-
-    job = Job(Path("run"), Numbers(24), Numbers(11), 24, saves=True, after_step=after_step)
+    """Under `hosts.Hosts`, for 72 steps. `alone` makes a checkpoint of step 60 by itself."""
+    job = Job(Path("run"), Numbers(24), Numbers(11), 12, saves=True)
     job.more = {"num_nodes": 1 if how == "alone" else 2} if framework == "Lightning" else {}
     if how == "alone":
-        job.batch, job.epochs = 4, 20
+        job.batch, job.epochs = 4, 10
     else:
-        job.resumes = Path("run").exists()
-        job.options = {"on_failure": "continue", "timeout": 20, "cycle": 4, "parts": 2, "delay": 1}
+        job.resumes, job.options = Path("run").exists(), OPTIONS
+        job.after_step = lambda agent: show_and_wait(agent.steps)
+        show_and_wait(0)
     seen = UNDER[framework](job)
     Path("result").write_text(json.dumps(vars(seen) | {"weights": float(seen.weights.sum())}))
 
