@@ -15,7 +15,7 @@ from .cluster.probe import HEADERS
 from .compression import Compressor, CompressorSpec, per_agent
 from .gossip.costs import Load, framed_bytes
 from .gossip.neighbours import is_uniform
-from .optim.agent.tunable import tunable_options, tunable_with_a_cycle
+from .optim.agent.configuration import tunable_options, tunable_with_a_cycle
 from .optim.tuning.chooser import Chooser
 from .optim.tuning.quality import ENOUGH_BITS, loss_gap, messages_per_cycle
 from .options import Options, Rate

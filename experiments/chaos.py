@@ -58,10 +58,11 @@ class PacedTrainer(Trainer):
     def _note_shared_model(self):
         """A checksum of it, behind the names of the membership and of the step."""
         state = self.optimizer.communicator._state
-        recursion, start = state.pipeline.recursion, state.last_start
-        checksum = zlib.crc32(recursion.shared.flat[0].numpy().data)
+        model, start = state.shared, state.last_start
+        with model.replica() as replica:
+            checksum = zlib.crc32(replica.shared.flat[0].numpy().data)
         with (self.config.out / "shared-models").open("a") as file:
-            print(start.lineage, recursion.steps, checksum, start.count, file=file)
+            print(start.lineage, model.pace.steps, checksum, start.count, file=file)
 
 
 def agent(rank, config, board):

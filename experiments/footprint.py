@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.optim.agent import switching
+from actc_torch.optim.agent import methods
 
 from . import reports, stand_in
 from .large_models import EmulatedAdamW, count_entries, make_model
@@ -58,7 +58,7 @@ def retune(optimizer):
     agent = optimizer.communicator
     choice = agent._state.progress.choice | {"ownership": [0.7, 1.1, 1.1, 1.1]}
     with optimizer._tracker._moving():  # as in a step, or the change would look like a load
-        switching.switch(agent._state, agent._coordinator.group, choice)
+        methods.switch(agent._state, agent._coordinator.group, choice)
 
 
 def warm_up():

@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import re
+import socket
 import subprocess
 import sys
 import tempfile
@@ -26,9 +27,18 @@ def fast_starts() -> Any:
     return context
 
 
+def _counting(connection, data, *flags, send=socket.socket.sendall):
+    _sent.append(len(data))
+    return send(connection, data, *flags)
+
+
+# The kernel counts write(), which gloo calls, and not send(), which Python's sockets call.
+_sent, socket.socket.sendall = [], _counting
+
+
 def bytes_written() -> int:
     """By this process, to any socket or file: gloo's own headers and the start are in it."""
-    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1])
+    return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1]) + sum(_sent)
 
 
 def run_agents(

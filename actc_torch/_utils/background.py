@@ -85,6 +85,7 @@ class Background:
 
 def _prepare(device: torch.device) -> Work[None]:
     prepare_thread(device)
+    torch.set_flush_denormal(False)  # a thread inherits it, and all agents must get the same bits
     yield True
 
 

@@ -7,14 +7,17 @@ import contextlib
 import functools
 import time
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from .buffer_pool import empty_like
 from .cuda_threads import on_stream
+
+T = TypeVar("T")
 
 _POLL_SECONDS = 0.0005
 
@@ -48,6 +51,18 @@ def _to_host(tensors: Sequence[Tensor]) -> Tensor:
     joined = torch.cat([each.reshape(-1) for each in tensors]) if len(tensors) > 1 else first
     is_queued = has_streams(first.device)
     return joined.to("cpu", non_blocking=is_queued, memory_format=torch.contiguous_format)
+
+
+@dataclass(slots=True)
+class Pending(Generic[T]):
+    """A result that a device may still be working on."""
+
+    finish: Callable[[], T]  # it waits if it has to
+    is_ready: Callable[[], bool] = lambda: True
+
+    @staticmethod
+    def done(result: T) -> "Pending[T]":
+        return Pending(lambda: result)
 
 
 class Download:

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 #: Seconds in a step that are never worth a loss of quality.
 NEGLIGIBLE = 0.004
+COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
+SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
 
 
 class Conditions(NamedTuple):

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -60,10 +61,28 @@ class Peers:
 
     def wait(self, transfers: Sequence[Transfer], what: str) -> None:
         """Wait for each transfer, once. `what` says where the agent is, such as "round 7"."""
-        if not transfers:
-            return
+        if transfers:
+            self._wait(self._network.transport.wait(transfers), what)
+
+    def wait_for(self, waiting: Waiting, what: str) -> None:
+        """Likewise for a wait outside this epoch's connections, as for the mailbox."""
+        if self._network_if_any is None:
+            deque(waiting, 0)
+        else:
+            self._wait(self._noting_farewells(waiting), what)
+
+    def _noting_farewells(self, waiting: Waiting) -> Waiting:
+        transport = self._network.transport
+        for peer in waiting:
+            transport.awaited = peer
+            # One that names a round leaves for good, and its last letters may be on their way.
+            if (said := transport.status().farewells.get(peer)) and not said.round:
+                raise TransportError(peer)
+            yield peer
+
+    def _wait(self, waiting: Waiting, what: str) -> None:
         try:
-            self._watch(self._network.transport.wait(transfers), what)
+            self._watch(waiting, what)
         except TransportError as error:
             raise self._blame(self._explanation(what) or self._lost(error.peer, what)) from error
         except PeerError as error:

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..errors import MessageError
 from ..transport.base import Transfer
 from ..transport.frames import Frame, Header, Kind
+from .mailbox import Mailbox
 from .peers import Network, Peers
 
 _HEAD = 200  # bytes of a report that travel with its length; most reports need no more
@@ -59,9 +60,12 @@ class ProcessGroup(Peers):
         members: Sequence[int],
         network: Network | None = None,
         meter: TrafficMeter | None = None,
+        mailbox: Mailbox | None = None,
     ) -> None:
         super().__init__(agent, members, network)
         self.meter = meter or TrafficMeter()
+        #: It outlives the epoch, as the meter does.
+        self.mailbox = mailbox or Mailbox(agent)
         #: In bytes per second, once a large transfer has had it measured.
         self.slowest_uplink = 0.0
         #: The members whose messages to some other member pass through a third host.

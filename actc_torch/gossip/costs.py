@@ -7,17 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..cluster.conditions import NEGLIGIBLE, Conditions
+from ..cluster.conditions import COUNTS, NEGLIGIBLE, SAME_RATE, Conditions
 from ..cluster.probe import HEADERS
 from ..compression import Compressor, make_compressor
-from ..optim.agent.tunable import compressor_ladder
 from ..options import Options
 from ..topology import Topology
 from ..transport.frames import ENVELOPE, OVERHEAD
 from .corrections.drift import RECENTRE_EVERY
 
-COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of parts, or of local steps
-SAME_RATE = 0.6  # of the median: a reading above it is noise, and not a slow uplink
 _MOST_DELAY = 8
 _HEADROOM = 1.1  # a wire that is always full lets every hiccup through
 
@@ -26,6 +23,15 @@ _COST_OF_A_PART = 0.75
 _COST_OF_BITS = {"eden:2": 1.05, "eden:1": 1.1, "eden:0.5": 1.4}  # factors
 _MORE_STEPS = 0.1  # the share of a run that makes up for one unit of staleness cost
 _TOLERATED_LOSS = 1.1  # in the time to a given quality, for the sake of the budget
+_LADDER = ("qsgd:4", "eden:2", "eden:1", "eden:0.5")
+
+
+def compressor_ladder(options: Options) -> tuple[str, ...]:
+    """The compressors to choose from, from the given one down. Half a bit needs the residual."""
+    if not isinstance(options.compressor, str) or options.compressor not in _LADDER:
+        return ()
+    rungs = _LADDER[_LADDER.index(options.compressor) :]
+    return rungs if options.feedback_form == "residual" else rungs[:-1]
 
 
 class Setting(NamedTuple):

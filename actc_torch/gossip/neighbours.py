@@ -1,18 +1,13 @@
 """One agent's place in the graph of those who are present: its neighbours and their weights."""
 
-import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from .. import theory
-from ..errors import GraphSplitError
 from ..options import Options
 from ..theory import Rates
 from ..theory.mixing import Mixing
-from ..topology import Topology, make_topology
-from ..topology.graph import is_family
-
-logger = logging.getLogger(__name__)
+from ..topology import Topology
 
 _RISKY_GAIN = 0.9
 
@@ -27,39 +22,6 @@ def is_complete(topology: Topology) -> bool:
     return all(len(topology.out_neighbours(k)) == topology.size - 1 for k in range(topology.size))
 
 
-def check_graph(options: Options, topology: Topology) -> None:
-    is_chosen = not (isinstance(options.topology, str) and options.topology == Options.topology)
-    if options.cycle and is_chosen and not is_complete(topology):
-        raise ValueError(
-            'A cycle connects every agent to every other, so it needs topology="complete". On '
-            "another graph, use local_steps and overlap."
-        )
-    if options.is_staggered and not is_uniform(topology):
-        raise ValueError(
-            'parts and delay need topology="complete". On another graph, use local_steps and '
-            "overlap."
-        )
-
-
-def graph_among(members: Sequence[int], full: Topology, options: Options) -> Topology:
-    """The graph for these members: a named family anew, or else a user's without the absent."""
-    if options.cycle and not is_complete(full):
-        return make_topology("complete", len(members))
-    if len(members) == full.size:
-        return full
-    if is_family(options.topology):
-        return make_topology(options.topology, len(members), options.seed)
-    try:
-        return full.restricted_to(members)
-    except ValueError as error:
-        lost = sorted(set(range(full.size)) - set(members))
-        raise GraphSplitError(
-            f"Without agents {lost} the graph is split, so training cannot go on. "
-            f"{str(error).partition('. ')[0]}. Resume from a checkpoint with all agents, or use "
-            "a named family, which is rebuilt for any number."
-        ) from None
-
-
 def _averages_exactly(options: Options, topology: Topology, rates: Rates) -> bool:
     variant = options.variant
     in_full = not variant.has_images or (variant.is_fresh and rates.zeta == 1)
@@ -71,7 +33,7 @@ class Neighbours:
     """Whom one agent sends to and receives from, and with which weights.
 
     Agents keep their ranks when others leave. `omegas` has one entry for each member, in the order
-    in which `topology` numbers them. An announcement crosses an edge within `lag` + 1 rounds.
+    in which `topology` numbers them.
     """
 
     def __init__(
@@ -81,7 +43,6 @@ class Neighbours:
         omegas: Mapping[int, float],
         rates: Rates,
         options: Options,
-        lag: int,
     ) -> None:
         members = list(omegas)
         position = members.index(agent)
@@ -92,35 +53,17 @@ class Neighbours:
         self.shares[agent] -= 1
         self.perron_weight = float(topology.perron[position])
         #: The rounds after which an announcement from any agent has reached all.
-        self.horizon = topology.diameter * (1 + lag)
+        self.horizon = topology.diameter * (1 + options.lag)
         is_scaled = options.objective == "uniform" and not topology.is_doubly_stochastic
         step_scale = 1 / (topology.size * self.perron_weight) if is_scaled else 1.0
         is_exact = _averages_exactly(options, topology, rates)
         self.mixing = Mixing(agent, topology, omegas, rates, step_scale, is_exact)
         self._options = options
         self._gain: float | None = None
-        self._has_warned = self.has_announced_drift = False
-
-    @property
-    def objective_shares(self) -> list[float]:
-        """The weight of each member's data in what training minimises."""
-        topology = self.mixing.topology
-        if self._options.objective == "uniform" or topology.is_doubly_stochastic:
-            return [1 / topology.size] * topology.size
-        return topology.perron.tolist()
-
-    def report_objective(self) -> None:
-        topology = self.mixing.topology
-        if self._options.objective == "perron" and not topology.is_doubly_stochastic:
-            logger.warning(
-                "This graph weighs the agents' data unequally: Perron weights run from %.3g to "
-                '%.3g. For the plain mean, as in DDP, use objective="uniform".',
-                topology.perron.min(),
-                topology.perron.max(),
-            )
+        self._has_warned = False
 
     def warn_if_unstable(self, measured_omega: float | None = None) -> None:
-        if self._has_warned or self._options.cycle:
+        if self._has_warned:
             return
         (zeta, beta), topology, omegas = self.mixing.rates, self.mixing.topology, self.mixing.omegas
         if self._gain is None:

@@ -1,1 +1,1 @@
-"""The inner optimizer, which is the one that the user wraps: stepping it, and checking it."""
+"""The inner optimizer, which is the one that the user wraps: its traits, its step, its clipping."""

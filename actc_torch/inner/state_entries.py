@@ -3,13 +3,34 @@
 import math
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..gossip.corrections.slices import Piece
 from ..parameters.kinds import local
+from ..parameters.layout import boxes
+
+
+class Piece(NamedTuple):
+    """The run of one tensor's entries that lies in one segment of a slice."""
+
+    position: int  # of its tensor
+    start: int
+    stop: int
+    at: int  # where it lies in the segment
+
+    def of_segment(self, flat: Tensor) -> Tensor:
+        return flat[self.at : self.at + self.stop - self.start]
+
+    def views(self, tensor: Tensor, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Matching views of a tensor with any strides, and of the segment."""
+        stored = list(boxes(local(tensor), self.start, self.stop))
+        segments = self.of_segment(flat).split([box.numel() for box in stored])
+        return (
+            (box, segment.view(box.shape)) for box, segment in zip(stored, segments, strict=True)
+        )
 
 
 class StateEntry:
@@ -81,3 +102,14 @@ def find_entry(optimizer: Optimizer, tensor: Tensor, key: str) -> StateEntry | N
             stacklevel=2,
         )
     return None
+
+
+def bias_correction(
+    decay: float, steps: Tensor | float | None, device: torch.device | None
+) -> float | Tensor:
+    if steps is None or decay >= 1:
+        return 1.0
+    # Fused Adam counts on the GPU, and to read that would be to wait.
+    if isinstance(steps, Tensor) and steps.device == device and not steps.is_cpu:
+        return torch.where(steps > 0, 1 - decay**steps, 1.0)
+    return 1 - decay ** float(steps) if steps > 0 else 1.0

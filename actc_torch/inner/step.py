@@ -12,11 +12,10 @@ from torch.optim import Optimizer
 
 from .._utils.devices import has_float64
 from ..errors import ACTCError
-from ..optim.agent.communicator import ACTCCommunicator
 from ..parameters.trainable import parameters_of
 from . import dcp
 from .checks import CollectiveDetector
-from .optimizer import InnerCorrections
+from .optimizer import InnerOptimizer
 
 # torch.optim's own form of the decorator, which spares `import actc_torch` the whole compiler.
 never_compiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)
@@ -29,13 +28,11 @@ class InnerStep:
     """Calls the inner optimizer's `step`, with unscaled gradients and under the corrections."""
 
     def __init__(
-        self, optimizer: Optimizer, communicator: ACTCCommunicator, corrections: InnerCorrections
+        self, inner: InnerOptimizer, upcoming_round: Callable[[], int | None], group: Any = None
     ) -> None:
-        self._optimizer, self._communicator, self._corrections = (
-            optimizer,
-            communicator,
-            corrections,
-        )
+        """The optimizer may make collective calls within the `group` of its node."""
+        self._optimizer, self._inner = inner.optimizer, inner
+        self._upcoming_round, self._group = upcoming_round, group
         self._is_untried = False
         self._hook: Any = None
 
@@ -59,7 +56,7 @@ class InnerStep:
             _being_stepped.discard(id(self._optimizer))
 
     def _corrected_scope(self) -> contextlib.AbstractContextManager[None]:
-        return self._corrections.around_step(self._communicator.upcoming_round)
+        return self._inner.around_step(self._upcoming_round())
 
     def __call__(
         self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kw: Any
@@ -73,7 +70,7 @@ class InnerStep:
     @never_compiled
     def _first(self, found_inf: Tensor | None, scale: Tensor | None, closure: Any = None) -> Any:
         self._is_untried = found_inf is not None and bool(found_inf.item())
-        detector = CollectiveDetector(self._optimizer, self._communicator.options.group)
+        detector = CollectiveDetector(self._optimizer, self._group)
         closures = () if closure is None else (detector.ignoring(closure),)
         with detector.watching():
             return self._unscaled(found_inf, scale, *closures)
@@ -81,7 +78,7 @@ class InnerStep:
     def _unscaled(
         self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kwargs: Any
     ) -> Any:
-        inner, corrected = self._optimizer, self._corrections.change_the_step
+        inner, corrected = self._optimizer, self._inner.changes_the_step
         unscales_itself = getattr(inner, "_step_supports_amp_scaling", False) and not corrected
         if found_inf is not None and unscales_itself:
             vars(inner).update(grad_scale=scale, found_inf=found_inf)

@@ -17,7 +17,7 @@ from ..parameters.buffers import transient_buffers
 from ..parameters.kinds import has_plain_values, local, plain_parts
 from ..parameters.layout import describe
 from ..parameters.trainable import is_training, parameters_of
-from .agent.selection import is_wrapped
+from .agent.tracked import is_wrapped
 from .first_agent import following_the_first, is_discrete
 from .load_detector import sample_entries
 from .parameter_tracker import ParameterTracker

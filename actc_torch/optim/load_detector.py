@@ -12,6 +12,7 @@ from ..parameters.kinds import local
 
 _SAMPLES = 16  # of each tensor
 _STEPS = 8  # a change of fewer steps' length loses no more to compression than they do
+_HABIT = 4  # steps
 _REWRITTEN = 0.75  # of a tensor's entries: a clamp leaves most alone
 _UNRELATED = 0.5  # of the weights' length
 
@@ -33,11 +34,13 @@ class LoadDetector:
         self._marked: Download | None = None
         self._last_edit = 0.0  # a loop that edits as much in every step is not loading
         self._versions: list[int] = []
-        self._written: set[int] = set()
+        self._written: dict[int, int] = {}  # before so many steps in a row
         #: Whether `begin_step` found any of its entries changed.
         self.edited = False
         #: The positions of the tensors that were written to before this step and not the last.
         self.newly_written: list[int] = []
+        #: Those that have just been written to before enough steps in a row to make a habit.
+        self.new_habits: list[int] = []
         #: Those that were written to before both, and those whose sampled entries have changed.
         self.rewritten: set[int] = set()
         self.changed: set[int] = set()
@@ -87,17 +90,23 @@ class LoadDetector:
         after, self.changed = self._after, self._changed(now)
         self.edited = after is None or now.shape != after.shape or not torch.equal(now, after)
         written = self._with_new_versions(tensors) | self.changed
-        self.newly_written, self.rewritten = (
-            sorted(written - self._written),
-            written & self._written,
-        )
-        self._written = written
+        self._written = {k: self._written.get(k, 0) + 1 for k in sorted(written)}
+        self.newly_written = [k for k, steps in self._written.items() if steps == 1]
+        self.new_habits = [k for k, steps in self._written.items() if steps == _HABIT]
+        self.rewritten = written.difference(self.newly_written)
         return load
 
     def written_since_mark(self, tensors: Sequence[Tensor]) -> set[int]:
         if tensors is not self._tensors or self._marked is None:
             return set()
-        return self._with_new_versions(tensors) | self._changed(self._sample(tensors).cpu())
+        return self._with_new_versions(tensors) | self.changed_since_mark(tensors)
+
+    def changed_since_mark(self, tensors: Sequence[Tensor]) -> set[int]:
+        return self._changed(self._sample(tensors).cpu())
+
+    def new_writes(self, tensors: Sequence[Tensor]) -> set[int]:
+        """What `newly_written` will have at the next step."""
+        return self.written_since_mark(tensors) - self._written.keys()
 
     def _with_new_versions(self, tensors: Sequence[Tensor]) -> set[int]:
         pairs = enumerate(zip(tensors, self._versions, strict=False))

@@ -20,9 +20,8 @@ from ..options import DECLARATIONS, Options, check_names, takes_options, unpinne
 from ..parameters.kinds import is_shard
 from ..parameters.trainable import parameters_of
 from ..topology import Topology
-from .agent.resuming import UNCHECKED
-from .agent.snapshot import Snapshot
-from .agent.statistics import Stats
+from .agent.snapshot import UNCHECKED, Snapshot
+from .agent.status import Stats
 from .averaging import Averaging
 from .monitor import Monitor
 from .parameter_tracker import ParameterTracker, trackers_of
@@ -50,9 +49,9 @@ class ACTCOptimizer(Optimizer):
     With no options it runs the paper's recursion; `wrap` picks better ones. With `model`,
     parameters are matched by name, and all of rank 0's model is copied at the start.
 
-    `recursions/` has the equations. The learning rate keeps its meaning: it is the paper's
-    mu * zeta. Building the optimizer is collective, and starts `torch.distributed` from torchrun's
-    environment if need be. With no such environment it behaves exactly as the inner optimizer.
+    The learning rate keeps its meaning: it is the paper's mu * zeta. Building the optimizer is
+    collective, and starts `torch.distributed` from torchrun's environment if need be. With no such
+    environment it behaves exactly as the inner optimizer.
 
     >>> import torch
     >>> model = torch.nn.Linear(2, 1)

@@ -18,16 +18,15 @@ from ..errors import ACTCError
 from ..inner import checks, dcp
 from ..inner.failure_guard import SingleOptimizerGuard
 from ..inner.late_sums import ItemCount, LateSum
-from ..inner.optimizer import InnerCorrections
+from ..inner.optimizer import InnerOptimizer
 from ..inner.step import InnerStep, never_compiled
 from ..inner.weight_copies import WeightCopies, is_in_training_mode
 from ..options import Options
 from ..parameters.kinds import local
 from ..parameters.trainable import parameters_of
 from .agent.communicator import ACTCCommunicator
-from .agent.resuming import find_shared_model
-from .agent.selection import Selection
-from .agent.tracked import Workload
+from .agent.snapshot import find_shared_model
+from .agent.tracked import Selection, Workload
 from .fixed_entries import Fixed, FixedEntries, agreed, put_back
 from .gradients import GradientWatcher
 from .load_detector import LoadDetector
@@ -47,6 +46,8 @@ def trackers_of(model: nn.Module) -> list["ParameterTracker"]:
 def _is_as_trained(reference: "weakref.ref[ParameterTracker]") -> bool:
     """Whether the weights are those that the last step left, but for small edits."""
     tracker = reference()
+    if tracker is not None:
+        tracker.notice_writes()
     return tracker is None or not (tracker.is_evaluating or tracker.holds_other_weights())
 
 
@@ -70,7 +71,7 @@ class ParameterTracker:
                 warnings.warn(reason, RuntimeWarning, stacklevel=3)
         carries_on = options.on_failure == "continue" and placement.agent_count > 1
         self._guard = SingleOptimizerGuard(optimizer, model) if carries_on else None
-        corrections = InnerCorrections(optimizer, options, model)
+        inner = InnerOptimizer(optimizer, options, model)
         self.selection = Selection(optimizer, model, placement)
         self.copies = WeightCopies(optimizer, options)
         self._loads, self._lineage = LoadDetector(), ""
@@ -80,16 +81,17 @@ class ParameterTracker:
         #: Ends a block that shows other weights and has no end of its own.
         self.release_held: Callable[[], None] | None = None
         self.gradients = GradientWatcher(self, lambda: len(_open_trackers) > 1)
-        corrections.norm, self.items = self.gradients.norm, ItemCount()
-        sums = {"items": self.items, "norm": self.gradients.norm, "usage": corrections.usage}
+        inner.norm, self.items = self.gradients.norm, ItemCount()
+        sums = {"items": self.items, "norm": self.gradients.norm, "usage": inner.usage}
         used: dict[str, LateSum] = {name: each for name, each in sums.items() if each}
         with self._moving():
             tensors = self.selection.split()
-            workload = Workload(options, placement, *tensors, self.selection, corrections, model)
+            workload = Workload(options, placement, *tensors, self.selection, inner, model)
             self.communicator = ACTCCommunicator(workload._replace(sums=used))
         self.last_steps = self.communicator._coordinator.last_steps
         self.last_steps.holds_own_weights = functools.partial(_is_as_trained, weakref.ref(self))
-        self.inner_step = InnerStep(optimizer, self.communicator, corrections)
+        agent = self.communicator
+        self.inner_step = InnerStep(inner, lambda: agent.upcoming_round, options.group)
         if placement.agent_count > 1:
             self.inner_step.enable_checks()
         _open_trackers.add(self)
@@ -116,8 +118,7 @@ class ParameterTracker:
         """False if a start has moved the parameters since the mark, or is about to."""
         agent = self.communicator
         is_running = self._has_stepped and not (agent.awaits_prepare or agent.is_late)
-        is_distorted = agent.is_lossy or agent.options.cycle > 0
-        return is_running and is_distorted and agent.lineage == self._lineage
+        return is_running and agent.distorts and agent.lineage == self._lineage
 
     @property
     def is_averaged(self) -> bool:
@@ -137,8 +138,15 @@ class ParameterTracker:
             self._check_round_trip()
         is_own = self._would_compress_a_load and not (self.is_averaged or self.is_evaluating)
         if is_own and (load := self._loads.since_mark(agent.tensors)):
-            self._has_asked_early |= not agent.awaits_resync
-            agent.restart_soon(load)
+            was_awaited = agent.awaits_resync
+            agent.note_load(load, self._loads.changed_since_mark(agent.tensors))
+            self._has_asked_early |= agent.awaits_resync and not was_awaited
+        self.notice_writes()
+
+    def notice_writes(self) -> None:
+        """Between two steps, so that the last steps can be fetched with an edit undistorted."""
+        if self._would_compress_a_load and not (self.is_averaged or self.is_evaluating):
+            self.communicator.note_writes(self._loads.new_writes(self.communicator.tensors))
 
     def holds_other_weights(self) -> bool:
         """Whether the loop has rewritten most of the weights since the last step."""
@@ -214,12 +222,12 @@ class ParameterTracker:
                 "agent right after the change."
             )
         if load and self._would_compress_a_load:
-            agent.restart_soon(load)
+            agent.note_load(load, self._loads.changed)
         agent.check_tensors()
         self._fixed.begin_step(agent.tensors, self._loads.rewritten, self._loads.changed)
-        is_written = self._loads.newly_written and not (load or is_round_trip)
-        if is_written and self._would_compress_a_load:
-            agent.check_edits(self._loads.newly_written)
+        if self._would_compress_a_load and not is_round_trip:
+            agent.note_writes(self._loads.newly_written)
+            agent.note_writes(self._loads.new_habits, is_habit=True)
 
     def prepare(self, only_if_loaded: bool = False) -> bool:
         """Take up what was loaded since the start or the last step. True if there was any."""
@@ -265,6 +273,7 @@ class ParameterTracker:
     def keep_shared_model(self) -> None:
         self.placement.reshard()
         self.notice_loading()
+        self.communicator.mend()
         fixed = self.fixed_entries(is_collective=True)
         with self._moving():
             self.communicator.keep_shared_model()
@@ -276,6 +285,7 @@ class ParameterTracker:
         self.before_collective_call()
         self.placement.reshard()
         self.notice_loading()
+        self.communicator.mend()
         if latest:
             self.last_steps.fetch(is_collective=True)
         have = self.communicator.gather(self.last_steps.has_fetched, "shared_model(keep=True)")

@@ -63,6 +63,7 @@ def _showing(tracker: ParameterTracker, latest: bool) -> Iterator[None]:
     # A schedule-free optimizer's shared model is of the weights that it trains with.
     mode = first_mode = is_in_training_mode(optimizer)
     set_mode(optimizer, None if mode is None else True)
+    agent.mend()
     if latest and not agent.has_left:
         tracker.last_steps.fetch()
     fixed = tracker.fixed_entries() if agent.options.cycle else {}

@@ -1,5 +1,6 @@
-"""The shared-model recursion, for links that carry less than a few bits per parameter and step.
+"""The shared model, for links that carry less than a few bits per parameter and step.
 
-Read `equations.py` first. `plan.py` says who sends what and when, and `state.py` holds an agent's
-buffers and connects them to its parameters.
+Each fragment of the model is a log of versions. Read `equations.py` first, and then `messages.py`,
+`owner.py` and `replica.py`, which have the protocol and no I/O. `driver.py` joins them to the
+training loop and the network.
 """

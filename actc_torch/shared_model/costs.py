@@ -1,17 +1,23 @@
-"""The cost model of the shared-model recursion: the cycle that fits a link or a bit budget."""
+"""The cost model of the shared model: the cycle that fits a link or a bit budget."""
 
 import functools
 import math
 import statistics
+import time
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from ..cluster.conditions import Candidate, Conditions
+import torch
+
+from ..cluster.conditions import COUNTS, SAME_RATE, Candidate, Conditions
+from ..cluster.mailbox import ENVELOPE
 from ..cluster.probe import HEADERS
 from ..compression import make_compressor
-from ..gossip.costs import COUNTS, SAME_RATE
 from ..options import Options
-from ..transport.frames import ENVELOPE
+from .codec import Codec
+from .equations import Change, OwnerBuffers, outer_step, quantize
+from .messages import Marks
+from .moments import ONE
 from .plan import Ownership, Plan
 from .rates import TensorKind
 
@@ -32,6 +38,9 @@ _HEADROOM = 1.25  # the share of a step that may go to waiting is kept for hiccu
 # queue behind each other, and the thread slows the training loop.
 _BUSIEST_LINK, _BUSIEST_THREAD = 0.8, 0.7
 
+_FEWEST_TIMED, _MOST_TIMED = 2, 5  # repeats; the first one pays for loading the libraries
+_ENOUGH = 0.1  # seconds
+
 
 class _Layout(NamedTuple):
     """The options that decide which messages a cycle has."""
@@ -42,7 +51,7 @@ class _Layout(NamedTuple):
 
 
 class CycleModel:
-    """Predicts the traffic and the time of the shared-model recursion, and chooses its options."""
+    """Predicts the traffic and the time of the shared model, and chooses its options."""
 
     def __init__(
         self,
@@ -168,9 +177,9 @@ class CycleModel:
         if set(rates) == {1.0}:
             return None
         owners = sorted(rates, reverse=True)
-        while (time := (agents - 2 + len(owners)) / math.fsum(owners)) * owners[-1] < 1:
+        while (span := (agents - 2 + len(owners)) / math.fsum(owners)) * owners[-1] < 1:
             owners.pop()
-        shares = [round(max(time * rate - 1, 0) / (agents - 2) * agents, 1) for rate in rates]
+        shares = [round(max(span * rate - 1, 0) / (agents - 2) * agents, 1) for rate in rates]
         by_rank = dict(zip(self._members, shares, strict=True))
         return tuple(by_rank.get(k, 1.0) for k in range(max(self._agents, self._members[-1] + 1)))
 
@@ -197,3 +206,29 @@ class CycleModel:
         spec = make_compressor(layout.compressor).spec
         staleness = cycle * _COST_OF_BITS.get(spec, 1.0) + _COST_OF_DELAY * delay
         return Candidate(choice, staleness, step, self._most_bytes(layout) / cycle)
+
+
+def time_work(plan: Plan) -> tuple[float, float]:
+    """On made-up values: the seconds for each entry of a turn, and the further for each owned."""
+    by_size = sorted(plan.slots, key=lambda slot: slot.fragment.size)
+    sizes = torch.tensor([slot.fragment.size for slot in by_size], device="cpu")
+    slot = by_size[int((2 * sizes.cumsum(0) < sizes.sum()).sum())]  # it holds the median entry
+    size, agents = slot.fragment.size, plan.ownership.agents
+    generator = torch.Generator().manual_seed(0)
+    values = torch.randn(size, generator=generator, dtype=slot.dtype, device="cpu")
+    codes = torch.full((agents, slot.means), ONE, dtype=torch.uint8, device="cpu")
+    codec, owner = Codec(slot.compressor, size, slot.dtype, 0), OwnerBuffers(values, values, codes)
+    side = torch.zeros(slot.side_bytes, dtype=torch.uint8, device="cpu")
+    timings: list[tuple[float, float]] = []
+    while len(timings) < (
+        _MOST_TIMED if size * sum(map(sum, timings)) < _ENOUGH else _FEWEST_TIMED
+    ):
+        start = time.perf_counter()
+        payload = quantize(slot.fragment, values - values / 2, values, 0.5, codec, b"")[0]
+        torch.sub(codec.decode(payload, values), values)
+        middle = time.perf_counter()
+        changes = [Change(codec.decode(payload), side, Marks()) for _ in range(agents)]
+        move = outer_step(slot, changes, [1 / agents] * agents, owner, values, 0, 0)[0]
+        quantize(slot.fragment, move, values, 0.5, codec, b"")
+        timings.append(((middle - start) / size, (time.perf_counter() - middle) / size))
+    return min(timings, key=sum)

@@ -1,4 +1,4 @@
-"""The equations of the shared-model recursion, for one fragment of the model.
+"""The equations of the shared model, for one fragment.
 
 All agents hold one *shared model* s, the same to the bit, beside their own weights w_k. Each
 fragment has its turn once in a *cycle* of H steps. Its *owner* is the agent that averages it.
@@ -20,24 +20,55 @@ them is an outer step with Nesterov momentum, as in DiLoCo (Douillard et al., 20
   inner optimizer leaves the decay out, and `decay` is what it would have applied in the cycle.
 - The weights p_k sum to 1. With Adam they differ from entry to entry, and in a large embedding
   their squares sum to 1: see `moments.py`.
-- `corrections/outer_rates.py` has the rules for a, eta and mu.
+- `rates.py` has the rules for a, eta and mu.
+
+The outer step amplifies a change, and carries it on. That suits steps, and nothing else. So:
+
+- A piece *rests* if no agent has moved it, as at a rate of 0. It stays as it is, and its u waits.
+- A piece is *edited* if the loop wrote to it, and it is far from s. It becomes the agents' plain
+  mean, travels at full precision, and its u starts at 0.
 
 No function here changes its arguments. A turn can therefore be worked out in the background, and
 takes effect all at once when it arrives.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.buffer_pool import empty_like
 from ..compression.packing import from_bytes
-from .messages import Codec
+from .codec import Codec, NotFiniteError, as_tensor
+from .fragments import Fragment
+from .messages import Marks
 from .moments import combine_rows, weighted_mean
-from .orthogonalising import orthogonalise
-from .plan import DECAY_BYTES, Slot
+from .orthogonalising import orthogonalise, orthogonalise_each
+from .plan import Slot
+
+# A change is an edit if it is so many times the last cycle's, and this share of the piece.
+_FAR, _LEAST_EDIT = 2.5, 0.01
+_LEAST_FIRST_EDIT = 0.4  # the share, until a cycle is known
+
+
+class Departure(NamedTuple):
+    """What a fragment's turn starts from. With it, a resumed agent can repeat the turn."""
+
+    weights: Tensor  # w_k, as it was then
+    side: Tensor  # the bytes that go to the owner beside the values
+    #: For each piece that the loop has written to, |d_k|^2 of its last turn or else 0. NaN for the
+    #: other pieces.
+    usual: np.ndarray
+
+
+class Change(NamedTuple):
+    """An agent's part in an outer step."""
+
+    values: Tensor  # d_k or Q_k
+    side: Tensor
+    marks: Marks
 
 
 class OwnerBuffers(NamedTuple):
@@ -48,17 +79,31 @@ class OwnerBuffers(NamedTuple):
     moments: Tensor  # a row of codes for each agent; it may have no columns
 
 
-class Quantized(NamedTuple):
-    """A message, and the sender's new residual."""
+def find_change(slot: Slot, departure: Departure, shared: Tensor) -> tuple[Change, np.ndarray]:
+    """d_k, which is 0 in edited pieces, and |d_k|^2 of each piece, which is NaN for those."""
+    fragment, (weights, side, usual) = slot.fragment, departure
+    change = torch.sub(weights, shared, out=empty_like(weights))
+    distances, lengths = _squares(fragment, change), _squares(fragment, shared)
+    is_resting = distances <= (torch.finfo(slot.dtype).eps / 2) ** 2 * lengths
+    is_resting &= decays_in(slot, side).numpy() == 0
+    least = np.where(usual > 0, _LEAST_EDIT, _LEAST_FIRST_EDIT) ** 2 * lengths
+    is_edited = (distances > np.maximum(_FAR**2 * usual, least)) & np.isfinite(distances)
+    marks = Marks(_packed(is_resting), _packed(is_edited))
+    if marks.edited:
+        entries = _entries(fragment, is_edited)
+        marks, change[entries] = marks._replace(values=weights[entries].numpy().tobytes()), 0
+    return Change(change, side, marks), np.where(is_edited, np.nan, distances)
 
-    payload: Tensor
-    residual: Tensor
 
-
-def quantize(change: Tensor, residual: Tensor, zeta: float, codec: Codec) -> Quantized:
-    """The agent's message for its `change` d_k, or the owner's for M."""
-    payload = codec.encode(change, residual, zeta)
-    return Quantized(payload, codec.decode(payload, residual, change, sign=-1))
+def quantize(
+    fragment: Fragment, values: Tensor, residual: Tensor, zeta: float, codec: Codec, dropped: bytes
+) -> tuple[bytes, Tensor]:
+    """The payload for d_k or for M, and the new residual, which is 0 in the `dropped` pieces."""
+    payload = codec.encode(values, residual, zeta)
+    residual = codec.decode(payload, residual, values, sign=-1)
+    if dropped:
+        residual[_entries(fragment, _mask(fragment, dropped))] = 0
+    return payload, residual
 
 
 def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,55 +111,107 @@ def unquantized(change: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     return _sum(change, residual), empty_like(residual).zero_()
 
 
-def decay_in(side: Tensor) -> float:
-    """The weight decay in what an agent sends beside its values."""
-    return float(from_bytes(side[:DECAY_BYTES], torch.float32))
-
-
-def step_as_owner(
-    slot: Slot,
-    changes: Mapping[int, Tensor],  # Q_k, by position
-    sides: Mapping[int, Tensor],
-    shares: Sequence[float],
-    owner: OwnerBuffers,
-    shared: Tensor,
-    cycle: int,  # its number
-    steps: int,
-) -> tuple[Tensor, OwnerBuffers]:
-    """`outer_step`, with the decay and the moments that `sides` hold. The residual is the old."""
-    agents, decay = sorted(changes), 0.0
-    for agent in agents if slot.has_decay else ():
-        # The limit of many small decays. Their sum would pass 1 in a long cycle.
-        summed = shared.new_tensor([decay_in(sides[agent])], dtype=torch.float32)
-        decay -= shares[agent] * float(torch.expm1(-summed))
-    if slot.means:
-        codes = [sides[agent][-slot.means_per_turn :] for agent in agents]
-        owner = owner._replace(moments=owner.moments.clone())
-        owner.moments[:, slot.means_in(cycle)] = torch.stack(codes)
-    listed = [changes[agent] for agent in agents]
-    move, momentum = outer_step(slot, listed, shares, owner, shared, decay, steps)
-    return move, owner._replace(momentum=momentum)
+def decays_in(slot: Slot, side: Tensor) -> Tensor:
+    """The weight decay of each matrix, in what an agent sends beside its values."""
+    if not slot.has_decay:
+        return torch.zeros(1, dtype=torch.float32, device="cpu")
+    return from_bytes(side[: slot.decay_bytes], slot.decay_dtype).float()
 
 
 def outer_step(
     slot: Slot,
-    changes: Sequence[Tensor],  # Q_k
-    shares: Sequence[float],  # of each agent's data in the objective
+    changes: Sequence[Change],  # Q_k, in the members' order
+    shares: Sequence[float],  # of each member's data in the objective
     owner: OwnerBuffers,
     shared: Tensor,
-    decay: float,
+    cycle: int,  # its number
     steps: int,  # of the job
-) -> tuple[Tensor, Tensor]:
-    """The owner's move M, and its new momentum u."""
-    fragment, rates = slot.fragment, slot.rates(steps)
+) -> tuple[Tensor, OwnerBuffers, Marks]:
+    """The owner's move M, its buffers with the old residual, and the pieces that M leaves out."""
+    fragment, rates, codes = slot.fragment, slot.rates(steps), owner.moments
+    if slot.means:
+        codes = codes.clone()
+        codes[:, slot.means_in(cycle)] = torch.stack([c.side[slot.decay_bytes :] for c in changes])
     combine = combine_rows if slot.is_lookup else weighted_mean
-    mean = combine(fragment, changes, shares, owner.moments)
+    mean = combine(fragment, [change.values for change in changes], shares, codes)
     momentum = _sum(mean, owner.momentum, rates.mu)
     move = mean.add_(momentum, alpha=rates.mu).mul_(rates.eta)
-    if fragment.is_matrix:
+    if fragment.stacked > 1:
+        move = orthogonalise_each(move.view(fragment.stacked, -1, fragment.columns)).view(-1)
+    elif fragment.is_matrix:
         move = orthogonalise(move.view(fragment.rows, fragment.columns), slot.device).view(-1)
-    return move.sub_(shared, alpha=decay) if decay else move, momentum
+    if slot.has_decay:
+        # The limit of many small decays. Their sum would pass 1 in a long cycle.
+        kept = torch.stack([torch.expm1(-decays_in(slot, c.side)).double() for c in changes])
+        kept = kept.new_tensor(shares) @ kept
+        rows = move.view(fragment.stacked, -1)
+        rows.addcmul_(shared.view_as(rows), kept.to(slot.dtype)[:, None])
+    is_resting = np.all([_mask(fragment, change.marks.resting) for change in changes], 0)
+    is_edited = np.any([_mask(fragment, change.marks.edited) for change in changes], 0)
+    marks = Marks(_packed(is_resting), _packed(is_edited))
+    if marks.resting:
+        entries = _entries(fragment, is_resting)
+        move[entries], momentum[entries] = 0, owner.momentum[entries]
+    if marks.edited:
+        entries = _entries(fragment, is_edited)
+        move[entries] = momentum[entries] = 0
+        weights = (_with_edits(fragment, shared + c.values, c.marks)[entries] for c in changes)
+        marks = marks._replace(values=_mean(list(weights), shares).numpy().tobytes())
+    return move, OwnerBuffers(momentum, owner.residual, codes), marks
+
+
+def after_move(
+    fragment: Fragment, shared: Tensor, codec: Codec, payload: bytes, marks: Marks
+) -> Tensor:
+    """s + Q. The noise in Q lands on every entry, so the marked pieces are set apart from it."""
+    values = codec.decode(payload, shared)
+    if marks.resting:
+        entries = _entries(fragment, _mask(fragment, marks.resting))
+        values[entries] = shared[entries]
+    return _with_edits(fragment, values, marks)
+
+
+def left_out(fragment: Fragment, marks: Marks) -> bytes:
+    return _packed(_mask(fragment, marks.resting) | _mask(fragment, marks.edited))
+
+
+def _with_edits(fragment: Fragment, values: Tensor, marks: Marks) -> Tensor:
+    if marks.edited:
+        if not (exact := as_tensor(marks.values).view(values.dtype)).isfinite().all():
+            raise NotFiniteError
+        values[_entries(fragment, _mask(fragment, marks.edited))] = exact
+    return values
+
+
+def _mean(weights: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
+    """It is exact where all agents have the same value, such as a pruned 0."""
+    mean = weights[0].clone()
+    for each, share in zip(weights, shares, strict=True):
+        mean.add_(each - weights[0], alpha=share)
+    return mean
 
 
 def _sum(first: Tensor, second: Tensor, factor: float = 1) -> Tensor:
     return torch.add(first, second, alpha=factor, out=empty_like(first))
+
+
+def _squares(fragment: Fragment, values: Tensor) -> np.ndarray:
+    """The squared length of each piece."""
+    if len(fragment.pieces) == 1:
+        return np.array([float(values.dot(values))])
+    return np.add.reduceat(
+        values.square().numpy(), np.cumsum([0, *fragment.sizes[:-1]]), dtype=float
+    )
+
+
+def _packed(mask: np.ndarray) -> bytes:
+    return np.packbits(mask).tobytes() if mask.any() else b""
+
+
+def _mask(fragment: Fragment, bits: bytes) -> np.ndarray:
+    count = len(fragment.pieces)
+    return np.unpackbits(np.frombuffer(bits.ljust(count, b"\0"), np.uint8), count=count) > 0
+
+
+def _entries(fragment: Fragment, mask: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.repeat(mask, fragment.sizes))

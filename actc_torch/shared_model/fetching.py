@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from .._utils.announcing import announce, show_bytes, show_seconds
 from ..cluster.membership.elastic import ElasticMembership
@@ -36,16 +35,14 @@ class Reader:
                 break
         raise ConnectionAbortedError("the reply has ended")
 
-    def head(self) -> list:
-        return self._next(list)
-
-    def read(self, count: int) -> Tensor:
-        data = bytearray()
+    def read(self, count: int | None = None) -> bytearray:
+        """So many bytes, or as many as the member announces."""
+        data, count = bytearray(), self._next(int) if count is None else count
         while len(data) < count:
             data += self._next(bytes)
         if len(data) != count:
             raise ConnectionError("the reply is too long")
-        return torch.frombuffer(data or bytearray(1), dtype=torch.uint8)[:count]
+        return data
 
     def packed(self) -> Any:
         """A JSON value, or None if the member has nothing to give."""
@@ -54,7 +51,7 @@ class Reader:
         except ConnectionAbortedError:
             return None
         try:
-            return json.loads(zlib.decompress(self.read(count).numpy().data))
+            return json.loads(zlib.decompress(self.read(count)))
         except (ValueError, zlib.error) as error:
             raise ConnectionError("the reply is damaged") from error
 
@@ -116,6 +113,7 @@ class Sources:
                 on_bytes(nbytes)
 
         def fetch_from(member: int) -> None:
+            torch.set_flush_denormal(False)  # or this thread might compute other bits
             while True:
                 with lock:
                     batch = _take(waiting, batch_bytes)

@@ -1,17 +1,22 @@
 """Cutting a model into fragments, and giving each fragment an owner and a turn.
 
-A *fragment* is a matrix, a slab of one, or a run of vectors. An *owner* is the agent that averages
-a fragment. A *turn* is the set of fragments that are sent after one step. All of this follows from
-the tensors' shapes, so every agent finds the same.
+A *fragment* is a matrix, a slab of one, a *stack* of small matrices of one shape, or a run of
+vectors. An *owner* is the agent that averages a fragment. A *turn* is the set of fragments that are
+sent after one step. All of this follows from the tensors' shapes, so every agent finds the same.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 _SMALLEST, _LARGEST = 2048, 2**20  # entries in a slab that was cut only to spread the load
 _SLABS_PER_OWNER = 8
+_FEWEST_STACKED = 4  # a matrix is small if a slab holds so many of it
 _IMBALANCE = 0.08  # the traffic that an owner may get above its share, to spare a matrix a cut
 
 
@@ -21,6 +26,7 @@ class TensorShape(NamedTuple):
     dims: tuple[int, ...]  # without those of length 1; a vector has one
     is_matrix: bool  # whether it is orthogonalised, and so is best left whole
     is_float64: bool = False
+    family: Hashable = None  # small matrices of one shape and family are stacked, unless it is None
 
 
 class Piece(NamedTuple):
@@ -33,7 +39,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Fragment:
-    """A part of the model that is compressed as one. Only a run of vectors has several pieces."""
+    """A part of the model that is compressed as one. Only stacks and runs have many pieces."""
 
     pieces: tuple[Piece, ...]
     rows: int
@@ -44,6 +50,23 @@ class Fragment:
     @property
     def size(self) -> int:
         return self.rows * self.columns
+
+    @property
+    def stacked(self) -> int:
+        """The number of matrices that lie on top of each other, or else 1."""
+        return len(self.pieces) if self.is_matrix else 1
+
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        """Of the pieces."""
+        return [len(piece.rows) * self.columns for piece in self.pieces]
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.pieces)
+
+    def __hash__(self) -> int:
+        return self._hash
 
     @property
     def nbytes(self) -> int:
@@ -63,6 +86,12 @@ class Fragment:
             ]
         runs = _runs(piece.rows, count)
         return [replace(self, pieces=(piece._replace(rows=run),), rows=len(run)) for run in runs]
+
+
+def block_of(piece: Piece, tensor: Tensor) -> Tensor:
+    """The piece, as a view of a tensor that has the shape of its parameter."""
+    tensor = torch.atleast_1d(tensor.squeeze())[piece.rows.start : piece.rows.stop]
+    return tensor if piece.columns is None else tensor[:, piece.columns.start : piece.columns.stop]
 
 
 def _runs(whole: range, count: int) -> list[range]:
@@ -119,21 +148,25 @@ def evened_out(owners: dict[Fragment, int], shares: Mapping[int, float]) -> dict
     return owners
 
 
-def _fragments(shapes: Sequence[TensorShape], slab: int) -> Iterator[Fragment]:
-    """Whole matrices, and all the rest in slabs or runs of about `slab` entries."""
-    runs: dict[bool, Fragment] = {}  # of vectors, for each precision
-    for position, (dims, is_matrix, is_float64) in enumerate(shapes):
+def _fragments(shapes: Sequence[TensorShape], slab: int) -> list[Fragment]:
+    """Large matrices whole, and all the rest in slabs, stacks or runs of about `slab` entries."""
+    found: list[Fragment] = []
+    runs: dict[Hashable, Fragment] = {}  # of vectors for each precision, and the stacks
+    for position, shape in enumerate(shapes):
+        dims, is_matrix, is_float64, family = shape
         piece = Piece(position, range(dims[0]), range(dims[1]) if len(dims) > 1 else None)
         whole = Fragment((piece,), dims[0], math.prod(dims[1:]), is_matrix, is_float64)
-        if len(dims) > 1 or whole.size > slab:
-            yield from whole.cut(1 if is_matrix else math.ceil(whole.size / slab))
+        is_stacked = is_matrix and family is not None and _FEWEST_STACKED * whole.size <= slab
+        if not is_stacked and (len(dims) > 1 or whole.size > slab):
+            found += whole.cut(1 if is_matrix else math.ceil(whole.size / slab))
             continue
-        if (run := runs.get(is_float64)) and run.size + whole.size <= slab:
+        key = shape if is_stacked else is_float64
+        if (run := runs.get(key)) and run.size + whole.size <= slab:
             whole = replace(run, pieces=(*run.pieces, piece), rows=run.rows + whole.rows)
         elif run:
-            yield run
-        runs[is_float64] = whole
-    yield from runs.values()
+            found.append(run)
+        runs[key] = whole
+    return [*found, *runs.values()]
 
 
 def assign_turns(owners: dict[Fragment, int], count: int) -> list[list[Fragment]]:

@@ -1,65 +1,106 @@
-"""Encoding and decoding one fragment's message, with any compressor."""
+"""What the agents say to each other under the shared model, and its form on the wire.
+
+A *term* is a time in which the members and the owners stay the same. Every message names its term,
+and one of an older term is refused.
+"""
 
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import msgpack
 
-from .._utils.buffer_pool import empty_like
-from ..compression import Compressor
-from ..compression.compact_eden import CompactEden
-
-
-class NotFiniteError(ArithmeticError):
-    """The values of a message hold NaN or infinity."""
+#: Agents compare it before they start.
+PROTOCOL = 1
+#: In place of a version or a checksum.
+UNKNOWN = -1
 
 
-class Codec(NamedTuple):
-    """A compressor with the size, type and seed of one message."""
+class Marks(NamedTuple):
+    """The pieces of a fragment that the outer step leaves out. Each mask has a bit for a piece."""
 
-    compressor: Compressor
-    size: int
-    dtype: torch.dtype
+    resting: bytes = b""  # no step has moved them
+    edited: bytes = b""  # the loop has written to them
+    values: bytes = b""  # of the edited ones, exactly
+
+
+class Report(NamedTuple):
+    """An agent's change to a fragment, for the owner."""
+
+    term: int
+    fragment: int  # its index
+    base: int  # the version from which the change is measured
     seed: int
-
-    def encode(self, values: Tensor, extra: Tensor, factor: float) -> Tensor:
-        """The message for `values + factor * extra`."""
-        compressor, terms = self.compressor, (extra, factor)
-        if not self._kernel_adds:
-            values = torch.add(values, extra, alpha=factor, out=empty_like(values))
-            values, terms = values.to(compressor.dtype), ()  # type: ignore[assignment]
-        if not isinstance(compressor, CompactEden):
-            return compressor.encode(_checked(values), self.seed)
-        try:  # its kernel looks at every value anyway
-            return compressor.encode(values, self.seed, *terms)
-        except ValueError:
-            raise NotFiniteError from None
-
-    def decode(self, payload: Tensor, *terms: Tensor, sign: int = 1) -> Tensor:
-        """The message's values. With one or two `terms`, their sum plus `sign` times the values."""
-        compressor = self.compressor
-        if not isinstance(compressor, CompactEden):
-            aligned = payload.clone()
-            values = _checked(compressor.decode(aligned, self.size, self.seed)).to(self.dtype)
-        elif not compressor.is_well_formed(payload):
-            raise NotFiniteError
-        elif self._kernel_adds:
-            return compressor.decode(payload, self.size, self.seed, terms, sign)
-        else:
-            values = compressor.decode(payload, self.size, self.seed).to(self.dtype)
-        if not terms:
-            return values
-        total = torch.add(*terms, out=empty_like(values)) if len(terms) > 1 else terms[0]
-        return torch.add(total, values, alpha=sign, out=values)
-
-    @property
-    def _kernel_adds(self) -> bool:
-        """The 1-bit kernel adds as it goes, which spares passes over memory."""
-        is_one_bit = isinstance(self.compressor, CompactEden) and self.compressor.bits == 1
-        return is_one_bit and self.dtype == torch.float32
+    payload: bytes
+    side: bytes  # its weight decay, and a slice of its second moment's means
+    marks: Marks
+    note: tuple[int, ...]  # for all agents. The protocol only passes it on.
 
 
-def _checked(values: Tensor) -> Tensor:
-    if not values.isfinite().all():
-        raise NotFiniteError
-    return values
+class Move(NamedTuple):
+    """The owner's step to the next version, for all. It includes a report of every member."""
+
+    term: int
+    fragment: int
+    version: int
+    checksum: int  # of the values that it leads to
+    seed: int
+    payload: bytes
+    marks: Marks
+    notes: tuple[tuple[int, ...], ...]
+
+
+class Position(NamedTuple):
+    """The highest version that an agent holds of each fragment."""
+
+    term: int
+    cut: str  # names the fragments
+    versions: tuple[int, ...]
+
+
+class Ask(NamedTuple):
+    """A request for what follows a copy, or without a checksum for the values of that version."""
+
+    term: int
+    fragment: int
+    version: int
+    checksum: int
+
+
+class Answer(NamedTuple):
+    """The way to a version, by moves or by values. A peer whose copy is damaged names none."""
+
+    term: int
+    fragment: int
+    base: int  # the checksum of the `Ask`
+    version: int = UNKNOWN
+    checksum: int = UNKNOWN
+    moves: tuple[Move, ...] = ()  # beside values, only the last
+    values: bytes = b""
+
+
+Message = Report | Move | Position | Ask | Answer
+#: Messages that are to be sent, each behind its receiver.
+Mail = list[tuple[int, Message]]
+
+_KINDS = Report, Move, Position, Ask, Answer
+
+
+def pack(*messages: Message) -> bytes:
+    return msgpack.packb([(_KINDS.index(type(message)), *message) for message in messages])
+
+
+def unpack(data: bytes | bytearray) -> list[Message]:
+    """Raises ValueError if it is not what `pack` made."""
+    try:
+        listed = msgpack.unpackb(data, use_list=False)
+        return [_typed(_KINDS[kind](*fields)) for kind, *fields in listed]
+    except (TypeError, IndexError) as error:
+        raise ValueError(error) from None
+
+
+def _typed(message: Message) -> Message:
+    if isinstance(message, Answer):
+        moves = (Move(*move) for move in message.moves)
+        return message._replace(moves=tuple(m._replace(marks=Marks(*m.marks)) for m in moves))
+    if isinstance(message, Report | Move):
+        return message._replace(marks=Marks(*message.marks))
+    return message

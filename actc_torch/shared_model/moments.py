@@ -21,12 +21,10 @@ import torch
 from torch import Tensor
 
 from .._utils.buffer_pool import empty_like
-from .._utils.host_copies import Download
-from ..gossip.backends.staging import Pending
-from ..gossip.corrections.moments import bias_correction
-from .fragments import Fragment
+from .._utils.host_copies import Download, Pending
+from ..inner.state_entries import bias_correction
+from .fragments import Fragment, block_of
 from .short_steps import ShortSteps
-from .storage import block_of
 
 ONE = 190  # the code of a mean of 1
 _CODES_PER_DOUBLING = 2
@@ -34,33 +32,38 @@ _LEAST_WEIGHT = 2.0**-10  # relative to the largest, so that no sum of weights i
 
 
 def count_means(fragment: Fragment) -> int:
-    return fragment.rows + (fragment.columns if fragment.columns > 1 else 0)
+    """Those of all rows come first, and then those of each matrix's columns."""
+    return fragment.rows + (fragment.stacked * fragment.columns if fragment.columns > 1 else 0)
 
 
-def read_codes(fragment: Fragment, inner: ShortSteps | None) -> Pending[Tensor]:
+def read_codes(fragment: Fragment, inner: ShortSteps) -> Pending[Tensor]:
     """The codes of the fragment's moments as they are now. A device only takes the means."""
-    assert inner is not None
     found = [inner.moment(piece.position) for piece in fragment.pieces]
-    tensors: list[Tensor] = []
-    for piece, moment in zip(fragment.pieces, found, strict=True):
-        if moment:
-            block = block_of(piece, moment.values).reshape(len(piece.rows), -1)
-            means = (block.mean(axis, dtype=torch.float32) for axis in (1, 0))
-            tensors += [moment.steps, *(means if block.shape[1] > 1 else [block])]
-    download = Download(tensors)
+    # This agent has had no gradient for the other pieces, and so gets no say in them.
+    codes = torch.zeros(count_means(fragment), dtype=torch.uint8, device="cpu")
+    if not (moments := [moment for moment in found if moment]):
+        return Pending.done(codes)
+    blocks = [moment.values for moment in moments]  # of several pieces, each is a whole tensor
+    if len(fragment.pieces) == 1:
+        values = block_of(fragment.pieces[0], blocks[0])
+    else:
+        values = torch.cat([each.reshape(-1).to(blocks[0].device) for each in blocks])
+    values = values.reshape(len(blocks) if fragment.is_matrix else 1, -1, fragment.columns)
+    means = [values.mean(axis, dtype=torch.float32) for axis in (2, 1) if fragment.columns > 1]
+    download = Download([*(means or [values]), *(moment.steps for moment in moments)])
 
     def finish() -> Tensor:
-        values, codes = iter(download.result()), []
-        for piece, moment in zip(fragment.pieces, found, strict=True):
-            if moment:
-                correction = float(bias_correction(moment.decay, float(next(values)), None))
-                rows = next(values).float().view(-1)
-                codes.append(_encode(rows / correction))
-                codes += [_encode(next(values) / rows.mean())] if fragment.columns > 1 else []
-            else:  # this agent has had no gradient for it, and so gets no say
-                count = len(piece.rows) if piece.columns is None else count_means(fragment)
-                codes.append(torch.zeros(count, dtype=torch.uint8, device="cpu"))
-        return torch.cat(codes)
+        rows, *rest = download.result()
+        steps = zip(moments, rest[-len(moments) :], strict=True)
+        corrections = [bias_correction(each.decay, float(count), None) for each, count in steps]
+        lengths = torch.tensor([len(piece.rows) for piece in fragment.pieces], device="cpu")
+        is_known = torch.tensor([*map(bool, found)], device="cpu")
+        divisors = torch.tensor(corrections, device="cpu").repeat_interleave(lengths[is_known])
+        of_rows, of_columns = codes[: fragment.rows], codes[fragment.rows :]
+        of_rows[is_known.repeat_interleave(lengths)] = _encode(rows.float().view(-1) / divisors)
+        if means:
+            of_columns.view(len(found), -1)[is_known] = _encode(rest[0] / rows.mean(1, True))
+        return codes
 
     return Pending(finish, download.is_ready)
 
@@ -89,11 +92,14 @@ def weighted_mean(
     roots = exponents.exp2().clamp_(min=_LEAST_WEIGHT)
     rows = roots[:, : fragment.rows] * mean.new_tensor(shares)[:, None]
     columns = roots[:, fragment.rows :] if fragment.columns > 1 else rows.new_ones(len(rows), 1)
-    matrix = mean.view(fragment.rows, fragment.columns)
-    scratch = empty_like(matrix)
+    rows = rows.view(len(changes), fragment.stacked, -1, 1)
+    columns = columns.reshape(len(changes), fragment.stacked, 1, -1)
+    matrices = mean.view(fragment.stacked, -1, fragment.columns)
+    scratch = empty_like(matrices)
     for change, row, column in zip(changes, rows, columns, strict=True):
-        matrix.addcmul_(torch.mul(change.view_as(matrix), column, out=scratch), row[:, None])
-    matrix.div_(torch.mm(rows.T, columns, out=scratch))
+        matrices.addcmul_(torch.mul(change.view_as(matrices), column, out=scratch), row)
+    factors = rows[..., 0].permute(1, 2, 0), columns[:, :, 0].transpose(0, 1)
+    matrices.div_(torch.bmm(*factors, out=scratch))
     return mean
 
 

@@ -49,6 +49,23 @@ def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
     return flat.to(x.dtype).mul_(peak)
 
 
+def orthogonalise_each(x: Tensor) -> Tensor:
+    """`orthogonalise` for a stack of small matrices, in as many calls as one would take."""
+    peaks = x.abs().amax((1, 2), keepdim=True)
+    is_usable = (peaks > torch.finfo(x.dtype).tiny) & peaks.isfinite()
+    y = torch.where(is_usable, x / peaks, 1).float()
+    wide = y.mT if y.shape[1] > y.shape[2] else y
+    energy, eye = y.square().sum((1, 2), keepdim=True), torch.eye(wide.shape[1], device="cpu")
+    gram, flat = wide @ wide.mT * (len(eye) / energy), _CONSTANT * wide
+    for weight, shift in _POLES:
+        flat += weight * torch.cholesky_solve(wide, torch.linalg.cholesky(gram + shift * eye))
+    flat = flat if wide is y else flat.mT
+    overlap, length = ((flat * each).sum((1, 2), keepdim=True) for each in (y, flat))
+    share = (_MOST_GAIN * overlap**2 / (energy * length)).clamp_(max=1)
+    even = (share * energy / overlap * flat + (1 - share) * y).to(x.dtype) * peaks
+    return torch.where(is_usable, even, x).contiguous()
+
+
 def _product(left: Tensor, right: Tensor) -> Tensor:
     """The result is on the CPU."""
     if not left.is_cpu:

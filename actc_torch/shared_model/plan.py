@@ -1,6 +1,7 @@
 """The plan of a cycle: which fragments each turn sends, to which owners, and in how many bytes."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,11 +10,20 @@ import torch
 
 from ..compression import Compressor
 from ..compression.compact_eden import compact
-from .fragments import Fragment, assign_owners, assign_turns, evened_out, without_absent
+from .fragments import (
+    Fragment,
+    TensorShape,
+    assign_owners,
+    assign_turns,
+    evened_out,
+    without_absent,
+)
 from .moments import count_means
 from .rates import OuterRates, TensorKind, outer_rates
 
-DECAY_BYTES = 4
+#: About the bytes that a report and a move take beside their values.
+REPORT_HEAD, MOVE_HEAD = 24, 27
+_SHARE_OF_ZETA = 0.45  # a residual that is paid back more slowly than it could be adds less noise
 _SHARE_OF_MOMENTS = 0.03  # of an agent's message to an owner
 
 
@@ -22,6 +32,7 @@ class Slot(NamedTuple):
 
     index: int  # type: ignore[assignment]
     fragment: Fragment
+    pieces: slice  # its place among the pieces of all slots
     owner: int  # a position among the agents
     rates: Callable[[float], OuterRates]  # after so many steps of the job
     device: torch.device  # of the parameters
@@ -37,9 +48,18 @@ class Slot(NamedTuple):
         return torch.float64 if self.fragment.is_float64 else torch.float32
 
     @property
+    def decay_dtype(self) -> torch.dtype:
+        """A stack has a decay for each matrix, which must be short beside so few values."""
+        return torch.bfloat16 if self.fragment.stacked > 1 else torch.float32
+
+    @property
+    def decay_bytes(self) -> int:
+        return self.has_decay * self.fragment.stacked * self.decay_dtype.itemsize
+
+    @property
     def side_bytes(self) -> int:
         """What an agent tells the owner beside the values: its decay, and a slice of means."""
-        return DECAY_BYTES * self.has_decay + self.means_per_turn
+        return self.decay_bytes + self.means_per_turn
 
     def means_in(self, cycle: int) -> slice:
         """The slice of the means that travels in the cycle with this number."""
@@ -54,12 +74,12 @@ class Turn(NamedTuple):
     slots: dict[int, list[Slot]]
 
     def inbound_bytes(self, owner: int) -> int:
-        """The payload that each agent sends to this owner."""
-        return sum(slot.nbytes + slot.side_bytes for slot in self.slots[owner])
+        """The reports that each agent sends to this owner."""
+        return sum(REPORT_HEAD + slot.nbytes + slot.side_bytes for slot in self.slots[owner])
 
     def outbound_bytes(self, owner: int) -> int:
-        """The payload that this owner sends to each agent."""
-        return sum(slot.nbytes for slot in self.slots[owner])
+        """The moves that this owner sends to each agent."""
+        return sum(MOVE_HEAD + slot.nbytes for slot in self.slots[owner])
 
     def all_slots(self) -> list[Slot]:
         return [slot for slots in self.slots.values() for slot in slots]
@@ -96,7 +116,7 @@ class Ownership:
         self.members, self.agents = list(members), len(members)
         agents = len(weights) if weights else agents
         everyone = list(_shares(range(agents), weights).values())
-        self.usual_owners = assign_owners([kind.shape for kind in kinds], everyone)
+        self.usual_owners = assign_owners([*map(_shape, kinds)], everyone)
         shares = _shares([member for member in members if member not in spared], weights)
         present = without_absent(self.usual_owners, shares)
         if members[-1] >= agents:
@@ -106,7 +126,9 @@ class Ownership:
         self.entries = sum(fragment.size for fragment in self.owners)
 
     def slots(self, cycle: int) -> list[Slot]:
-        slots = [self._slot(index, each, cycle) for index, each in enumerate(self.owners)]
+        starts = itertools.accumulate((len(each.pieces) for each in self.owners), initial=0)
+        places = enumerate(zip(self.owners, starts, strict=False))
+        slots = [self._slot(index, fragment, start, cycle) for index, (fragment, start) in places]
         room = _SHARE_OF_MOMENTS * sum(slot.nbytes for slot in slots)
         slices = max(math.ceil(sum(s.means for s in slots if not s.is_lookup) / room), 1)
         return [
@@ -114,13 +136,14 @@ class Ownership:
             for slot in slots
         ]
 
-    def _slot(self, index: int, fragment: Fragment, cycle: int) -> Slot:
+    def _slot(self, index: int, fragment: Fragment, start: int, cycle: int) -> Slot:
         kinds = [self.kinds[piece.position] for piece in fragment.pieces]
         codec = self.compressor.for_dtype(torch.float64 if fragment.is_float64 else torch.float32)
         means = fragment.rows if kinds[0].is_lookup else count_means(fragment)
         return Slot(
             index,
             fragment,
+            slice(start, start + len(kinds)),
             owner=self.owners[fragment],
             rates=functools.partial(outer_rates, kinds[0], self.agents, cycle),
             device=kinds[0].device,
@@ -166,12 +189,22 @@ class Plan:
         traffic = [turn.traffic(self.ownership.agents, envelope) for turn in self.turns]
         return [sum(map(sum, own)) for own in zip(*traffic, strict=True)]
 
+    def usual_zeta(self, compressor: Compressor) -> float:
+        omega = compressor.typical_omega(max(slot.fragment.size for slot in self.slots))
+        return _SHARE_OF_ZETA / (1 + omega)
+
     def describe(self) -> list:
         """All that the agents must have in common for their messages to fit, as JSON."""
         return [
             [[slot.index, slot.owner, slot.nbytes, slot.side_bytes] for slot in turn.all_slots()]
             for turn in self.turns
         ]
+
+
+def _shape(kind: TensorKind) -> TensorShape:
+    """The matrices of a stack share their rates."""
+    family = kind.is_shortened, kind.owner_decays, kind.has_moment, kind.is_adaptive
+    return kind.shape._replace(family=family if kind.may_stack else None)
 
 
 def _shares(agents: Sequence[int], weights: Sequence[float] | None) -> dict[int, float]:

@@ -46,6 +46,8 @@ class TensorKind(NamedTuple):
     is_adaptive: bool = False
     #: Whether it is a large embedding, of whose rows each agent may have used others.
     is_lookup: bool = False
+    #: Whether it may share a fragment with other small matrices. States before version 3 had none.
+    may_stack: bool = True
 
 
 class OuterRates(NamedTuple):

@@ -1,45 +1,112 @@
 """Serving the shared model to a newcomer, in the background and within the agent's budget.
 
 A *newcomer* is an agent that is not a member of the job: it is new, restarted, or was cut off.
-`fetching.py` has its side. A request names what it `asks` for:
+`catching_up.py` has its side. A request names what it `asks` for:
 
     job        the settings, and what else a newcomer needs to cut the model into fragments
     lack       for each fragment, the bytes that the newcomer lacks
-    fragments  for some fragments, the moves since the newcomer's version, or else the values
+    fragments  for some fragments, the `Answer` to its `Ask`
     listing    a checksum of each tensor that rounds do not exchange
     tensors    the values of such tensors
 """
 
 import json
-import weakref
+import math
+import threading
+import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._utils.hashing import fingerprint
 from ..cluster import copying
-from ..optim.agent import handshake
-from ..optim.agent.state import AgentState, SharedPipeline
-from ..optim.tuning.chooser import allowed_bytes
 from ..parameters.layout import boxes
 from ..transport.base import LONGEST_ITEM, Reply
-from ..transport.frames import ENVELOPE
-from .fragments import Fragment
-from .history import History
+from .driver import SharedModel
+from .messages import Ask, pack
 from .plan import Plan
 
 #: The factor on the cycle while a newcomer catches up. It gets the bytes that this saves.
 STRETCH = 2
 _HEADROOM = 1.25  # the tuner leaves a fifth of a link unused
+_SHORTEST_ITEM = 4096  # bytes, unless it is the last
+_ITEM_OVERHEAD = 100  # bytes: its signed length
+_SAVED_STEPS = 2  # for which an allowance may pile up
+_KEEP_ALIVE = 1.0  # seconds
+_FORGOTTEN = 10.0  # seconds after which a silent newcomer is taken to be gone
 
 
-def name_of_cut(fragments: Iterable[Fragment]) -> str:
-    return fingerprint(repr(list(fragments)))
+class Allowance:
+    """A token bucket. The training thread fills it, and the threads that serve draw on it.
+
+    A newcomer must fetch faster than the model moves. With equal shares, two newcomers could both
+    fall behind for ever. So every member serves the lowest rank first.
+    """
+
+    def __init__(self) -> None:
+        self._bytes, self._awaited = 0.0, set[int]()
+        self._reserved = 0.0  # of the bytes, for the first newcomer
+        self._changed = threading.Condition()
+        self._last_served: dict[int, float] = {}
+        #: All that has been sent to newcomers.
+        self.spent = 0
+
+    def grant(self, nbytes: float, is_alone: bool = False) -> None:
+        """The allowance of one step. An agent that is alone saves it all, as no peer waits."""
+        with self._changed:
+            capacity = max(_SAVED_STEPS * nbytes, 2 * _SHORTEST_ITEM)
+            self._bytes = min(self._bytes + nbytes, math.inf if is_alone else capacity)
+            self._reserved = capacity / 2
+            self._changed.notify_all()
+
+    def lift(self, awaited: Iterable[int]) -> None:
+        """The newcomers for which training waits have no limit. Later steps pay that back."""
+        with self._changed:
+            self._awaited = set(awaited)
+            self._changed.notify_all()
+
+    def charge(self, nbytes: int) -> None:
+        """For a short message that cannot wait."""
+        with self._changed:
+            self._bytes -= nbytes + _ITEM_OVERHEAD
+            self.spent += nbytes + _ITEM_OVERHEAD
+
+    def paced(self, data: memoryview, newcomer: int) -> Generator[bytes | None, None, None]:
+        """The data in pieces, as the allowance permits. In a long wait it yields None."""
+        while data:
+            count = self._draw(len(data), newcomer)
+            yield bytes(data[:count]) if count else None
+            data = data[count:]
+
+    def _draw(self, wanted: int, newcomer: int) -> int:
+        """The bytes that may be sent now. It waits for a while, and then returns 0."""
+        least = min(wanted, _SHORTEST_ITEM)
+        with self._changed:
+            if newcomer not in self._awaited:
+                self._last_served[newcomer] = time.monotonic()
+            is_granted = self._changed.wait_for(
+                lambda: self._available(newcomer) >= least, _KEEP_ALIVE
+            )
+            self.charge(count := min(wanted, self._available(newcomer)) if is_granted else 0)
+        return count
+
+    def _available(self, newcomer: int) -> int:
+        """Behind another newcomer, it is only what that one has left over from earlier steps."""
+        if newcomer in self._awaited:
+            return LONGEST_ITEM
+        is_first = min(self._last_served, default=newcomer) >= newcomer
+        return min(int(self._bytes - (0 if is_first else self._reserved)), LONGEST_ITEM)
+
+    def newcomers(self, members: list[int]) -> list[int]:
+        """Those that are catching up from this agent."""
+        with self._changed:
+            oldest, served = time.monotonic() - _FORGOTTEN, self._last_served
+            self._last_served = {k: t for k, t in served.items() if t > oldest and k not in members}
+            return sorted(self._last_served)
 
 
-class _Offer(NamedTuple):
+class Offer(NamedTuple):
     """What the training thread has made ready for the threads that serve."""
 
     plan: Plan
@@ -48,82 +115,45 @@ class _Offer(NamedTuple):
     unexchanged: dict[str, Tensor]
 
 
-class ModelServer:
-    """Answers newcomers. Only `before_round` runs on the training thread."""
-
-    def __init__(self, state: AgentState) -> None:
-        self._state = weakref.ref(state)  # the endpoint outlives an agent that is dropped
-        self._offer: _Offer | None = None
-
-    def before_round(self, state: AgentState) -> None:
-        if not isinstance(state.pipeline, SharedPipeline):
-            self._offer = None
-            return
-        recursion, selection = state.pipeline.recursion, state.tensors.selection
-        if self._offer is None or self._offer.plan is not recursion.plan:
-            job = {
-                "settings": handshake.settings(state),
-                "claim": selection and selection.claim(),
-                "ownership": state.config.options.ownership,
-            }
-            spare = _spare_bytes(state, recursion.plan, recursion.position)
-            self._offer = _Offer(recursion.plan, spare, job, state.tensors.unexchanged())
-        is_alone = recursion.plan.ownership.agents == 1
-        state.allowance.grant(self._offer.spare_bytes, is_alone)
-
-    def answer(self, request: dict[str, Any]) -> Reply:
-        """It is empty if this agent has no shared model to give."""
-        state, offer = self._state(), self._offer
-        if not (state and offer and state.standing.is_current):
-            return
-        if not isinstance(pipeline := state.pipeline, SharedPipeline):
-            return
-        history, asks = pipeline.recursion.history, request["asks"]
-        assert history is not None
-        fragments = list(history.versions)
-        if asks == "job":
-            yield from _packed(state, offer.job | {"checkpoints": dict(state.checkpoints)})
-        elif asks == "listing":
-            yield from _packed(state, copying.listing(offer.unexchanged))
-        elif asks == "tensors":
-            for name, start, stop in request["items"]:
-                for box in boxes(offer.unexchanged[name].detach(), start, stop):
-                    data = copying.bytes_of(box).numpy().data
-                    yield from state.allowance.paced(data, request["agent"])
-        elif request["cut"] != name_of_cut(fragments):
-            yield from _packed(state, []) if asks == "lack" else ()
-        elif asks == "lack":
-            yield from _packed(state, [*map(history.bytes_lacking, fragments, request["versions"])])
-        else:
-            for index, version in request["items"]:
-                yield from _lacking(state, history, fragments[index], version, request["agent"])
+def spare_bytes(model: SharedModel, allowed: float | None, stretch: int) -> float:
+    """What an agent has left in a step: of what a budget has `allowed`, or else of its link."""
+    plan, own = model.lease.plan, model.bytes_per_round
+    if allowed is not None:
+        return max(allowed - own, 0)
+    usual = max(own, sum(slot.nbytes for slot in plan.slots) / plan.cycle)  # alone, it sends none
+    return _HEADROOM * stretch * usual - own
 
 
-def _spare_bytes(state: AgentState, plan: Plan, position: int) -> float:
-    own, budget = plan.bytes_per_cycle(ENVELOPE)[position], state.config.given.bit_budget
-    if budget is not None:
-        return max(allowed_bytes(budget, plan.ownership.entries) - own / plan.cycle, 0)
-    usual = max(own, sum(slot.nbytes for slot in plan.slots))  # alone, an agent sends nothing
-    return (_HEADROOM * state.standing.stretch * usual - own) / plan.cycle
+def answer(
+    request: dict[str, Any], model: SharedModel, offer: Offer, allowance: Allowance
+) -> Reply:
+    asks, newcomer = request["asks"], request["agent"]
+    if asks == "job":
+        yield from _packed(allowance, offer.job)
+    elif asks == "listing":
+        yield from _packed(allowance, copying.listing(offer.unexchanged))
+    elif asks == "tensors":
+        for name, start, stop in request["items"]:
+            for box in boxes(offer.unexchanged[name].detach(), start, stop):
+                yield from allowance.paced(copying.bytes_of(box).numpy().data, newcomer)
+    elif asks == "lack":
+        with model.replica() as replica:
+            heads = zip(replica.logs, request["heads"], strict=False)
+            lack = [log.bytes_since(*head) for log, head in heads if replica.cut == request["cut"]]
+        yield from _packed(allowance, lack)
+    else:
+        for ask in request["items"]:
+            with model.replica() as replica:
+                if replica.cut != request["cut"]:
+                    return
+                data = pack(replica.answer(Ask(*ask)))
+            allowance.charge(0)
+            yield len(data)
+            yield from allowance.paced(memoryview(data), newcomer)
 
 
-def _packed(state: AgentState, value: Any) -> Reply:
+def _packed(allowance: Allowance, value: Any) -> Reply:
     data = zlib.compress(json.dumps(value).encode())
-    state.allowance.charge(len(data))
+    allowance.charge(len(data))
     yield len(data)
     yield from (data[at : at + LONGEST_ITEM] for at in range(0, len(data), LONGEST_ITEM))
-
-
-def _lacking(
-    state: AgentState, history: History, fragment: Fragment, version: int | None, newcomer: int
-) -> Reply:
-    found, latest = history.lacking(fragment, version)
-    head: list[Any]
-    if isinstance(found, Tensor):
-        head, data = [latest, None], found.numpy().data.cast("B")
-    else:
-        head = [latest, [[move.spec, move.seed, len(move.payload)] for move in found]]
-        data = memoryview(b"".join(move.payload for move in found))
-    state.allowance.charge(len(json.dumps(head)))
-    yield head
-    yield from state.allowance.paced(data, newcomer)

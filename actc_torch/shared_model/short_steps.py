@@ -1,6 +1,6 @@
-"""The inner optimizer's part in the shared-model recursion: shorter steps, and no decay of its own.
+"""The inner optimizer's part under the shared model: shorter steps, and no decay of its own.
 
-`recursions/shared_model/equations.py` says why.
+`equations.py` says why.
 """
 
 import contextlib
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from ..inner.groups import scaled_rates
+from ..inner.optimizer import Correction, InnerOptimizer
 from ..inner.state_entries import find_entry
 from ..inner.traits import Traits
 from ..parameters.kinds import local
@@ -63,6 +63,15 @@ def classify(
     return kinds
 
 
+def kinds_under(
+    inner: InnerOptimizer | None, tensors: Sequence[Tensor], model: nn.Module | None
+) -> list[TensorKind]:
+    """`classify`, for the tensors of an optimizer or for plain ones."""
+    if inner is None:
+        return classify(tensors, {}, model)
+    return classify(tensors, inner.traits(), model, "mix_moments" in inner.wanted, inner.lookups())
+
+
 def _embeddings(model: nn.Module) -> set[int]:
     """The `id` of each embedding table, and of each output layer that has the shape of one.
 
@@ -89,19 +98,20 @@ class SecondMoment(NamedTuple):
     steps: Tensor  # 0 if it is not corrected. It may be on a device, where reading it would wait.
 
 
-class ShortSteps:
+class ShortSteps(Correction):
     """Scales the inner optimizer's rates and decays, and reads what the owners need from it."""
 
     def __init__(
         self,
-        optimizer: Optimizer,
+        inner: InnerOptimizer,
         tensors: Sequence[Tensor],
-        traits: Mapping[int, Traits],
         kinds: Sequence[TensorKind],
         agents: int,
         cycle: int,
     ) -> None:
-        self._optimizer, self._tensors, self._traits = optimizer, tensors, traits
+        traits = inner.traits()
+        inner.follow_usage(tensors, agents, has_owners=True)
+        self._optimizer, self._tensors, self._traits = inner.optimizer, tensors, traits
         self._factors: dict[int, float] = {}
         self._decay_factors: dict[int, float] = {}
         self._positions: dict[int, int] = {}  # of the tensors whose decay the owner applies
@@ -120,12 +130,13 @@ class ShortSteps:
         return bool(self._factors or self._decay_factors)
 
     @contextlib.contextmanager
-    def around_step(self) -> Iterator[None]:
+    def around_step(self, round_: int | None) -> Iterator[None]:
         for group in self._optimizer.param_groups if self._positions else ():
             stepped = (id(tensor) for tensor in group["params"] if tensor.grad is not None)
             if positions := [self._positions[key] for key in stepped if key in self._positions]:
                 self._decays[positions] += float(group["lr"]) * float(group["weight_decay"])
-        with scaled_rates(self._optimizer, self._factors, self._decay_factors):
+        scaled = scaled_rates(self._optimizer, self._factors, self._decay_factors)
+        with scaled if self.changes_the_step else contextlib.nullcontext():
             yield
 
     def take_decays(self) -> np.ndarray:

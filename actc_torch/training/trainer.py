@@ -20,7 +20,7 @@ from .._utils.signals import STOPS
 from ..cluster.agreement import INNER
 from ..cluster.rendezvous import count_founders, identity
 from ..errors import CheckpointError, GraphSplitError, MismatchError
-from ..optim.agent.statistics import Stats
+from ..optim.agent.status import Stats
 from ..optim.checkpoint.contents import Contents
 from ..optim.checkpoint.loading import load_checked
 from ..optim.checkpoint.saving import NotSavedError, save_checkpoint

@@ -157,9 +157,10 @@ class ControlConnection:
         self.key = secret.signature(key, "line", *(nonces if is_caller else reversed(nonces)))
         self.is_caller = is_caller
 
-    def send(self, value: object) -> None:
+    def send(self, value: object, data: bytes = b"") -> None:
+        """Unsigned `data` follows it, in the same packet if that has room."""
         self._sent += 1
-        self._write(secret.seal(self.key, f"{self.is_caller} {self._sent}", value))
+        self._write(secret.seal(self.key, f"{self.is_caller} {self._sent}", value), data)
 
     def receive(self) -> Any:
         self._received += 1
@@ -175,8 +176,7 @@ class ControlConnection:
                 raise ConnectionAbortedError("this side is closing")
             self.allow(seconds)
             if isinstance(item, bytes):
-                self.send({"bytes": len(item)})
-                self._socket.sendall(item)
+                self.send({"bytes": len(item)}, item)
             else:
                 self.send({"value": item})
         self.allow(seconds)
@@ -199,9 +199,9 @@ class ControlConnection:
             data, self._unread = self._unread[: head["bytes"]], self._unread[head["bytes"] :]
             yield data
 
-    def _write(self, data: bytes) -> None:
+    def _write(self, line: bytes, data: bytes = b"") -> None:
         self._socket.settimeout(self.seconds_left)
-        self._socket.sendall(data + b"\n")
+        self._socket.sendall(b"".join([line, b"\n", data]))
 
     def _read(self) -> bytes:
         while b"\n" not in self._unread:

@@ -94,6 +94,9 @@ class Frame:
         raise rejected(sender, what or f"round {round_}", fault)
 
 
+NOT_FINITE = "has content that decodes to NaN or infinity"
+
+
 def rejected(sender: int, what: str, fault: str) -> MessageError:
     return MessageError(
         f"The message from agent {sender} for {what} {fault}, and was not applied. Check "

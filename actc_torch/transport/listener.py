@@ -62,6 +62,7 @@ class Listener:
         self.key, self._answer, self._tick = key, answer, tick
         self._pending: dict[socket.socket, float] = {}  # callers that have said nothing, since when
         self._threads: list[threading.Thread] = []
+        self._admitted: set[socket.socket] = set()  # they have shown the secret, and may stay long
         self._refused: set[str] = set()
         self._thread = threading.Thread(target=self._serve, name="actc-listener", daemon=True)
         self._thread.start()
@@ -90,7 +91,7 @@ class Listener:
         except OSError as error:
             time.sleep(_TICK_SECONDS * (error.errno == errno.EMFILE))  # or this would spin
             return
-        if len(self._pending) + len(self._threads) >= _MOST_CALLERS:
+        if len(self._pending) + len(self._threads) - len(self._admitted) >= _MOST_CALLERS:
             caller.close()
             return
         caller.setblocking(False)
@@ -118,7 +119,11 @@ class Listener:
                     self._refused.add(origin)
                     logger.warning("Turned away a process at %s: ACTC_SECRET differs.", origin)
                 return
-            self._answer(control, request)
+            self._admitted.add(caller)
+            try:
+                self._answer(control, request)
+            finally:
+                self._admitted.remove(caller)
 
     def close(self) -> None:
         self.is_open = False

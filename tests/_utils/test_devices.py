@@ -3,13 +3,13 @@
 import pytest
 import torch
 
-from actc_torch import ACTCCommunicator, ACTCError, make_compressor
+from actc_torch import ACTCError, make_compressor
 from actc_torch.compression import eden
 from actc_torch.gossip.backends import selection
 from actc_torch.gossip.backends.triton import availability
 from actc_torch.gossip.corrections import moments
 from actc_torch.gossip.corrections.side_payload import SideMessage
-from actc_torch.inner.optimizer import InnerCorrections
+from actc_torch.inner.optimizer import InnerOptimizer
 from actc_torch.inner.step import InnerStep
 from actc_torch.inner.traits import Moment
 from actc_torch.optim import consistency
@@ -62,7 +62,7 @@ def test_a_step_count_on_the_device_stays_there(steps, expected):
 def test_gradients_are_unscaled_without_float64():
     w = torch.zeros(4, requires_grad=True)
     w.grad, inner = torch.full((4,), 3072.0), torch.optim.SGD([w], 1.0)
-    step = InnerStep(inner, ACTCCommunicator([w]), InnerCorrections(inner, Options()))
+    step = InnerStep(InnerOptimizer(inner, Options()), lambda: 1)
     step(torch.tensor(0.0), torch.tensor(1024.0).to(AWAY))
     assert w.tolist() == [-3.0] * 4
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.optim.agent import building
+from actc_torch.optim.agent import methods
 from tests.elastic import await_members, finish, run_until_told
 from tests.harness import Agents, attempt, flat, launch, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped
@@ -116,7 +116,7 @@ def test_keys_of_an_earlier_attempt_do_no_harm():
 
 def fail_during_the_start(rank):
     if rank == 2:
-        building.install = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        methods.install = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     train_briefly(rank, "continue", timeout=2)
 
 
@@ -128,8 +128,8 @@ def test_a_first_start_without_everyone_is_an_error_for_all(rules):
 
 def freeze_during_the_start(rank):
     if rank == 1:  # as in a long import, no thread runs
-        install = building.install
-        building.install = lambda *given: (ctypes.PyDLL(None).sleep(5), install(*given))[1]
+        install = methods.install
+        methods.install = lambda *given: (ctypes.PyDLL(None).sleep(5), install(*given))[1]
     optimizer = wrapped(small_model(), on_failure="continue", timeout=3)
     return optimizer.members, optimizer.stats()["regroupings"]
 

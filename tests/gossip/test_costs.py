@@ -7,7 +7,7 @@ import pytest
 from actc_torch.cluster.conditions import Conditions
 from actc_torch.compression import per_agent
 from actc_torch.gossip.costs import CostModel, Load
-from actc_torch.optim.agent.tunable import tunable_options
+from actc_torch.optim.agent.configuration import tunable_options
 from actc_torch.optim.wrapping import choose
 from actc_torch.options import Options
 from actc_torch.topology import make_topology

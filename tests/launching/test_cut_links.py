@@ -98,7 +98,7 @@ def count_owned(rank, hosts):
     model = Net()
     optimizer = actc.wrap(torch.optim.AdamW(model.parameters()), model, bit_budget=0.5)
     train(model, optimizer, rank, range(20))
-    return len(optimizer.communicator._state.pipeline.recursion.owned)
+    return len(optimizer.communicator._state.shared._replica.owner.buffers)
 
 
 def test_agents_that_need_a_relay_own_nothing():

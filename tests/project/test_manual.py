@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 import torch
 
-from actc_torch.optim.agent.statistics import Stats
+from actc_torch.optim.agent.status import Stats
 from actc_torch.options import DECLARATIONS, Options
 from experiments.processes import ROOT
 from tests.commands import output_of, run, started, warm

@@ -58,7 +58,7 @@ def traffic(rank, **options):
     written, sent = bytes_written(), optimizer.stats()["bytes_sent"]
     train(model, optimizer, rank, range(steps))
     if optimizer.options.cycle:
-        optimizer.communicator._state.channel.settle()
+        optimizer.communicator._state.method.quieten()
     counts = bytes_written() - written, optimizer.stats()["bytes_sent"] - sent
     optimizer.close()
     return *(8 * n / steps / len(flat(model)) for n in counts), optimizer.options.cycle
@@ -365,9 +365,9 @@ def with_a_fault(rank, fault):
     if rank == 1 and fault == "NaN":
         model.body[0].weight.register_hook(lambda grad: grad * torch.nan)
     if rank == 1 and fault == "short message":
-        group = group_of(optimizer)
-        send = group.isend
-        group.isend = lambda tensor, *where: send(tensor[:-9].clone(), *where)
+        mailbox = group_of(optimizer).mailbox
+        send = mailbox.send
+        mailbox.send = lambda peer, letter: send(peer, letter[:-9])
     train(model, optimizer, rank, range(7, 40))
 
 

@@ -40,7 +40,7 @@ def member(rank, folder, options):
             "examples": [index for batch in sampler for index in batch],
             "drawn": drawn,
             "starts": state.last_start.count,
-            "owned": len(getattr(state.pipeline.recursion, "owned", ())),
+            "owned": state.shared and len(state.shared._replica.owner.buffers),
         }
 
 

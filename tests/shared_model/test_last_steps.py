@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.shared_model import last_steps
+from actc_torch.optim.agent import last_steps
 from tests.harness import ZEROMQ, attempt, flat, launch
 from tests.shared_model.words import Net, score, train
 

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.cluster.owner_channel import INBOUND, OUTBOUND, Exchange
 from actc_torch.shared_model import catching_up
+from actc_torch.shared_model.driver import SharedModel
+from actc_torch.shared_model.messages import Move, Report
 from tests.elastic import await_members, die, show_members, steps_until_told
 from tests.harness import Agents, flat, on_both_engines, succeeded
 from tests.shared_model.words import Net, score, train
@@ -30,28 +31,28 @@ def shared(model, optimizer):
 # ---- losing an agent
 
 #: For each rank that dies: the step, and the messages of which only one gets out.
-DEATHS = {4: (20, OUTBOUND), 3: (40, INBOUND)}
+DEATHS = {4: (20, Move), 3: (40, Report)}
 DIES_IN_AN_EVALUATION, EVALUATION, END = 2, 60, 100
 
 
-def die_while_sending(direction):
-    send = Exchange.send
+def die_while_sending(kind):
+    send = SharedModel._send
 
-    def send_to_one(exchange, parts, receivers, *header):
-        if exchange._direction != direction:
-            return send(exchange, parts, receivers, *header)
-        send(exchange, parts, receivers[-1:], *header)
+    def send_to_one(model, mail):
+        if not (chosen := [each for each in mail if isinstance(each[1], kind)]):
+            return send(model, mail)
+        send(model, chosen[-1:])
         time.sleep(1)  # the others get as far as they can
         return die()
 
-    Exchange.send = send_to_one
+    SharedModel._send = send_to_one
 
 
 def dwindle(rank):
     model = Net()
     optimizer, log = build(model, **PINNED), []
     state = optimizer.communicator._state
-    residual = state.pipeline.recursion.residual
+    residual = state.shared._replica.residual
     while optimizer.steps < END:
         if rank in DEATHS and optimizer.steps == DEATHS[rank][0]:
             die_while_sending(DEATHS[rank][1])
@@ -74,7 +75,7 @@ def dwindle(rank):
             "loss": score(model),
             "bytes": log,
             "starts": state.last_start.count,
-            "keeps residual": state.pipeline.recursion.residual is residual,
+            "keeps residual": state.shared._replica.residual is residual,
             "evaluation": (is_still_shown, *distances),
         }
 

@@ -19,6 +19,7 @@ from ...transport.addresses import Address
 from ...transport.base import Contacts, Reply, Transport
 from ..heartbeats.heartbeat import START_SECONDS, Heartbeat, StorePolicy
 from ..heartbeats.roster import Beat, Roster
+from ..mailbox import Mailbox
 from ..peers import Network
 from ..process_group import ProcessGroup
 from ..rendezvous import Rendezvous
@@ -42,6 +43,7 @@ class Membership(ABC):
         self.agent, self.agents = rendezvous.agent, rendezvous.founders
         self.group = ProcessGroup(self.agent, [self.agent])
         self.endpoint = make_endpoint(self.agent, timeout)
+        self.mailbox = Mailbox(self.agent, timeout, self.request)
         self._transport: Transport | None = None
         self._heartbeat_if_any: Heartbeat | None = None
 
@@ -78,7 +80,8 @@ class Membership(ABC):
 
         def answer_if_named(request: Any) -> Reply:
             if request[0] == self._heartbeat.beat.process:
-                yield from answer(request[1])
+                is_mail = request[1]["asks"] == "mail"
+                yield from (self.mailbox.answer if is_mail else answer)(request[1])
 
         self.endpoint.serve(answer_if_named)
 
@@ -162,7 +165,9 @@ class Membership(ABC):
         contacts = Contacts(roster.epoch, reachable_at, patience, not self._policy.is_vital)
         self._transport = self.endpoint.open(contacts)
         network = Network(self._transport, self._make_watchdog(), self.endpoint.advice)
-        self.group = ProcessGroup(self.agent, roster.members, network, self.group.meter)
+        self.group = ProcessGroup(
+            self.agent, roster.members, network, self.group.meter, self.mailbox
+        )
         self.group.connect()
         self.group.find_relayed()
         if not (self._policy.is_vital or self._rendezvous.has_launcher or secret.given()):
@@ -186,9 +191,11 @@ class Membership(ABC):
 
     def close(self, seconds: float, round_: int, error: BaseException | None = None) -> None:
         """Tell the peers that this agent leaves before that round, and of the error if any."""
+        deadline = time.monotonic() + seconds
         try:
             if self._transport is not None:
                 self._transport.close(farewells.farewell(self.agent, round_, error), seconds)
+            self.mailbox.close(deadline - time.monotonic())
         finally:
             self.endpoint.close()
             if self._heartbeat_if_any is not None:

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..._utils.host_copies import Pending
 from ...compression import Compressor
 from ...parameters.layout import Chunk, Layout
 from .messages import Encoding, Message
 from .operands import Guess, Push, Step, Weights
-from .staging import Pending
 
 
 class Backend(ABC):

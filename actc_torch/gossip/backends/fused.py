@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeGuard
 
 from torch import Tensor
 
+from ..._utils.host_copies import Pending
 from ...compression import Compressor
 from ...compression.tiled import TiledCompressor
 from .base import Backend
 from .messages import Encoding, Message
 from .operands import Push, Step, Weights
-from .staging import Pending
 
 
 def is_fused(compressor: Compressor) -> TypeGuard[TiledCompressor]:

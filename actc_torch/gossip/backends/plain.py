@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._utils.host_copies import Pending
 from ...compression import Compressor
 from ...parameters.layout import Chunk, Layout
 from .base import Backend
 from .messages import Encoding, Message, is_finite
 from .operands import Guess, Push, Step, Term, Weights
-from .staging import Pending
 
 _MEASURE_EVERY = 8  # messages: measuring the compression error costs one more decode
 

@@ -5,17 +5,15 @@ torch's allocator keeps pinned memory from being used again while a copy still n
 
 import functools
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._utils.cuda_threads import on_stream
+from ..._utils.host_copies import Pending
 from ...compression.packing import round_up
-
-T = TypeVar("T")
 
 #: "0" turns the Triton kernels off. "cpu" gives them the CPU's tensors, under TRITON_INTERPRET=1.
 TRITON_VARIABLE = "ACTC_TRITON"
@@ -30,18 +28,6 @@ def is_staged(device: torch.device) -> bool:
             f"{TRITON_VARIABLE} is {setting!r}. Set it to 0 to do without Triton, or unset it."
         )
     return setting != "0" and device.type == ("cpu" if setting == "cpu" else "cuda")
-
-
-@dataclass(slots=True)
-class Pending(Generic[T]):
-    """A result that a device may still be working on."""
-
-    finish: Callable[[], T]  # it waits if it has to
-    is_ready: Callable[[], bool] = lambda: True
-
-    @staticmethod
-    def done(result: T) -> "Pending[T]":
-        return Pending(lambda: result)
 
 
 def offsets(sizes: Sequence[int]) -> list[int]:

@@ -1,5 +1,5 @@
 """The corrections that close the gap to DDP, each in a file with its equations and its state.
 
-`inner.py` decides which tensors get which, from the `traits.py` of the inner optimizer. The state
-of every correction is learnt within tens of rounds, so each start or resync begins it anew.
+`choice.py` decides which tensors get which, from the traits of the inner optimizer. The state of
+every correction is learnt within tens of rounds, so each start or resync begins it anew.
 """

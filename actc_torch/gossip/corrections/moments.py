@@ -18,7 +18,7 @@ from torch.optim import Optimizer
 from ..._utils.devices import copy
 from ...compression import logarithmic
 from ...compression.geometry import BLOCK
-from ...inner.state_entries import StateEntry, find_entry
+from ...inner.state_entries import StateEntry, bias_correction, find_entry
 from ...inner.traits import Moment
 from .side_payload import SideMessage, SidePayload
 from .slices import Piece, Slices
@@ -95,14 +95,3 @@ class SharedMoments(SidePayload):
                     else:
                         stored.add_(flat.to(stored.device), alpha=correction)
                     stored.clamp_(min=floor)
-
-
-def bias_correction(
-    decay: float, steps: Tensor | float | None, device: torch.device | None
-) -> float | Tensor:
-    if steps is None or decay >= 1:
-        return 1.0
-    # Fused Adam counts on the GPU, and to read that would be to wait.
-    if isinstance(steps, Tensor) and steps.device == device and not steps.is_cpu:
-        return torch.where(steps > 0, 1 - decay**steps, 1.0)
-    return 1 - decay ** float(steps) if steps > 0 else 1.0

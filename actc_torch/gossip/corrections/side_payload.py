@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.staging import Pending, is_staged, staging_for
+from ..._utils.host_copies import Pending
+from ..backends.staging import is_staged, staging_for
 
 
 class SideMessage(NamedTuple):

@@ -3,15 +3,14 @@
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from ...compression.geometry import BLOCK
 from ...compression.packing import round_up
+from ...inner.state_entries import Piece
 from ...parameters.kinds import local
-from ...parameters.layout import boxes
 from ...topology import Topology
 
 # A state is best shared often. These are the bits per entry and round that an agent may spend on
@@ -19,26 +18,6 @@ from ...topology import Topology
 _SMALL_MODEL, _SMALL_BUDGET, _LARGE_BUDGET = 2**19, 3.85, 0.85
 _FEWEST_SLICES, _FEWEST_IF_LARGE = 8, 16  # or the slices would cost as much time as the messages
 _SEGMENT = 2**17  # entries handled at a time, so that temporaries stay in the cache
-
-
-class Piece(NamedTuple):
-    """The run of one tensor's entries that lies in one segment of a slice."""
-
-    position: int  # of its tensor
-    start: int
-    stop: int
-    at: int  # where it lies in the segment
-
-    def of_segment(self, flat: Tensor) -> Tensor:
-        return flat[self.at : self.at + self.stop - self.start]
-
-    def views(self, tensor: Tensor, flat: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Matching views of a tensor with any strides, and of the segment."""
-        stored = list(boxes(local(tensor), self.start, self.stop))
-        segments = self.of_segment(flat).split([box.numel() for box in stored])
-        return (
-            (box, segment.view(box.shape)) for box, segment in zip(stored, segments, strict=True)
-        )
 
 
 def count_slices(entries: int, topology: Topology, bits: float, other_bytes: int) -> int:

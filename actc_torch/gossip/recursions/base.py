@@ -26,36 +26,7 @@ class Delivery(NamedTuple):
     messages: Sequence[Message]  # of round `arriving`, with this agent's last
 
 
-class RecursionState(ABC):
-    """An agent's state under any recursion: what a start, an average and a checkpoint ask of it."""
-
-    layout: Layout
-
-    @abstractmethod
-    def start(self) -> None:
-        """Begin at the current parameters, as if every agent had the same."""
-
-    @abstractmethod
-    def restore_start(self) -> None:
-        """Set the parameters to those that the start ended with."""
-
-    def between_rounds(self) -> None:  # noqa: B027
-        """Work for an inner step that does not end with a round."""
-
-    @abstractmethod
-    def buffers(self) -> list[Tensor]:
-        """All the state, in the order in which checkpoints hold it."""
-
-    def unwritten(self) -> Iterator[Tensor]:
-        """For each chunk, what an exact mean has to add to the parameters. It may yield nothing."""
-        return iter(())
-
-    @abstractmethod
-    def disagreement(self) -> float:
-        """This agent's distance from its neighbours, relative to the length of the parameters."""
-
-
-class Recursion(RecursionState):
+class Recursion(ABC):
     """A recursion in which each round sends one message to all neighbours, and its state.
 
     Each buffer is a list with one tensor for each chunk. A round calls `step` for every chunk, then
@@ -91,7 +62,10 @@ class Recursion(RecursionState):
     def step(self, part: Chunk, steps: int) -> Step:
         """What to compress and send, after so many inner steps since the last round."""
 
-    def after_sending(self) -> None:
+    def between_rounds(self) -> None:  # noqa: B027
+        """Work for an inner step that does not end with a round."""
+
+    def after_sending(self) -> None:  # noqa: B027
         """Work for the time in which this round's messages are on their way."""
 
     @abstractmethod
@@ -109,6 +83,7 @@ class Recursion(RecursionState):
     # ---- starting, and changing to another recursion
 
     def start(self) -> None:
+        """Begin at the current parameters, as if every agent had the same."""
         for chunk in self.layout.chunks:
             self.layout.read(chunk, self.base[chunk.index])
 
@@ -121,11 +96,12 @@ class Recursion(RecursionState):
         self.restore_start()
 
     def restore_start(self) -> None:
+        """Set the parameters to those that the start ended with."""
         self.layout.follow()
         for chunk in self.layout.chunks:
             self.layout.write(chunk, self.base[chunk.index])
 
-    def hand_over(self) -> None:
+    def hand_over(self) -> None:  # noqa: B027
         """Prepare for another recursion's `take_over`."""
 
     def surrender(self) -> tuple[list[Tensor], list[Tensor]]:
@@ -140,7 +116,16 @@ class Recursion(RecursionState):
 
     # ---- looking at the state
 
+    @abstractmethod
+    def buffers(self) -> list[Tensor]:
+        """All the state, in the order in which checkpoints hold it."""
+
+    @abstractmethod
+    def disagreement(self) -> float:
+        """This agent's distance from its neighbours, relative to the length of the parameters."""
+
     def unwritten(self) -> Iterator[Tensor]:
+        """For each chunk, what an exact mean has to add to the parameters. It may yield nothing."""
         for chunk, residual in zip(self.layout.chunks, self.residual, strict=False):
             if chunk.rounded:
                 residual = (self.weights(chunk).read() + residual).sub_(self.layout.read(chunk))

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from ..._utils.patching import replaced
 from ...cluster.rendezvous import count_founders, identity
 from ...errors import RefusedError
-from ...optim.agent.selection import is_wrapped
+from ...optim.agent.tracked import is_wrapped
 from ...optim.common_model import shared_models
 from ...optim.optimizer import ACTCOptimizer, averaged
 from ...parameters.trainable import parameters_of

@@ -1,6 +1,5 @@
-"""One agent's life: its start, its rounds, its collective calls, and recovering from a failure.
+"""One agent's life under either method: its starts, its calls, and going on after a failure.
 
-Read `round.py` first, which is one round from top to bottom. `communicator.py` is the entry point,
-and `state.py` has what an agent keeps. A *start* is the uncompressed exchange from which rounds go
-on, and a *resync* is a start in mid-run.
+`communicator.py` is the entry point, and `state.py` has what an agent keeps. A *start* is the
+uncompressed exchange from which rounds go on, and a *resync* is a start in mid-run.
 """

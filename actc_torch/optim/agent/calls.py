@@ -18,9 +18,9 @@ from ...cluster.membership.fixed import FixedMembership
 from ...cluster.process_group import ProcessGroup
 from ...cluster.rendezvous import find_rendezvous
 from ...errors import ACTCError, CheckpointError, GraphSplitError, MismatchError, PeerError
-from ...shared_model.last_steps import REQUESTS, LastSteps
-from ...shared_model.serving import ModelServer
 from ...transport.base import Reply
+from . import recovery
+from .last_steps import REQUESTS, LastSteps
 from .progress import Progress
 from .regrouping import JOIN, check_stretch, enter, regroup
 from .state import AgentState
@@ -43,9 +43,8 @@ class Coordinator:
             ElasticMembership if is_elastic else FixedMembership
         )
         self.membership: ElasticMembership | FixedMembership = kind(rendezvous, options.timeout)
-        self._server = ModelServer(state) if is_elastic else None
         self.last_steps, weak = LastSteps(state, self.membership), weakref.ref(state)
-        self.membership.serve(functools.partial(_answer, weak, self.last_steps, self._server))
+        self.membership.serve(functools.partial(_answer, weak, self.last_steps))
         self._failure: BaseException | None = None
         self._farewell = _Farewell(
             self.membership, self.last_steps, state.progress, weak, options.timeout, os.getpid()
@@ -79,8 +78,8 @@ class Coordinator:
 
     def before_round(self) -> None:
         """Raise PeerError if the agents have to regroup first."""
-        if self._server:
-            self._server.before_round(self._state)
+        if isinstance(self.membership, ElasticMembership):
+            recovery.offer(self._state)
             self.membership.poll()
             check_stretch(self._state, self.group.members)
 
@@ -100,7 +99,9 @@ class Coordinator:
             if isinstance(error, MismatchError):  # let the others finish finding the same
                 with contextlib.suppress(ACTCError):
                     self.group.gather(None, "the start")
-            self._state.drop_channel()
+            if method := self._state.method:
+                method.interrupt()
+                method.close()
             self._finalizer.detach()
             told = None if isinstance(self.membership, ElasticMembership) else error
             self.membership.close(1.0, self._state.progress.rounds + 1, told)
@@ -207,13 +208,11 @@ def _can_linger() -> bool:
     return not (is_denied or sys.exc_info()[0])
 
 
-def _answer(
-    state: "weakref.ref[AgentState]", steps: LastSteps, server: ModelServer | None, request: Any
-) -> Reply:
+def _answer(state: "weakref.ref[AgentState]", steps: LastSteps, request: Any) -> Reply:
     """It runs in a thread of the endpoint's, which may read the weights."""
     if alive := state():
         prepare_thread(alive.tensors.layout.device)
     if request["asks"] in REQUESTS:
         yield from steps.answer(request)
-    elif server:
-        yield from server.answer(request)
+    elif alive:
+        yield from recovery.answer(alive, request)

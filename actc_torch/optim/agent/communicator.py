@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,20 +18,17 @@ from ...cluster.process_group import ProcessGroup
 from ...cluster.quantized_mean import check_precision
 from ...compression import CompressorSpec
 from ...errors import ACTCError, PeerError
-from ...gossip.round import Round
+from ...method import Totals
 from ...options import Options, check_names, takes_options
 from ...parameters.kinds import distinct
 from ...parameters.layout import Layout
-from ...shared_model.driver import Cycle
 from ...topology import TopologySpec
 from ..tuning.balance import Balance
 from ..tuning.tuner import Tuner
-from . import building, fitting, resuming, starting, switching
+from . import methods, snapshot, starts
 from .regrouping import JOIN, STEP, hear_newcomers
 from .side_channel import Pace, SideChannel
 from .snapshot import NOBODY, Snapshot
-from .state import SharedPipeline
-from .statistics import Totals
 from .status import AgentStatus
 from .tracked import Workload
 
@@ -39,8 +36,8 @@ from .tracked import Workload
 class ACTCCommunicator(AgentStatus):
     """ACTC for a list of tensors: change them in place, then call `step()`.
 
-    `recursions/` has the equations. `frozen` tensors are never exchanged in a round; they are only
-    copied from rank 0 at the start. `ACTCOptimizer` passes a whole `Workload` for the tensors.
+    `frozen` tensors are never exchanged in a round; they are only copied from rank 0 at the start.
+    `ACTCOptimizer` passes a whole `Workload` for the tensors.
 
     >>> import torch
     >>> w = torch.zeros(3)
@@ -70,9 +67,8 @@ class ACTCCommunicator(AgentStatus):
         super().__init__(tensors)
         is_tuned = self.world_size > 1 and self.options.overhead is not None
         self._tuner = Tuner(self._state) if is_tuned else None
-        self._edits_checked_at = 0
         if self.world_size > 1:
-            building.warm_up(self._state)
+            methods.warm_up(self._state)
         self._coordinator.connect()
         #: Whether this process joined a job that was already training.
         self.rejoined = self.is_late
@@ -90,18 +86,17 @@ class ACTCCommunicator(AgentStatus):
         self.check_not_averaging("step()")
         if self._loaded is not None:  # the tensors already hold a step on top of what was loaded
             if self._loaded.exact:
-                self._loaded.exact.digest = resuming.UNCHECKED
+                self._loaded.exact.digest = snapshot.UNCHECKED
             self.prepare()
         self.check_tensors()
-        progress.steps, progress.local = progress.steps + 1, progress.local + 1
-        if state.neighbours is not None:
-            edges = len(state.neighbours.receivers)
-            state.totals.uncompressed += state.tensors.layout.nbytes * edges
+        progress.count_step()
+        if state.method:
+            state.totals.uncompressed += state.tensors.layout.nbytes * len(state.method.receivers)
         if progress.local < self.options.local_steps:
-            if state.pipeline and not progress.suspended:
-                state.pipeline.recursion.between_rounds()
+            if state.method and not progress.suspended:
+                state.method.between_rounds()
         elif self.world_size == 1:
-            progress.announcements(active=True, horizon=0)
+            progress.announce(active=True, horizon=0)
             progress.finish_round()
         else:
             with self._coordinator.leaving_on_error():
@@ -122,10 +117,10 @@ class ACTCCommunicator(AgentStatus):
         if state.side and not group.peers:
             state.side.go_on_alone()
         # Alone, an agent keeps up the shared model, from which others can catch up.
-        if not (group.peers or isinstance(state.channel, Cycle)):
-            progress.announcements(active, horizon=0)
+        if not (group.peers or (state.method and state.method.runs_alone)):
+            progress.announce(active, horizon=0)
         elif progress.rounds + 1 >= progress.resume_round:
-            if state.pipeline is None or state.channel is None:
+            if not (state.method and state.method.is_open):
                 advice = "An earlier start failed. Call resync() on every agent."
                 raise state.last_start.split or ACTCError(advice)
             self.check_tensors()
@@ -135,12 +130,10 @@ class ACTCCommunicator(AgentStatus):
                 tuner.before_round(group, active)
             if side := state.side if group.peers else None:
                 side.before_round(group, progress)
-            if isinstance(state.channel, Cycle):
-                state.channel.run_round(progress, state.totals, active, state.horizon)
-            else:
-                Round(state).run(group, active)
+            progress.announce(active, state.horizon)
+            progress.hear(state.method.run_round(progress.round, state.totals), state.horizon)
             if progress.rounds + 1 == progress.resync_round:
-                starting.resync_after_round(state, group)
+                starts.resync_after_round(state, group)
             is_review = progress.rounds + 1 == progress.review_round
             if tuner:
                 tuner.after_round(group, active)
@@ -156,9 +149,9 @@ class ACTCCommunicator(AgentStatus):
         if progress.buffer_bytes != before and self.options.bit_budget is not None:
             keeps_cycle = self.options.cycle > 0
             if (
-                choice := fitting.choice_within_budget(state, group, keeps_cycle)
+                choice := methods.choice_within_budget(state, group, keeps_cycle)
             ) != progress.choice:
-                switching.switch(state, group, choice)
+                methods.switch(state, group, choice)
 
     def join(self) -> None:
         """Collective: relay for the agents that still have data, until all have joined."""
@@ -209,8 +202,8 @@ class ACTCCommunicator(AgentStatus):
 
     def close(self) -> None:
         """Leave in good order. It happens by itself when the process ends."""
-        if isinstance(self._state.channel, Cycle):
-            self._state.channel.close()
+        if self._state.method:
+            self._state.method.close()
         if self._state.side:
             self._state.side.close()
         self._coordinator.close()
@@ -224,17 +217,17 @@ class ACTCCommunicator(AgentStatus):
         def start(group: ProcessGroup) -> None:
             if tracked:
                 state.tensors.track(*tracked)
-            greetings = starting.meet(state, group, what)
+            greetings = starts.meet(state, group, what)
             if self._tuner and not state.last_start.count:
                 greetings[group.members[0]].choice = self._tuner.first_choice(group)
-            starting.start(state, group, greetings, broadcast, what)
+            starts.start(state, group, greetings, broadcast, what)
 
         self._coordinator.collective(what, start, before=state.drain, starts=True)
 
     def keep_shared_model(self) -> None:
         """Collective: set the tensors to the shared model, and start again from there."""
         self.check_not_averaging("Ending the training")
-        if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+        if (values := snapshot.find_shared_model(self._state, self._loaded)) is not None:
             transfers.swap(self._state.tensors.layout, values)
         del values  # before the new start takes its memory
         self.resync()
@@ -243,7 +236,7 @@ class ACTCCommunicator(AgentStatus):
         """Collective: set the tensors to the shared model, or to the mean if there is none."""
         call, layout = "shared_model(keep=True)", self._state.tensors.layout
         self.check_not_averaging(call)
-        values = resuming.find_shared_model(self._state, self._loaded)
+        values = snapshot.find_shared_model(self._state, self._loaded)
         if not all(self.gather(values is not None, call).values()) or values is None:
             values = self._mean(layout, call, self._state.unwritten)
         transfers.swap(layout, values)
@@ -266,16 +259,16 @@ class ACTCCommunicator(AgentStatus):
         """
         self.check_not_averaging("step()")
         state, loaded = self._state, self._loaded
-        if self.is_late and state.pipeline is not None:
-            state.pipeline.recursion.restore_start()  # the job's parameters win over loaded ones
+        if self.is_late and state.method:
+            state.method.restore_start()  # the job's parameters win over loaded ones
         elif self.world_size > 1:
             tracked = state.tensors.to_track(tensors, frozen)
 
             def begin(group: ProcessGroup) -> None:
                 state.tensors.track(*tracked)
-                resuming.begin(state, group, loaded)
+                snapshot.begin(state, group, loaded)
 
-            self._coordinator.collective(resuming.WHAT, begin, before=state.drain, starts=True)
+            self._coordinator.collective(snapshot.WHAT, begin, before=state.drain, starts=True)
         self._loaded = state.progress.rounds_before_load = None
 
     def restart_soon(self, holding: str = "") -> None:
@@ -291,15 +284,18 @@ class ACTCCommunicator(AgentStatus):
         if self._state.progress.resync_round <= self._state.progress.rounds:
             self._state.progress.cancel_resync()
 
-    def check_edits(self, positions: Sequence[int]) -> None:
-        """These tensors were written to. The outer step would distort a large edit of one."""
-        progress, pipeline = self._state.progress, self._state.pipeline
-        is_due = abs(progress.steps - self._edits_checked_at) >= self.options.cycle // 4
-        if isinstance(pipeline, SharedPipeline) and is_due and progress.suspended in ("", "edited"):
-            self._edits_checked_at = progress.steps
-            if far := pipeline.recursion.far_from_shared(positions):
-                progress.edited = sorted({*progress.edited, *far})
-                self.restart_soon("edited")
+    def note_writes(self, positions: Collection[int], is_habit: bool = False) -> None:
+        """The loop has written to these tensors. The outer step would distort a large edit."""
+        if positions and (model := self._state.shared):
+            model.weights.note_writes(positions, is_habit)
+
+    def note_load(self, kind: str, positions: Collection[int]) -> None:
+        """Other weights are in these tensors. The shared model takes a minority as an edit."""
+        layout = self._state.tensors.layout
+        if self._state.shared and 2 * sum(layout.views[k].numel() for k in positions) < layout.size:
+            self.note_writes(positions)
+        else:
+            self.restart_soon(kind)
 
     # ---- averages and other collective calls
 
@@ -330,11 +326,11 @@ class ACTCCommunicator(AgentStatus):
 
     @contextlib.contextmanager
     def _showing(self, layout: Layout, values: list[Tensor], keep: bool = False) -> Iterator[None]:
-        state, starts = self._state, self._state.last_start.count
+        state, count = self._state, self._state.last_start.count
 
         def swap() -> None:
             # After a resync inside the block, the job goes on from the values that were shown.
-            if starts == state.last_start.count and layout.follow():
+            if count == state.last_start.count and layout.follow():
                 transfers.swap(layout, values)
 
         swap()
@@ -365,11 +361,16 @@ class ACTCCommunicator(AgentStatus):
             return
         self.check_tensors()
         with contextlib.ExitStack() as stack:
-            if (values := resuming.find_shared_model(self._state, self._loaded)) is not None:
+            if (values := snapshot.find_shared_model(self._state, self._loaded)) is not None:
                 stack.enter_context(self._showing(self._state.tensors.layout, values))
             self.shows_shared_model = True
             stack.callback(setattr, self, "shows_shared_model", False)
             yield
+
+    def mend(self) -> None:
+        """Before the shared model is shown: fetch again what has a wrong checksum."""
+        if (model := self._state.shared) and model.is_open and self._loaded is None:
+            model.mend()
 
     def average(self, tensors: Iterable[Tensor], precision: float | None = None) -> None:
         """Collective: replace tensors that rounds do not exchange by their mean over the agents."""
@@ -436,7 +437,7 @@ class ACTCCommunicator(AgentStatus):
         progress, group = self._state.progress, self._coordinator.group
         is_swapped = self.is_averaging or (self.shows_shared_model and self.options.cycle > 0)
         is_exact = progress.steps + progress.rounds > 0 and not is_swapped
-        return (self._loaded or resuming.take_snapshot(self._state, group, is_exact)).to_dict()
+        return (self._loaded or snapshot.take_snapshot(self._state, group, is_exact)).to_dict()
 
     def drop_branches(self, others: Iterable[Ancestry]) -> None:
         """The job goes on without these states, and what it saves from now on says so."""
@@ -460,7 +461,7 @@ class ACTCCommunicator(AgentStatus):
     def _load(self, saved: Snapshot) -> None:
         if self.is_late:
             return
-        if self._loaded is None and resuming.is_current(saved, self._state):
-            resuming.reload_current(saved, self._state)
+        if self._loaded is None and snapshot.is_current(saved, self._state):
+            snapshot.reload_current(saved, self._state)
         else:
-            self._loaded = resuming.move_to(saved, self._state, self._coordinator.group)
+            self._loaded = snapshot.move_to(saved, self._state, self._coordinator.group)

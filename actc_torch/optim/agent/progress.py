@@ -4,10 +4,13 @@ An announcement names a future round at which all agents stop, resync or review 
 spreads from neighbour to neighbour, and reaches all of them within `horizon` rounds.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..._utils.ancestry import Ancestry
+from ..._utils.hashing import fingerprint
+from ...method import News, Round
 
 _HALF = 2**32  # two round numbers share a field of the header
 
@@ -33,8 +36,6 @@ class Progress:
     #: Why this agent's parameters no longer follow from its last round, if they do not. Until the
     #: resync it sends zeros, and applies nothing.
     suspended: str = ""
-    #: If that is "edited", the positions of the tensors. The resync then sends only those.
-    edited: list[int] = field(default_factory=list)
     #: The size of the buffers that the first agent sends, for which a bit budget leaves room.
     buffer_bytes: int = 0
     #: `rounds` as the network has them, while a loaded state has yet to be taken up.
@@ -54,8 +55,8 @@ class Progress:
     #: Likewise for values of which each agent has its own: by name, and then by rank as a string.
     shared: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    def announcements(self, active: bool, horizon: int) -> tuple[int, int]:
-        """Settle the rounds that this agent asks for, and pack all into two header fields."""
+    def announce(self, active: bool, horizon: int) -> None:
+        """Settle the rounds that this agent asks for."""
         if active:
             self.last_active = max(self.last_active, self.rounds + 1)
         if self.stop_requested and self.stop_round <= self.rounds:
@@ -64,21 +65,23 @@ class Progress:
             self.resync_round = self.rounds + horizon  # the last to hear of it does so then
         if self.review_requested and self.review_round < self.rounds:
             self.review_round = self.rounds + 1 + horizon
-        return self.packed()
 
-    def packed(self) -> tuple[int, int]:
-        """The announcements that this agent knows of, as two header fields."""
+    @property
+    def round(self) -> Round:
+        """The one that is under way, with the announcements that this agent knows of."""
         review = self.review_round if self.review_round > self.rounds else 0
-        return review * _HALF + self.last_active, self.resync_round * _HALF + self.stop_round
+        news = review * _HALF + self.last_active, self.resync_round * _HALF + self.stop_round
+        return Round(self.rounds + 1, self.local, news, bool(self.suspended))
 
-    def hear(self, first: int, second: int, horizon: int) -> None:
-        """Take in a neighbour's announcements."""
-        review_round, last_active = divmod(first, _HALF)
-        resync_round, stop_round = divmod(second, _HALF)
-        self.last_active = max(self.last_active, last_active)
-        self.stop_round = self._earliest(self.stop_round, stop_round, horizon)
-        self.review_round = self._earliest(self.review_round, review_round, horizon)
-        self.resync_round = self._earliest(self.resync_round, resync_round, 0)
+    def hear(self, news: Iterable[News], horizon: int) -> None:
+        """Take in other agents' announcements."""
+        for first, second in news:
+            review_round, last_active = divmod(first, _HALF)
+            resync_round, stop_round = divmod(second, _HALF)
+            self.last_active = max(self.last_active, last_active)
+            self.stop_round = self._earliest(self.stop_round, stop_round, horizon)
+            self.review_round = self._earliest(self.review_round, review_round, horizon)
+            self.resync_round = self._earliest(self.resync_round, resync_round, 0)
 
     def _earliest(self, known: int, heard: int, horizon: int) -> int:
         if heard <= self.rounds:
@@ -97,7 +100,27 @@ class Progress:
 
     def cancel_resync(self) -> None:
         self.resync_round, self.resync_requested, self.suspended = 0, False, ""
-        self.edited = []
+
+    def ask_for_a_review(self) -> None:
+        self.review_requested = True
+
+    def end_review(self, round_: int = 0) -> None:
+        """The agents have had one after that round, or start without one."""
+        self.review_round, self.review_requested = round_, False
+
+    def move_to(self, steps: int, rounds: int, local: int, saved: Any, agents: int) -> None:
+        """A state with these counters, and this ancestry as JSON, has been loaded."""
+        # All agents give the new branch one name, however many states each loads before it steps.
+        before, name = self.ancestry.at(self.steps), self.ancestry.name
+        if self.rounds_before_load is None:
+            self.rounds_before_load, name = self.rounds, fingerprint(name)
+        self.ancestry = Ancestry.from_json(saved, steps).dropping([before]).fork(name, agents)
+        self.steps, self.rounds, self.local = steps, rounds, local
+        self.last_active, self.resume_round, self.stop_round = rounds, 0, 0
+        self.cancel_resync()
+
+    def count_step(self) -> None:
+        self.steps, self.local = self.steps + 1, self.local + 1
 
     def finish_round(self) -> None:
         self.rounds, self.local = self.rounds + 1, 0

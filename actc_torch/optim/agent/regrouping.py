@@ -17,10 +17,11 @@ from ...cluster.agreement import Settings
 from ...cluster.membership.elastic import WHOLE_START, ElasticMembership, LeftOutError
 from ...cluster.process_group import ProcessGroup
 from ...errors import GraphSplitError, MembershipError, MismatchError, PeerError
-from ...shared_model import catching_up
 from ...shared_model.serving import STRETCH
-from . import handshake, recovery, starting
+from . import recovery
 from .progress import Progress
+from .starts import settings as settings_of
+from .starts import start_after_regrouping
 from .state import AgentState
 
 logger = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ def enter(state: AgentState, membership: ElasticMembership) -> bool:
     with contextlib.suppress(LeftOutError):
         return membership.regroup(may_apply=not (config.given.cycle or config.tunable_with_a_cycle))
     with state.own_weights():
-        catching_up.catch_up(state, membership)
+        recovery.catch_up(state, membership)
     return membership.regroup()
 
 
@@ -86,7 +87,7 @@ def regroup(
                 "The agents keep regrouping without finishing a round. If one message takes "
                 "longer than timeout on this link, raise timeout."
             )
-        state.drop_channel(is_regrouping=True)
+        state.interrupt()
         if not is_connected and enter(state, membership):
             standing.is_current = False
         is_connected = False
@@ -106,7 +107,7 @@ def _start_together(
     state.tensors.agree(group, _WHAT)
     own = _Report(
         **vars(progress), call=call, starts=starts, calls=standing.calls,
-        is_current=standing.is_current, settings=handshake.settings(state),
+        is_current=standing.is_current, settings=settings_of(state),
         can_recover=recovery.can_recover(state), agents=state.config.placement.agent_count,
         is_serving=bool(state.allowance.newcomers(group.members)), token=secrets.token_hex(8),
     )  # fmt: skip
@@ -140,12 +141,12 @@ def _start_together(
     if all(report.can_recover for report in current.values()):
         standing.stretch = STRETCH if any(each.is_serving for each in current.values()) else 1
         with state.own_weights():
-            if recovery.recover(state, membership, list(current)):
-                standing.is_current = True
-                return
+            recovery.recover(state, membership, list(current))
+        standing.is_current = True
+        return
     try:
         root = donor if has_newcomers else None
-        starting.start_after_regrouping(state, group, root, adopts=not standing.is_current)
+        start_after_regrouping(state, group, root, adopts=not standing.is_current)
     except GraphSplitError:
         # One common position, so that the checkpoint which follows is whole.
         progress.rounds, progress.steps = current[donor].rounds, current[donor].steps

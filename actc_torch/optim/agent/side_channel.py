@@ -78,7 +78,7 @@ class SideChannel:
     def before_round(self, group: ProcessGroup, progress: Progress) -> None:
         if group is not self._group:
             self._passes = {}  # their connections are gone
-            progress.review_round, progress.review_requested = 0, False
+            progress.end_review()
 
     def after_round(
         self, group: ProcessGroup, progress: Progress, pace: Pace, is_review: bool
@@ -87,9 +87,9 @@ class SideChannel:
         if is_review or group is not self._group:
             self._agree(group, round_)
             progress.buffer_bytes = self._buffers.nbytes if self._buffers else 0
-            progress.review_requested = False
+            progress.end_review(progress.review_round)
         elif self._has_news(round_):
-            progress.review_requested = True
+            progress.ask_for_a_review()
         for kind, is_on in ((_BUFFERS, progress.buffer_bytes), (_SUMS, self._summed)):
             if is_on:
                 self._advance(kind, group, pace, round_)

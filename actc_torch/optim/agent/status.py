@@ -1,5 +1,7 @@
 """What an agent can say of itself without communicating."""
 
+from typing import TypedDict
+
 from torch import Tensor
 
 from ..._utils.ancestry import Ancestry
@@ -9,8 +11,34 @@ from ...topology import Topology
 from .calls import Coordinator
 from .snapshot import Snapshot
 from .state import AgentState
-from .statistics import Stats
 from .tracked import Workload
+
+
+class Stats(TypedDict):
+    """What `stats()` returns."""
+
+    steps: int
+    rounds: int
+    agents: int  # present now
+    regroupings: int
+    bytes_sent: int  # in rounds, over all out-edges, envelopes included
+    bytes_total: int  # with the starts, averages and other collective calls
+    bytes_uncompressed: int  # what sending the parameters after every step would have taken
+    compression_ratio: float
+    bits_per_parameter: float  # in one message, on one edge
+    wait_seconds: float
+    codec_seconds: float
+    omega: float  # measured on recent messages
+    disagreement: float  # |sum_l A[l, k] q_l - q_k| / |w_k|
+    calibration: float  # the factor on the step, as a mean over the calibrated tensors
+    # The setting in force, and how often the tuner has changed it.
+    compressor_bits: float  # for each entry that this agent sends
+    local_steps: int
+    overlap: bool
+    parts: int
+    delay: int
+    cycle: int  # 0 unless the agents keep a shared model
+    retunings: int
 
 
 class AgentStatus:
@@ -60,19 +88,18 @@ class AgentStatus:
     @property
     def topology(self) -> Topology:
         """The graph among `members`."""
-        neighbours = self._state.neighbours
-        return neighbours.mixing.topology if neighbours else self._state.config.graph
+        return self._state.method.topology if self._state.method else self._state.config.graph
 
     @property
     def zeta(self) -> float:
-        if neighbours := self._state.neighbours:
-            return neighbours.mixing.rates.zeta
+        if method := self._state.method:
+            return method.rates.zeta
         return 1.0 if self.options.zeta == "auto" else float(self.options.zeta)
 
     @property
     def beta(self) -> float:
         """0 without drift correction."""
-        return neighbours.mixing.rates.beta if (neighbours := self._state.neighbours) else 0.0
+        return method.rates.beta if (method := self._state.method) else 0.0
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -112,7 +139,7 @@ class AgentStatus:
     @property
     def horizon(self) -> int:
         """The rounds after which an announcement from any agent has reached all."""
-        return self._state.neighbours.horizon if self._state.neighbours else 0
+        return self._state.method.horizon if self._state.method else 0
 
     @property
     def node_horizon(self) -> int:
@@ -128,10 +155,9 @@ class AgentStatus:
         return self._state.progress.stop_requested
 
     @property
-    def is_lossy(self) -> bool:
-        """Whether this agent's compressor changes the values that it sends."""
-        neighbours = self._state.neighbours
-        return neighbours is not None and neighbours.mixing.omegas[self.rank] > 0
+    def distorts(self) -> bool:
+        """Whether rounds would distort weights that the loop has loaded."""
+        return self._state.method is not None and self._state.method.distorts
 
     @property
     def has_left(self) -> bool:
@@ -164,13 +190,13 @@ class AgentStatus:
     def stats(self) -> Stats:
         """Counters and measurements of this agent. It does not communicate."""
         state, options, bits, entries = self._state, self.options, 0.0, 2**20
-        totals, pipeline = state.totals, state.pipeline
-        if state.channel and state.neighbours and (edges := len(state.neighbours.receivers)):
-            bits = 8 * state.channel.bytes_per_round / edges / state.tensors.layout.size
+        totals, method = state.totals, state.method
+        if method and method.is_open and (edges := len(method.receivers)):
+            bits = 8 * method.bytes_per_round / edges / state.tensors.layout.size
         compressor = state.config.compressors[self.rank]
         compressor = compact(compressor) if options.cycle else compressor
         other = self._coordinator.group.meter.bytes + state.allowance.spent
-        factors = state.corrections.factors() if state.corrections else []
+        factors = state.inner.correction.factors() if state.inner else []
         return Stats(
             steps=state.progress.steps,
             rounds=state.progress.rounds,
@@ -183,8 +209,8 @@ class AgentStatus:
             bits_per_parameter=bits,
             wait_seconds=totals.wait,
             codec_seconds=totals.codec,
-            omega=pipeline.measured.omega if pipeline else 0.0,
-            disagreement=pipeline.recursion.disagreement() if pipeline else 0.0,
+            omega=method.measured.omega if method else 0.0,
+            disagreement=method.disagreement() if method else 0.0,
             calibration=sum(factors) / len(factors) if factors else 1.0,
             compressor_bits=8 * compressor.nbytes(entries) / entries,
             local_steps=options.local_steps,

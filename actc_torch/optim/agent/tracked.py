@@ -1,21 +1,140 @@
-"""The tensors that an agent looks after: those that rounds exchange, and those copied once."""
+"""The tensors that an agent looks after: which of them rounds exchange, and in which order."""
 
-from collections.abc import Iterable, Mapping
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
+from ...cluster.agreement import hyperparameters_of
 from ...cluster.copying import copy_differing
 from ...cluster.node.placement import Placement
 from ...cluster.process_group import ProcessGroup
 from ...inner.late_sums import LateSum
-from ...inner.optimizer import InnerCorrections
+from ...inner.optimizer import InnerOptimizer
 from ...options import Options
 from ...parameters import naming
 from ...parameters.buffers import transient_buffers
 from ...parameters.kinds import check_apart, has_plain_values, local, plain_parts
 from ...parameters.layout import Layout
-from .selection import Claim, Selection, is_wrapped
+from ...parameters.trainable import is_training, parameters_of
+
+
+class Claim(NamedTuple):
+    """What an agent tells the others of its parameters."""
+
+    names: list[str] | None  # if the optimizer knows them and there is no model
+    trained: list[bool]
+
+
+_selections: "weakref.WeakSet[Selection]" = weakref.WeakSet()
+
+
+def is_wrapped(tensor: Tensor) -> bool:
+    """Whether some ACTC optimizer of this process has the tensor."""
+    return any(id(tensor) in selection._listed for selection in _selections)
+
+
+class Selection:
+    """One optimizer's parameters in the agents' common order, and which of them are exchanged.
+
+    A parameter is exchanged once any agent has trained it, so a loop may freeze it in turns. In a
+    node of replicas, each process exchanges only its share.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        model: nn.Module | None,
+        placement: Placement,
+    ) -> None:
+        self._optimizer, self._model, self._placement = optimizer, model, placement
+        self._filler = torch.zeros(1, device="cpu")  # for a process whose share is empty
+        self._has_grown = False
+        self.hyperparameters = hyperparameters_of(optimizer)
+        self.renew()
+        _selections.add(self)
+
+    def close(self) -> None:
+        _selections.discard(self)
+
+    def renew(self) -> None:
+        """Forget what has been trained, and take in what was added."""
+        listed = parameters_of(self._optimizer)
+        self._listed = set(map(id, listed))
+        names = [name for g in self._optimizer.param_groups for name in g.get("param_names", ())]
+        names = list(map(naming.plain_name, names))
+        is_named = self._model is None and len(set(names)) == len(listed) == len(names)
+        self._names = dict(zip(map(id, listed), names, strict=True)) if is_named else {}
+        skipped = naming.kept_local(self._model, listed)
+        listed = [p for p in listed if id(p) not in skipped]
+        self._names = {key: name for key, name in self._names.items() if key not in skipped}
+        self.every = naming.in_order(listed, self._model)
+        trained = [p for p in listed if is_training(p)] or filter(Tensor.is_floating_point, listed)
+        self._trained = set(map(id, trained))
+        self._exchanged = set(self._trained)
+        self._share = set(map(id, self._placement.assign(self.by_name())))
+
+    def by_name(self) -> list[Tensor]:
+        return sorted(self.every, key=lambda tensor: self._names.get(id(tensor), ""))
+
+    @property
+    def is_named(self) -> bool:
+        return self._model is not None or bool(self._names)
+
+    def exchanges_any(self, tensors: Sequence[Tensor]) -> bool:
+        return any(id(tensor) in self._exchanged for tensor in tensors)
+
+    def has_additions(self) -> bool:
+        return any(id(p) not in self._listed for p in parameters_of(self._optimizer))
+
+    def notice_unfrozen(self) -> bool:
+        """Whether this agent has trained something that rounds do not exchange."""
+        if len(self._exchanged) >= len(self.every):
+            return False
+        self._trained.update(id(p) for p in self.every if is_training(p))
+        return self._trained != self._exchanged
+
+    def claim(self) -> Claim:
+        names = [self._names[id(p)] for p in self.every] if self._names else None
+        return Claim(names, [id(p) in self._trained for p in self.by_name()])
+
+    def include(self, trained: Sequence[bool]) -> None:
+        if len(trained) == len(self.every):
+            self._trained.update(id(p) for p, on in zip(self.by_name(), trained, strict=True) if on)
+
+    def agree(self, claims: Mapping[int, Claim]) -> None:
+        """Take the first agent's order, and all that any agent trains. If the agents do not have
+        the same parameters, the handshake says so."""
+        first = next(iter(claims.values())).names
+        if first and sorted(first) == sorted(self._names.values()):
+            places = {name: place for place, name in enumerate(first)}
+            self.every.sort(key=lambda tensor: places[self._names[id(tensor)]])
+        for claim in claims.values():
+            self.include(claim.trained)
+        self._has_grown |= self._exchanged != self._trained
+        self._exchanged = set(self._trained)
+
+    def to_remember(self) -> list[bool] | None:
+        """What to save for `include` after a resume. None if `requires_grad` would tell it."""
+        is_plain = all(is_training(p) == (id(p) in self._exchanged) for p in self.every)
+        return None if is_plain and not self._has_grown else self.claim().trained
+
+    def trained(self) -> list[Tensor]:
+        """The parameters that this node exchanges, over all its processes."""
+        return [p for p in self.every if id(p) in self._exchanged]
+
+    def split(self) -> tuple[list[Tensor], list[Tensor]]:
+        """This process's share: what rounds exchange, and what is only copied at the start."""
+        own = [p for p in self.every if id(p) in self._share]
+        trained = [p for p in own if id(p) in self._exchanged]
+        rest = [p for p in own if id(p) not in self._exchanged]
+        is_empty = all(has_plain_values(p) and not local(p).numel() for p in trained)
+        if is_empty and any(p.numel() for p in self.trained()):
+            trained = [self._filler]
+        return trained, [p for p in rest if p.is_floating_point() and has_plain_values(p)]
 
 
 class Workload(NamedTuple):
@@ -26,7 +145,7 @@ class Workload(NamedTuple):
     tensors: Iterable[Tensor]
     frozen: Iterable[Tensor]
     selection: Selection | None = None
-    corrections: InnerCorrections | None = None
+    inner: InnerOptimizer | None = None
     model: nn.Module | None = None
     sums: Mapping[str, LateSum] | None = None
 

@@ -14,9 +14,8 @@ from ..._utils.announcing import announce
 from ...cluster import probe
 from ...cluster.conditions import NEGLIGIBLE, Candidate, Conditions
 from ...cluster.process_group import ProcessGroup
-from ...shared_model.driver import Cycle
-from ...shared_model.timing import time_work
-from ..agent import fitting, switching
+from ...shared_model.costs import time_work
+from ..agent import methods
 from ..agent.state import AgentState
 from .clock import Timing
 
@@ -60,8 +59,8 @@ class Retuning:
 
     def __init__(self, state: AgentState, group: ProcessGroup, history: History) -> None:
         self._state, self._members, self._history = state, group.members, history
-        load = fitting.find_load(state, group.members, state.config.given)
-        self._chooser = fitting.make_chooser(state, group, load)
+        load = methods.find_load(state, group.members, state.config.given)
+        self._chooser = methods.make_chooser(state, group, load)
 
     def choose_provisionally(self, group: ProcessGroup) -> None:
         """Find options that spare a slow link the first rounds. No step has been timed yet."""
@@ -148,11 +147,11 @@ class Retuning:
     def _probe(self, group: ProcessGroup, waited: float) -> None:
         state, history, rounds = self._state, self._history, self._chooser.rounds
         edges = probe.Edges(group.peers, group.peers)  # before the start, the graph is complete
-        if state.neighbours is not None:
-            edges = probe.Edges(state.neighbours.senders, state.neighbours.receivers)
+        if state.method:
+            edges = probe.Edges(state.method.senders, state.method.receivers)
         group.connect_to([*edges.senders, *edges.receivers], WHAT)
-        if isinstance(state.channel, Cycle):
-            state.channel.settle()  # or its messages would slow the probe's
+        if state.method:
+            state.method.quieten()  # or its messages would slow the probe's
         size = max(rounds.message_bytes(each, 1) for each in rounds.given_setting.compressors)
         uplinks, latency, history.probe_seconds = probe.time_links(group, edges, size)
         before, slowest = min(history.uplinks.values(), default=0.0), min(uplinks.values())
@@ -179,7 +178,7 @@ class Retuning:
         state = self._state
         if choice == state.progress.choice:
             return False
-        switching.switch(state, group, choice)
+        methods.switch(state, group, choice)
         self._history.switched_at, self._history.probed_wait = state.progress.rounds, 0.0
         return True
 

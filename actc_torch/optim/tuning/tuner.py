@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from ...cluster.conditions import NEGLIGIBLE
 from ...cluster.process_group import ProcessGroup
-from ...gossip.neighbours import graph_among, is_complete
-from ..agent.state import AgentState, SharedPipeline
+from ...gossip.neighbours import is_complete
+from ..agent.state import AgentState
 from .balance import Balance
 from .clock import Clock, Timing
 from .retuning import TUNING_SHARE, WHAT, History, Retuning
@@ -52,7 +52,7 @@ class Tuner:
         """
         config = self._state.config
         if config.tunable_with_a_cycle and is_complete(
-            graph_among(group.members, config.graph, config.given)
+            config.graph_among(group.members, config.given)
         ):
             Retuning(self._state, group, self._history).choose_provisionally(group)
         return self._history.provisional
@@ -74,14 +74,14 @@ class Tuner:
             if progress.rounds + 1 in (self._next_review, progress.review_round):
                 self._review(group, active)
             elif self._retuning and clock.has_waited_over(self._longest_wait):
-                progress.review_requested = True
+                progress.ask_for_a_review()
         clock.leave_round()
 
     def _begin(self, group: ProcessGroup, active: bool) -> None:
         """Before the first round after a start, which on a slow link could take minutes."""
         state, progress = self._state, self._state.progress
         has_started, state.last_start.unseen = state.last_start.unseen == "started", ""
-        progress.review_round, progress.review_requested = 0, False
+        progress.end_review()
         self._longest_wait, free = math.inf, (False,)
         if self.balance:
             self.balance.grow(state.config.placement.agent_count)
@@ -103,9 +103,7 @@ class Tuner:
 
     def _span_and_lag(self) -> tuple[int, int]:
         """The rounds that one timing has to cover, and those in which the wire fills."""
-        pipeline = self._state.pipeline
-        span = pipeline.recursion.plan.gap if isinstance(pipeline, SharedPipeline) else 1
-        return span, self._state.config.options.lag
+        return self._state.method.gap if self._state.method else 1, self._state.config.options.lag
 
     def _is_free(self, active: bool) -> bool:
         progress = self._state.progress
@@ -131,7 +129,7 @@ class Tuner:
         start, steps = time.perf_counter(), state.config.options.local_steps
         reports = self._gather(group, active)
         self._review_seconds = time.perf_counter() - start
-        progress.review_round, progress.review_requested = progress.rounds + 1, False
+        progress.end_review(progress.rounds + 1)
         history.reviews += 1
         timings = {agent: report.timing for agent, report in reports.items()}
         period = statistics.fmean(t.compute + t.codec + t.wait for t in timings.values())

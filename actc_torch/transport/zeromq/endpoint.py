@@ -18,7 +18,7 @@ from .streams import Stream
 from .transport import AWAITED, ZeroMQTransport
 
 _REQUESTS = 2  # a service
-_MOST_REQUESTS = 256
+_MOST_REQUESTS = 2048  # each peer keeps one open for its mail
 
 
 class ZeroMQEndpoint(Endpoint):

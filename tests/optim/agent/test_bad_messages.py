@@ -42,7 +42,7 @@ def bad_messages(rank):
                 Frame.seal = SEAL
         except actc.ACTCError as error:
             Frame.seal = SEAL
-            after = flat([w, *communicator._state.pipeline.recursion.buffers()])
+            after = flat([w, *communicator._state.method.recursion.buffers()])
             messages.append((error, torch.equal(before, after)))
     return messages
 
@@ -65,7 +65,7 @@ def bad_last_chunk(rank, overlap):
         Frame.seal = lambda frame, header: corrupt(
             frame, header, "content" if (header.round, header.chunk) == (4, 2) else None
         )
-    buffers = [w, *communicator._state.pipeline.recursion.buffers()]
+    buffers = [w, *communicator._state.method.recursion.buffers()]
     with pytest.raises(actc.ACTCError, match="agent 1"):
         for _ in range(9):
             w += torch.randn_like(w)

@@ -101,7 +101,10 @@ def is_upward(caller, callee, layerings):
 
 def test_the_contracts_tell_up_from_down():
     depths = layerings()
-    for low, high in (("transport.gloo.pool", "cluster.peers"), ("gossip.round", "optim.optimizer")):
+    for low, high in (
+        ("transport.gloo.pool", "cluster.peers"),
+        ("gossip.round", "optim.optimizer"),
+    ):
         low, high = f"actc_torch.{low}", f"actc_torch.{high}"
         assert is_upward(low, high, depths) and not is_upward(high, low, depths)
 

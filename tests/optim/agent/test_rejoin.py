@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import actc_torch as actc
-from actc_torch.optim.agent import starting
+from actc_torch.optim.agent import regrouping
 from tests.elastic import (
     PATIENT,
     await_members,
@@ -51,16 +51,16 @@ def freeze_and_wake(folder):
 def fail_on_entry(rank, folder):
     """A newcomer fails just after the others have taken it in, as they go on to gather()."""
     if (started := folder / f"started-{rank}").exists():
-        restart = starting.start_after_regrouping
+        restart = regrouping.start_after_regrouping
 
         def once(*arguments, **options):
-            starting.start_after_regrouping = restart
+            regrouping.start_after_regrouping = restart
             restart(*arguments, **options)
             time.sleep(1)
             (folder / "injected").touch()
             raise actc.PeerError("injected")
 
-        starting.start_after_regrouping = once
+        regrouping.start_after_regrouping = once
     started.touch()
     model = small_model()
     optimizer = wrapped(model, **PATIENT)

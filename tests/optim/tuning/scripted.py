@@ -41,7 +41,7 @@ class World:
     def _timing(self):
         agent = self.optimizer.communicator
         compute = (self.compute + self.per_example * self.examples) * agent.options.local_steps
-        wire = agent._state.channel.bytes_per_round / self.rate
+        wire = agent._state.method.bytes_per_round / self.rate
         trip = (compute + wire + self.latency) / (agent.options.lag + 1)
         if agent.options.cycle:  # a turn goes to the owners and back
             turn = wire * agent.options.cycle / agent.options.parts + 2 * self.latency

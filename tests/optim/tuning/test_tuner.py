@@ -249,7 +249,7 @@ def read_links(rank, hosts):
     del os.environ["TORCHELASTIC_USE_AGENT_STORE"]  # rank 0 serves it
     optimizer = actc.wrap(torch.optim.SGD([torch.zeros(8, requires_grad=True)]))
     namespaces.limit_uplink([2, 8, 8][rank])
-    group, neighbours = group_of(optimizer), optimizer.communicator._state.neighbours
+    group, neighbours = group_of(optimizer), optimizer.communicator._state.method
     reading = probe.time_links(group, neighbours, 10**6)
     return list(reading.uplinks.values())
 

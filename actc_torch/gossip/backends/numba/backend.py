@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._utils.host_copies import Pending
 from ....compression import Compressor
 from ....compression.geometry import TILE
 from ....parameters.layout import Chunk, Layout
@@ -16,7 +17,6 @@ from ..fused import Buffers, CombineFactors, CompressFactors, FusedBackend, is_f
 from ..messages import Encoding, Message
 from ..operands import Guess, Weights
 from ..plain import add_by_copying
-from ..staging import Pending
 
 _TILES_PER_THREAD = 8  # with fewer, waking a thread costs more than it saves
 _MEASURE_EVERY = 32  # tiles: measuring the compression error costs one more decode

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._utils.host_copies import Pending
 from ....compression import Compressor, geometry
 from ....compression.geometry import EDEN_LEVELS, TILE
 from ....parameters.layout import Chunk, Layout
@@ -16,7 +17,7 @@ from ..fused import Buffers, CombineFactors, CompressFactors, FusedBackend, is_f
 from ..messages import Encoding, Message
 from ..operands import Guess, Weights
 from ..plain import add_by_copying
-from ..staging import Pending, offsets, staging_for
+from ..staging import offsets, staging_for
 from .availability import has_codec
 from .kernels import eden, rounds
 

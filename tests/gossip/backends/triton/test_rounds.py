@@ -60,7 +60,7 @@ def train(rank, device, is_fused, specs=("qsgd:8",) * N, dtypes=(torch.float32,)
             tensors[2].data = tensors[2].data.clone()
         optimizer.step()
     state = optimizer.communicator._state
-    backend = state.pipeline.backends.select(state.tensors.layout.chunks[0])
+    backend = state.method.backends.select(state.tensors.layout.chunks[0])
     optimizer.close()
     return flat([tensor.cpu() for tensor in tensors]).numpy(), type(backend).__name__
 

@@ -8,7 +8,7 @@ run, and what it `asks` for:
     moves     the outer steps of its own fragments, for which it asks all others for a report
     release   an answer once it will ask for nothing more, so that the asker may leave
 
-`recursions/shared_model/preview.py` has the arithmetic.
+`shared_model/preview.py` has the arithmetic.
 """
 
 import contextlib
@@ -23,19 +23,19 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
-from .._utils.announcing import announce, show_bytes
-from .._utils.background import Background, Job, Work
-from .._utils.host_copies import Download, has_streams, on_side_stream
-from ..cluster.membership.base import Membership
-from ..optim.agent.state import AgentState, SharedPipeline
-from ..transport.base import LONGEST_ITEM, Reply
-from .driver import Cycle
-from .messages import NotFiniteError
-from .plan import Slot
-from .preview import Preview
-from .state import SharedModel
+from ..._utils.announcing import announce, show_bytes
+from ..._utils.background import Background, Job, Work
+from ..._utils.host_copies import Download, has_streams, on_side_stream
+from ...cluster.membership.base import Membership
+from ...errors import ACTCError
+from ...shared_model.codec import NotFiniteError
+from ...shared_model.driver import SharedModel
+from ...shared_model.messages import Move, pack, unpack
+from ...shared_model.plan import Slot
+from ...shared_model.preview import Preview
+from ...transport.base import LONGEST_ITEM, Reply
+from .state import AgentState
 
 logger = logging.getLogger(__name__)
 
@@ -67,12 +67,12 @@ class LastSteps:
         self._is_leaving = False
         self._fetches, self._looked_at, self._intervals = 0, 0, set[int]()
         # Each behind its position. A slower agent may ask for the first after the next step.
-        self._own_moves: tuple[list[Any], list[Tensor]] = [], []
-        self._moves: tuple[list[Any], dict[int, Tensor]] = [], {}
+        self._own_moves: tuple[list[Any], bytes] = [], b""
+        self._moves: tuple[list[Any], list[Move]] = [], []
         self._owning, self._reading = threading.Lock(), threading.Lock()
 
     def begin_step(self) -> None:
-        self._stepping_from, self._moves = self._state.progress.rounds, ([], {})
+        self._stepping_from, self._moves = self._state.progress.rounds, ([], [])
         self._step_times.append(time.monotonic())
 
     @property
@@ -82,10 +82,10 @@ class LastSteps:
         return state
 
     @property
-    def _recursion(self) -> SharedModel:
-        if not isinstance(pipeline := self._state.pipeline, SharedPipeline):
+    def _model(self) -> SharedModel:
+        if (model := self._state.shared) is None:
             raise ConnectionError("the agents keep no shared model any more")
-        return pipeline.recursion
+        return model
 
     @property
     def _device(self) -> torch.device:
@@ -93,22 +93,20 @@ class LastSteps:
 
     def _position(self) -> list[Any]:
         """It is empty if this agent has no steps to add to a shared model."""
-        state, progress, pipeline = self._state, self._state.progress, self._state.pipeline
+        state, progress, model = self._state, self._state.progress, self._state.shared
         options, is_own = state.config.options, not (progress.suspended or state.standing.is_late)
-        is_running = isinstance(state.channel, Cycle) and progress.rounds_before_load is None
+        is_running = model and model.is_open and progress.rounds_before_load is None
         is_joined = progress.rounds - progress.last_active >= options.cycle + options.delay
-        if not (isinstance(pipeline, SharedPipeline) and is_own and is_running) or is_joined:
+        if not (model and is_own and is_running) or is_joined:
             return []
-        position = [progress.rounds, state.last_start.lineage, pipeline.recursion.steps]
+        position = [progress.rounds, state.last_start.lineage, model.pace.steps]
         return position if progress.steps else []
 
     def _preview(self) -> Preview:
-        state, cycle = self._state, self._state.channel
-        in_flight = cycle.departures() if isinstance(cycle, Cycle) else []
-        return Preview(self._recursion, in_flight, state.config.options.seed, state.progress.rounds)
+        return Preview(self._model, self._state.progress.rounds)
 
     def _slots_of(self, member: int) -> list[Slot]:
-        plan = self._recursion.plan
+        plan = self._model.lease.plan
         return [slot for slot in plan.slots if plan.ownership.members[slot.owner] == member]
 
     # ---- for the training loop's thread
@@ -125,7 +123,7 @@ class LastSteps:
             if self._are_all_resting(position):
                 self._fetches += 1
                 self._moves = position, self._fetch_moves(position)
-        except (OSError, NotFiniteError) as error:
+        except (OSError, NotFiniteError, ACTCError) as error:
             logger.warning(
                 "The shared model lacks the last steps, since agent %d could not fetch them: %s. "
                 "If training has ended, call optimizer.join() on every agent after the loop.",
@@ -153,8 +151,8 @@ class LastSteps:
         """Add what was fetched to tensors that hold the shared model."""
         if self.has_fetched:
             preview = self._preview()
-            for slot in self._recursion.plan.slots:
-                preview.show(slot, self._moves[1][slot.index])
+            for move in self._moves[1]:
+                preview.show(move)
 
     def _is_affordable(self) -> bool:
         """A loop that looks very often must not spend its time fetching. A look that breaks its
@@ -167,7 +165,7 @@ class LastSteps:
 
     def _wait_for_device(self) -> None:
         """The weights are read on another stream than the loop's."""
-        views = {view.device: view for view in self._recursion.layout.views}
+        views = {view.device: view for view in self._model.layout.views}
         Download([view.new_empty(1) for view in views.values()]).result()
 
     def _are_all_resting(self, position: list[Any]) -> bool:
@@ -179,18 +177,15 @@ class LastSteps:
                 time.sleep(_POLL)
         return all(answers)
 
-    def _fetch_moves(self, position: list[Any]) -> dict[int, Tensor]:
+    def _fetch_moves(self, position: list[Any]) -> list[Move]:
         group = self._membership.group
-        if (nbytes := sum(slot.nbytes for slot in self._recursion.plan.slots)) > _LARGE:
+        if (nbytes := sum(slot.nbytes for slot in self._model.lease.plan.slots)) > _LARGE:
             announce(__name__, f"actc: fetching the last steps, in {show_bytes(nbytes)}.")
         asked = [self._ask(peer, "moves", position) for peer in group.peers]
-        moves: dict[int, Tensor] = {}
         with self._started([self._step_as_owner(position), *asked]) as jobs:
             answers = [job.result() for job in jobs]
-        for member, data in zip([group.agent, *group.peers], answers, strict=True):
-            sizes = {slot.index: slot.nbytes for slot in self._slots_of(member)}
-            moves.update(zip(sizes, _split(data, [*sizes.values()], member), strict=True))
-        return moves
+        told = zip(answers, [group.agent, *group.peers], strict=True)
+        return [move for data, member in told for move in _messages(data, member)]
 
     def linger(self, seconds: float) -> bool:
         """Before leaving, wait so long for the agents that may still ask. True if one still may."""
@@ -217,17 +212,17 @@ class LastSteps:
     def _patience(self) -> float:
         return min(self._state.config.given.timeout, _PATIENCE)
 
-    def _ask(self, peer: int, asks: str, position: list[Any]) -> Work[list[Tensor]]:
+    def _ask(self, peer: int, asks: str, position: list[Any]) -> Work[bytes]:
         parts = []
         try:
             with contextlib.closing(self._request(peer, asks, position)) as reply:
                 for item in reply:
                     if isinstance(item, bytes):
-                        parts.append(torch.frombuffer(bytearray(item), dtype=torch.uint8))
+                        parts.append(item)
                     yield True
         except OSError as error:
             raise ConnectionError(f"agent {peer} has left, or is out of reach ({error})") from None
-        return parts
+        return b"".join(parts)
 
     @contextlib.contextmanager
     def _started(self, works: Iterable[Work[T]]) -> Iterator[list[Job[T]]]:
@@ -252,13 +247,15 @@ class LastSteps:
         else:
             work = self._report(request["agent"], position) if asks == "report" else None
             with (
-                contextlib.suppress(OSError, NotFiniteError),
+                contextlib.suppress(OSError, NotFiniteError, ACTCError),
                 self._started([work or self._step_as_owner(position)]) as (job,),
             ):
                 yield from _waiting(lambda: job.is_done)
-                for message in job.result():
-                    self._membership.group.meter.bytes += len(message)
-                    yield from (part.numpy().tobytes() for part in message.split(LONGEST_ITEM))
+                data = job.result()
+                self._membership.group.meter.bytes += len(data)
+                yield from (
+                    data[at : at + LONGEST_ITEM] for at in range(0, len(data), LONGEST_ITEM)
+                )
 
     def _has_passed(self, position: list[Any]) -> bool:
         return max(self._state.progress.rounds - 1, self._stepping_from) >= position[0]
@@ -291,7 +288,7 @@ class LastSteps:
         if not (self.holds_own_weights and self._is_at(position)):
             return False
         with self._reading, on_side_stream(self._device):
-            return self._recursion.layout.follow() and self.holds_own_weights()
+            return self._model.layout.follow() and self.holds_own_weights()
 
     def _is_at(self, position: list[Any]) -> bool:
         is_showing = bool(self._state.swaps)
@@ -304,7 +301,7 @@ class LastSteps:
         def stamp() -> object:
             if not self._is_at(position):
                 raise ConnectionError(f"agent {self._membership.agent} has gone on")
-            return [view._version for view in self._recursion.layout.views]
+            return [view._version for view in self._model.layout.views]
 
         with self._reading:
             before = stamp()
@@ -314,36 +311,36 @@ class LastSteps:
                 if stamp() != before:
                     raise ConnectionError(f"agent {self._membership.agent} has changed its weights")
 
-    def _report(self, owner: int, position: list[Any]) -> Work[list[Tensor]]:
+    def _report(self, owner: int, position: list[Any]) -> Work[bytes]:
         with self._undisturbed(position):
             preview, reports = self._preview(), []
         for slot in self._slots_of(owner):
             with self._undisturbed(position):
                 reports.append(preview.report(slot))
             yield True
-        return reports
+        return pack(*reports)
 
-    def _step_as_owner(self, position: list[Any]) -> Work[list[Tensor]]:
+    def _step_as_owner(self, position: list[Any]) -> Work[bytes]:
         with self._owning:
             if self._own_moves[0] != position:
                 self._own_moves = position, (yield from self._work_out_moves(position))
             return self._own_moves[1]
 
-    def _work_out_moves(self, position: list[Any]) -> Work[list[Tensor]]:
+    def _work_out_moves(self, position: list[Any]) -> Work[bytes]:
         with self._undisturbed(position):
             group, preview, moves = self._membership.group, self._preview(), []
         slots, reports = self._slots_of(group.agent), {}
-        sizes, peers = [s.nbytes + s.side_bytes for s in slots], group.peers if slots else []
+        peers = group.peers if slots else []
         with self._started(self._ask(peer, "report", position) for peer in peers) as jobs:
             for peer, job in zip(peers, jobs, strict=True):
                 while not job.is_done:
                     yield False
-                reports[group.members.index(peer)] = _split(job.result(), sizes, peer)
+                reports[peer] = _messages(job.result(), peer)
         for place, slot in enumerate(slots):
             with self._undisturbed(position):
                 moves.append(preview.move(slot, {k: each[place] for k, each in reports.items()}))
             yield True
-        return moves
+        return pack(*moves)
 
 
 def _waiting(is_over: Callable[[], bool], seconds: float = float("inf")) -> Reply:
@@ -356,7 +353,8 @@ def _waiting(is_over: Callable[[], bool], seconds: float = float("inf")) -> Repl
         time.sleep(_POLL)
 
 
-def _split(parts: list[Tensor], sizes: list[int], sender: int) -> list[Tensor]:
-    if sum(map(len, parts)) != sum(sizes):
-        raise ConnectionError(f"agent {sender} has gone on, or has lost another agent")
-    return list(torch.cat(parts).split(sizes)) if sizes else []
+def _messages(data: bytes, sender: int) -> list[Any]:
+    try:
+        return unpack(data)
+    except ValueError:
+        raise ConnectionError(f"agent {sender} has gone on, or has lost another agent") from None

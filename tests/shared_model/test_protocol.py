@@ -1,0 +1,51 @@
+"""Owners and replicas under seeded faults, with no process. `experiments/schedules.py` has more."""
+
+import pytest
+
+from actc_torch.shared_model import owner, replica
+from actc_torch.shared_model.messages import Report
+from actc_torch.shared_model.replica import Replica
+from experiments import schedules
+
+
+def test_replicas_end_equal_no_report_counts_twice_and_no_version_is_lost():
+    counts, violations = schedules.run(range(200))
+    assert violations == {}
+    assert min(counts[fault] for fault in ("kills", "returns", "splits", "flipped bits")) > 100
+
+
+def test_a_schedule_replays_from_its_seed():
+    first, second = schedules.Job(3), schedules.Job(3)
+    assert first.run() == second.run() and first.random.random() == second.random.random()
+
+
+def compare_no_checksums(patch):
+    for module in (owner, replica):
+        patch.setattr(module, "checksum_of", lambda values: 0)
+
+
+def take_a_late_report_for_the_next_version(patch):
+    def receive(self, sender, message, real=Replica.receive):
+        if isinstance(message, Report) and message.term == self.term:
+            message = message._replace(base=max(message.base, self.logs[message.fragment].head[0]))
+        return real(self, sender, message)
+
+    patch.setattr(Replica, "receive", receive)
+
+
+def go_on_from_ones_own_version(patch):
+    patch.setattr(Replica, "_gaps", lambda self: {})
+
+
+@pytest.mark.parametrize(
+    ("plant", "violation"),
+    [
+        (compare_no_checksums, schedules.UNEQUAL),
+        (take_a_late_report_for_the_next_version, schedules.TWICE),
+        (go_on_from_ones_own_version, schedules.LOST),
+    ],
+)
+def test_a_planted_bug_is_found(monkeypatch, plant, violation):
+    plant(monkeypatch)
+    monkeypatch.setattr(schedules, "MOST_SECONDS", 100)
+    assert any(violation in schedules.run([seed])[1] for seed in range(100))
