@@ -7,7 +7,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from ..parameters.kinds import is_shard
+from ..parameters.kinds import are_ordinary, is_shard
 
 _LISTS = ("params", "param_names")
 
@@ -36,13 +36,13 @@ def scaled_rates(
 def _split(
     group: dict[str, Any], factors: Mapping[int, float], decays: Mapping[int, float]
 ) -> list[dict[str, Any]]:
-    keys = [
-        (factors.get(key, 1.0), key in decays, decays.get(key, 1.0))
-        for key in map(id, group["params"])
-    ]
-    order = list(range(len(keys)))
+    ids = list(map(id, group["params"]))
+    # The factor, whether the decay has one of its own, and that one.
+    ones = itertools.repeat(1.0)
+    columns = map(factors.get, ids, ones), map(decays.__contains__, ids), map(decays.get, ids, ones)
+    keys, order = list(zip(*columns, strict=True)), list(range(len(ids)))
     # Shards have factors of their own, and a step may gather them: all must go in one order.
-    if not any(map(is_shard, group["params"])):
+    if are_ordinary(group["params"]) or not any(map(is_shard, group["params"])):
         order.sort(key=keys.__getitem__)
     runs = [(key, list(run)) for key, run in itertools.groupby(order, keys.__getitem__)]
     parts = []

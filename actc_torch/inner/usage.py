@@ -16,6 +16,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -53,7 +54,7 @@ class Usage(LateSum):
 
     def _begin(self, tensors: Sequence[Tensor]) -> None:
         self._tensors, self.size, self._window = tensors, 3 * len(tensors), 0
-        self._uses, self._signatures = [0] * len(tensors), [0] * len(tensors)
+        self._uses, self._signatures = np.zeros((2, len(tensors)), np.int64)
         self._any, self._mean = [0.0] * len(tensors), [0.0] * len(tensors)
 
     def follow(
@@ -83,21 +84,21 @@ class Usage(LateSum):
     def around_step(self) -> Iterator[None]:
         """Count the step, and scale the rows of embeddings. Enter it before groups are split."""
         self._window += 1
-        for k, tensor in enumerate(self._tensors):
-            has_gradient = tensor.grad is not None
-            self.is_used |= not (has_gradient or self._has_owners)
-            self._uses[k] += has_gradient
-            self._signatures[k] = (3 * self._signatures[k] + (not has_gradient)) % _PRIME
+        is_unused = np.array([tensor.grad is None for tensor in self._tensors], bool)
+        self.is_used |= bool(is_unused.any()) and not self._has_owners
+        self._uses += ~is_unused
+        self._signatures = (3 * self._signatures + is_unused) % _PRIME
         with contextlib.ExitStack() as stack:
             for rows in self._rows.values():
                 stack.enter_context(rows.around_step(self._agents, self._has_owners))
             yield
 
     def sample(self, round_: int) -> Tensor:
-        shares = [uses / max(self._window, 1) for uses in self._uses]
+        shares = [uses / max(self._window, 1) for uses in self._uses.tolist()]
         logs = [math.log(max(1 - share, 1e-6)) for share in shares]
-        values = torch.tensor([shares, logs, self._signatures], dtype=torch.float32, device="cpu")
-        self._window, self._uses, self._signatures = 0, [0] * len(shares), [0] * len(shares)
+        rows = [shares, logs, self._signatures.tolist()]
+        values = torch.tensor(rows, dtype=torch.float32, device="cpu")
+        self._window = self._uses[:] = self._signatures[:] = 0
         return values.view(-1)
 
     def update(self, own: Tensor, total: Tensor, agents: int) -> None:
@@ -110,12 +111,13 @@ class Usage(LateSum):
             self._mean[k] = _DECAY * self._mean[k] + mean
 
     def state_dict(self) -> dict[str, Any]:
-        lists = [list(each) for each in (self._uses, self._signatures, self._any, self._mean)]
+        lists = [self._uses.tolist(), self._signatures.tolist(), list(self._any), list(self._mean)]
         rows = [each.state_dict() for each in self._rows.values()]
         return {"window": self._window, "lists": lists, "rows": rows}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._window = state["window"]
-        self._uses, self._signatures, self._any, self._mean = map(list, state["lists"])
+        self._uses, self._signatures = np.array(state["lists"][:2], np.int64)
+        self._any, self._mean = map(list, state["lists"][2:])
         for rows, saved in zip(self._rows.values(), state["rows"], strict=True):
             rows.load_state_dict(saved)

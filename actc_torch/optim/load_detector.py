@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.host_copies import Download
-from ..parameters.kinds import local
+from ..parameters.kinds import local, pointers
 
 _SAMPLES = 16  # of each tensor
 _STEPS = 8  # a change of fewer steps' length loses no more to compression than they do
@@ -30,6 +30,7 @@ class LoadDetector:
         self._tensors: Sequence[Tensor] = ()
         self._pointers: list[int] = []
         self._views: list[Tensor] = []
+        self._are_apart = False  # on several devices
         self._before: Tensor | None = None
         self._marked: Download | None = None
         self._last_edit = 0.0  # a loop that edits as much in every step is not loading
@@ -46,14 +47,15 @@ class LoadDetector:
         self.changed: set[int] = set()
 
     def _sample(self, tensors: Sequence[Tensor]) -> Tensor:
-        pointers = [local(tensor).data_ptr() for tensor in tensors]
+        now = pointers(tensors)
         if tensors is not self._tensors:
             self._before = self._marked = None
-        if tensors is not self._tensors or pointers != self._pointers:
-            self._tensors, self._pointers = tensors, pointers
+        if tensors is not self._tensors or now != self._pointers:
+            self._tensors, self._pointers = tensors, now
             self._views = [sample_entries(local(tensor).detach()) for tensor in tensors]
-        device = self._views[0].device
-        return torch.cat([v if v.device == device else v.to(device) for v in self._views])
+            self._are_apart = len({view.device for view in self._views}) > 1
+        views = self._views
+        return torch.cat([view.to(views[0].device) for view in views] if self._are_apart else views)
 
     def mark(self, tensors: Sequence[Tensor]) -> None:
         """Remember the tensors as a step, or anything else that ACTC did, has left them."""
@@ -109,8 +111,10 @@ class LoadDetector:
         return self.written_since_mark(tensors) - self._written.keys()
 
     def _with_new_versions(self, tensors: Sequence[Tensor]) -> set[int]:
-        pairs = enumerate(zip(tensors, self._versions, strict=False))
-        return {k for k, (tensor, version) in pairs if tensor._version != version}
+        if (versions := [tensor._version for tensor in tensors]) == self._versions:
+            return set()
+        pairs = enumerate(zip(versions, self._versions, strict=False))
+        return {k for k, (now, marked) in pairs if now != marked}
 
     def _changed(self, now: Tensor) -> set[int]:
         """It also sees a write through `.data`."""

@@ -27,6 +27,7 @@ from ..parameters.trainable import parameters_of
 from .agent.communicator import ACTCCommunicator
 from .agent.snapshot import find_shared_model
 from .agent.tracked import Selection, Workload
+from .derived import DerivedWeights
 from .fixed_entries import Fixed, FixedEntries, agreed, put_back
 from .gradients import GradientWatcher
 from .load_detector import LoadDetector
@@ -90,6 +91,8 @@ class ParameterTracker:
             self.communicator = ACTCCommunicator(workload._replace(sums=used))
         self.last_steps = self.communicator._coordinator.last_steps
         self.last_steps.holds_own_weights = functools.partial(_is_as_trained, weakref.ref(self))
+        self.derived = DerivedWeights(model if placement.agent_count > 1 else None)
+        self.last_steps.offer_derived = self.derived.offer
         agent = self.communicator
         self.inner_step = InnerStep(inner, lambda: agent.upcoming_round, options.group)
         if placement.agent_count > 1:
@@ -295,6 +298,11 @@ class ParameterTracker:
             if latest and all(have.values()):
                 self.last_steps.show()
             put_back(self.communicator.tensors, fixed)
+            self._unify_derived()
+
+    def _unify_derived(self) -> None:
+        if self.communicator.options.cycle:
+            self.derived.unify(self.communicator)
 
     def join(self) -> None:
         self.before_collective_call()
@@ -304,6 +312,7 @@ class ParameterTracker:
         with self._moving(everything=False):
             self.communicator.join()
             put_back(tensors, fixed)  # the loop takes no step after which it could
+            self._unify_derived()
 
     def close(self) -> None:
         self.release()

@@ -74,6 +74,7 @@ def _showing(tracker: ParameterTracker, latest: bool) -> Iterator[None]:
                 stack.enter_context(agent.shared_model())
                 if latest:
                     tracker.last_steps.show()
+                    stack.enter_context(tracker.derived.showing(tracker.last_steps.derived))
                 put_back(agent.tensors, fixed)
                 placement.broadcast_from_owners(trained)
             stack.enter_context(marked_as_averaged(trained))

@@ -1,7 +1,7 @@
 """Helpers for tensors that need special care: FSDP2 shards, wrapper subclasses and aliases."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,18 @@ def is_shard(tensor: Tensor) -> bool:
 def local(tensor: Tensor) -> Tensor:
     """Return this process's shard of a DTensor, with no copy, or any other tensor unchanged."""
     return tensor._local_tensor if is_shard(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def are_ordinary(tensors: Iterable[Tensor]) -> bool:
+    """Whether none is of a subclass, such as a shard. It makes no Python call for each."""
+    return set(map(type, tensors)) <= {Tensor, nn.Parameter}
+
+
+def pointers(tensors: Sequence[Tensor]) -> list[int]:
+    """Where this process's part of each tensor lies."""
+    if are_ordinary(tensors):
+        return list(map(Tensor.data_ptr, tensors))
+    return [local(tensor).data_ptr() for tensor in tensors]
 
 
 def has_plain_values(tensor: Tensor) -> bool:

@@ -14,7 +14,7 @@ from .._utils.devices import Copies, moved
 from .._utils.memory import zeros
 from ..compression.geometry import TILE
 from ..compression.packing import round_up
-from .kinds import distinct, local
+from .kinds import distinct, local, pointers
 
 # The most entries in one message. Each message has a fixed cost, so chunks are large. A model of
 # several chunks is encoded, sent and decoded as a pipeline.
@@ -91,14 +91,11 @@ class Layout:
     def _describe(self) -> list[str]:
         return [describe(tensor) for tensor in self.tensors]
 
-    def _find_pointers(self) -> list[int]:
-        return [local(tensor).data_ptr() for tensor in self.tensors]
-
     def _attach(self) -> None:
         # These views also keep the memory alive for as long as the kernels hold its address.
         views = (local(tensor).detach() for tensor in self.tensors)
         self._views = [torch.view_as_real(v) if v.is_complex() else v for v in views]
-        self._pointers = self._find_pointers()
+        self._pointers = pointers(self.tensors)
         self._copies: dict[Chunk, tuple[Copies, Copies]] = {}
 
     def _add_chunks(self, dtype: torch.dtype, split: bool) -> None:
@@ -160,7 +157,7 @@ class Layout:
 
     def follow(self) -> bool:
         """Refresh the views if a tensor's memory moved. False if its shape or dtype changed."""
-        if self._pointers == self._find_pointers():
+        if self._pointers == pointers(self.tensors):
             return True
         if self._describe() != self.description:
             return False

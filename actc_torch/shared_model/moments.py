@@ -50,12 +50,13 @@ def read_codes(fragment: Fragment, inner: ShortSteps) -> Pending[Tensor]:
         values = torch.cat([each.reshape(-1).to(blocks[0].device) for each in blocks])
     values = values.reshape(len(blocks) if fragment.is_matrix else 1, -1, fragment.columns)
     means = [values.mean(axis, dtype=torch.float32) for axis in (2, 1) if fragment.columns > 1]
-    download = Download([*(means or [values]), *(moment.steps for moment in moments)])
+    steps = torch.stack([each.steps.reshape(()).to(moments[0].steps) for each in moments])
+    download = Download([*(means or [values]), steps])
 
     def finish() -> Tensor:
         rows, *rest = download.result()
-        steps = zip(moments, rest[-len(moments) :], strict=True)
-        corrections = [bias_correction(each.decay, float(count), None) for each, count in steps]
+        counts = zip(moments, rest[-1].tolist(), strict=True)
+        corrections = [bias_correction(each.decay, count, None) for each, count in counts]
         lengths = torch.tensor([len(piece.rows) for piece in fragment.pieces], device="cpu")
         is_known = torch.tensor([*map(bool, found)], device="cpu")
         divisors = torch.tensor(corrections, device="cpu").repeat_interleave(lengths[is_known])

@@ -382,6 +382,9 @@ class Replica:
             return Answer(*head)
         if (moves := log.moves_since(ask.version, ask.checksum)) is not None:
             return Answer(*head, *log.head, moves)
+        is_mending = (ask.version, ask.checksum) == (log.version, UNKNOWN)
+        if is_mending and (values := self.intact(index)) is not None:
+            return Answer(*head, log.version, log.checksum, (), values.numpy().tobytes())
         if (values := self._next_values(index) if log.next else self.intact(index)) is None:
             return Answer(*head)
         return Answer(*head, *log.head, log.latest, values.numpy().tobytes())

@@ -132,8 +132,9 @@ class ShortSteps(Correction):
     @contextlib.contextmanager
     def around_step(self, round_: int | None) -> Iterator[None]:
         for group in self._optimizer.param_groups if self._positions else ():
-            stepped = (id(tensor) for tensor in group["params"] if tensor.grad is not None)
-            if positions := [self._positions[key] for key in stepped if key in self._positions]:
+            stepped = [id(tensor) for tensor in group["params"] if tensor.grad is not None]
+            if known := self._positions.keys() & stepped:
+                positions = np.fromiter(map(self._positions.__getitem__, known), int, len(known))
                 self._decays[positions] += float(group["lr"]) * float(group["weight_decay"])
         scaled = scaled_rates(self._optimizer, self._factors, self._decay_factors)
         with scaled if self.changes_the_step else contextlib.nullcontext():

@@ -13,6 +13,7 @@ differed would weigh their data differently.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,12 +25,13 @@ from ..._utils.devices import moved
 from ..._utils.host_copies import Download, upload
 from ...compression.packing import as_bytes, from_bytes
 from ...compression.randomness import message_seed, random_words
-from ...parameters.kinds import local
+from ...parameters.kinds import is_shard, local
 from ...topology import Topology
 from .side_payload import SideMessage, SidePayload
 
 _MAX_SUMS, _MIN_SUMS = 32, 4  # in a sketch
 _TERMS = 256  # in a sum, at most; a larger tensor is sampled
+_SMALL = 2**12  # entries in a tensor that is sketched together with its like
 _MAX_HOPS = 64
 _STREAM = 2**20  # in place of an agent, for seeds that no message has
 
@@ -65,6 +67,12 @@ class Calibration(SidePayload):
             len(tensors), self._sums + 1, dtype=torch.float32, device=cpu
         )
         self._hops = torch.zeros(1, dtype=torch.int16, device=cpu)
+        kinds = defaultdict[object, list[int]](list)
+        for k, tensor in enumerate(tensors):
+            is_small = tensor.numel() <= _SMALL and not is_shard(tensor)
+            kinds[(tensor.shape, tensor.dtype, tensor.device) if is_small else k].append(k)
+        self._kinds = [[tensors[k] for k in each] for each in kinds.values()]
+        self._order = torch.tensor([k for each in kinds.values() for k in each], device=cpu)
         self._sketches: Download | None = None
         self.nbytes = 2 + 2 * self._partial_means.numel()
 
@@ -80,8 +88,8 @@ class Calibration(SidePayload):
         words = random_words(seed, _TERMS + 1, torch.device("cpu"))
         draw, device = int(words[-1]), self.tensors[0].device
         signs = upload((words[:-1] & 1).float() * 2 - 1, device)
-        rows = [self._sketch(tensor.grad, signs, draw) for tensor in self.tensors]
-        self._sketches = Download([torch.stack(rows)])  # the step need not wait for them
+        rows = [self._sketch_all(tensors, signs, draw) for tensors in self._kinds]
+        self._sketches = Download([torch.cat(rows)])  # the step need not wait for them
 
     def _take_sketches(self) -> None:
         if self._sketches is None:
@@ -89,19 +97,28 @@ class Calibration(SidePayload):
         (sketches,), self._sketches = self._sketches.result(), None
         values = torch.cat([sketches, sketches.square().sum(1, keepdim=True)], dim=1)
         usable = values.bfloat16().isfinite().all(1, keepdim=True)
-        self._partial_means.copy_(values.where(usable, 0))
+        self._partial_means[self._order] = values.where(usable, 0)
 
-    def _sketch(self, grad: Tensor | None, signs: Tensor, draw: int) -> Tensor:
-        if grad is None:
-            return signs.new_zeros(self._sums)
-        grad = grad.to_dense() if grad.is_sparse else local(grad)
-        flat = (torch.view_as_real(grad.resolve_conj()) if grad.is_complex() else grad).reshape(-1)
-        rows, spare = divmod(len(flat), self._sums)
+    def _sketch_all(self, tensors: Sequence[Tensor], signs: Tensor, draw: int) -> Tensor:
+        """A row for each of some tensors of one kind. They take few calls if all have gradients."""
+        found = [tensor.grad for tensor in tensors]
+        grads = [grad for grad in found if grad is not None and not grad.is_sparse]
+        if len(grads) == len(found) > 1:
+            return self._sketch(torch.stack(grads), signs, draw)
+        rows = signs.new_zeros(1, self._sums)
+        dense = (g if g is None else g.to_dense() if g.is_sparse else local(g) for g in found)
+        return torch.cat([rows if g is None else self._sketch(g[None], signs, draw) for g in dense])
+
+    def _sketch(self, grads: Tensor, signs: Tensor, draw: int) -> Tensor:
+        real = torch.view_as_real(grads.resolve_conj()) if grads.is_complex() else grads
+        flat = real.reshape(len(grads), -1)
+        rows, spare = divmod(flat.shape[1], self._sums)
         if not rows:
             return F.pad(moved(flat, signs.device, signs.dtype), (0, self._sums - spare))
         stride, skip = math.ceil(rows / _TERMS), (draw >> 16) % (spare + 1)
-        terms = flat[skip : skip + rows * self._sums].view(rows, -1)[draw % stride :: stride]
-        return (moved(terms, signs.device, signs.dtype) * signs[: len(terms), None]).sum(0)
+        terms = flat[:, skip : skip + rows * self._sums].view(len(flat), rows, -1)
+        terms = moved(terms[:, draw % stride :: stride], signs.device, signs.dtype)
+        return (terms * signs[: terms.shape[1], None]).sum(1)
 
     def pack(self, round_: int, payload: Tensor) -> None:
         self._take_sketches()

@@ -123,7 +123,6 @@ class ACTCCommunicator(AgentStatus):
             if not (state.method and state.method.is_open):
                 advice = "An earlier start failed. Call resync() on every agent."
                 raise state.last_start.split or ACTCError(advice)
-            self.check_tensors()
             if progress.rounds + 1 == progress.resume_round:
                 hear_newcomers(state, group)
             if tuner:
@@ -164,6 +163,7 @@ class ACTCCommunicator(AgentStatus):
 
     def _relay(self) -> None:
         state, progress = self._state, self._state.progress
+        self.check_tensors()
         progress.last_active = max(progress.last_active, progress.rounds)
         # All agents learn the last active round within the horizon, so all stop together.
         while True:

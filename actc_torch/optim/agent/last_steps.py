@@ -22,6 +22,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import msgpack
 import torch
 
 from ..._utils.announcing import announce, show_bytes
@@ -62,6 +63,9 @@ class LastSteps:
         self.call = 0
         #: Whether the tensors hold what this agent has trained. None if no optimizer steps them.
         self.holds_own_weights: Callable[[], bool] | None = None
+        #: The first agent's frozen weights that its loop has changed travel with its moves.
+        self.offer_derived: Callable[[], dict[str, Any]] = dict
+        self._derived: dict[str, Any] = {}
         self._stepping_from, self._step_times = -1, deque[float](maxlen=6)
         self._asking_at: list[Any] = []  # the position, while the loop waits for answers
         self._is_leaving = False
@@ -147,6 +151,10 @@ class LastSteps:
     def has_fetched(self) -> bool:
         return bool(self._moves[0]) and self._moves[0] == self._position()
 
+    @property
+    def derived(self) -> dict[str, Any]:
+        return self._derived if self.has_fetched else {}
+
     def show(self) -> None:
         """Add what was fetched to tensors that hold the shared model."""
         if self.has_fetched:
@@ -184,8 +192,12 @@ class LastSteps:
         asked = [self._ask(peer, "moves", position) for peer in group.peers]
         with self._started([self._step_as_owner(position), *asked]) as jobs:
             answers = [job.result() for job in jobs]
-        told = zip(answers, [group.agent, *group.peers], strict=True)
-        return [move for data, member in told for move in _messages(data, member)]
+        told = {
+            k: _unpacked(data, k)
+            for k, data in zip([group.agent, *group.peers], answers, strict=True)
+        }
+        self._derived = told[group.members[0]][1] if group.agent != group.members[0] else {}
+        return [move for moves, _ in told.values() for move in moves]
 
     def linger(self, seconds: float) -> bool:
         """Before leaving, wait so long for the agents that may still ask. True if one still may."""
@@ -318,7 +330,7 @@ class LastSteps:
             with self._undisturbed(position):
                 reports.append(preview.report(slot))
             yield True
-        return pack(*reports)
+        return msgpack.packb([pack(*reports), {}])
 
     def _step_as_owner(self, position: list[Any]) -> Work[bytes]:
         with self._owning:
@@ -335,12 +347,14 @@ class LastSteps:
             for peer, job in zip(peers, jobs, strict=True):
                 while not job.is_done:
                     yield False
-                reports[peer] = _messages(job.result(), peer)
+                reports[peer] = _unpacked(job.result(), peer)[0]
         for place, slot in enumerate(slots):
             with self._undisturbed(position):
                 moves.append(preview.move(slot, {k: each[place] for k, each in reports.items()}))
             yield True
-        return pack(*moves)
+        with self._undisturbed(position), on_side_stream(self._device):
+            derived = self.offer_derived() if group.agent == group.members[0] else {}
+        return msgpack.packb([pack(*moves), derived])
 
 
 def _waiting(is_over: Callable[[], bool], seconds: float = float("inf")) -> Reply:
@@ -353,8 +367,9 @@ def _waiting(is_over: Callable[[], bool], seconds: float = float("inf")) -> Repl
         time.sleep(_POLL)
 
 
-def _messages(data: bytes, sender: int) -> list[Any]:
+def _unpacked(data: bytes, sender: int) -> tuple[list[Any], dict[str, Any]]:
     try:
-        return unpack(data)
+        messages, derived = msgpack.unpackb(data)
+        return unpack(messages), derived
     except ValueError:
         raise ConnectionError(f"agent {sender} has gone on, or has lost another agent") from None

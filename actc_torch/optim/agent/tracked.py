@@ -37,6 +37,11 @@ def is_wrapped(tensor: Tensor) -> bool:
     return any(id(tensor) in selection._listed for selection in _selections)
 
 
+def is_exchanged(tensor: Tensor) -> bool:
+    """Whether the rounds of some ACTC optimizer of this process exchange the tensor."""
+    return any(id(tensor) in selection._exchanged for selection in _selections)
+
+
 class Selection:
     """One optimizer's parameters in the agents' common order, and which of them are exchanged.
 
@@ -88,7 +93,7 @@ class Selection:
         return any(id(tensor) in self._exchanged for tensor in tensors)
 
     def has_additions(self) -> bool:
-        return any(id(p) not in self._listed for p in parameters_of(self._optimizer))
+        return not self._listed.issuperset(map(id, parameters_of(self._optimizer)))
 
     def notice_unfrozen(self) -> bool:
         """Whether this agent has trained something that rounds do not exchange."""
