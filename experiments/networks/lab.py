@@ -64,15 +64,15 @@ class Machine:
     def line_to_paste(self):
         return self.wait_for(r"  ((ACTC_SECRET=\w+ )?actc .*)\n")[1]
 
-    def _saved_step(self):
+    def saved_step(self):
         return max(
             (int(path.name[5:]) for path in self.disk.glob("runs/*/checkpoints/*")), default=0
         )
 
-    def wait_for_training(self):
-        """Until it has saved a checkpoint that is newer than any it has now."""
-        before = self._saved_step()
-        self.wait_until(lambda: self._saved_step() > before)
+    def wait_for_training(self, beyond=0):
+        """Until it has saved a checkpoint that is newer than any it has now, and than that step."""
+        before = max(self.saved_step(), beyond)
+        self.wait_until(lambda: self.saved_step() > before)
 
     def hurry(self):
         """Let the paced trainers of all machines run at full speed."""

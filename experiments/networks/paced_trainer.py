@@ -10,7 +10,15 @@ from pathlib import Path
 from actc_torch.cli import main
 from actc_torch.training.trainer import Trainer
 
+
+def paced(trainer, *given):
+    """The last steps are ever slower, so that a short job outlasts a slow scenario too."""
+    pause, remaining = 60 / float(sys.argv[1]), trainer.total - trainer.optimizer.steps
+    if not Path("../hurry").exists():
+        time.sleep(min(pause * max(100 / remaining, 1), 4))
+    take_step(trainer, *given)
+
+
 if __name__ == "__main__":
-    pause, step, hurry = 60 / float(sys.argv[1]), Trainer._step, Path("../hurry")
-    Trainer._step = lambda *given: (time.sleep(0 if hurry.exists() else pause), step(*given))
+    take_step, Trainer._step = Trainer._step, paced
     sys.exit(main(["train", *sys.argv[2:]]))

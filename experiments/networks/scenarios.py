@@ -98,7 +98,7 @@ def one_sleeps(folder, job, sleeper, asleep, **options):
         with hosts[sleeper].asleep():
             time.sleep(asleep)
         for _ in range(2):  # the first checkpoint may be of a step from before the sleep
-            hosts[sleeper].wait_for_training()
+            hosts[sleeper].wait_for_training(max(each.saved_step() for each in hosts))
         return _ends(hosts)
 
 
@@ -112,4 +112,5 @@ def split_and_healed(folder, job, **options):
                 machine.wait_for(r"lost \[")
             for _ in range(3):
                 hosts[1].wait_for_training()
+        hosts[0].wait_for("rejoined")
         return _ends(hosts)

@@ -10,18 +10,14 @@ from sklearn.datasets import load_digits
 
 import actc_torch as actc
 from actc_torch.cli import main
-from tests.commands import (
-    fresh,
-    run,
-)
+from tests.commands import run
 
 
 def test_a_run_on_a_graph_file_gives_a_model_that_predicts(tmp_path, capsys):
-    """The installed command, with every process in a fresh interpreter."""
     (graph := tmp_path / "pair.csv").write_text("a,b\n")
     words = ["--topology", graph, "--undirected", "--share-moments", 50, "--steps", 150]
     folder = tmp_path / "run"
-    done = run("actc", "train", *words, "--out", folder, env=fresh())
+    done = run("actc", "train", *words, "--out", folder)
     assert "2 agents" in done.stdout and done.stderr.count("--share-moments has no effect") == 1
     digits, classifier = load_digits(), actc.load_run(folder)
     guesses = classifier.predict(torch.from_numpy(digits.images)[:, None])

@@ -7,9 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from actc_torch.cli import main
 from actc_torch.training import gpt
-from tests.commands import (
-    run,
-)
+from tests.commands import run
 from tests.training.files import saved
 
 

@@ -7,17 +7,8 @@ from actc_torch.cli import main
 
 def test_the_simulator_runs_drift_correction(capsys, tmp_path):
     def error(*flags):
-        options = [
-            "--problem",
-            "skewed",
-            "--topology",
-            "ring",
-            "--iterations",
-            "1500",
-            "--runs",
-            "2",
-            *flags,
-        ]
+        options = ["--problem", "skewed", "--topology", "ring", "--iterations", "1500", *flags]
+        options += ["--runs", "2"]
         assert main(["simulate", *options, "--out", str(tmp_path)]) == 0
         return float(re.search(r"actc +(\S+) dB", capsys.readouterr().out)[1])
 

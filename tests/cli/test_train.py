@@ -9,14 +9,7 @@ import sys
 import pytest
 import torch
 
-from tests.commands import (
-    await_checkpoint,
-    descendants,
-    output_of,
-    read_until,
-    run,
-    started,
-)
+from tests.commands import await_checkpoint, descendants, output_of, read_until, run, started
 from tests.harness import wait_until
 from tests.needs import needs_linux
 
@@ -79,7 +72,7 @@ def test_restarts_resume_by_themselves(unbroken, tmp_path):
 
 
 def test_with_continue_a_killed_agent_rejoins_and_sigterm_saves(tmp_path):
-    options = ["--agents", 2, "--on-failure", "continue", "--timeout", 8, "--out", tmp_path]
+    options = ["--agents", 2, "--on-failure", "continue", "--timeout", 20, "--out", tmp_path]
     with started(actc_train(*options, "--steps", 10**6)) as process:
         await_checkpoint(tmp_path)
         descendants(process)[0].kill()  # agent 0

@@ -4,7 +4,8 @@ import sys
 
 import peft  # noqa: F401
 import torch
-import transformers.models.gpt2.modeling_gpt2  # noqa: F401
+import transformers.models.gpt2.modeling_gpt2
+import transformers.models.llama.modeling_llama  # noqa: F401
 
 import actc_torch.integrations.accelerate
 import actc_torch.integrations.lightning

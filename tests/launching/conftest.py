@@ -5,10 +5,7 @@ import contextlib
 import pytest
 
 from experiments import namespaces
-from tests.commands import (
-    started,
-    warm,
-)
+from tests.commands import started, warm
 
 
 @pytest.fixture

@@ -2,9 +2,7 @@
 
 import re
 
-from tests.commands import (
-    read_until,
-)
+from tests.commands import read_until
 
 
 def line_to_paste(first):

@@ -5,9 +5,7 @@ import shlex
 import subprocess
 
 from actc_torch.cli import main
-from tests.commands import (
-    output_of,
-)
+from tests.commands import output_of
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_namespaces
 

@@ -20,6 +20,7 @@ from tests.commands import (
     warm,
 )
 from tests.harness import ROOT, ZEROMQ, wait_until
+from tests.integrations.runs import IMPORTED
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_linux, needs_namespaces
 from tests.training.files import saved
@@ -58,8 +59,8 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
     for host, data in enumerate([SAVED_TEXTS["plain.jsonl"], SAVED_CHATS["messages.jsonl"]]):
         save_tiny_model(tmp_path / f"{host}/distilbert/distilgpt2")  # in place of the hub's
         saved(tmp_path, data, f"{host}/notes.jsonl")
-    first = two_hosts(0, f"{command[1]} --steps 20 --lr 0.01", XDG_CACHE_HOME=str(tmp_path))
-    second = two_hosts(1, line_to_paste(first), XDG_CACHE_HOME=str(tmp_path))
+    first = two_hosts(0, f"{command[1]} --steps 20 --eval-every 10 --lr 0.01", warm(*IMPORTED))
+    second = two_hosts(1, line_to_paste(first), warm(*IMPORTED))
     for output in (output_of(first), output_of(second)):
         assert "trains on all of its own" in output
         assert float(re.search(r"Validation loss (\S+)", output)[1]) < 5.8  # it starts at 6
@@ -71,7 +72,7 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
 def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secret(
     two_hosts, tmp_path
 ):
-    job = "train --auto --on-failure continue --timeout 5 --steps 1000000 --checkpoint-every 20"
+    job = "train --auto --on-failure continue --timeout 20 --steps 1000000 --checkpoint-every 20"
     first = two_hosts(0, f"actc launch --hosts 2 {job}", ACTC_SECRET="ours")
     line = line_to_paste(first)
     second = two_hosts(1, line, ACTC_SECRET="ours")

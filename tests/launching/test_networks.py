@@ -14,11 +14,11 @@ pytestmark = pytest.mark.skipif(
     not (namespaces.can_filter() and namespaces.can_delay()), reason="needs root, nftables and vde"
 )
 
-BRIEF = "train --bit-budget 1 --steps 40"
+BRIEF = "train --bit-budget 1 --steps 20 --eval-every 10 --checkpoint-every 10"
 #: It trains slowly until the scenario is over, however busy the machine is.
 LASTING = (
-    "-m experiments.networks.paced_trainer 240 --bit-budget 0.5 --model mlp:32 --steps 400 "
-    "--checkpoint-every 20 --on-failure continue --timeout 12"
+    "-m experiments.networks.paced_trainer 200 --bit-budget 0.5 --model mlp:32 --steps 130 "
+    "--eval-every 50 --checkpoint-every 8 --on-failure continue --timeout 12"
 )
 
 
@@ -41,14 +41,14 @@ def lose_the_launcher(folder, job, **options):
         return first.end()
 
 
-CASES = {
-    "one open port": (scenarios.one_open_port, BRIEF),
-    "three at home": (scenarios.three_at_home_and_far_away, BRIEF),
-    "a third joins": (scenarios.a_third_joins, LASTING),
+CASES = {  # those that wait longest come first
+    "the first sleeps": (scenarios.one_sleeps, LASTING, 0, 20),
+    "split": (scenarios.split_and_healed, LASTING),
     "the relay is killed": (scenarios.the_only_relay_is_killed, LASTING),
     "addresses change": (scenarios.addresses_change, LASTING),
-    "split": (scenarios.split_and_healed, LASTING),
-    "the first sleeps": (scenarios.one_sleeps, LASTING, 0, 20),
+    "three at home": (scenarios.three_at_home_and_far_away, BRIEF),
+    "a third joins": (scenarios.a_third_joins, LASTING),
+    "one open port": (scenarios.one_open_port, BRIEF),
     "launcher": (lose_the_launcher, LASTING),
     "open": (secrecy.expose, LASTING, False),
     "secret": (secrecy.expose, LASTING, True),
@@ -58,12 +58,7 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    options = {
-        "environment": warm(
-            "matplotlib.figure", "matplotlib.backends.backend_agg", "torch.utils.tensorboard"
-        ),
-        "seconds": SECONDS,
-    }
+    options = {"environment": warm(), "seconds": SECONDS}
     cases = {k: (functools.partial(run, **options), *rest) for k, (run, *rest) in CASES.items()}
     return side_by_side(cases, tmp_path_factory.mktemp("networks"))
 

@@ -11,6 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from actc_torch import Topology
+from actc_torch.topology import limits
 from tests.topology.reading import read
 
 
@@ -216,7 +217,8 @@ HUGE = {
 
 
 @pytest.mark.parametrize("form", HUGE)
-def test_too_many_agents_are_refused_before_the_file_is_parsed(tmp_path, form):
+def test_too_many_agents_are_refused_before_the_file_is_parsed(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(limits, "_SAMPLED_LINES", 3000)  # tracing them is slow
     head, row, tail = HUGE[form]
     path = tmp_path / "huge"
     size = path.write_text(head + "".join(row.format(k, k + 1) for k in range(1, 300_000)) + tail)

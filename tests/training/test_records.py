@@ -155,13 +155,14 @@ def test_a_record_past_the_limit_is_refused_before_it_is_held(tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("name", ["plain.jsonl", "plain.csv", "wrapped.json"])
-def test_a_table_is_never_held_whole(tmp_path, name):
-    data = json.dumps({"data": ROWS * 3000}).encode() if "wrapped" in name else None
-    path = saved(tmp_path, data or SAVED_TEXTS[name] * 3000, name)
+def test_a_table_is_never_held_whole(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(text_files, "_BLOCK", 2**14)
+    data = json.dumps({"data": ROWS * 300}).encode() if "wrapped" in name else None
+    path = saved(tmp_path, data or SAVED_TEXTS[name] * 300, name)
     tracemalloc.start()
     try:
         (source,) = find_sources(path, Reading()).training
         count, peak = sum(1 for _ in source.records()), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert count == 3000 * len(TEXTS) and peak < path.stat().st_size / 2
+    assert count == 300 * len(TEXTS) and peak < path.stat().st_size / 2

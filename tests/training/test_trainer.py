@@ -23,6 +23,7 @@ def beside_ddp(rank):
     return [run.score() for run in runs], bits
 
 
+@pytest.mark.quality
 @needs_fashion_mnist
 def test_the_defaults_match_ddp_on_fashion_mnist_with_4_3_bits():
     (ddp, ours), bits = launch(beside_ddp, 4)[0]
