@@ -5,12 +5,14 @@ import time
 
 import pytest
 import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import actc_torch as actc
+from actc_torch.cluster.membership.elastic import ElasticMembership
 from actc_torch.launching.store import GlooStore
 from actc_torch.transport import secret
 from experiments import namespaces
-from tests.elastic import await_members, finish, run_until_told
+from tests.elastic import PATIENT, await_members, finish, run_until_told
 from tests.harness import ZEROMQ, Agents, launch, on_both_engines, wait_until
 from tests.needs import needs_namespaces
 from tests.shared_model.words import Net, train
@@ -23,6 +25,10 @@ EVERYONE = [0, 1, 2, 3]
 def on_a_host(rank, hosts, folder, options):
     """Under gloo, the last host serves the store. The others train."""
     hosts[rank].enter()
+    # After a cut, TCP may take longer to try again than the three timeouts for which it would wait.
+    ElasticMembership._policy = ElasticMembership._policy._replace(timeouts=30)
+    is_over = (folder / "stop").exists
+    register_optimizer_step_post_hook(lambda *_: time.sleep(0 if is_over() else 0.02))
     if "ACTC_STORE" in os.environ:
         where = "localhost" if hosts[rank] == hosts[-1] else hosts[-1].address
         os.environ |= {"ACTC_STORE": f"{where}:29600", "ACTC_AGENTS": str(len(hosts) - 1)}
@@ -32,7 +38,7 @@ def on_a_host(rank, hosts, folder, options):
             (folder / "store").touch()
             return wait_until(lambda: not store, 600)
         wait_until((folder / "store").exists)
-    return run_until_told(rank, folder, 0, options)
+    return run_until_told(rank, folder, 0, PATIENT | (options or {}))
 
 
 class OnHosts(Agents):
@@ -57,7 +63,7 @@ def cut_off(folder):
 
 def cut_one_link(folder):
     """Returns the members while it is cut."""
-    with namespaces.network(5) as hosts, OnHosts(hosts, folder, {"timeout": 6}) as agents:
+    with namespaces.network(5) as hosts, OnHosts(hosts, folder) as agents:
         await_members(folder, EVERYONE)
         with hosts[2].cut_from(hosts[1:2]):
             if agents.launchers:

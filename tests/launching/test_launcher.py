@@ -39,6 +39,16 @@ signal.signal(signal.SIGTERM, save)
 print("training")
 time.sleep(300)
 """
+THE_LAST_FAILS = """
+import os, pathlib, sys, time
+count, rank, size = map(os.getenv, ["TORCHELASTIC_RESTART_COUNT", "RANK", "WORLD_SIZE"])
+print("attempt", count, rank, size)
+folder = pathlib.Path(__file__).parent
+(folder / f"began-{count}-{rank}").touch()
+while rank != "2" or len(list(folder.glob(f"began-{count}-*"))) < 3:
+    time.sleep(0.05)
+sys.exit(3)
+"""
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -72,7 +82,8 @@ def test_two_hosts_train_by_the_readmes_command(two_hosts, tmp_path):
 def test_with_continue_a_host_comes_back_by_the_same_line_but_only_with_the_secret(
     two_hosts, tmp_path
 ):
-    job = "train --auto --on-failure continue --timeout 20 --steps 1000000 --checkpoint-every 20"
+    job = "-m experiments.networks.paced_trainer 1200 --auto --on-failure continue --timeout 20"
+    job += " --steps 1000000 --checkpoint-every 10"
     first = two_hosts(0, f"actc launch --hosts 2 {job}", ACTC_SECRET="ours")
     line = line_to_paste(first)
     second = two_hosts(1, line, ACTC_SECRET="ours")
@@ -109,12 +120,7 @@ def test_the_multi_host_script_trains_across_namespaces(two_hosts, tmp_path):
 
 
 def test_a_failure_restarts_every_host_with_one_count_and_then_ends_them_all(tmp_path, engine):
-    (script := tmp_path / "job.py").write_text(
-        "import os, sys, time\n"
-        "print('attempt', *map(os.getenv, ['TORCHELASTIC_RESTART_COUNT', 'RANK', 'WORLD_SIZE']))\n"
-        "time.sleep(1.5 if os.getenv('RANK') == '2' else 200)\n"
-        "sys.exit(3)\n"
-    )
+    (script := tmp_path / "job.py").write_text(THE_LAST_FAILS)
     options = ["--hosts", 2, "--port", 0, "--address", "127.0.0.1", "--max-restarts", 1]
     options += ["--engine", engine]
     with started(["actc", "launch", *options, script]) as first:
