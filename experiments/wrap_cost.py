@@ -11,8 +11,8 @@ from lion_pytorch import Lion
 import actc_torch as actc
 
 from . import reports
-from .processes import run_agents
-from .round_cost import parameters, processor_seconds, resident_bytes
+from .large_models import parameters
+from .processes import processor_seconds, resident_bytes, run_agents
 
 TENSORS = 100
 OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": torch.optim.AdamW, "Lion": Lion}

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from actc_torch.launching.messages import DEFAULT_PORT
 from actc_torch.transport import secret
 
+from ..processes import resident_bytes
 from .bad_frames import send_bad_frames
 from .lab import launch, machines
 
@@ -60,11 +61,6 @@ def capturing(host):
         tap.close()
 
 
-def _peak_memory(process):
-    with open(f"/proc/{process.pid}/status") as status:  # noqa: PTH123
-        return 1024 * int(re.search(r"VmHWM:\s+(\d+)", status.read())[1])
-
-
 def expose(folder, job, has_secret, **options):
     """Capture a job's start, try a wrong secret on it, and send it bad frames. It must finish."""
     with machines(folder, 3, **options) as (first, second, stranger):
@@ -73,12 +69,12 @@ def expose(folder, job, has_secret, **options):
             first.wait_for_training()
         stranger.start(re.sub(r"^ACTC_SECRET=\w+ ", "", line), ACTC_SECRET="another")
         launcher, given = first.launcher(), re.search(r"ACTC_SECRET=(\w+)", line)
-        before, cap = _peak_memory(launcher), launcher.memory_info().vms + MEMORY_CAP
+        before, cap = resident_bytes("VmHWM", launcher.pid), launcher.memory_info().vms + MEMORY_CAP
         launcher.rlimit(resource.RLIMIT_AS, (cap, cap))
         key = secret.key_of(given[1]) if given else ""
         _inside(stranger.host, send_bad_frames, (first.host.address, DEFAULT_PORT), key)
         time.sleep(0.5)
-        growth = _peak_memory(launcher) - before
+        growth = resident_bytes("VmHWM", launcher.pid) - before
         plain = [kind for kind, mark in PLAIN.items() if any(re.search(mark, p) for p in packets)]
         first.hurry()
         refusal, _ = stranger.end(1), second.end()
