@@ -1,4 +1,4 @@
-"""Keeping `DataLoader` workers alive on a stop signal, so that their agent can finish and save."""
+"""Handling stop signals, and keeping `DataLoader` workers alive so that their agent can save."""
 
 import contextlib
 import functools
@@ -7,7 +7,7 @@ import os
 import signal
 import subprocess
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch.utils.data._utils import signal_handling
@@ -16,6 +16,16 @@ from torch.utils.data._utils import signal_handling
 STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)
 ]
+
+
+@contextlib.contextmanager
+def handling(numbers: Iterable[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, before in previous.items():
+            signal.signal(number, before)
 
 
 def shield_loader_workers() -> None:

@@ -11,13 +11,13 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import cast, get_args
 
 from .._utils.hashing import fingerprint
-from .._utils.signals import STOPS
+from .._utils.signals import STOPS, handling
 from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
 from . import workers
@@ -87,18 +87,12 @@ class Supervisor:
             say("The job has finished on this host.")
         return 0 if self._report.state == "done" else 128 + signal.SIGTERM
 
-    @contextlib.contextmanager
-    def _taking_signals(self) -> Iterator[None]:
+    def _taking_signals(self) -> contextlib.AbstractContextManager[None]:
         numbers = list(STOPS)
         # Windows has none, and nohup has it ignored.
         if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
             numbers.append(signal.SIGHUP)
-        previous = {number: signal.signal(number, self._pass_on) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+        return handling(numbers, self._pass_on)
 
     def _pass_on(self, number: int, frame: object) -> None:
         if number == signal.SIGINT and number in self._signals:

@@ -1,14 +1,12 @@
 """The training loop that each agent of an `actc train` job runs."""
 
-import contextlib
 import logging
 import math
 import os
-import signal
 import statistics
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,7 @@ from typing import Any
 import torch
 from torch.nn.utils import clip_grad_norm_, get_total_norm
 
-from .._utils.signals import STOPS
+from .._utils.signals import STOPS, handling
 from ..cluster.agreement import INNER
 from ..cluster.rendezvous import count_founders, identity
 from ..errors import CheckpointError, GraphSplitError, MismatchError
@@ -51,7 +49,6 @@ class Outcome:
     folder: Path
     steps: int
     stats: Stats
-    is_lead: bool
     #: A classifier's test accuracy. None if the run was stopped early.
     accuracy: float | None = None
     stopped_by: int | None = None  # the signal that this agent got
@@ -88,8 +85,6 @@ class Trainer:
             Recipe.from_json(record).check_newcomer(task)
         self.folder, resuming = choose_folder(config, optimizer)
         self._division, self._had_own_data = Division(task, optimizer), config.has_own_data
-        if isinstance(task, ImageTask):
-            self.data, self.shard = task.data, task.shard
         self._recipe = Recipe.from_json(record) if record else self._from_flags(count_founders())
         self._describe_data()
         self._checkpointed, self._frozen = task.checkpointed()
@@ -196,7 +191,7 @@ class Trainer:
 
     def run(self) -> Outcome:
         try:
-            with self._stopping_on_signals():
+            with handling(STOPS, self._request_stop):
                 score = self._train()
         except GraphSplitError as error:
             self._save()
@@ -207,25 +202,16 @@ class Trainer:
         if score is not None:
             mark_finished(self.config, self.folder)
         accuracy, loss = (score, None) if self.config.text is None else (None, score)
-        position = self.folder, optimizer.steps, optimizer.stats(), self.is_lead
-        outcome = Outcome(*position, accuracy, self._signal, loss, self.reports)
-        outcome.unit, outcome.has_chats = self.task.unit, self.task.has_chats
-        outcome.unexported = self._unexported
+        outcome = Outcome(
+            self.folder, optimizer.steps, optimizer.stats(), accuracy, self._signal, loss,
+            self.reports, self.task.unit, self.task.has_chats, self._unexported,
+        )  # fmt: skip
         optimizer.close()
         return outcome
 
-    @contextlib.contextmanager
-    def _stopping_on_signals(self) -> Iterator[None]:
-        def request_stop(number: int, frame: object) -> None:
-            self._signal = number
-            self.optimizer.request_stop()
-
-        previous = {number: signal.signal(number, request_stop) for number in STOPS}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+    def _request_stop(self, number: int, frame: object) -> None:
+        self._signal = number
+        self.optimizer.request_stop()
 
     def _train(self) -> float | None:
         """Run the loop, and return the final score, or None if the run was stopped early."""
