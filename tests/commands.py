@@ -1,19 +1,18 @@
 """Running `python`, `actc` and `torchrun` as a user's shell does, fresh or from a fork server."""
 
-import atexit
 import contextlib
 import functools
 import multiprocessing
 import os
 import shlex
-import shutil
 import socket
 import subprocess
 import sys
-import tempfile
+import zlib
 from pathlib import Path
 
 import psutil
+from filelock import FileLock
 
 from tests import warm_python
 from tests.harness import wait_until
@@ -44,8 +43,16 @@ def _with_commands_from(folder):
 
 @functools.cache
 def _stand_ins(modules):
-    folder = Path(tempfile.mkdtemp(prefix="actc-warm-"))
-    atexit.register(shutil.rmtree, folder)
+    """The first worker to ask for these modules starts their server."""
+    folder = Path(os.environ["ACTC_TEST_SERVERS"], str(zlib.crc32(repr(modules).encode())))
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            folder.mkdir()
+            _start_server(folder, modules)
+    return folder
+
+
+def _start_server(folder, modules):
     address = str(folder / "socket")
     stand_in = shlex.join([sys.executable, "-IS", warm_python.__file__, address])
     for name, arguments in _COMMANDS.items():
@@ -56,7 +63,6 @@ def _stand_ins(modules):
         arguments = listener, str(folder / "python"), (*_ALWAYS_IMPORTED, *modules)
         context = multiprocessing.get_context("forkserver")  # the harness's, which has torch
         context.Process(target=warm_python.serve, args=arguments, daemon=True).start()
-    return folder
 
 
 def write_script(path, body):

@@ -2,8 +2,10 @@
 
 import multiprocessing.process
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -23,6 +25,13 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    """All of xdist's workers use the same warm servers. See `tests.commands.warm`."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        os.environ["ACTC_TEST_SERVERS"] = folder = tempfile.mkdtemp(prefix="actc-warm-")
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+
+
 def pytest_sessionstart(session):
     """Compile each kernel once, and not in every agent of the first test that needs it."""
     if "PYTEST_XDIST_WORKER" in os.environ or session.config.getoption("--no-processes"):
@@ -39,9 +48,10 @@ def pytest_sessionstart(session):
 
 
 def pytest_collection_modifyitems(items):
-    """Folders of short files come last, so that neither worker idles while the other finishes."""
-    last = [ROOT / "tests" / name for name in ("simulation", "compression", "theory", "topology")]
-    items.sort(key=lambda item: any(map(item.path.is_relative_to, last)))
+    """Folders of long files come first, so that no worker idles while another finishes."""
+    places = dict.fromkeys(("integrations", "launching", "project", "training"), -1)
+    places |= dict.fromkeys(("simulation", "compression", "theory", "topology"), 1)
+    items.sort(key=lambda item: places.get(item.path.relative_to(ROOT).parts[1], 0))
 
 
 @pytest.fixture(params=["gloo", "zeromq"])

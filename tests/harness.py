@@ -203,6 +203,11 @@ def warnings_of(call):
     return [str(warning.message) for warning in record]
 
 
+def is_about_pace(warning):
+    """On a busy machine, any agent may be slower than the others for a while."""
+    return "sets the pace" in warning
+
+
 def attempt(call, *arguments, **options):
     """The result, or a Failure, and the warnings: many cases can then share one launch."""
     with warnings.catch_warnings(record=True) as record:
@@ -212,7 +217,7 @@ def attempt(call, *arguments, **options):
         except Exception as error:
             result = Failure(error, traceback.format_exc())
     notes = [str(note.message) for note in record if note.category is RuntimeWarning]
-    return Attempt(result, notes)
+    return Attempt(result, sorted(notes, key=is_about_pace))
 
 
 def side_by_side(scenarios, folder):
@@ -264,8 +269,7 @@ class Attempt:
 
     @property
     def quiet_value(self):
-        # On a busy machine, any agent may be slower than the others for a while.
-        unexpected = [warning for warning in self.warnings if "sets the pace" not in warning]
+        unexpected = [warning for warning in self.warnings if not is_about_pace(warning)]
         assert not unexpected, unexpected
         return self.value
 

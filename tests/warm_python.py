@@ -60,9 +60,12 @@ def serve(listener, executable, modules):
     import gc
     import importlib
     import multiprocessing.connection
+    import weakref
 
     for name in modules:
         importlib.import_module(name)
+    for finalizer in weakref.finalize._registry:  # as in `tests.warm_start`
+        finalizer.atexit = False
     gc.freeze()
     os.setsid()
     sys.executable = executable

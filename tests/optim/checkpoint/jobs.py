@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
-from tests.harness import flat
+from tests.harness import flat, is_about_pace
 from tests.problems import Lion, idle_until_agreed, untuned
 
 
@@ -61,4 +61,5 @@ def resume(rank, folder, options=None, settles=False):
         end = job.train_to(found.step + 7 if found.step > 7 else 14)
     if settles:
         idle_until_agreed(job.optimizer, 1e-5, 80)
-    return found, end, [str(w.message) for w in record], flat(job.model)
+    notes = [str(w.message) for w in record if not is_about_pace(str(w.message))]
+    return found, end, notes, flat(job.model)
