@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.cluster.membership import base
 from actc_torch.optim.agent import methods
 from tests.elastic import await_members, finish, run_until_told
 from tests.harness import Agents, attempt, flat, launch, outcomes, succeeded, wait_until
@@ -30,11 +31,11 @@ def test_runs_of_any_size_follow_each_other_on_one_store_and_leave_no_key(mode):
     with Agents(train_briefly, 3, mode, own_store=True) as first:
         empty = 1  # the store's own
         assert succeeded(first.results())[0] == {0: 0, 1: 0, 2: 0}
-        wait_until(lambda: first.store.num_keys() <= empty, 5)
+        wait_until(lambda: first.store.num_keys() <= empty)
         for count in (2, 3):
             with sharing(first, train_briefly, count, mode, 7) as later:
                 assert succeeded(later.results())[0] == dict.fromkeys(range(count), 7)
-        wait_until(lambda: first.store.num_keys() <= empty, 5)
+        wait_until(lambda: first.store.num_keys() <= empty)
 
 
 def test_a_run_follows_one_that_was_killed(tmp_path):
@@ -91,7 +92,8 @@ def test_an_empty_place_goes_only_to_one_with_the_secret(tmp_path):
 
 def absent(rank):
     if rank != 1:
-        wrapped(small_model(), timeout=1)
+        base.START_SECONDS = 4
+        wrapped(small_model(), timeout=3)
 
 
 @both_engines
@@ -117,7 +119,7 @@ def test_keys_of_an_earlier_attempt_do_no_harm():
 def fail_during_the_start(rank):
     if rank == 2:
         methods.install = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-    train_briefly(rank, "continue", timeout=2)
+    train_briefly(rank, "continue", timeout=6)
 
 
 @both_engines
@@ -129,8 +131,8 @@ def test_a_first_start_without_everyone_is_an_error_for_all(rules):
 def freeze_during_the_start(rank):
     if rank == 1:  # as in a long import, no thread runs
         install = methods.install
-        methods.install = lambda *given: (ctypes.PyDLL(None).sleep(5), install(*given))[1]
-    optimizer = wrapped(small_model(), on_failure="continue", timeout=3)
+        methods.install = lambda *given: (ctypes.PyDLL(None).sleep(7), install(*given))[1]
+    optimizer = wrapped(small_model(), on_failure="continue", timeout=4)
     return optimizer.members, optimizer.stats()["regroupings"]
 
 

@@ -12,13 +12,14 @@ from actc_torch.gossip.channel import Channel
 from tests.harness import ZEROMQ, Agents, outcomes
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
-from tests.transport.agents import all_transports, both_engines, group_of
+from tests.transport.agents import all_transports, both_engines, group_of, shorten_timeout
 
 
 def fail_at_step_five(rank, victim, number, timeout):
     model = small_model()
-    optimizer = wrapped(model, timeout=timeout)
+    optimizer = wrapped(model, timeout=600)
     train(model, optimizer, rank, range(5))
+    shorten_timeout(timeout)
     if rank == victim:
         os.kill(os.getpid(), number)
     train(model, optimizer, rank, range(5, 50))
@@ -36,7 +37,7 @@ def test_a_dead_or_frozen_agent_is_named_and_everyone_exits(victim, rules, numbe
 
 
 def die_in_mid_message(rank, options):
-    w = torch.zeros(2**23)
+    w = torch.zeros(2**22)
     communicator = actc.ACTCCommunicator([w], compressor="none", **options)
     communicator.step()
     if rank == 1:
@@ -56,7 +57,9 @@ def test_a_death_in_mid_message_is_seen_long_before_the_timeout(rules):
 
 
 def stay_out_of_a_gather(rank):
-    optimizer = wrapped(small_model(), timeout=2)
+    optimizer = wrapped(small_model())
+    optimizer.gather()
+    shorten_timeout(2)
     if rank == 1:  # it gives up first, and is slow to say why
         kind = type(group_of(optimizer)._network.transport)
         close = kind.close

@@ -2,6 +2,7 @@
 
 import pytest
 
+from actc_torch.cluster.watchdog import TimeoutWatchdog
 from tests.harness import ZEROMQ
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
@@ -22,6 +23,17 @@ def group_of(agent):
 
 def connections_of(agent):
     return group_of(agent)._network.transport.pool.connections
+
+
+def shorten_timeout(seconds):
+    """From now on, in this process. A start on a busy machine would not survive it."""
+    check = TimeoutWatchdog.check
+
+    def check_sooner(watchdog, *arguments):
+        watchdog._timeout = seconds
+        check(watchdog, *arguments)
+
+    TimeoutWatchdog.check = check_sooner
 
 
 def train_briefly(rank, mode, seed=0, timeout=20):

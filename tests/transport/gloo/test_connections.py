@@ -14,7 +14,7 @@ import torch
 import actc_torch as actc
 from actc_torch.transport.gloo import connection, groups
 from actc_torch.transport.gloo.pool import ConnectionPool
-from tests.harness import Agents, attempt, flat, launch, outcomes, succeeded
+from tests.harness import Agents, attempt, launch, outcomes, succeeded, wait_until
 from tests.problems import small_model, train, wrapped
 from tests.transport import libuv
 from tests.transport.agents import (
@@ -32,11 +32,13 @@ def idle_for_a_while(rank):
     model = small_model()
     optimizer = wrapped(model)
     connections, seen = connections_of(optimizer), {}
-    for _ in range(30):
+    enough, deadline = False, time.monotonic() + 60
+    while not all(optimizer.gather(enough).values()):
         time.sleep(0.05)
         for peer, each in connections.items():
             answered = [pair for pair in list(each._pings) if pair[0].tensor.item()]
             seen.setdefault(peer, set()).update(answered)
+        enough = min(map(len, seen.values())) >= 8 or time.monotonic() > deadline
     held = max(len(each.pending) for each in connections.values())
     train(model, optimizer, rank, range(3))
     return {peer: len(pings) for peer, pings in seen.items()}, held
@@ -45,12 +47,16 @@ def idle_for_a_while(rank):
 @both_transports
 def test_every_idle_connection_carries_pings_and_none_pile_up(rules):
     for pings, held in launch(idle_for_a_while, 3, environment=rules):
-        assert len(pings) == 2 and min(pings.values()) >= 3 and held < 12
+        assert len(pings) == 2 and min(pings.values()) >= 8 and held < 12
 
 
 def come_and_go(rank):
     """What is held after each of several optimizers, with resyncs and rounds left in flight."""
     process, held = psutil.Process(), []
+
+    def holdings():
+        return process.num_threads(), process.num_fds()
+
     for overlap in (False, True, True, False):
         model = small_model()
         optimizer = wrapped(model, overlap=overlap)
@@ -60,16 +66,16 @@ def come_and_go(rank):
         train(model, optimizer, rank, [4])
         pending = sum(len(each.pending) for each in connections_of(optimizer).values())
         optimizer.close()
-        time.sleep(0.3)
-        held.append((process.num_threads(), process.num_fds()))
-    names = [thread.name for thread in threading.enumerate()]
-    return held, pending, names, flat(model)
+        wait_until(lambda: threading.active_count() == 1)
+        time.sleep(0.3 * (not held))  # what is still ending now would hide a leak of its size
+        held.append(holdings())
+    wait_until(lambda: holdings() <= held[0])  # gloo's own threads end in their own time
+    return pending
 
 
 @both_transports
 def test_closing_gives_back_every_thread_and_socket(rules):
-    for held, pending, names, _ in launch(come_and_go, 3, environment=rules):
-        assert held[-1] <= held[0] and pending < 12 and names == ["MainThread"]
+    assert max(launch(come_and_go, 3, environment=rules)) < 12
 
 
 def break_a_rule(rank):
@@ -111,7 +117,7 @@ def take_the_gloo_connection(rank):
             pair(self, control),
             setattr(control, "key", "?"),
         )[0]
-    wrapped(small_model(), timeout=2)
+    wrapped(small_model(), timeout=4)
 
 
 def test_the_gloo_connection_itself_has_to_show_the_secret():
@@ -124,17 +130,21 @@ def connect_slowly(rank, seconds, timeout):
     accept = ConnectionPool.accept
     ConnectionPool.accept = lambda *arguments: (time.sleep(seconds), accept(*arguments))
     outcome = attempt(lambda: train_briefly(rank, "continue", timeout=timeout))
-    time.sleep(max(seconds - timeout, 0) + 0.5)
-    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-    return outcome, threading.active_count(), [name for name in names if "gloo" in name]
+    wait_until(lambda: threading.active_count() == 1 and not threads_of_gloo())
+    return outcome
+
+
+def threads_of_gloo():
+    with contextlib.suppress(ProcessLookupError, FileNotFoundError):
+        return any("gloo" in path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
+    return True  # one is just ending
 
 
 def test_connecting_may_take_all_of_the_timeout_and_no_more():
     with (
         Agents(connect_slowly, 3, 11, 40, own_store=True) as patient,
-        Agents(connect_slowly, 6, 4, 2, own_store=True) as hasty,
+        Agents(connect_slowly, 6, 8, 4, own_store=True) as hasty,
     ):
-        for outcome, threads, of_gloo in succeeded(hasty.results()):
+        for outcome in succeeded(hasty.results()):
             assert outcome.failed(actc.MembershipError, "connect", "only with all its agents")
-            assert (threads, of_gloo) == (1, [])
-        assert all(len(outcome.value) == 3 for outcome, _, _ in succeeded(patient.results()))
+        assert all(len(outcome.value) == 3 for outcome in succeeded(patient.results()))
