@@ -283,7 +283,7 @@ def run(kind, rank, options=None, seed=0):
     if options is None:
         with torch.no_grad():
             return float(example.score(rank, agents))
-    with optimizer.averaged(example), torch.no_grad():
+    with optimizer.shared_model(example), torch.no_grad():
         score = float(example.score(rank, agents))
     optimizer.close()
     return score

@@ -34,7 +34,7 @@ def estimate_loss():
 for step in range(STEPS + 1):
     for group in optimizer.param_groups:
         group["lr"] = RATE * min((step + 1) / 10, 1 - step / STEPS)
-    if step % 100 == 0 and rank == 0:
+    if step % (STEPS // 2) == 0 and rank == 0:
         loss = estimate_loss()
         saved = {"model": raw_model.state_dict(), "optimizer": optimizer.state_dict(), "loss": loss}
         torch.save(saved, Path(sys.argv[1], "checkpoint.pt"))

@@ -41,9 +41,21 @@ def test_two_lines_change():
     assert sorted(line[0] for line in changes if line[0] in "+-") == ["+", "+", "-"]
 
 
+def loss_of(checkpoint):
+    model = GPT(GPTSize(width=32, layers=1, heads=2, context=CONTEXT))
+    model.load_state_dict({k.removeprefix("_orig_mod."): v for k, v in checkpoint["model"].items()})
+    return text_loss(model.eval()).item()
+
+
+def test_it_saves_the_shared_model_that_it_evaluated(tmp_path):
+    ours = train(tmp_path, SCRIPTS["slow link"].replace("RATE = 200,", "RATE = 24,"))
+    assert loss_of(ours) == pytest.approx(ours["loss"], rel=1e-5) and ours["loss"] < 5
+
+
+@pytest.mark.quality
 @pytest.mark.parametrize("name", ["wrap", "slow link"])
-def test_it_reaches_ddps_loss_and_saves_the_model_that_it_evaluated(saved, name):
-    ours, model = saved[name].value, GPT(GPTSize(width=32, layers=1, heads=2, context=CONTEXT))
-    model.load_state_dict({k.removeprefix("_orig_mod."): v for k, v in ours["model"].items()})
+def test_it_reaches_ddps_loss(saved, name):
+    """Our DistributedDataParallel evaluates inside `shared_model()`."""
+    ours = saved[name].value
     assert ours["loss"] < 1.02 * saved["DDP"].value["loss"]
-    assert text_loss(model.eval()).item() == pytest.approx(ours["loss"], rel=1e-5)
+    assert loss_of(ours) == pytest.approx(ours["loss"], rel=1e-5)

@@ -25,11 +25,11 @@ def test_all_figures_are_drawn(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == 10
 
 
-@needs_fashion_mnist
 @needs_namespaces
 def test_training_outlives_random_faults(engine):
-    accuracy, faults, rollbacks, before, after, *_ = chaos.run(400, 4, seed=3, engine=engine)
-    assert faults.total() == 4 and faults["kill"] and accuracy > 83
+    outcome = chaos.run(460, 4, 3, "digits", {"timeout": 3}, engine)
+    accuracy, faults, rollbacks, before, after, *_ = outcome
+    assert faults.total() == 4 and faults["kill"] and accuracy > 93
     assert not rollbacks and after == before
 
 
@@ -55,8 +55,9 @@ def test_the_quality_benchmark_counts_every_byte(tmp_path):
     ).read_text()
 
 
+@pytest.mark.quality
 @needs_fashion_mnist
-def test_the_benchmark_of_budgets_counts_the_busiest_agent(tmp_path):
+def test_the_benchmark_of_budgets_ends_near_ddp_and_counts_the_busiest_agent(tmp_path):
     quick("budgets", tmp_path)
     *_, gap, bits, _ = (tmp_path / "budgets.md").read_text().splitlines()[-1].split("|")
     assert abs(float(gap.strip(" *"))) < 10 and 0.4 < float(bits) < 0.55
@@ -71,6 +72,7 @@ def test_the_planner_has_the_measured_curve():
         assert gap == pytest.approx(measured, abs=0.0005)
 
 
+@pytest.mark.quality
 @needs_fashion_mnist
 def test_the_table_of_optimizers_has_gaps_and_refusals(tmp_path):
     quick("optimizers", tmp_path)

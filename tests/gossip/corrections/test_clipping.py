@@ -1,5 +1,8 @@
 """Clipping weighs the agents' data as DDP does, though their gradients differ and drift."""
 
+import contextlib
+
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -29,7 +32,8 @@ def final_loss(rank, is_drawn, options, seed=0):
         (2 * summed / sum(COUNTS[kind] for kind in drawn)).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 0.05)
         optimizer.step()
-    with torch.no_grad():
+    shown = contextlib.nullcontext() if options is None else optimizer.shared_model(model)
+    with shown, torch.no_grad():
         loss = -(torch.lerp(*texts, 0.1) * model(every).log_softmax(1)).sum(1).mean()
     if options is not None:
         optimizer.close()
@@ -45,6 +49,7 @@ def gaps_to_ddp(rank, seed=0, options=None):
     ]
 
 
+@pytest.mark.quality
 def test_agents_with_unequal_amounts_of_different_text_end_near_ddps_loss():
     for fixed, drawn in launch(gaps_to_ddp, 2):
         assert fixed < 0.005 and drawn < 0.005
