@@ -32,8 +32,9 @@ def run_until_told(rank, folder, seed=0, options=None, shows_from=0):
     first_loss = loss_at(model, 9, 0).item()
     for step in steps_until_told(optimizer, folder):
         train(model, optimizer, rank, [step])
-        if optimizer.steps % 10 == 0 and optimizer.steps >= shows_from:
+        if optimizer.steps % 5 == 0 and optimizer.steps >= shows_from:
             show_members(folder, optimizer)
+            time.sleep(0.1)  # or it would take a core while the test waits
             with optimizer.averaged(model):
                 time.sleep(0.01)
     steps = optimizer.gather(optimizer.steps)

@@ -32,7 +32,7 @@ def test_a_closure_is_refused_until_it_has_a_name_of_its_own():
 
 def test_a_change_to_any_source_of_the_kernels_gives_them_new_names(tmp_path, monkeypatch):
     package = Path(kernels.__file__).parents[2]
-    for folder in ("compression", "backends"):
+    for folder in ("compression", "gossip/backends"):
         shutil.copytree(package / folder, tmp_path / folder)
     monkeypatch.setattr(caching, "__file__", str(tmp_path / "compression/kernels/caching.py"))
     source, version_of = tmp_path / "gossip/backends/numba/rounds.py", caching._version.__wrapped__

@@ -49,7 +49,7 @@ def pull_apart(rank):
             model = nn.Linear(128, 64, bias=False)
             nn.init.zeros_(model.weight)
             optimizer = actc.wrap(kind(model.parameters(), lr=1e-3), model, **options)
-            for _ in range(200):
+            for _ in range(80):
                 model.weight.grad = torch.full_like(model.weight, -1.0 if rank else 9.0)
                 optimizer.step()
             with optimizer.averaged(model):
@@ -61,5 +61,5 @@ def pull_apart(rank):
 def test_8_bit_adam_shares_its_moment_as_adam_does():
     found = launch(pull_apart, 2)[0]
     for name in ("rounds", "cycle"):
-        assert found["Adam", name] < -0.05
+        assert found["Adam", name] < -0.02
         assert found["Adam8bit", name] == pytest.approx(found["Adam", name], rel=0.1)

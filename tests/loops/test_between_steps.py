@@ -14,8 +14,10 @@ from actc_torch.optim import parameter_tracker
 from experiments.processes import bytes_written
 from tests.harness import attempt, flat, launch, outcomes, spread
 from tests.loops.examples import RECURSIONS, Codebook, Example, SparseTable, TaskHead
+from tests.transport.agents import shorten_timeout
 
 AGENTS = 3
+SPANS = {2: 20, 21: 42}  # the step at which a run is resumed, and that at which it is compared
 
 
 def start(kind, options):
@@ -38,19 +40,25 @@ def everything(model):
     return flat([*model.parameters(), *model.buffers()])
 
 
-def resumed(rank, kind, options, stop):
+def resumed(rank, kind, options):
+    """For each span, whether a twin that is resumed at its start ends as the unbroken run does."""
     model, optimizer = start(kind, options)
-    clips = kind is not SparseTable
-    train(model, optimizer, rank, range(stop), clips)
-    saved = copy.deepcopy([model.state_dict(), optimizer.state_dict()])
-    train(model, optimizer, rank, range(stop, 60), clips)
+    clips, saved, seen = kind is not SparseTable, {}, {}
+    for step in range(max(SPANS.values())):
+        if step in SPANS:
+            saved[step] = copy.deepcopy([model.state_dict(), optimizer.state_dict()])
+        train(model, optimizer, rank, [step], clips)
+        seen[step + 1] = everything(model)
     optimizer.close()
-    twin, optimizer = start(kind, options)
-    twin.load_state_dict(saved[0])
-    optimizer.load_state_dict(saved[1])
-    train(twin, optimizer, rank, range(stop, 60), clips)
-    optimizer.close()
-    return torch.equal(everything(model), everything(twin))
+    is_exact = {}
+    for stop, end in SPANS.items():
+        twin, optimizer = start(kind, options)
+        twin.load_state_dict(saved[stop][0])
+        optimizer.load_state_dict(saved[stop][1])
+        train(twin, optimizer, rank, range(stop, end), clips)
+        is_exact[stop] = torch.equal(seen[end], everything(twin))
+        optimizer.close()
+    return is_exact
 
 
 class WithBuffers(Example):
@@ -151,13 +159,13 @@ def edits(rank, how):
 def swaps_in_an_average(rank, swaps):
     model, optimizer = start(Example, RECURSIONS["shared model"])
     average = copy.deepcopy(model.state_dict())
-    train(model, optimizer, rank, range(40))
+    train(model, optimizer, rank, range(15))
     if swaps:
         own = copy.deepcopy(model.state_dict())
         model.load_state_dict(average)
         optimizer.state_dict()
         model.load_state_dict(own)
-    train(model, optimizer, rank, range(40, 80))
+    train(model, optimizer, rank, range(15, 35))
     optimizer.close()
     return flat(model)
 
@@ -177,7 +185,7 @@ def steps_the_inner_optimizer(rank):
     return attempt(train, model, inner, rank, range(20))
 
 
-RESUMED = [(kind, stop) for kind in (Codebook, TaskHead, SparseTable) for stop in (2, 21)]
+RESUMED = (Codebook, TaskHead, SparseTable)
 SKIPS = ("clipped", "own norm", "agreed", "gathered", "spike", "model.zero_grad")
 EDITS = ("kept", "a row", "through .data")
 
@@ -187,7 +195,7 @@ def run_cases(rank):
     cases = {"large": (large_buffers,), "uneven": (uneven_buffer,), "discards": (discards,)}
     cases |= {"captured": (captures_a_step,), "inner": (steps_the_inner_optimizer,)}
     for name, options in RECURSIONS.items():
-        cases |= {(name, *each): (resumed, each[0], options, each[1]) for each in RESUMED}
+        cases |= {(name, kind): (resumed, kind, options) for kind in RESUMED}
         cases |= {(name, how): (skips, how, options) for how in SKIPS}
     cases |= {how: (edits, how) for how in EDITS}
     cases |= {("swaps", swaps): (swaps_in_an_average, swaps) for swaps in (False, True)}
@@ -204,9 +212,10 @@ def of(results, case):
 
 
 @pytest.mark.parametrize("recursion", RECURSIONS)
-@pytest.mark.parametrize(("kind", "stop"), RESUMED)
+@pytest.mark.parametrize("kind", RESUMED)
+@pytest.mark.parametrize("stop", SPANS)
 def test_a_resume_is_exact_with_buffers_and_statistics_in_flight(results, recursion, kind, stop):
-    assert all(of(results, (recursion, kind, stop)))
+    assert all(each[stop] for each in of(results, (recursion, kind)))
 
 
 def test_rank_0s_buffers_arrive_within_the_budget_and_caches_stay(results):
@@ -253,8 +262,9 @@ def test_a_loop_that_steps_only_the_inner_optimizer_is_refused(results):
 
 
 def average_on_rank_0(rank):
-    model, optimizer = start(Example, RECURSIONS["rounds"] | {"timeout": 2})
+    model, optimizer = start(Example, RECURSIONS["rounds"])
     train(model, optimizer, rank, range(2))
+    shorten_timeout(2)
     if rank == 0:
         with optimizer.averaged(model):
             pass

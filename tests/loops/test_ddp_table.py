@@ -105,8 +105,10 @@ def broadcast_buffers(rank):
     ):
         model, optimizer = ours(Net(), **arguments)
         train(model, optimizer, rank, 5)
-        for _ in range(1000 if wanted else 30):
+        for step in range(1000 if wanted else 30):
             optimizer.skip_step()
+            if step % 20 == 0 and torch.equal(*of_all(model.module.seen)[::2]):
+                break
         assert torch.equal(*of_all(model.module.seen)[::2]) == wanted == model.broadcast_buffers
         optimizer.close()
 

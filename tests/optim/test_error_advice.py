@@ -31,8 +31,8 @@ def finish(model, optimizer, rank):
     def forward(x):
         return model(x.to(model[0].weight.dtype)).float()
 
-    train(forward, optimizer, rank, range(30))
-    idle(optimizer, 30)
+    train(forward, optimizer, rank, range(16))
+    idle(optimizer, 8)
     return loss_at(forward, 9, 0).item(), flat(model)
 
 

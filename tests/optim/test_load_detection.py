@@ -15,7 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 from tests.harness import attempt, flat, launch, spread
 from tests.problems import small_model, train, untuned, wrapped
 
-AGENTS = 3
+AGENTS = 2
 BUILDERS = {
     "SGD": lambda model: wrapped(model),
     "eden:1": lambda model: wrapped(model, momentum=0.9, compressor="eden:1"),

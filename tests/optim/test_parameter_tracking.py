@@ -8,7 +8,7 @@ import torch
 from tests.harness import attempt, flat, launch, spread
 from tests.problems import idle_until_agreed, loss_at, small_model, train_on_all_data, untuned
 
-AGENTS, STEPS = 4, 8
+AGENTS, STEPS = 3, 8
 
 #: Whether the first and the last layer train, by rank and step.
 PATTERNS = {

@@ -34,7 +34,7 @@ def count_tuning():
 def count_bits(rank, size, kind):
     """On the wire, as the kernel counts them, and by the optimizer's own count."""
     torch.manual_seed(0)
-    model, steps = gpt.GPT(size), 4
+    model, steps = gpt.GPT(size), 2
     optimizer = actc.wrap(kind(model.parameters()), model, overhead=None)
     entries = sum(parameter.numel() for parameter in model.parameters())
     for parameter in model.parameters():

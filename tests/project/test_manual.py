@@ -15,6 +15,7 @@ from actc_torch.options import DECLARATIONS, Options
 from experiments.processes import ROOT
 from tests.commands import output_of, run, started, warm
 from tests.harness import launch
+from tests.integrations.runs import IMPORTED
 from tests.launching.joining import line_to_paste
 from tests.needs import needs_linux
 from tests.training.files import TEXT, saved, write_images
@@ -108,7 +109,7 @@ def commands_in(block):
 @pytest.fixture(scope="module")
 def outputs(folder):
     """What each block's commands print. Later blocks read what earlier ones wrote."""
-    env = warm("transformers.modeling_utils") | {"XDG_CACHE_HOME": str(folder / "cache")}
+    env = warm(*IMPORTED) | {"XDG_CACHE_HOME": str(folder / "cache")}
 
     @functools.cache
     def output(*words):

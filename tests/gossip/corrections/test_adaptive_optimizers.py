@@ -9,7 +9,7 @@ import actc_torch as actc
 from tests.harness import launch
 from tests.problems import Lion
 
-AGENTS, SIZE = 4, 4096
+AGENTS, SIZE, TRAVEL = 4, 1024, 50  # the last is in steps
 SETTINGS = {
     "plain": {"topology": "complete"},
     "unequal weights": {"topology": "star", "objective": "uniform"},
@@ -18,7 +18,7 @@ SETTINGS = {
         "topology": "exponential",
         "dtype": torch.bfloat16,
         "scaled": True,
-        "resync_at": 20,
+        "resync_at": 10,
     },
 }
 
@@ -31,7 +31,7 @@ def run(inner, gradients, steps, resync_at=None, scaled=False, **options):
     """`gradients(step)` are given. Returns the agents' mean after half the steps, and after all."""
     tensors = [p for group in inner.param_groups for p in group["params"]]
     optimizer, means = actc.ACTCOptimizer(inner, compressor="none", **options), []
-    scaler = torch.amp.GradScaler("cpu", enabled=scaled, growth_interval=20)
+    scaler = torch.amp.GradScaler("cpu", enabled=scaled, growth_interval=10)
     for step in range(steps):
         if step == resync_at:
             optimizer.resync()
@@ -59,15 +59,15 @@ def noisy(rank, step):
 def travel(rank, dtype=torch.float32, **options):
     """How far each tensor goes in the second half."""
     inner = torch.optim.Adam(parameters(3, dtype), lr=0.01, betas=(0.9, 0.95))
-    before, after = run(inner, lambda step: noisy(rank, step), 120, **options)
+    before, after = run(inner, lambda step: noisy(rank, step), TRAVEL, **options)
     return [float((b - a).norm()) for a, b in zip(before, after, strict=True)]
 
 
 def travel_under_ddp():
     tensors, before = parameters(3), None
     optimizer = torch.optim.Adam(tensors, lr=0.01, betas=(0.9, 0.95))
-    for step in range(120):
-        before = torch.stack(tensors).detach() if step == 60 else before
+    for step in range(TRAVEL):
+        before = torch.stack(tensors).detach() if step == TRAVEL // 2 else before
         every = torch.stack([torch.stack(noisy(rank, step)) for rank in range(AGENTS)])
         for tensor, gradient in zip(tensors, every.mean(0), strict=True):
             tensor.grad = gradient
@@ -80,13 +80,13 @@ def decay(rank):
     (w,) = tensors = [torch.ones(SIZE, requires_grad=True)]
     inner = torch.optim.AdamW(tensors, lr=0.01, weight_decay=0.5)
     mask = torch.arange(SIZE) < SIZE - 8
-    run(inner, lambda step: [draw(step, rank) * mask], 60, topology="complete", calibrate=True)
+    run(inner, lambda step: [draw(step, rank) * mask], 10, topology="complete", calibrate=True)
     return w.detach()[-8:], inner.param_groups[0]
 
 
-def vote(rank, kind, steps=80, dtype=torch.float32, **options):
+def vote(rank, kind, rounds=32, dtype=torch.float32, **options):
     """One agent pulls hard one way, and three pull weakly the other way. The mean pulls as it."""
-    inner = kind(parameters(1, dtype), lr=0.01)
+    inner, steps = kind(parameters(1, dtype), lr=0.01), rounds * options.get("local_steps", 1)
     gradient = torch.full((SIZE,), 9.0 if rank == 0 else -1.0)
     before, after = run(inner, lambda step: [gradient], steps, **options)
     return float((after[0] - before[0]).mean()) / (0.01 * steps / 2)
@@ -97,8 +97,8 @@ def share(rank):
     tensors = parameters(2)
     inner, size = torch.optim.Adam(tensors, lr=0.01, betas=(0.9, 0.9999)), rank + 1.0
     gradients = [size * (1 + draw(0).abs()), torch.full((SIZE,), size) if rank else None]
-    run(inner, lambda step: gradients, 200, topology="complete", mix_moments=True)
-    found = [inner.state[t]["exp_avg_sq"] / (1 - 0.9999**200) for t in tensors if inner.state[t]]
+    run(inner, lambda step: gradients, 100, topology="complete", mix_moments=True)
+    found = [inner.state[t]["exp_avg_sq"] / (1 - 0.9999**100) for t in tensors if inner.state[t]]
     return found[0] / (1 + draw(0).abs()) ** 2, found[1:]
 
 
@@ -131,7 +131,7 @@ def test_calibrated_steps_go_as_far_as_ddps(results, ddp, name):
 
 def test_calibration_leaves_weight_decay_and_the_groups_as_they_were(results):
     values, group = results[0]["decay"]
-    torch.testing.assert_close(values, torch.full((8,), (1 - 0.01 * 0.5) ** 60))
+    torch.testing.assert_close(values, torch.full((8,), (1 - 0.01 * 0.5) ** 10))
     assert (group["lr"], group["weight_decay"], len(group["params"])) == (0.01, 0.5, 1)
 
 

@@ -13,14 +13,16 @@ from tests.gossip.corrections.quadratic import descend, optimum
 from tests.harness import flat, side_by_side, spread
 from tests.problems import Lion, loss_at, small_model, train, untuned
 
-NETWORKS = [(4, "complete"), (4, "directed-ring"), (8, "complete"), (8, "expander")]
+#: `wrap` picks half a bit on eight agents, and fewer show it as well.
+NETWORKS = [(3, "complete", "eden:0.5"), (4, "directed-ring", "eden:1")]
 KINDS = [torch.optim.AdamW, Lion]
 
 
-def descend_until_told(rank, folder, graph):
+def descend_until_told(rank, folder, graph, compressor):
     """It shows its members only while it is at their optimum."""
     w = torch.zeros(512, requires_grad=True)
-    optimizer = untuned(torch.optim.SGD([w], lr=0.1), topology=graph, **PATIENT)
+    options = PATIENT | {"topology": graph, "compressor": compressor}
+    optimizer = untuned(torch.optim.SGD([w], lr=0.1), **options)
     for _ in steps_until_told(optimizer, folder):
         descend(w, optimizer, rank)
         error = float((w.detach() - optimum(optimizer.members)).abs().max())
@@ -30,14 +32,14 @@ def descend_until_told(rank, folder, graph):
 
 
 def train_until_told(rank, folder, kind):
-    """It shows its members once it has taken 100 steps with them."""
+    """It shows its members once it has taken 50 steps with them."""
     model, since = small_model(rank), 0
     optimizer = untuned(kind(model.parameters(), lr=1e-2), model, **PATIENT)
     for step in steps_until_told(optimizer, folder):
         members = optimizer.members
         train(model, optimizer, rank, [step])
         since = since + 1 if members == optimizer.members else 0
-        if since >= 100:
+        if since >= 50:
             show_members(folder, optimizer)
     return optimizer.stats()["calibration"], loss_at(model, 9, 0).item(), flat(model)
 
@@ -45,14 +47,14 @@ def train_until_told(rank, folder, kind):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     scenarios = {
-        (count, graph): (lose_and_restart, descend_until_told, count, 2, graph)
-        for count, graph in NETWORKS
+        (count, graph): (lose_and_restart, descend_until_told, count, 2, graph, compressor)
+        for count, graph, compressor in NETWORKS
     }
     scenarios |= {kind: (lose_and_restart, train_until_told, 3, 1, kind) for kind in KINDS}
     return side_by_side(scenarios, tmp_path_factory.mktemp("lost"))
 
 
-@pytest.mark.parametrize(("count", "graph"), NETWORKS)
+@pytest.mark.parametrize(("count", "graph"), [each[:2] for each in NETWORKS])
 def test_the_optimum_is_reached_without_a_lost_agent_and_again_with_it(results, count, graph):
     survivors = [k for k in range(count) if k != 2]
     assert (optimum(range(count)) - optimum(survivors)).abs().max() > 0.3

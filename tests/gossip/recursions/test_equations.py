@@ -1,5 +1,6 @@
 """Real processes against the paper's recursion, written out in float64 NumPy."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -10,10 +11,13 @@ import actc_torch as actc
 from actc_torch.compression.qsgd import QSGD
 from actc_torch.compression.qsgd_l2 import QSGDL2
 from actc_torch.compression.randomness import message_seed
+from tests.gossip.recursions.equations import rounds
 from tests.harness import launch
-from tests.problems import DIRECTED, FORMS
+from tests.problems import FORMS
 
-N, M, LR, SEED, ROUNDS = 5, 20, 0.05, 11, 10
+# With unequal Perron weights, and one agent without a self-loop.
+DIRECTED = np.array([[0.6, 0.7, 0.0], [0.2, 0.3, 1.0], [0.2, 0.0, 0.0]])
+N, M, LR, SEED, ROUNDS = 3, 20, 0.05, 11, 6
 _generator = np.random.default_rng(0)
 TARGETS, STARTS = _generator.normal(size=(2, N, M))
 PERRON = np.linalg.matrix_power(DIRECTED, 500)[:, 0]
@@ -24,7 +28,7 @@ CASES = {
     "qsgd": {"compressor": "qsgd:4"},
     "fused": {"compressor": "qsgd:4", "dtype": torch.float32},
     "fused none": {"dtype": torch.float32},
-    "mixed": {"compressor": ["none", "qsgd:3", "qsgd-l2:5", "qsgd:8", "none"]},
+    "mixed": {"compressor": ["none", "qsgd:3", "qsgd-l2:5"]},
     "broadcast": {"init": "broadcast"},
     "uniform": {"objective": "uniform"},
     "local steps": {"compressor": "qsgd:4", "local_steps": 3},
@@ -33,7 +37,7 @@ CASES = {
     "feedback": {"compressor": "qsgd-l2:3", "error_feedback": True},
     "fused feedback": {"compressor": "qsgd:3", "error_feedback": True, "dtype": torch.float32},
     "everything": {
-        "compressor": ["none", "qsgd:3", "qsgd:5", "qsgd:8", "none"],
+        "compressor": ["none", "qsgd:3", "qsgd:8"],
         "error_feedback": True,
         "overlap": True,
         "local_steps": 2,
@@ -74,37 +78,22 @@ def quantize(spec, x, seed):
     return peak * np.floor(x / peak * levels + QSGD.draws(seed, M).double().numpy()) / levels
 
 
-def oracle(compressor, zeta, init, dtype, beta=0.0, local_steps=1, overlap=False, **options):
+def oracle(compressor, init, dtype, objective="perron", drift_correction=False, **options):
     specs = compressor if isinstance(compressor, list) else [compressor] * N
-    form = options.get("feedback_form", "choco") if options.get("error_feedback") else None
-    has_images = form in ("choco", "fresh")
-    scale = 1 / (N * PERRON[:, None]) if options.get("objective") == "uniform" else 1
-    omega = np.array([[actc.make_compressor(spec).typical_omega(M)] for spec in specs])
-    rate = {"choco": 1 / (1 + omega), "fresh": 1 / (1 + 4 * omega.max())}.get(form, zeta)
-    q = STARTS.copy() if init == "local" else np.tile(STARTS[0], (N, 1))
-    w = q.copy() if has_images else DIRECTED.T @ q
-    path, estimate, push, residual = [w], q, 0 * q, 0 * q
-    for i in range(1, ROUNDS + 1):
-        adapted, previous, last_estimate = w, q, estimate
-        for _ in range(local_steps):
-            adapted = adapted - LR * (adapted - TARGETS) + push / local_steps / scale
-        psi = w + scale * (adapted - w) / (1 if has_images else zeta)
-        inputs = psi - q + residual
-        sent = np.array([quantize(specs[k], inputs[k], message_seed(SEED, k, i)) for k in range(N)])
-        if form == "residual":
-            residual = residual + zeta * (psi - q - sent)
-        q = q + rate * sent
-        if has_images:
-            estimate = previous + sent if form == "fresh" else q
-            seen = last_estimate if overlap else estimate
-            pull = zeta * (DIRECTED.T @ seen - seen)
-            w = psi + pull
-        else:
-            w = DIRECTED.T @ previous + q - previous if overlap else DIRECTED.T @ q
-            pull = zeta * (w - q)
-        push = push + beta * pull
-        path.append(w)
-    return np.array(path)
+
+    def code(inputs, i):
+        return np.array([quantize(specs[k], inputs[k], message_seed(SEED, k, i)) for k in range(N)])
+
+    path = rounds(
+        DIRECTED,
+        STARTS if init == "local" else np.tile(STARTS[0], (N, 1)),
+        code,
+        np.array([[actc.make_compressor(spec).typical_omega(M)] for spec in specs]),
+        gradient_step=lambda w: -LR * (w - TARGETS),
+        scale=1 / (N * PERRON[:, None]) if objective == "uniform" else 1,
+        **options,
+    )
+    return np.array(list(itertools.islice(path, ROUNDS + 1)))
 
 
 def run_case(rank, rates, dtype, **options):
@@ -136,7 +125,7 @@ def paths():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_five_agents_follow_the_recursion_step_for_step(paths, name):
+def test_the_agents_follow_the_recursion_step_for_step(paths, name):
     case = BASE | CASES[name]
     lossless = case["compressor"] == "none" and case["dtype"] == torch.float64
     actual = np.stack([agent[name] for agent in paths], axis=1)

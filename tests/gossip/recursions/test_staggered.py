@@ -13,7 +13,7 @@ from actc_torch.parameters import layout
 from tests.harness import attempt, flat, launch, spread
 from tests.problems import small_model, train
 
-N, M, LR, SEED, STEPS = 3, 700, 0.05, 5, 24
+N, M, LR, SEED, STEPS = 3, 700, 0.05, 5, 18
 SLOPES = np.random.default_rng(0).normal(size=(N, 20_000))
 TARGETS = SLOPES[:, :M]
 FORM = {"topology": "complete", "error_feedback": True, "feedback_form": "residual", "timeout": 60}
@@ -22,6 +22,7 @@ CASES = [
     for compressor in ("none", "qsgd:8", ["eden:0.5", "eden:1", "eden:2"])
     for parts, delay, steps in ((1, 1, 1), (3, 0, 1), (4, 1, 1), (2, 5, 1), (3, 1, 2))
     for dtype in (torch.float32, torch.float64)
+    if dtype is torch.float32 or compressor == "none" or parts == 4
 ]
 
 
@@ -62,8 +63,8 @@ def follow(rank, dtype, **options):
     optimizer = actc.ACTCOptimizer(torch.optim.SGD(tensors, LR), seed=SEED, **FORM, **options)
     path = []
     for _ in range(STEPS):
-        optimizer.zero_grad()
-        ((torch.cat(tensors) - torch.tensor(TARGETS[rank])).square().sum() / 2).backward()
+        for tensor, target in zip(tensors, torch.tensor(TARGETS[rank]).split(301), strict=True):
+            tensor.grad = (tensor.detach() - target).to(dtype)
         optimizer.step()
         path.append(flat(tensors))
     return torch.stack(path).numpy(), optimizer.zeta

@@ -32,7 +32,7 @@ GATHERS = {"opening": 0, "closing": 1}
 def lose_one(rank, victim, folder, options):
     model = small_model()
     optimizer = wrapped(model, log_dir=folder, **PATIENT | options)
-    for step in range(40):
+    for step in range(21):
         if (rank, step) == (victim, 11):
             die()
         train(model, optimizer, rank, [step])
@@ -58,7 +58,7 @@ def survivors_of_agent_1(folder, function, environment, *arguments):
 
 
 def die_in_mid_message(rank):
-    w = torch.zeros(2**23)
+    w = torch.zeros(2**22)
     communicator = actc.ACTCCommunicator([w], compressor="none", **PATIENT)
     communicator.step()
     if rank == 1:
@@ -89,9 +89,9 @@ def die_inside(rank, gathers):
 
 def pause_for_three_timeouts(rank):
     model = small_model()
-    optimizer = wrapped(model, **OPTIONS)
+    optimizer = wrapped(model, **PATIENT)
     for step in range(10):
-        time.sleep((3 * OPTIONS["timeout"] + 1) * ((rank, step) == (1, 4)))
+        time.sleep((3 * PATIENT["timeout"] + 1) * ((rank, step) == (1, 4)))
         train(model, optimizer, rank, [step])
     return optimizer.stats()["regroupings"]
 
@@ -138,8 +138,8 @@ def lose_the_store_and_then_an_agent(folder):
 
 
 SCENARIOS = {
-    "no store": (lose_the_store_and_then_an_agent,),
     "slow": (with_a_slow_agent,),
+    "no store": (lose_the_store_and_then_an_agent,),
     "split": (split_and_resume,),
     **{name: (kill_between_steps, *case) for name, case in KILLS.items()},
     **{
@@ -148,13 +148,13 @@ SCENARIOS = {
     },
     **{name: (survivors_of_agent_1, die_inside, {}, count) for name, count in GATHERS.items()},
 }
+#: These need gloo, or differ from another scenario only in what lies above the engine.
+GLOO_ONLY = ("no store", "libuv", "given graph", "split")
 
 
 @pytest.fixture(scope="module")
 def by_engine(tmp_path_factory):
-    return on_both_engines(
-        SCENARIOS, tmp_path_factory.mktemp("regrouping"), gloo_only=["no store", "libuv"]
-    )
+    return on_both_engines(SCENARIOS, tmp_path_factory.mktemp("regrouping"), GLOO_ONLY)
 
 
 @pytest.fixture
@@ -162,7 +162,9 @@ def results(by_engine, engine):
     return by_engine[engine]
 
 
-@pytest.mark.parametrize("name", KILLS)
+@pytest.mark.parametrize(
+    ("engine", "name"), [*(("gloo", k) for k in KILLS), ("zeromq", "rank 0"), ("zeromq", "overlap")]
+)
 def test_survivors_of_a_kill_go_on_with_all_collective_calls(results, name):
     survivors = [rank for rank in range(4) if rank != KILLS[name][0]]
     folder, agents = results[name].value
@@ -194,8 +196,8 @@ def test_a_slow_agent_is_not_a_dead_one(results):
     assert results["slow"].value == [0, 0, 0]
 
 
-def test_a_split_graph_stops_with_a_checkpoint_that_resumes(results):
-    failures, resumed = results["split"].value
+def test_a_split_graph_stops_with_a_checkpoint_that_resumes(by_engine):
+    failures, resumed = by_engine["gloo"]["split"].value
     for failure in failures:
         assert failure.matches(actc.GraphSplitError, "Without agents [3] the graph is split")
     steps, ends = zip(*resumed, strict=True)

@@ -25,26 +25,26 @@ from tests.transport import libuv
 def restart_with_another_seed(folder, own_store, options):
     """First with another compressor, which is refused."""
     options = PATIENT | options
-    with Agents(run_until_told, 4, folder, 0, options, 200, own_store=own_store) as agents:
-        await_members(folder, [0, 1, 2, 3])
+    with Agents(run_until_told, 3, folder, 0, options, 60, own_store=own_store) as agents:
+        await_members(folder, [0, 1, 2])
         agents.signal(2, signal.SIGKILL)
-        await_members(folder, [0, 1, 3])
+        await_members(folder, [0, 1])
         agents.environment = {"TORCHELASTIC_RESTART_COUNT": "1"}  # torchrun counts for each node
         agents.start(2, folder, 5, options | {"compressor": "qsgd:3"})
         refusal = agents.result(2)
         agents.start(2, folder, 5, options)
-        await_members(folder, [0, 1, 2, 3])
+        await_members(folder, [0, 1, 2])
         return refusal, finish(agents, folder)
 
 
 def freeze_and_wake(folder):
     how = {"own_store": True, "environment": libuv.RULES}
-    with Agents(run_until_told, 4, folder, 0, PATIENT, **how) as agents:
-        await_members(folder, [0, 1, 2, 3])
+    with Agents(run_until_told, 3, folder, 0, PATIENT, **how) as agents:
+        await_members(folder, [0, 1, 2])
         agents.signal(1, signal.SIGSTOP)
-        await_members(folder, [0, 2, 3])
+        await_members(folder, [0, 2])
         agents.signal(1, signal.SIGCONT)
-        await_members(folder, [0, 1, 2, 3])
+        await_members(folder, [0, 1, 2])
         return finish(agents, folder)
 
 
@@ -114,7 +114,7 @@ def test_a_restarted_agent_rejoins_with_live_parameters(by_engine, name, store):
 
 
 def test_a_frozen_agent_is_dropped_and_rejoins_on_waking(results):
-    assert len(results["frozen"].value) == 4
+    assert len(results["frozen"].value) == 3
 
 
 def test_a_second_failure_during_a_rejoin_is_survived(results):

@@ -20,13 +20,14 @@ from experiments import namespaces
 from tests.harness import Agents, flat, launch, spread, succeeded
 from tests.needs import needs_namespaces
 from tests.optim.tuning.scripted import World
-from tests.shared_model.words import Net, score, train
+from tests.shared_model.words import Net, loss_at, score, train
 from tests.transport.agents import group_of
 
 N, M, LR, DROP, RECOVERY, END = 3, 20_000, 2**-9, 30, 100, 260
+BRIEF = RECOVERY + 20  # the end, where no test looks at the last setting
 GRADIENTS = torch.from_numpy(np.random.default_rng(0).normal(size=(N, M))).float()
 SLOW = {"rate": 4e4, "latency": 0.03}
-STEADY = {}
+STEPS = 560
 CHANGING = {
     40: {"rate": 8e4},
     120: {"rate": 2e4, "rates": {1: 1e4}},
@@ -35,9 +36,9 @@ CHANGING = {
 RING = actc.Topology(np.array([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]]))
 FAMILIES = {
     "staggered": {"tuned": ("compressor", "parts", "delay")},
-    "gossip": {"topology": RING},
+    "gossip": {"topology": RING, "end": BRIEF},
     "given parts": {"parts": 2},
-    "given overlap": {"overlap": True},
+    "given overlap": {"overlap": True, "end": BRIEF},
 }
 TUNED = ("compressor_bits", "local_steps", "overlap", "parts", "delay", "cycle")
 
@@ -54,11 +55,11 @@ def step(rank, w, optimizer):
     return operator.itemgetter(*TUNED)(optimizer.stats())
 
 
-def through_a_slow_spell(rank, **options):
+def through_a_slow_spell(rank, end=END, **options):
     world = World().install()
     w, optimizer = build(world, **options)
     settings = []
-    while len(settings) < END or optimizer.communicator.position[2]:
+    while len(settings) < end or optimizer.communicator.position[2]:
         vars(world).update(
             SLOW if DROP <= len(settings) < RECOVERY else {"rate": 1e9, "latency": 0}
         )
@@ -82,7 +83,7 @@ def with_noise(rank):
     world, draw = World(**SLOW).install(), np.random.default_rng(1)
     w, optimizer = build(world)
     counts = []
-    for count in range(300):
+    for count in range(190):
         world.rate = SLOW["rate"] * draw.uniform(0.95, 1.05) / (10 if count % 60 > 56 else 1)
         world.compute = 0.02 * draw.uniform(0.8, 1.2)
         step(rank, w, optimizer)
@@ -90,17 +91,17 @@ def with_noise(rank):
     return counts
 
 
-def losses_through_changes(rank, links):
+def losses_through_changes(rank):
     """For each step the cycle and the loss, and what there is to see of the shared model."""
     world, model = World().install(), Net()
     world.optimizer = optimizer = actc.wrap(torch.optim.AdamW(model.parameters(), 0.001), model)
     cycles, losses, seen = [], [], []
-    for count in range(560):
-        vars(world).update(links.get(count, {}))
+    for count in range(STEPS):
+        vars(world).update(CHANGING.get(count, {}))
         train(model, optimizer, rank, [count])
         cycles.append(optimizer.options.cycle)
         with optimizer.shared_model(model):
-            losses.append(score(model))
+            losses.append(score(model) if rank == 0 else None)
             if optimizer.options.cycle:
                 seen.append((optimizer.options.ownership, zlib.crc32(flat(model).numpy())))
     optimizer.close()
@@ -131,12 +132,12 @@ def resumed(rank, folder):
 def run_all(rank, folder):
     pins = {"compressor": "eden:1", "parts": 2, "delay": 1}
     results = {name: through_a_slow_spell(rank, **given) for name, given in FAMILIES.items()}
-    results["plain"] = through_a_slow_spell(rank, front=actc.ACTCOptimizer, overhead=0.25)
-    results["pinned"] = through_a_slow_spell(rank, **pins)
-    results["off"] = through_a_slow_spell(rank, overhead=None, **pins)
+    results["plain"] = through_a_slow_spell(rank, BRIEF, front=actc.ACTCOptimizer, overhead=0.25)
+    results["pinned"] = through_a_slow_spell(rank, DROP + 30, **pins)
+    results["off"] = through_a_slow_spell(rank, DROP + 30, overhead=None, **pins)
     results["AdamW"] = through_a_slow_spell(rank, kind=torch.optim.AdamW)
     results["shared"] = logged(rank, folder / "charts")
-    results["losses"] = [losses_through_changes(rank, links) for links in (STEADY, CHANGING)]
+    results["losses"] = losses_through_changes(rank)
     return results | {"noise": with_noise(rank), "resumed": resumed(rank, folder / "saved")}
 
 
@@ -190,18 +191,27 @@ def test_noise_and_hiccups_change_nothing(results):
     assert counts[40] == counts[-1] > 0
 
 
+def loss_with_exact_gradients():
+    optimizer = torch.optim.AdamW((model := Net()).parameters(), 0.001)
+    for count in range(STEPS):
+        optimizer.zero_grad()
+        loss_at(model, 1 + count, 32 * N).backward()
+        optimizer.step()
+    return score(model)
+
+
 def test_the_loss_does_not_jump_when_the_recursion_changes(results):
-    (_, steady, _), (cycles, changing, _) = results[0]["losses"]
+    cycles, changing, _ = results[0]["losses"]
     phases = [cycle for cycle, _ in itertools.groupby(cycles)]
     assert phases[0] == phases[-1] == 0 and len(set(phases)) >= 3
     for at in range(1, len(cycles)):
         if cycles[at] != cycles[at - 1]:
             assert max(changing[at : at + 10]) < 1.15 * max(changing[at - 5 : at])
-    assert changing[-1] < 1.5 * steady[-1]
+    assert changing[-1] < 1.5 * loss_with_exact_gradients()
 
 
 def test_the_shared_model_is_common_and_a_slow_uplink_owns_less(results):
-    first, *others = (each["losses"][1][2] for each in results)
+    first, *others = (each["losses"][2] for each in results)
     assert all(seen == first for seen in others) and len(first) > 100
     assert any(shares and shares[1] < shares[0] == shares[2] for shares, _ in first)
 

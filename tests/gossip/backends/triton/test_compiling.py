@@ -11,6 +11,8 @@ from tests.gossip.backends.triton.devices import needs_triton
 from tests.harness import launch
 
 pytestmark = needs_triton
+# Triton names each entry by the source, the options and its own version.
+CACHE = Path(__file__).with_name("__pycache__") / "triton"
 
 
 def types_of(kernel):
@@ -42,7 +44,7 @@ def compile_all(rank, folder):
 @pytest.fixture(scope="module")
 def usage(tmp_path_factory):
     folder = tmp_path_factory.mktemp("triton")
-    return launch(compile_all, 1, folder, environment={"TRITON_CACHE_DIR": str(folder)})[0]
+    return launch(compile_all, 1, folder, environment={"TRITON_CACHE_DIR": str(CACHE)})[0]
 
 
 @pytest.mark.parametrize("arch", [80, 90])

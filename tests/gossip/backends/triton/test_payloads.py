@@ -23,6 +23,12 @@ INPUTS = {n: gaussian(n, n) for n in (1, 9, 256, 257, 8192 + 2100)} | {
 }
 
 
+def inputs_for(spec):
+    """The other widths of qsgd differ from these only in how they pack their codes."""
+    is_thorough = spec in ("qsgd:2", "qsgd:5", "qsgd:8") or spec.startswith("eden")
+    return INPUTS if is_thorough else {label: INPUTS[label] for label in (257, 8192 + 2100)}
+
+
 def on_the_device(x, device):
     from actc_torch.gossip.backends.triton.backend import TritonBackend
 
@@ -47,7 +53,7 @@ def run_all(rank, name):
     device, results = use_triton_on(name), {}
     for spec in QUANTIZERS:
         codec = make_compressor(spec)
-        for label, x in INPUTS.items():
+        for label, x in inputs_for(spec).items():
             decoded = decode(codec, codec.encode(x, SEED), len(x), device)
             results[spec, label] = *encode(codec, x, device), decoded
         for bad in (math.nan, -math.inf):
@@ -69,7 +75,7 @@ def results(request):
 @every_quantizer
 def test_the_cpus_payloads_decode_to_the_same_bits(results, spec):
     codec = make_compressor(spec)
-    for label, x in INPUTS.items():
+    for label, x in inputs_for(spec).items():
         expected = codec.decode(codec.encode(x, SEED), len(x), SEED)
         assert torch.equal(results[spec, label][3], expected), label
 
@@ -83,7 +89,7 @@ def test_the_workaround_for_triton_3_3_decodes_to_the_same_bits(results):
 @every_quantizer
 def test_the_cpu_decodes_their_payloads_to_what_its_own_give(results, spec):
     codec = make_compressor(spec)
-    for label, x in INPUTS.items():
+    for label, x in inputs_for(spec).items():
         (payload, is_finite, *_), own = results[spec, label], codec.encode(x, SEED)
         assert is_finite, label
         if spec.startswith("qsgd"):

@@ -21,7 +21,7 @@ from tests.harness import attempt, flat, launch
 
 pytestmark = needs_triton
 
-N, STEPS = 3, 6
+N, ROUNDS = 3, 3
 FORMS = {"ACTC": {}} | {
     form: {"error_feedback": True, "feedback_form": form} for form in ("choco", "fresh", "residual")
 }
@@ -53,7 +53,7 @@ def train(rank, device, is_fused, specs=("qsgd:8",) * N, dtypes=(torch.float32,)
     codecs = [actc.make_compressor(spec, fused=is_fused) for spec in specs]
     inner = kind([tensor.requires_grad_() for tensor in tensors], lr=0.125)
     optimizer = actc.ACTCOptimizer(inner, compressor=codecs, timeout=300, **options)
-    for step in range(STEPS):
+    for step in range(ROUNDS * options.get("local_steps", 1) + ("parts" in options)):
         for tensor, target in zip(tensors, targets, strict=True):
             tensor.grad = tensor.detach() - target
         if step == 2:  # the kernels have to follow it
