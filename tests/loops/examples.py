@@ -264,7 +264,7 @@ EXAMPLES = {
 
 
 def run(kind, rank, options=None, seed=0):
-    """The score on this rank. Without `options` for `wrap`, it trains under DDP."""
+    """DDP's score on this rank. With `options` for `wrap`, the score inside each of its blocks."""
     torch.manual_seed(seed)
     example, agents = kind(), dist.get_world_size()
     optimizer = example.make_optimizer()
@@ -278,12 +278,18 @@ def run(kind, rank, options=None, seed=0):
         optimizer.zero_grad()
         model(rank).backward()
         example.update(optimizer, step, rank)
-    torch.manual_seed(7)
     example.eval()
+
+    @torch.no_grad()
+    def score():
+        torch.manual_seed(7)
+        return float(example.score(rank, agents))
+
     if options is None:
-        with torch.no_grad():
-            return float(example.score(rank, agents))
-    with optimizer.shared_model(example), torch.no_grad():
-        score = float(example.score(rank, agents))
+        return score()
+    scores = {}
+    for block in ("shared_model", "averaged"):
+        with getattr(optimizer, block)(example):
+            scores[block] = score()
     optimizer.close()
-    return score
+    return scores

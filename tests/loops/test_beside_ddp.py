@@ -13,45 +13,41 @@ pytestmark = pytest.mark.quality
 # Further examples of the same kinds, which two agents show as well as four.
 ON_TWO_ONLY = ("LateCodebook", "ClippedSGD", "Clamps", "PrunesOnce", "Rescales")
 CASES = [(n, name) for n in (2, 4) for name in EXAMPLES if n == 2 or name not in ON_TWO_ONLY]
-#: For some examples, the option without which they fail, and on how many agents that is shown.
+#: For some examples: the option without which they fail, on how many agents, and in which block.
 NEEDED = {
-    "LateCodebook": ("broadcast_buffers", 2),
-    "TaskHead": ("scale_by_usage", 4),
-    "SparseTable": ("scale_by_usage", 2),
-    "UnequalCounts": ("clip_jointly", 2),
+    "LateCodebook": ("broadcast_buffers", 2, "averaged"),  # each agent's own codes suit that agent
+    "TaskHead": ("scale_by_usage", 4, "shared_model"),
+    "SparseTable": ("scale_by_usage", 2, "shared_model"),
+    "UnequalCounts": ("clip_jointly", 2, "shared_model"),
 }
 
 
-def run_all(rank):
+def run_all(rank, name):
     dist.init_process_group("gloo")
-    agents, found = dist.get_world_size(), {}
-    for name in (name for n, name in CASES if n == agents):
-        for method, options in ({"DDP": None} | RECURSIONS).items():
-            found[name, method] = attempt(run, EXAMPLES[name], rank, options)
-        if name in NEEDED and agents == NEEDED[name][1]:
-            options = RECURSIONS["rounds"] | {NEEDED[name][0]: False}
-            found[name, "without"] = attempt(run, EXAMPLES[name], rank, options)
-    return found
+    methods = {"DDP": None} | RECURSIONS
+    if name in NEEDED and dist.get_world_size() == NEEDED[name][1]:
+        methods["without"] = RECURSIONS["rounds"] | {NEEDED[name][0]: False}
+    return {method: attempt(run, EXAMPLES[name], rank, given) for method, given in methods.items()}
 
 
 @functools.cache
-def results(agents):
-    """Each launch has a test's time limit to itself."""
-    return launch(run_all, agents)
+def results(agents, name):
+    return launch(run_all, agents, name)
 
 
 @pytest.mark.parametrize("recursion", RECURSIONS)
 @pytest.mark.parametrize(("agents", "name"), CASES)
 def test_it_ends_within_two_percent_of_ddps_loss_or_a_point_of_accuracy(agents, name, recursion):
-    for found in results(agents):
-        ours, ddps = found[name, recursion].quiet_value, found[name, "DDP"].value
+    for found in results(agents, name):
+        ours, ddps = found[recursion].quiet_value, found["DDP"].value
         if name == "LocalHead":  # an accuracy in per cent
-            assert ours >= ddps - 1 > 95
+            assert min(ours.values()) >= ddps - 1 > 95, ours
         else:
-            assert ours <= 1.02 * ddps
+            assert max(ours.values()) <= 1.02 * ddps, ours
 
 
 @pytest.mark.parametrize("name", NEEDED)
 def test_the_example_needs_its_correction(name):
-    found = results(NEEDED[name][1])[0]
-    assert found[name, "without"].value > 1.02 * found[name, "DDP"].value
+    _, agents, block = NEEDED[name]
+    found = results(agents, name)[0]
+    assert found["without"].value[block] > 1.02 * found["DDP"].value
