@@ -96,6 +96,7 @@ def under_accelerate(steps, resumes):
 
 if __name__ == "__main__":
     under = {"Trainer": under_trainer, "Lightning": under_lightning, "Accelerate": under_accelerate}
+    jobs.WIDTH = 8  # a host fetches so small a model at once, and a larger one over many steps
     show_and_wait(0)
     model, agent = under[sys.argv[1]](int(sys.argv[2]), "resume" in sys.argv)
     with agent.shared_model(model):
