@@ -131,9 +131,11 @@ class Text:
     BATCH, VALIDATION = 8, 512  # windows of an agent, and of a kind of text
     max_norm = gpt.MAX_GRADIENT_NORM
 
-    def __init__(self, workload):
+    def __init__(self, workload, rank=None, agents=None):
         self.workload, size = workload, gpt.parse_size(workload.model)
-        self.rank, self.agents = dist.get_rank(), dist.get_world_size()
+        self.rank, self.agents = (
+            (rank, agents) if agents else (dist.get_rank(), dist.get_world_size())
+        )
         self.kinds = kinds_of_text(size.context)[0]
         torch.manual_seed(workload.seed)
         self.model = gpt.GPT(size)
@@ -170,10 +172,13 @@ class Text:
         windows = torch.cat([self.kinds[k].batch(step * each + at, 1, seed) for k, at in places])
         return F.cross_entropy(forward(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten())
 
+    def validation(self):
+        return torch.cat([kind.validation(self.VALIDATION) for kind in self.kinds])
+
     @torch.no_grad()
     def score(self):
         """Validation loss in nats per byte, with the kinds of text weighed equally."""
-        windows = torch.cat([kind.validation(self.VALIDATION) for kind in self.kinds])
+        windows = self.validation()
         own = windows[self.rank :: self.agents]
         return total(self.model.loss(own).item() * len(own)) / len(windows)
 

@@ -13,6 +13,7 @@ import torch
 import actc_torch as actc
 from actc_torch.cluster import notices
 from experiments.processes import bytes_written
+from experiments.simulator import Simulation
 from tests.harness import attempt, flat, launch, outcomes, spread
 from tests.problems import Lion
 from tests.shared_model.words import Net, loss_at, score, train
@@ -284,6 +285,18 @@ def test_the_agents_learn_one_shared_model(results, case):
     assert all(torch.equal(each["shared"], first["shared"]) for each in others)
     assert first["loss"] < 0.25 * score(Net())
     assert all(torch.equal(each["own"], each["restored"]) for each in found if "own" in each)
+
+
+def test_the_simulator_gives_the_bits_of_real_agents(results):
+    models = [Net() for _ in range(N)]
+    optimizers = [OPTIMIZERS["AdamW"](model.parameters()) for model in models]
+    job = Simulation(models, optimizers, bit_budget=0.3)
+    for step in range(120):
+        for rank, model in enumerate(models):
+            train(model, [], rank, [step])
+        job.step()
+    for model, real in zip(models, values(results, "budget"), strict=True):
+        assert torch.equal(flat(model), real["own"])
 
 
 def test_a_run_with_a_budget_is_reproducible(results):

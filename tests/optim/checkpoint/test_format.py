@@ -15,6 +15,7 @@ import actc_torch as actc
 from actc_torch._utils import archive
 from actc_torch.shared_model import rates as outer_rates
 from tests.harness import flat, launch
+from tests.optim.checkpoint import stored_turns
 from tests.optim.checkpoint.jobs import Job
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -53,6 +54,7 @@ def test_format_1_still_resumes(name):
 
 
 SHARED = FIXTURES / "checkpoint-format-1-shared-model"
+STATES = "state-1", "state-2", "state-3"
 SHARED_OPTIONS = {"auto": True, "cycle": 3, "delay": 2}  # the turn of step 6 is in flight at step 7
 
 
@@ -75,6 +77,20 @@ def test_a_stored_shared_model_resumes_with_its_turn_in_flight():
         assert found == actc.Checkpoint(7, {"at": 7}, True) and torch.equal(loaded, at_7)
         # A later release may take another outer step, but from the same stored changes.
         assert torch.cosine_similarity(arrived - at_7, at_8 - at_7, dim=0) > 0.9
+
+
+def resume_stored_turns(rank):
+    return [stored_turns.run(rank, FIXTURES / "turns-in-flight" / name) for name in STATES]
+
+
+def test_each_version_of_the_shared_models_state_goes_on_as_its_release_did():
+    for found in launch(resume_stored_turns, 2):
+        for name, (saved, end) in zip(STATES, found, strict=True):
+            expected = json.loads(
+                (FIXTURES / "turns-in-flight" / name / "expected.json").read_text()
+            )
+            assert saved == expected[0] and end == pytest.approx(expected[1], abs=1e-5)
+            assert np.abs(np.subtract(end, saved)).mean() > 0.02
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -1,0 +1,101 @@
+"""A step, a kill and a return at real size, and a step of many small tensors. Needs root.
+
+It runs the working tree and a released commit in turn, each with its own `at_size.py` and
+`events.py`.
+"""
+
+import io
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+import actc_torch as actc
+
+from . import at_size, events, namespaces, reports
+from .fleet import OwnStoreFleet
+from .processes import ROOT, fast_starts, run_agents
+
+RELEASE, REPEATS = "8b5bae4", 3
+SMALL = {"shared model": {"bit_budget": 0.1}, "a round after every step": {"tuned": []}}
+
+
+def small_tensors(rank, count, options, is_fused):
+    """A step of `wrap`, over one of its AdamW alone."""
+
+    def seconds(make):
+        torch.manual_seed(0)
+        model = torch.nn.ParameterList([torch.randn(16, 16) for _ in range(count)])
+        for tensor in model:
+            tensor.grad = torch.randn_like(tensor)
+        optimizer, times = make(torch.optim.AdamW(model.parameters(), fused=is_fused), model), []
+        for _ in range(38):
+            times.append(time.perf_counter())
+            optimizer.step()
+        return (times[-1] - times[13]) / 24
+
+    return seconds(lambda *given: actc.wrap(*given, **options)) / seconds(lambda inner, _: inner)
+
+
+def measure(size, repeats, tensors):
+    found = {}
+    for name, options in SMALL.items():
+        for kind, is_fused in (("AdamW", None), ("fused AdamW", True)):
+            ratios = run_agents(small_tensors, 2, tensors, options, is_fused)
+            found[f"{tensors:,} small tensors, {name}, over {kind}"] = ratios
+    with namespaces.network(at_size.AGENTS) as hosts:
+        results = run_agents(at_size.agent, at_size.AGENTS, size, 20, 40 * repeats, hosts=hosts)
+    found["a step, ms"] = [1e3 * each["step"] for each in results]
+    found["its processor time, ms"] = [1e3 * each["processor"] for each in results]
+    pause_at, kills, returns = fast_starts().RawValue("q", 0), [], []
+    with tempfile.TemporaryDirectory() as name, namespaces.network(at_size.AGENTS + 1) as hosts:
+        job = events.agent, Path(name), size, {"bit_budget": 0.1}, pause_at
+        with OwnStoreFleet(hosts, Path(name), *job) as fleet:
+            scene = events.Scene(fleet, Path(name), pause_at, 1)
+            scene.train(20)
+            for _ in range(repeats):
+                scene.evaluation()  # which saves a checkpoint
+                kills.append(scene.during(lambda: fleet.kill(events.VICTIM), at_size.AGENTS - 1))
+                returns.append(scene.during(lambda: fleet.start(events.VICTIM), at_size.AGENTS))
+    for event, each in (("a kill", kills), ("a return", returns)):
+        longest = [max(entry["seconds"] for log in logs for entry in log) for _, logs in each]
+        found[f"the longest step at {event}, s"] = longest
+    found["from a restart until it has joined, s"] = [seconds for seconds, _ in returns]
+    return {name: statistics.fmean(values) for name, values in found.items()}
+
+
+def in_tree(tree, *job):
+    code = (
+        "import json; from experiments import against_release as a; "
+        f"print(json.dumps(a.measure(*{job!r})))"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], cwd=tree, env=environment)
+    )
+
+
+def main():
+    arguments = reports.parser_for(__doc__).parse_args()
+    job = ("2M", 1, 50) if arguments.quick else ("31M", REPEATS, 5000)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        shutil.copy(__file__, Path(folder, "experiments"))
+        old, new = in_tree(folder, *job), in_tree(ROOT, *job)
+    rows = [[k, f"{old[k]:.2f}", f"{new[k]:.2f}", f"{new[k] / old[k]:.2f}"] for k in old]
+    table = reports.table(["", "release 0.1", "now", "ratio"], rows)
+    reports.publish(reports.output_folder(arguments), "against-release", table)
+
+
+if __name__ == "__main__":
+    main()
