@@ -65,13 +65,13 @@ class LoadDetector:
     @contextlib.contextmanager
     def ignoring_writes(self, tensors: Sequence[Tensor]) -> Iterator[None]:
         """For a block that leaves the tensors as it found them."""
-        marked, before = self._versions, [tensor._version for tensor in tensors]
+        marked = self._versions
+        unmarked = [t._version - old for t, old in zip(tensors, marked, strict=False)]
         try:
             yield
         finally:
-            if marked is self._versions:
-                now = zip(marked, tensors, before, strict=False)
-                self._versions = [old + t._version - version for old, t, version in now]
+            # In place, since blocks may nest. A mark meanwhile has made a new list, which stands.
+            marked[:] = [t._version - ahead for t, ahead in zip(tensors, unmarked, strict=False)]
 
     def is_rewritten(self, tensors: Sequence[Tensor]) -> bool:
         """Whether most entries have changed since the mark, and by more than the loop's habit."""

@@ -14,7 +14,7 @@ import actc_torch as actc
 from actc_torch.cluster import notices
 from experiments.processes import bytes_written
 from experiments.simulator import Simulation
-from tests.harness import attempt, flat, launch, outcomes, spread
+from tests.harness import attempt, flat, launch, outcomes, spread, wait_until
 from tests.problems import Lion
 from tests.shared_model.words import Net, loss_at, score, train
 from tests.transport.agents import group_of
@@ -60,7 +60,9 @@ def traffic(rank, **options):
     train(model, optimizer, rank, range(steps))
     if optimizer.options.cycle:
         optimizer.communicator._state.method.quieten()
-    counts = bytes_written() - written, optimizer.stats()["bytes_sent"] - sent
+    sent = optimizer.stats()["bytes_sent"] - sent
+    wait_until(lambda: bytes_written() - written > sent, 30)  # other threads write the last letters
+    counts = bytes_written() - written, sent
     optimizer.close()
     return *(8 * n / steps / len(flat(model)) for n in counts), optimizer.options.cycle
 
