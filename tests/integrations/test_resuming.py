@@ -9,6 +9,7 @@ from unittest import mock
 import pytest
 import torch
 
+from actc_torch import ACTCOptimizer
 from actc_torch.cluster import transfers
 from tests.harness import attempt, flat, spread
 from tests.integrations.runs import launch, of
@@ -39,7 +40,8 @@ def save_and_resume(rank, folder):
                 results[name, "quiet"] = attempt(under, replace(frugal, steps=24))
         jobs.without_own_files(job.folder, 1)
         results[name, "from rank 0"] = attempt(under, again)
-        with mock.patch.object(jobs, "WIDTH", 8):
+        # The stored losses are that release's after the last step, before a run's closing cycle.
+        with mock.patch.object(jobs, "WIDTH", 8), mock.patch.object(ACTCOptimizer, "join"):
             stored = jobs.Job(folder / "stored" / name, resumes=True, actc={"cycle": 4})
             stored.held_out = None
             results[name, "stored"] = attempt(under, stored)
