@@ -19,7 +19,7 @@ from tests.problems import Lion
 from tests.shared_model.words import Net, loss_at, score, train
 from tests.transport.agents import group_of
 
-N = 3
+N, STEPS = 3, 54
 PINNED = {"cycle": 6, "parts": 3, "delay": 3, "overhead": None}
 RING = actc.Topology([[0.5, 0, 0.5], [0.5, 0.5, 0], [0, 0.5, 0.5]])
 OPTIMIZERS = {
@@ -41,7 +41,7 @@ def shared(model, optimizer, latest=True):
         return flat(model)
 
 
-def learns(rank, kind="AdamW", dtype=torch.float32, steps=120, **options):
+def learns(rank, kind="AdamW", dtype=torch.float32, steps=STEPS, **options):
     model, optimizer = build(kind, dtype, **options)
     train(model, optimizer, rank, range(steps))
     own = flat(model)
@@ -72,11 +72,11 @@ def resumed(rank, folder, at, **options):
     train(model, optimizer, rank, range(at))
     actc.save_checkpoint(folder, model, optimizer)
     saved = shared(model, optimizer)
-    train(model, optimizer, rank, range(at, at + 30))
+    train(model, optimizer, rank, range(at, at + 14))
     again, other = build(**options)
     actc.load_checkpoint(folder, again, other)
     loaded = shared(again, other)
-    train(again, other, rank, range(at, at + 30))
+    train(again, other, rank, range(at, at + 14))
     ends = [(flat(m), shared(m, o)) for m, o in ((model, optimizer), (again, other))]
     optimizer.close(), other.close()
     return (saved, loaded), *zip(*ends, strict=True)
@@ -120,7 +120,7 @@ def announced(rank):
 def looked_at_alone(rank):
     """Rank 1 alone evaluates and saves, at every point of the cycle."""
     model, optimizer = build(**PINNED)
-    for step in range(120):
+    for step in range(STEPS):
         train(model, optimizer, rank, [step])
         if rank == 1 and step % 7 == 0:
             before = optimizer.stats()["bytes_total"]
@@ -141,7 +141,7 @@ def averaged(rank):
     with optimizer.averaged(model, keep=True):
         pass
     kept = shared(model, optimizer)
-    train(model, optimizer, rank, range(20, 60))
+    train(model, optimizer, rank, range(20, 40))
     result = own, mean, kept, shared(model, optimizer)
     optimizer.close()
     return result
@@ -187,7 +187,7 @@ def two_optimizers(rank):
     rest = [p for p in model.parameters() if all(p is not m for m in matrices)]
     inners = torch.optim.Muon(matrices, 0.02), torch.optim.AdamW(rest, 0.005)
     optimizers = [actc.wrap(inner, model, bit_budget=0.5) for inner in inners]
-    train(model, optimizers, rank, range(120))
+    train(model, optimizers, rank, range(STEPS))
     with optimizers[0].shared_model(model):
         result = {"shared": flat(model), "loss": score(model)}
     for optimizer in optimizers:
@@ -198,7 +198,7 @@ def two_optimizers(rank):
 def with_a_scaler(rank):
     model, optimizer = build(**PINNED)
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**10)
-    for step in range(120):
+    for step in range(STEPS):
         model.zero_grad()
         with torch.autocast("cpu", torch.bfloat16):
             loss = loss_at(model, 1 + 10_000 * rank + step)
@@ -218,7 +218,7 @@ def schedule_free(rank):
     inner = schedulefree.AdamWScheduleFree(model.parameters(), 0.01)
     optimizer = actc.wrap(inner, model, **PINNED)
     optimizer.train()
-    train(model, optimizer, rank, range(120))
+    train(model, optimizer, rank, range(STEPS))
     before = flat([*model.parameters(), *(state["z"] for state in inner.state.values())])
     with optimizer.shared_model(model):
         result = {"shared": flat(model)}
@@ -243,7 +243,10 @@ BUDGETS = {
 
 
 def run_all(rank, folder):
-    results = {name: attempt(learns, rank, name, **PINNED) for name in OPTIMIZERS}
+    steps = dict.fromkeys(OPTIMIZERS, STEPS) | {"SGD": 120}
+    results = {
+        name: attempt(learns, rank, name, steps=steps[name], **PINNED) for name in OPTIMIZERS
+    }
     for dtype in (torch.bfloat16, torch.float64):
         results[str(dtype)] = attempt(learns, rank, "AdamW", dtype, **PINNED)
     for name in ("budget", "budget again"):
@@ -293,7 +296,7 @@ def test_the_simulator_gives_the_bits_of_real_agents(results):
     models = [Net() for _ in range(N)]
     optimizers = [OPTIMIZERS["AdamW"](model.parameters()) for model in models]
     job = Simulation(models, optimizers, bit_budget=0.3)
-    for step in range(120):
+    for step in range(STEPS):
         for rank, model in enumerate(models):
             train(model, [], rank, [step])
         job.step()

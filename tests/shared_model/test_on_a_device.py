@@ -31,15 +31,16 @@ def take_steps(rank, model, optimizer, count):
     return counts
 
 
-def small_transformer(dtype):
+def small_transformer(dtype, depth):
     torch.manual_seed(0)
-    layers = [torch.nn.TransformerEncoderLayer(16, 2, 64) for _ in range(8)]
+    layers = [torch.nn.TransformerEncoderLayer(16, 2, 64) for _ in range(depth)]
     return torch.nn.Sequential(torch.nn.Embedding(300, 16), *layers).to(dtype)
 
 
 def trained(rank, folder, has_streams, dtype=torch.float32, **options):
     """`has_streams` is None for the CPU."""
-    model, meter = small_transformer(dtype), stand_in.meter
+    depth = 8 if dtype == torch.float32 and options == PINNED else 1  # to count launches
+    model, meter = small_transformer(dtype, depth), stand_in.meter
     with contextlib.ExitStack() as stack:
         if rank == 0 and has_streams is not None:
             stack.enter_context(stand_in.standing_in(has_streams))

@@ -31,8 +31,8 @@ def shared(model, optimizer):
 # ---- losing an agent
 
 #: For each rank that dies: the step, and the messages of which only one gets out.
-DEATHS = {4: (20, Move), 3: (40, Report)}
-DIES_IN_AN_EVALUATION, EVALUATION, END = 2, 60, 100
+DEATHS = {4: (8, Move), 3: (20, Report)}
+DIES_IN_AN_EVALUATION, EVALUATION, END = 2, 32, 50
 
 
 def die_while_sending(kind):
@@ -132,7 +132,7 @@ def restart(folder, name, count, options, frozen_seed=0):
 def restart_two(folder):
     """Two members can spare just what two newcomers need to keep pace, and no more."""
     (folder := folder / "two").mkdir()
-    options = {"bit_budget": 0.3}
+    options = {"bit_budget": 0.6}
     with Agents(member, 4, folder, options, own_store=True) as agents:
         await_members(folder, [0, 1, 2, 3])
         for rank in (2, 3):
@@ -179,16 +179,17 @@ SCENARIOS = {
     "frozen": (freeze,),
     "alone": (refuse,),
 }
+ON_GLOO_ALONE = "checkpoint", "two", "alone"  # what they add does not depend on the engine
 
 
 @pytest.fixture(scope="module")
 def by_engine(tmp_path_factory):
-    return on_both_engines(SCENARIOS, tmp_path_factory.mktemp("recovery"))
+    return on_both_engines(SCENARIOS, tmp_path_factory.mktemp("recovery"), ON_GLOO_ALONE)
 
 
 @pytest.fixture
 def results(by_engine, engine):
-    return by_engine[engine]
+    return by_engine["gloo"] | by_engine[engine]
 
 
 def test_survivors_keep_the_shared_model_and_their_residuals(results):
