@@ -115,7 +115,7 @@ class ChocoSGD(Strategy):
 class ErrorFeedback(Strategy):
     """The recursion of ACTCOptimizer(error_feedback=True): CHOCO-SGD with its rates set for you.
 
-    `beta` is as in `ACTC`. The other forms have their equations in `recursions/`.
+    `beta` is as in `ACTC`. The other forms have their equations in `gossip/recursions/`.
     """
 
     zeta: Rate = "auto"

@@ -3,7 +3,7 @@
     state' = F state + G noise,   compressor's input = H state
 
 A quantity is held as its row of coefficients on (state, noise), so the code of a recursion reads as
-its equations. The equations themselves are in `recursions/`.
+its equations. The equations themselves are in `gossip/recursions/`.
 """
 
 from typing import NamedTuple

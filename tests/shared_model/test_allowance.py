@@ -2,13 +2,13 @@
 
 import pytest
 
-from actc_torch.shared_model import allowance
-from actc_torch.shared_model.allowance import Allowance
+from actc_torch.shared_model import serving
+from actc_torch.shared_model.serving import Allowance
 
 
 @pytest.fixture(autouse=True)
 def without_waiting(monkeypatch):
-    monkeypatch.setattr(allowance, "_KEEP_ALIVE", 0)
+    monkeypatch.setattr(serving, "_KEEP_ALIVE", 0)
 
 
 def serve(bucket, grant, steps, newcomers):

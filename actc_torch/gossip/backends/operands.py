@@ -50,9 +50,6 @@ class Step(NamedTuple):
     push: Term | None = None
     #: Its weight may differ from 1 only without a gap: the kernels have one factor for both.
     residual: Term | None = None
-    #: Plain torch then adds the push before it subtracts the base. It needs a scale of 1, and
-    #: changes only the rounding, which a released recursion has to keep.
-    is_pushed_first: bool = False
 
 
 class Push(NamedTuple):

@@ -128,15 +128,12 @@ def add_by_copying(layout: Layout, chunk: Chunk, values: Tensor, weight: float) 
 
 def _evaluate(step: Step) -> Tensor:
     """The value of the step, in the layout's staging buffer."""
-    x, push = step.weights.read(), step.push
-    if push and step.is_pushed_first:
-        x, push = x.add_(push.values, alpha=push.weight), None
-    x.sub_(step.weights.base)
+    x = step.weights.read().sub_(step.weights.base)
     if step.scale != 1:
         x.mul_(step.scale)
     if step.gap is not None:
         x.add_(step.gap)
-    for term in filter(None, (push, step.residual)):
+    for term in filter(None, (step.push, step.residual)):
         x.add_(term.values, alpha=term.weight)
     return x
 

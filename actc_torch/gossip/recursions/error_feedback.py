@@ -53,7 +53,7 @@ class ErrorFeedback(WholeModelRecursion):
     def step(self, part: Chunk, steps: int) -> Step:
         push = self._push(part, steps)
         owed = Term(push.values, push.owed) if push else None
-        return Step(self.weights(part), push=owed, is_pushed_first=True)
+        return Step(self.weights(part), push=owed)
 
     def message_weight(self, sender: int, share: float, is_own: bool) -> float:
         return share * self._rate(sender)

@@ -59,7 +59,7 @@ def test_encode_sends_the_value_of_the_step(case, form):
             Step(case.weights, push=push, residual=Term(t["residual"], ZETA)),
             moved + ZETA * x["residual"],
         ),
-        "pushed first": (Step(case.weights, push=push, is_pushed_first=True), moved),
+        "pushed alone": (Step(case.weights, push=push), moved),
     }[form]
     message = Message(case.codec, 0, torch.empty(4 * SIZE, dtype=torch.uint8))
     assert case.backend.encode(step, message).finish().finite
