@@ -18,9 +18,8 @@ import actc_torch as actc
 from actc_torch.training.config import TrainConfig
 from actc_torch.training.trainer import Trainer
 
-from . import namespaces, reports
+from . import namespaces
 from .fleet import OwnStoreFleet
-from .launchers import ENGINES
 from .processes import fast_starts
 
 AGENTS, TIMEOUT = 4, 1.5
@@ -172,37 +171,3 @@ def run(steps, faults, seed, dataset="fashion-mnist", actc=None, engine="gloo", 
         )
     print(f"{dict(storm.faults)}; {storm.gave_up} agents gave up and were restarted", flush=True)
     return Outcome(score, storm.faults, board.rollbacks.value, before, after, noted, catch_ups)
-
-
-def main():
-    parser = reports.parser_for(__doc__)
-    parser.add_argument("--seed", type=int, default=0, help="of the faults")
-    parser.add_argument("--engine", choices=ENGINES, default="gloo")
-    arguments = parser.parse_args()
-    steps, count = (400, 4) if arguments.quick else (12000, 300)
-    stormy, faults, rollbacks, before, after, *_ = run(
-        steps, count, arguments.seed, engine=arguments.engine
-    )
-    calm = run(steps, 0, 0)[0]
-    header = [
-        "",
-        "accuracy",
-        "rollbacks",
-        "threads",
-        "open files",
-        "connections",
-        "store keys",
-        "semaphores",
-    ]
-    mixture = ", ".join(f"{faults[kind]} {kind}" for kind in FAULTS)
-    rows = [["no fault", f"{calm:.2f}", "", *before], [mixture, f"{stormy:.2f}", rollbacks, *after]]
-    name = "chaos" if arguments.engine == "gloo" else f"chaos-{arguments.engine}"
-    reports.publish(reports.output_folder(arguments), name, reports.table(header, rows))
-    if rollbacks or any(map(int.__gt__, after, before)):
-        raise SystemExit("A step count went back, or something has leaked.")
-    if stormy < calm - 1:
-        raise SystemExit("The faults cost more than a point of accuracy.")
-
-
-if __name__ == "__main__":
-    main()

@@ -66,7 +66,3 @@ class Sleeper:
         self._began = time.perf_counter()
         optimizer.step()
         return time.perf_counter() - self._began
-
-
-def parameters(size, tensors):
-    return [torch.full((size // tensors,), 0.5, requires_grad=True) for _ in range(tensors)]

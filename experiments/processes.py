@@ -41,14 +41,6 @@ def bytes_written() -> int:
     return int(re.search(r"wchar: (\d+)", Path("/proc/self/io").read_text())[1]) + sum(_sent)
 
 
-def processor_seconds(call: Callable[[], Any]) -> float:
-    """Of this thread alone, which leaves out waiting for the wire."""
-    dist.barrier()
-    start = time.thread_time()
-    call()
-    return time.thread_time() - start
-
-
 def resident_bytes(field: str, process: int | str = "self") -> int:
     """VmRSS is what it holds now, and VmHWM the most that it has held."""
     status = Path(f"/proc/{process}/status").read_text()

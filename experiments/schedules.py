@@ -6,8 +6,8 @@ late, doubled and reordered messages, kills, splits, returns and flipped bits.
 """
 
 import logging
-import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,7 +26,7 @@ from actc_torch.transport.memory import Faults, MemoryNetwork
 from . import reports
 from .in_memory import Agent
 
-SCHEDULES = 10_000
+SCHEDULES, WORKERS = 10_000, 2
 SHAPE, STORMY_SECONDS, MOST_SECONDS = (2, 256), 30, 3000  # a step takes about one
 UNEQUAL, TWICE, LOST = "replicas differ", "a report counts twice", "a version is lost"
 MISSING, STALLED = "a step never counts", "the job stalls"
@@ -300,14 +300,14 @@ def main():
     torch.set_num_threads(1)
     if arguments.seed is not None:
         return print(dict(Job(arguments.seed).run()))
-    count, start = 20 if arguments.quick else SCHEDULES, time.process_time()
-    counts, violations = run(range(count))
+    count, counts, violations = 20 if arguments.quick else SCHEDULES, Counter(), {}
+    with ProcessPoolExecutor(WORKERS) as pool:
+        for found, failed in pool.map(run, [range(k, count, WORKERS) for k in range(WORKERS)]):
+            counts += found
+            violations |= {kind: violations.get(kind, []) + failed[kind] for kind in failed}
     rows = [[name, f"{number:,}"] for name, number in sorted(counts.items())]
     kinds = UNEQUAL, TWICE, LOST, MISSING, STALLED
     rows += [[f"schedules in which {kind}", len(violations.get(kind, ()))] for kind in kinds]
-    rows += [
-        ["processor time for a schedule, ms", round(1e3 * (time.process_time() - start) / count)]
-    ]
     table = reports.table([f"in {count:,} schedules", ""], rows)
     reports.publish(reports.output_folder(arguments), "schedules", table)
     if violations:

@@ -46,7 +46,7 @@ def case(request):
     return Case(backend, "strided" in request.param)
 
 
-@pytest.mark.parametrize("form", ["gap", "weighted residual", "pushed first"])
+@pytest.mark.parametrize("form", ["gap", "weighted residual", "pushed alone"])
 def test_encode_sends_the_value_of_the_step(case, form):
     t, x, push = case.t, case.np, Term(case.t["push"], -1.5)
     moved = x["w"] - x["base"]

@@ -103,7 +103,7 @@ def test_the_contracts_tell_up_from_down():
     depths = layerings()
     for low, high in (
         ("transport.gloo.pool", "cluster.peers"),
-        ("gossip.round", "optim.optimizer"),
+        ("gossip.driver", "optim.optimizer"),
     ):
         low, high = f"actc_torch.{low}", f"actc_torch.{high}"
         assert is_upward(low, high, depths) and not is_upward(high, low, depths)
