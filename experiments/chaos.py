@@ -1,6 +1,6 @@
 """Kill, freeze and cut off agents at random while they train. Needs root.
 
-It fails on a hang, on a step count that goes back, on anything leaked, and on lost accuracy.
+A run fails on a hang. It counts the step counts that go back, and what the agents hold open.
 """
 
 import json

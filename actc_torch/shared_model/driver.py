@@ -32,6 +32,7 @@ from .equations import Departure, OwnerBuffers
 from .messages import Mail, Message, Move, Report, pack, unpack
 from .owner import Lease, Moment
 from .pacing import CommonPace, Flight
+from .plan import Slot
 from .replica import Arrival, Replica
 from .short_steps import ShortSteps
 from .weights import HostCopy, Weights, copy_all
@@ -134,14 +135,8 @@ class SharedModel(Method):
         for place, index in enumerate(sorted(owned)):
             owned[index] = OwnerBuffers(*saved[2 * count + 3 * place :][:3])
         self.pace.steps, counters = int(saved[-1][0]), saved[-1][1:].numpy()
-        if len(counters) == 2 * len(logs):  # before version 3: two for each slot, and no checksum
-            for slot, decay, distance in zip(
-                self.lease.plan.slots, *counters.reshape(2, -1), strict=True
-            ):
-                records[0, slot.pieces] = decay
-                records[1, slot.pieces] = (
-                    distance * np.array(slot.fragment.sizes) / slot.fragment.size
-                )
+        if len(counters) == 2 * len(logs):  # before version 3, which has no checksums either
+            self.weights.restore_by_slot(self.lease.plan, *counters.reshape(2, -1))
             return
         records[:] = counters[: records.size].reshape(records.shape)
         for log, checksum in zip(logs, counters[records.size :], strict=True):
@@ -158,17 +153,21 @@ class SharedModel(Method):
     def mend(self) -> None:
         """Before the shared model is shown: check all of it, and fetch what is damaged."""
         with self.replica() as replica:
-            self._send(replica.check(range(len(replica.logs))))
+            damaged = [k for k in range(len(replica.logs)) if replica.intact(k) is None]
+            self._send(replica.mend(damaged))
         deadline = time.monotonic() + _MENDING_SECONDS * self._background.close.alive
-        while replica.mending:
+        while damaged:
             with self.replica():
-                is_hopeless = any(map(self._mailbox.has_ended, replica.awaited(replica.mending)))
-            if is_hopeless or time.monotonic() > deadline:
+                asked = replica.awaited(replica.mending)
+                damaged = [k for k in damaged if replica.intact(k) is None]
+            has_hope = asked and not any(map(self._mailbox.has_ended, asked))
+            if damaged and not (has_hope and time.monotonic() < deadline):
                 logger.error(
-                    "Agent %d could not mend its shared model. Use another's.", self._agent
-                )
+                    "Agent %d has a damaged copy of the shared model, and no peer is there to mend "
+                    "it. Export from another agent, or resume from a checkpoint.", self._agent,
+                )  # fmt: skip
                 return
-            time.sleep(_POLL)
+            time.sleep(_POLL * bool(damaged))
 
     # ---- terms
 
@@ -177,19 +176,13 @@ class SharedModel(Method):
         self._begin_term(group, group.members)
         self._wanted.clear()
         parts = iter([part.cpu() for part in in_flight])
+
+        def repeat(slot: Slot, cycle: int) -> Pending[Departure]:
+            usual = self.weights.usual(slot, is_repeated=True)
+            return Pending.done(Departure(next(parts), next(parts), usual))
+
         for number in self.pace.numbers_of(len(in_flight) // 2):
-            self._launch(
-                self.pace.add(
-                    number,
-                    lambda slot, _: Pending.done(
-                        Departure(
-                            next(parts), next(parts), self.weights.usual(slot, is_repeated=True)
-                        )
-                    ),
-                    last.number,
-                    last.news,
-                )
-            )
+            self._launch(self.pace.add(number, repeat, last.number, last.news))
         self.is_open = True
 
     def _begin_term(self, group: ProcessGroup, members: Sequence[int]) -> None:
@@ -310,10 +303,8 @@ class SharedModel(Method):
             ended = [peer for peer in self.senders if self._mailbox.has_ended(peer)]
             if ended or time.monotonic() > asked_at + _POLL:
                 # Behind the letters that have come, so that a peer which has left is not missed.
-                awaited, asked_at = (
-                    self._background.start(self._awaited(indices)).result(),
-                    time.monotonic(),
-                )
+                awaited = self._background.start(self._awaited(indices)).result()
+                asked_at = time.monotonic()
                 if lost := [peer for peer in awaited if peer in ended]:
                     raise TransportError(lost[0])
                 yield from awaited[:1]
@@ -348,7 +339,7 @@ class SharedModel(Method):
                     self._report_on, slot.index, departures, flight.moment(slot)
                 )
                 yield from self._handle(report, mail)
-            self._send(mail)
+            yield from self._handle(mail.copy)
 
     def _report_on(
         self, index: int, departures: dict[int, Pending[Departure]], when: Moment

@@ -311,10 +311,10 @@ class Replica:
             return values
         return None
 
-    def check(self, indices: Iterable[int]) -> Mail:
-        """Begin to mend those of these fragments that are damaged."""
-        damaged = [k for k in indices if k not in self._mending and self.intact(k) is None]
-        return [each for k in damaged for each in self._mend(k, self.logs[k].version)]
+    def mend(self, damaged: Iterable[int]) -> Mail:
+        """Ask for the values of these fragments, which are not `intact`."""
+        unasked = [index for index in damaged if index not in self._mending]
+        return [each for k in unasked for each in self._mend(k, self.logs[k].version)]
 
     @property
     def mending(self) -> Collection[int]:

@@ -111,6 +111,12 @@ class Weights:
         self._distances[:] = by_tensor(other._distances) * self._sizes / by_tensor(other._sizes)
         self._written[:] = by_tensor(other._written) > 0
 
+    def restore_by_slot(self, plan: Plan, decays: np.ndarray, distances: np.ndarray) -> None:
+        """From a state that has one of each for a fragment, and not for each piece."""
+        for slot, decay, distance in zip(plan.slots, decays, distances, strict=True):
+            self._decays[slot.pieces] = decay
+            self._distances[slot.pieces] = distance * self._sizes[slot.pieces] / slot.fragment.size
+
     def _of(self, slot: Slot) -> _Blocks:
         if self._located != self._layout.times_located:
             self._blocks, self._located = {}, self._layout.times_located
