@@ -8,6 +8,7 @@ import copy
 import itertools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +26,7 @@ from .steps import Flags
 T = TypeVar("T")
 FindAgent = Callable[[], ACTCOptimizer | None]
 
+_EAGER_LOOKS = 8  # a member that was a few steps behind looks before the new host has written
 _RETRY = 2.0  # seconds between looks for what a new host holds
 _NONE = object()
 
@@ -103,14 +105,15 @@ class Division:
                 f"Ranks {empty} have no examples in a data set that others have. Every host takes "
                 "the same steps, so give each some data."
             )
-        looked_at = -math.inf
+        looked_at, looks = -math.inf, Counter[int]()
 
         def look_up() -> dict[int, Holding]:
             nonlocal looked_at
             count = agent.world_size if (agent := find_agent()) else 0
             if not (new := set(range(count)) - self.holdings.keys()):
                 return {}
-            if time.monotonic() < looked_at + _RETRY:
+            looks[count] += 1
+            if looks[count] > _EAGER_LOOKS and time.monotonic() < looked_at + _RETRY:
                 return {}
             looked_at = time.monotonic()
             return {k: Holding(*each) for k, each in job_records.read(name, new).items()}

@@ -77,6 +77,8 @@ class DerivedWeights:
 
     def unify(self, agent: ACTCCommunicator) -> None:
         """Collective: from now on all agents have the same."""
+        if self._model is None or all(map(is_exchanged, self._model.parameters())):
+            return
         frozen, told = self._frozen(), agent.gather(self._changed(), "comparing frozen weights")
         first, *others = told.values()
         names = [k for k in sorted(first) if all(k in each for each in others)]

@@ -23,7 +23,7 @@ def test_a_listener_answers_only_with_the_secret_and_never_to_a_replay():
         written = []
         with ControlConnection(open_socket(address, 5), 5) as control:
             write = control._write
-            control._write = lambda data: (written.append(data + b"\n"), write(data))
+            control._write = lambda line, data=b"": (written.append(line + b"\n"), write(line))
             assert control.ask("key", {"from": "a member"}) == "in"
         for data in (b"".join(written), b"GET / HTTP/1.1\r\n\r\n", b"\xff" * 300 + b"\n"):
             with socket.create_connection(address, 5) as replay:

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import actc_torch as actc
+from actc_torch.inner.optimizer import Correction
 from experiments.processes import ROOT
 from tests.harness import launch
 from tests.problems import Lion, loss_at, small_model, train
@@ -27,7 +28,7 @@ class Call(NamedTuple):
     caller: str | None  # the nearest module of the package on the stack
     module: str
     function: str
-    is_on_self: bool  # a method of the caller's own object, perhaps overridden
+    is_on_self: bool  # an override: of the caller's own object, or of `inner`'s `Correction`
 
 
 def module_of(frame):
@@ -45,6 +46,7 @@ def trace(function):
                 caller = caller.f_back
             own = frame.f_locals.get("self")
             is_on_self = bool(caller) and own is not None and own is caller.f_locals.get("self")
+            is_on_self |= isinstance(own, Correction) and module_of(caller) == Correction.__module__
             calls.append(
                 Call(caller and module_of(caller), module, frame.f_code.co_name, is_on_self)
             )
