@@ -15,7 +15,7 @@ from . import chaos, reports
 from .tasks import bible
 
 BUDGET, FAULTS = 0.4, 1200
-STEPS, FAULTS_IN_A_RUN, SIDE_BY_SIDE = 8000, 100, 4
+STEPS, FAULTS_IN_A_RUN, SIDE_BY_SIDE = 4000, 100, 4
 TIMEOUT = 3  # seconds. With so many processes, a shorter one expires by itself.
 
 

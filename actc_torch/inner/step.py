@@ -27,12 +27,12 @@ _MOST_DIRECT_STEPS = 10  # before the wrapper's first; a few may serve to fill t
 class InnerStep:
     """Calls the inner optimizer's `step`, with unscaled gradients and under the corrections."""
 
-    def __init__(
-        self, inner: InnerOptimizer, upcoming_round: Callable[[], int | None], group: Any = None
-    ) -> None:
+    def __init__(self, inner: InnerOptimizer, group: Any = None) -> None:
         """The optimizer may make collective calls within the `group` of its node."""
         self._optimizer, self._inner = inner.optimizer, inner
-        self._upcoming_round, self._group = upcoming_round, group
+        self._group = group
+        #: The round that will follow the next step, if one will.
+        self.upcoming_round: int | None = None
         self._is_untried = False
         self._hook: Any = None
 
@@ -56,7 +56,7 @@ class InnerStep:
             _being_stepped.discard(id(self._optimizer))
 
     def _corrected_scope(self) -> contextlib.AbstractContextManager[None]:
-        return self._inner.around_step(self._upcoming_round())
+        return self._inner.around_step(self.upcoming_round)
 
     def __call__(
         self, found_inf: Tensor | None, scale: Tensor | None, *args: Any, **kw: Any

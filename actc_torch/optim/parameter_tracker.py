@@ -93,8 +93,7 @@ class ParameterTracker:
         self.last_steps.holds_own_weights = functools.partial(_is_as_trained, weakref.ref(self))
         self.derived = DerivedWeights(model if placement.agent_count > 1 else None)
         self.last_steps.offer_derived = self.derived.offer
-        agent = self.communicator
-        self.inner_step = InnerStep(inner, lambda: agent.upcoming_round, options.group)
+        self.inner_step = InnerStep(inner, options.group)
         if placement.agent_count > 1:
             self.inner_step.enable_checks()
         _open_trackers.add(self)
@@ -227,6 +226,7 @@ class ParameterTracker:
         if load and self._would_compress_a_load:
             agent.note_load(load, self._loads.changed)
         agent.check_tensors()
+        self.inner_step.upcoming_round = agent.upcoming_round
         self._fixed.begin_step(agent.tensors, self._loads.rewritten, self._loads.changed)
         if self._would_compress_a_load and not is_round_trip:
             agent.note_writes(self._loads.newly_written)

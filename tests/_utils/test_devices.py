@@ -62,7 +62,7 @@ def test_a_step_count_on_the_device_stays_there(steps, expected):
 def test_gradients_are_unscaled_without_float64():
     w = torch.zeros(4, requires_grad=True)
     w.grad, inner = torch.full((4,), 3072.0), torch.optim.SGD([w], 1.0)
-    step = InnerStep(InnerOptimizer(inner, Options()), lambda: 1)
+    step = InnerStep(InnerOptimizer(inner, Options()))
     step(torch.tensor(0.0), torch.tensor(1024.0).to(AWAY))
     assert w.tolist() == [-3.0] * 4
 
