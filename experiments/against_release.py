@@ -4,6 +4,7 @@ It runs the working tree and a released commit in turn, each with its own `at_si
 `events.py`.
 """
 
+import functools
 import io
 import json
 import os
@@ -45,14 +46,25 @@ def small_tensors(rank, count, options, is_fused):
     return seconds(lambda *given: actc.wrap(*given, **options)) / seconds(lambda inner, _: inner)
 
 
-def measure(size, repeats, tensors):
+def timed_steps(rank, *job):
+    """A tuner would choose another cycle in each run, and the cycle decides the work."""
+    actc.wrap = functools.partial(actc.wrap, cycle=16, parts=8, delay=3, overhead=None)
+    return at_size.agent(rank, *job)
+
+
+def of_small_tensors(tensors):
     found = {}
     for name, options in SMALL.items():
         for kind, is_fused in (("AdamW", None), ("fused AdamW", True)):
             ratios = run_agents(small_tensors, 2, tensors, options, is_fused)
             found[f"{tensors:,} small tensors, {name}, over {kind}"] = ratios
+    return {name: statistics.fmean(values) for name, values in found.items()}
+
+
+def of_real_size(size, repeats):
+    found = {}
     with namespaces.network(at_size.AGENTS) as hosts:
-        results = run_agents(at_size.agent, at_size.AGENTS, size, 20, 40 * repeats, hosts=hosts)
+        results = run_agents(timed_steps, at_size.AGENTS, size, 16, 32 * repeats, hosts=hosts)
     found["a step, ms"] = [1e3 * each["step"] for each in results]
     found["its processor time, ms"] = [1e3 * each["processor"] for each in results]
     pause_at, kills, returns = fast_starts().RawValue("q", 0), [], []
@@ -72,10 +84,10 @@ def measure(size, repeats, tensors):
     return {name: statistics.fmean(values) for name, values in found.items()}
 
 
-def in_tree(tree, *job):
+def in_tree(tree, function, *job):
     code = (
         "import json; from experiments import against_release as a; "
-        f"print(json.dumps(a.measure(*{job!r})))"
+        f"print(json.dumps(a.{function.__name__}(*{job!r})))"
     )
     environment = os.environ | {"PYTHONPATH": str(tree)}
     return json.loads(
@@ -84,17 +96,23 @@ def in_tree(tree, *job):
 
 
 def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    job = ("2M", 1, 50) if arguments.quick else ("31M", REPEATS, 5000)
-    with tempfile.TemporaryDirectory() as folder:
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--only", choices=("against-release", "small-tensors"), help="one table")
+    arguments, release = parser.parse_args(), ROOT / "runs" / RELEASE
+    if not release.exists():  # it is kept, with its compiled kernels
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        shutil.copy(__file__, Path(folder, "experiments"))
-        old, new = in_tree(folder, *job), in_tree(ROOT, *job)
-    rows = [[k, f"{old[k]:.2f}", f"{new[k]:.2f}", f"{new[k] / old[k]:.2f}"] for k in old]
-    table = reports.table(["", "release 0.1", "now", "ratio"], rows)
-    reports.publish(reports.output_folder(arguments), "against-release", table)
+            files.extractall(release, filter="data")
+    shutil.copy(__file__, release / "experiments")
+    jobs = {
+        "against-release": (of_real_size, *(("2M", 1) if arguments.quick else ("31M", REPEATS))),
+        "small-tensors": (of_small_tensors, 50 if arguments.quick else 5000),
+    }
+    for name in [arguments.only] if arguments.only else jobs:
+        old, new = (in_tree(tree, *jobs[name]) for tree in (release, ROOT))
+        rows = [[k, f"{old[k]:.2f}", f"{new[k]:.2f}", f"{new[k] / old[k]:.2f}"] for k in old]
+        table = reports.table(["", "release 0.1", "now", "ratio"], rows)
+        reports.publish(reports.output_folder(arguments), name, table)
 
 
 if __name__ == "__main__":
