@@ -4,6 +4,7 @@ Each side sends a nonce. Every message after that is signed with a key made from
 nonces, so that none can be forged or replayed. No call blocks for long.
 """
 
+import contextlib
 import errno
 import os
 import secrets
@@ -19,6 +20,7 @@ from .addresses import Address
 _GREETING = b"actc 1 "
 _SLICE_SECONDS = 0.1
 _LONGEST = 2**20  # bytes in a message
+_WORTH_WAKING = 2**15  # bytes
 _UNDER_WAY = (0, errno.EINPROGRESS, errno.EWOULDBLOCK)
 
 
@@ -191,13 +193,19 @@ class ControlConnection:
             if "value" in head:
                 yield head["value"]
                 continue
-            while len(self._unread) < head["bytes"]:  # `poll` refuses too many
-                before = len(self._unread)
+            while (before := len(self._unread)) < head["bytes"]:  # `poll` refuses too many
+                self._wake_at(min(head["bytes"] - before, _WORTH_WAKING))
                 self.poll(_SLICE_SECONDS)
                 if len(self._unread) > before:
                     self.allow(seconds)
+            self._wake_at(1)
             data, self._unread = self._unread[: head["bytes"]], self._unread[head["bytes"] :]
             yield data
+
+    def _wake_at(self, nbytes: int) -> None:
+        """On a slow link, the thread would otherwise wake for every packet. Windows lacks this."""
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, nbytes)
 
     def _write(self, line: bytes, data: bytes = b"") -> None:
         self._socket.settimeout(self.seconds_left)
