@@ -85,6 +85,14 @@ def other_texts(context):
     return [Corpus(PYTHON_MANUAL / part, context) for part in parts]
 
 
+@functools.lru_cache(1)  # a simulator's agents ask for the same in turn
+def _windows(kinds, step, seed, count, by_kind):
+    each = count // len(kinds)
+    windows = torch.cat([kind.batch(step * each, each, seed) for kind in kinds])
+    generator = torch.Generator().manual_seed(seed << 20 | step)
+    return windows if by_kind else windows[torch.randperm(count, generator=generator)]
+
+
 def total(value):
     value = torch.tensor(value, dtype=torch.float64)
     dist.all_reduce(value)
@@ -162,18 +170,9 @@ class Text:
 
     def loss(self, forward, step, rank=None):
         """On the windows that DDP gives that `rank` in that step."""
-        seed, count = self.workload.seed, self.agents * self.batch
-        order = torch.arange(count)
-        if not self.workload.by_kind:
-            order = torch.randperm(
-                count, generator=torch.Generator().manual_seed(seed << 20 | step)
-            )
-        each = count // len(self.kinds)
-        places = (
-            divmod(int(k), each)
-            for k in order.chunk(self.agents)[self.rank if rank is None else rank]
-        )
-        windows = torch.cat([self.kinds[k].batch(step * each + at, 1, seed) for k, at in places])
+        dealing = self.workload.seed, self.agents * self.batch, self.workload.by_kind
+        windows = _windows(tuple(self.kinds), step, *dealing).chunk(self.agents)
+        windows = windows[self.rank if rank is None else rank]
         return F.cross_entropy(forward(windows[:, :-1]).flatten(0, 1), windows[:, 1:].flatten())
 
     def validation(self):

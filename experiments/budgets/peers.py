@@ -1,5 +1,6 @@
 """The peers at each budget: the period that fits it, and how their rates are tuned."""
 
+import functools
 import itertools
 import json
 import math
@@ -10,11 +11,12 @@ from typing import NamedTuple
 from ..methods import MULOCO, SPARSELOCO, STREAMING_DILOCO
 from ..peers import diloco, muloco, sparseloco, streaming_diloco
 from ..processes import ROOT
-from ..quality.studies import DILOCO, TUNING_SEED
+from ..quality.ledger import MissingError
+from ..quality.studies import DILOCO, TUNING_SEED, climb
 from .cases import CASES, GPT, SEEDS, Case
 
-_FEWEST_PERIODS = 4  # in a run; with fewer, a peer has no entry at that budget
-#: The file of the simulated runs, the cases that have them, and their least number for a peer.
+_FEWEST_PERIODS = 6  # in a run; with fewer, a peer has no entry at that budget
+#: The file of the simulated runs, the cases that have them, and their least number in the first.
 SIMULATED, FEWEST_SIMULATED = "peer-tuning", 20
 SIMULATED_CASES = [f"GPT, AdamW, {each}" for each in ("IID", "0.025 bits", "0.4 bits", "16 agents")]
 _INNER = (0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4)
@@ -31,6 +33,17 @@ class Search(NamedTuple):
     changes: tuple[dict, ...]
     #: For the simulator: each ladder has the values of some settings, as changes to `start`.
     ladders: tuple[list[dict], ...]
+
+    def at(self, place):
+        """The settings at a rung of each ladder."""
+        changes = (ladder[rung] for ladder, rung in zip(self.ladders, place, strict=True))
+        return functools.reduce(dict.__or__, changes, self.start)
+
+    @property
+    def first_place(self):
+        return tuple(
+            [self.start | c == self.start for c in each].index(True) for each in self.ladders
+        )
 
 
 def _ladder(name, values, usual=None):
@@ -80,15 +93,13 @@ PEERS: dict[str, Callable[[float, int], Search]] = {
 }
 
 
-def wide_search(peer, loss, fewest, most=math.inf):
-    """Each loss with its settings. The next setting is always the nearest to the best so far.
+def wide_search(search, loss, fewest, most=math.inf):
+    """The loss at each place that it tried. The next is always the nearest to the best so far.
 
     It ends once it has tried the `fewest`, and all that are one rung from the best.
     """
-    start, _, ladders = peer.search
-    rungs = ([start | change == start for change in ladder].index(True) for ladder in ladders)
-    best, tried = tuple(rungs), {}
-    untried = list(itertools.product(*(range(len(ladder)) for ladder in ladders)))
+    best, tried = search.first_place, {}
+    untried = list(itertools.product(*(range(len(ladder)) for ladder in search.ladders)))
 
     def distance(place):
         return sum(abs(one - other) for one, other in zip(place, best, strict=True))
@@ -98,12 +109,27 @@ def wide_search(peer, loss, fewest, most=math.inf):
         if len(tried) >= fewest and distance(place) > 1:
             break
         untried.remove(place)
-        settings = dict(start)
-        for ladder, rung in zip(ladders, place, strict=True):
-            settings |= ladder[rung]
-        tried[place] = loss(peer, settings), settings
-        best = min(tried, key=lambda each: tried[each][0])
-    return list(tried.values())
+        tried[place] = loss(search.at(place))
+        best = min(tried, key=tried.get)
+    return tried
+
+
+def narrow_search(search, loss, shifts):
+    """Likewise, from so many rungs beside the start. It climbs each ladder of a rate once."""
+    rungs = zip(search.first_place, shifts, search.ladders, strict=True)
+    place, tried = [min(max(at + by, 0), len(ladder) - 1) for at, by, ladder in rungs], {}
+
+    def loss_with(index, rung):
+        if (other := (*place[:index], rung, *place[index + 1 :])) not in tried:
+            tried[other] = loss(search.at(other))
+        return tried[other]
+
+    for index, ladder in enumerate(search.ladders):
+        if ladder[0].keys() & {"inner", "outer_lr", "outer_momentum"}:
+            place[index] = climb(
+                functools.partial(loss_with, index), range(len(ladder)), place[index]
+            )
+    return tried
 
 
 @dataclass(frozen=True)
@@ -143,6 +169,10 @@ class Peer:
         def loss(settings):
             return self._run(ledgers, TUNING_SEED, **settings).score
 
+        if self.method == MULOCO or self.case.agents > Case.agents:  # whose real runs are dear
+            if not (simulated := self._best_simulated()):
+                raise MissingError(self)
+            return simulated[0]
         best = self.search.start
         for change in self.search.changes:
             best = min(best, best | change, key=loss)

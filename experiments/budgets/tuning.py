@@ -1,5 +1,6 @@
 """Tune each peer in the simulator, on the small GPT and on the seed for tuning."""
 
+import functools
 from dataclasses import replace
 
 import torch
@@ -11,7 +12,16 @@ from ..quality.studies import TUNING_SEED
 from ..runs import Runs
 from .__main__ import read_ledgers
 from .cases import CASES, GPT, SMALL_GPT, Case
-from .peers import FEWEST_SIMULATED, PEERS, SIMULATED, SIMULATED_CASES, peers_of, wide_search
+from .peers import (
+    FEWEST_SIMULATED,
+    PEERS,
+    SIMULATED,
+    SIMULATED_CASES,
+    Peer,
+    narrow_search,
+    peers_of,
+    wide_search,
+)
 
 
 def main():
@@ -35,12 +45,24 @@ def main():
 
         return runs.result(peer.key(settings), lambda: make(**settings))
 
+    def tried_by(peer):
+        """The other cases begin with the changes that were best in the first."""
+        first = Peer(peer.method, CASES[SIMULATED_CASES[0]])
+        counts = (2, 2) if arguments.quick else (FEWEST_SIMULATED,)
+        tried = wide_search(first.search, functools.partial(loss, first), *counts)
+        if peer == first:
+            return tried
+        places = zip(min(tried, key=tried.get), first.search.first_place, strict=True)
+        return narrow_search(peer.search, functools.partial(loss, peer), [a - b for a, b in places])
+
     for name in arguments.cases[: 1 if arguments.quick else None]:
         for peer in (each for each in peers_of(CASES[name]) if each.method in arguments.methods):
-            tried = wide_search(peer, loss, *((2, 2) if arguments.quick else (FEWEST_SIMULATED,)))
-            (best, settings), first = min(tried, key=lambda each: each[0]), tried[0][0]
-            listed = ", ".join(f"{key} {value:g}" for key, value in settings.items())
-            rows.append([name, peer.method, len(tried), f"{first:.3f}", f"{best:.3f}", listed])
+            tried = tried_by(peer)
+            best, first = min(tried, key=tried.get), next(iter(tried.values()))
+            listed = ", ".join(f"{key} {value:g}" for key, value in peer.search.at(best).items())
+            rows.append(
+                [name, peer.method, len(tried), f"{first:.3f}", f"{tried[best]:.3f}", listed]
+            )
     runs.publish(["case", "peer", "settings", "first loss", "best loss", "best setting"], rows)
 
 

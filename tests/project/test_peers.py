@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import nn
 
 from experiments.budgets.cases import CASES
-from experiments.budgets.peers import Peer, wide_search
+from experiments.budgets.peers import Peer, narrow_search, wide_search
 from experiments.peers import decoupled_diloco, muloco, sparseloco, streaming_diloco
 from experiments.peers.links import Link
 from tests.harness import flat, launch
@@ -127,12 +127,14 @@ def test_muloco_follows_its_equations(results):
 
 @pytest.mark.parametrize("method", ["MuLoCo", "SparseLoCo"])
 def test_a_peers_search_tries_twenty_settings_and_goes_on_until_it_has_the_best(method):
-    def loss(peer, settings):
+    def loss(settings):
         return abs(settings["inner"] - 4) + abs(settings["outer_lr"] - 1.4)
 
-    tried = wide_search(Peer(method, CASES["GPT, AdamW, IID"]), loss, 20)
-    assert len({str(settings) for _, settings in tried}) == len(tried) >= 20
-    assert min(found for found, _ in tried) == 0
+    search = Peer(method, CASES["GPT, AdamW, IID"]).search
+    tried = wide_search(search, loss, 20)
+    assert len({str(search.at(place)) for place in tried}) == len(tried) >= 20
+    assert min(tried.values()) == 0
+    assert min(narrow_search(search, loss, [9] * len(search.ladders)).values()) == 0
 
 
 def test_decoupled_diloco_weighs_by_steps_and_leaves_out_a_report_that_is_late():
