@@ -26,7 +26,7 @@ class _Agent:
         weights = Weights(lease.plan, self.layout, short_steps)
         if self.weights:
             weights.take_over(self.weights)
-        self.replica.take_lease(lease, None if self.weights else HostCopy(self.layout))
+        self.replica.take_lease(lease, None if self.weights else HostCopy.for_residual(self.layout))
         self.weights = weights
 
     def take_shared_model(self):

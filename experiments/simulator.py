@@ -12,7 +12,8 @@ from dataclasses import replace
 import torch
 
 from actc_torch import make_compressor
-from actc_torch.inner.optimizer import InnerOptimizer
+from actc_torch.inner.optimizer import InnerOptimizer, suited_options
+from actc_torch.inner.traits import find_traits
 from actc_torch.optim.tuning.chooser import allowed_bytes
 from actc_torch.optim.wrapping import choose
 from actc_torch.options import TUNABLE, Options
@@ -38,7 +39,8 @@ class Simulation:
 
     def __init__(self, models, optimizers, seed=0, bit_budget=None, **options):
         self.network, self.models, count = MemoryNetwork(), models, len(models)
-        like_wrap = Options(calibrate=False, mix_moments=True, scale_by_usage=True)
+        suited = suited_options(find_traits(optimizers[0]).values())
+        like_wrap = Options(**suited | {"calibrate": False}, scale_by_usage=True)
         self.inners, self.agents, members = [], [], list(range(count))
         for rank, (model, optimizer) in enumerate(zip(models, optimizers, strict=True)):
             inner = InnerOptimizer(optimizer, like_wrap, model)

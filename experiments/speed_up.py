@@ -1,7 +1,9 @@
 """The time to a fixed loss against the number of agents, each with a batch of its own size."""
 
 import functools
+import math
 from dataclasses import replace
+from statistics import fmean
 
 import torch
 import torch.distributed as dist
@@ -18,15 +20,18 @@ from .tasks import FixedBatch
 
 COUNTS, WINDOWS = (1, 2, 4, 8, 16, 32), 4  # the second on each agent
 _RATE, _MIDDLE = 0.01, 8  # DDP's loss on so many agents is the target
+_GUESS = 1.08  # at `wrap`'s steps over DDP's, for each doubling of the agents
 
 
-def agent(rank, workload):
+def agent(rank, workloads):
     dist.init_process_group("gloo")
-    run = Run(WRAP, workload := FixedBatch(**workload), bit_budget=BUDGET)
-    run.train(workload.steps)
-    loss = run.score()
-    run.close()
-    return loss
+    losses = []
+    for workload in (FixedBatch(**each) for each in workloads):
+        run = Run(WRAP, workload, bit_budget=BUDGET)
+        run.train(workload.steps)
+        losses.append(run.score())
+        run.close()
+    return losses
 
 
 class Study:
@@ -34,34 +39,40 @@ class Study:
         self.runs, self.is_quick = Runs(arguments, "speed-up"), arguments.quick
         self.steps = 40 if self.is_quick else SMALL_GPT.steps
 
-    def loss(self, method, agents, steps, seed, rate):
-        workload = replace(SMALL_GPT, windows=WINDOWS * agents, steps=steps, seed=seed, lr=rate)
+    def loss(self, method, agents, steps, seeds, rate):
+        """The mean over the seeds."""
+        workload = replace(SMALL_GPT, windows=WINDOWS * agents, steps=steps, lr=rate)
+        workloads = [replace(workload, seed=seed) for seed in seeds]
 
         def make():
             if method == WRAP:
-                return run_agents(agent, agents, vars(workload), seconds=10**4)[0]
-            return simulator.train(workload, 1)[0]
+                return run_agents(agent, agents, [*map(vars, workloads)], seconds=10**4)[0]
+            return [simulator.train(each, 1)[0] for each in workloads]
 
-        return self.runs.result(f"{method}, {agents}, {steps}, {seed}, {rate:g}", make)
+        return fmean(self.runs.result(f"{method}, {agents}, {steps}, {seeds}, {rate:g}", make))
 
     def first_length(self, agents):
         """A batch of twice the size saves less than half of the steps."""
         return round(self.steps * (_MIDDLE / agents) ** 0.75)
 
     def rate(self, agents):
-        loss = functools.partial(self.loss, "DDP", agents, self.first_length(agents), TUNING_SEED)
-        return _RATE if self.is_quick else climb(loss, doublings(_RATE), _RATE)
+        """The search begins at the best rate for the next count towards the middle."""
+        if self.is_quick:
+            return _RATE
+        nearer = 2 * agents if agents < _MIDDLE else agents // 2
+        loss = functools.partial(self.loss, "DDP", agents, self.first_length(agents), [TUNING_SEED])
+        return climb(loss, doublings(_RATE), _RATE if agents == _MIDDLE else self.rate(nearer))
 
     def mean_loss(self, method, agents, steps):
-        seeds, rate = SEEDS[: 1 if self.is_quick else None], self.rate(agents)
-        return sum(self.loss(method, agents, steps, seed, rate) for seed in seeds) / len(seeds)
+        seeds = SEEDS[: 1 if self.is_quick else None]
+        return self.loss(method, agents, steps, seeds, self.rate(agents))
 
-    def steps_to_the_target(self, method, agents):
+    def steps_to_the_target(self, method, agents, first):
         def finish(steps):
             return Finish(steps, steps, self.mean_loss(method, agents, steps))
 
         target = self.mean_loss("DDP", _MIDDLE, self.steps)
-        return seconds_to(target, bracket(finish, self.first_length(agents), target))
+        return seconds_to(target, bracket(finish, first, target))
 
 
 def plot(counts, ddp, ours):
@@ -81,8 +92,11 @@ def main():
     torch.set_num_threads(1)
     study = Study(reports.parser_for(__doc__).parse_args())
     counts = COUNTS[: 2 if study.is_quick else None]
-    ddp = [study.steps_to_the_target("DDP", agents) for agents in counts]
-    ours = [ddp[0], *(study.steps_to_the_target(WRAP, agents) for agents in counts[1:])]
+    ddp = [study.steps_to_the_target("DDP", n, study.first_length(n)) for n in counts]
+    firsts = [
+        (n, round(steps * _GUESS ** math.log2(n / 2))) for n, steps in zip(counts, ddp, strict=True)
+    ]
+    ours = [ddp[0], *(study.steps_to_the_target(WRAP, *each) for each in firsts[1:])]
     rows = [
         [n, f"{study.rate(n):g}", f"{theirs:,.0f}", f"{own:,.0f}", f"**{theirs / own:.0%}**"]
         for n, theirs, own in zip(counts, ddp, ours, strict=True)

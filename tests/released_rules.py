@@ -3,7 +3,9 @@
 import contextlib
 from unittest import mock
 
-from actc_torch.shared_model import equations, moments, rates
+import torch
+
+from actc_torch.shared_model import equations, moments, precision, rates
 
 
 @contextlib.contextmanager
@@ -13,5 +15,6 @@ def released_rules():
         mock.patch.multiple(rates, _SHORT_STEP=0.55, _MOST_ETA=1.4, _LEAST_BETA=1, **powers),
         mock.patch.object(moments, "_RATIOS", (1, 1)),
         mock.patch.object(equations, "_DAMPING_RATE", 0),
+        mock.patch.object(precision, "RESIDUAL", torch.float32),
     ):
         yield

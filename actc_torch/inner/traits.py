@@ -20,6 +20,7 @@ from .groups import scaled_rates
 
 _STEPS = 8  # RAdam starts to normalise at the sixth
 _RATE, _DECAY, _SIDE = 0.01, 0.5, 4
+_LOUDER = 64.0  # a factor on the gradient
 _SHIFT = 0.25  # of the weights
 
 
@@ -37,6 +38,7 @@ class Scale(NamedTuple):
     key: str
     decay: float = 1.0  # for its bias correction, where that is known
     is_factored: bool = False  # it has a number for each row or column, as Adafactor's do
+    power: int = 2  # of the gradient's size, to which it is proportional
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ class Traits:
     linear: bool = False
     #: It keeps a number for the whole group that depends on the gradients, as Prodigy does.
     finds_its_rate: bool = False
+
+    @property
+    def divisor(self) -> Scale | None:
+        """The scale that stands in for a second moment, if the step ignores the gradient's size."""
+        return next((each for each in self.scales if each.power and self.scalable), None)
 
 
 class UnknownOptimizerError(Exception):
@@ -104,7 +111,7 @@ class _Probe:
         self._gradients = [_pattern(tensors[0], 1) for _, tensors in self._kinds]
 
     def traits(self) -> dict[int, Traits]:
-        plain, louder = self._run(), self._run(scale=64.0)
+        plain, louder = self._run(), self._run(scale=_LOUDER)
         squares = [_moment(t, g * g) for t, g in zip(plain, self._gradients, strict=True)]
 
         def shrink(clone: Optimizer, tensors: list[Tensor]) -> None:
@@ -140,7 +147,7 @@ class _Probe:
                     second_moment=squares[k] if is_shared else None,
                     momentum=None if squares[k] else _moment(plain[k], self._gradients[k]),
                 )
-            is_linear = bool(step.any()) and _close(louder[k].last_step, 64 * step)
+            is_linear = bool(step.any()) and _close(louder[k].last_step, _LOUDER * step)
             if is_linear or traits.second_moment:
                 traits = replace(traits, first_moment=_moment(plain[k], self._gradients[k]))
             else:
@@ -276,9 +283,11 @@ def _scales(plain: _Trial, louder: _Trial) -> tuple[Scale, ...]:
     last = plain.states[-1]
     positive = [k for k, v in last.items() if v.dim() and v.is_floating_point() and v.min() > 0]
     keys = [k for k in positive if last[k].numel() > 1 and _same(last[k], plain.mirrored[k])]
-    if not any(louder.states[-1][key].sum() > 2 * last[key].sum() for key in keys):
-        return ()
-    return tuple(Scale(key, is_factored=last[key].shape != plain.before.shape) for key in keys)
+    rises = [float(louder.states[-1][key].sum() / last[key].sum()) for key in keys]
+    powers = [(rise > 2) + (rise > _LOUDER**1.5) for rise in rises]
+    found = zip(keys, powers, strict=True)
+    shape = plain.before.shape
+    return tuple(Scale(key, 1.0, last[key].shape != shape, p) for key, p in found if any(powers))
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -25,7 +25,16 @@ OVERHEAD = 0.25
 _AS_UNDER_DDP = dict.fromkeys(
     ("broadcast_buffers", "clip_jointly", "count_skipped_steps", "scale_by_usage"), True
 )
-_WITH_A_CYCLE = (*TUNABLE, "pace", "bit_budget", "objective", "seed", "mix_moments", "move_copies")
+_WITH_A_CYCLE = (
+    *TUNABLE,
+    "pace",
+    "bit_budget",
+    "objective",
+    "seed",
+    "mix_moments",
+    "move_copies",
+    "track_gradients",
+)
 
 
 def wrap(optimizer: Optimizer, model: nn.Module | None = None, **options: Any) -> ACTCOptimizer:

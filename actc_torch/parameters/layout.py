@@ -3,7 +3,7 @@
 import itertools
 import math
 import zlib
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -187,10 +187,15 @@ class Layout:
     def dtypes(self) -> list[torch.dtype]:
         return list(dict.fromkeys(chunk.dtype for chunk in self.chunks))
 
-    def flat_zeros(self) -> list[Tensor]:
+    def flat_zeros(
+        self, held_as: Callable[[torch.dtype], torch.dtype] = lambda own: own
+    ) -> list[Tensor]:
         """For each of `dtypes`, a zeroed buffer on the CPU that holds its chunks end to end."""
         sizes = [sum(c.size for c in self.chunks if c.dtype == dtype) for dtype in self.dtypes]
-        return [zeros(*each, torch.device("cpu")) for each in zip(sizes, self.dtypes, strict=True)]
+        return [
+            zeros(*each, torch.device("cpu"))
+            for each in zip(sizes, map(held_as, self.dtypes), strict=True)
+        ]
 
     def unflatten(self, flat: Sequence[Tensor]) -> list[Tensor]:
         """Views of buffers such as `flat_zeros` gives, with the shapes of `views`."""

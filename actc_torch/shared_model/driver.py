@@ -114,7 +114,7 @@ class SharedModel(Method, Generic[R]):
         if isinstance(shared, HostCopy):
             compressor = self.lease.plan.ownership.compressor
             shared = self.replica_kind(self._agent, shared, compressor, self._keeps_moves)
-        shared.take_lease(self.lease, residual or HostCopy(self.layout))
+        shared.take_lease(self.lease, residual or HostCopy.for_residual(self.layout))
         self._replica, self._has_started = shared, True
 
     def restore_start(self) -> None:

@@ -15,6 +15,9 @@ That product only approximates v_k. But the agent knows the rest, and puts it in
 
 So the owner's mean is that of the m_k, over a divisor that is the same for all agents.
 
+For Adamax, Adafactor and their like, what they divide by stands in for v_k. Lion and Muon have only
+a momentum, which changes faster than its means can travel. Weights from it made Lion oscillate.
+
 In a large embedding, a row may have been used by one agent or by all. DDP would step by the sum of
 the m_k over the root of the sum of the v_k. So there, with every row's mean in every turn:
 
@@ -61,14 +64,17 @@ def read(fragment: Fragment, inner: ShortSteps, has_ratios: bool) -> Pending[Rea
     if not (moments := [moment for moment in found if moment]):
         return Pending.done(Reading(codes))
     blocks = [moment.values for moment in moments]  # of several pieces, each is a whole tensor
+    blocks = [block_of(fragment.pieces[0], blocks[0])] if len(fragment.pieces) == 1 else blocks
+    blocks = [b.float().square() if m.is_root else b for b, m in zip(blocks, moments, strict=True)]
     if len(fragment.pieces) == 1:
-        values = block_of(fragment.pieces[0], blocks[0])
+        values = blocks[0]
     else:
         values = torch.cat([each.reshape(-1).to(blocks[0].device) for each in blocks])
     values = values.reshape(len(blocks) if fragment.is_matrix else 1, -1, fragment.columns)
     means = [values.mean(axis, dtype=torch.float32) for axis in (2, 1) if fragment.columns > 1]
     steps = torch.stack([each.steps.reshape(()).to(moments[0].steps) for each in moments])
-    ratios = [_ratios(values, *means)] if has_ratios and means and all(found) else []
+    has_ratios &= all(each and not each.is_factored for each in found)
+    ratios = [_ratios(values, *means)] if has_ratios and means else []
     download = Download([*(means or [values]), steps, *(r for r in ratios if not r.is_cpu)])
     ratios = [each for each in ratios if each.is_cpu]  # a copy already
 

@@ -85,7 +85,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 def gram_of(x: Tensor) -> Tensor:
     """X X^T, on the CPU. It is symmetric, so there each stripe of rows ends at the diagonal."""
-    if not x.is_cpu or len(x) < 2 * _STRIPE:
+    if not x.is_cpu or len(x) < 2 * _STRIPE or x.dtype == torch.bfloat16:
         return _product(x, x.T)
     gram = empty(len(x) ** 2, x.dtype).view(len(x), -1)
     for start in range(0, len(x), _STRIPE):

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._utils.buffer_pool import empty_like
 from .._utils.memory import zeros
 from ..compression.randomness import message_seed
-from . import moments, screening
+from . import moments, precision, screening
 from .codec import Codec, NotFiniteError, as_tensor
 from .equations import (
     Change,
@@ -81,13 +81,12 @@ class Owner:
         found, members = {}, self._members
         for slot in self._lease.plan.slots:
             if members[slot.owner] == self._agent:
-                empty, shape = (
-                    zeros(slot.fragment.size, slot.dtype, _CPU),
-                    (len(members), slot.means),
-                )
+                size, shape = slot.fragment.size, (len(members), slot.means)
                 codes = torch.full(shape, moments.ONE, dtype=torch.uint8, device=_CPU)
-                factors = zeros(slot.factors, torch.float32, _CPU)
-                found[slot.index] = OwnerBuffers(empty, empty, codes, factors)
+                residual = zeros(size, precision.of_residual(slot.dtype), _CPU)
+                kind = precision.FACTORS if slot.fragment.is_matrix else torch.float32
+                momentum, factors = zeros(size, slot.dtype, _CPU), zeros(slot.factors, kind, _CPU)
+                found[slot.index] = OwnerBuffers(momentum, residual, codes, factors)
         return found
 
     def take_over(self, other: "Owner") -> None:
@@ -149,7 +148,9 @@ class Owner:
         step, buffers, marks = outer_step(slot, listed, shares, buffers, shared, when.steps)
         del listed  # before the next results take their memory
         codec, dropped = lease.codec(slot, len(members), when.steps), left_out(fragment, marks)
-        payload, residual = quantize(fragment, step, buffers.residual, lease.zeta, codec, dropped)
+        residual = precision.converted(buffers.residual, slot.dtype)
+        payload, residual = quantize(fragment, step, residual, lease.zeta, codec, dropped)
+        residual = precision.converted(residual, buffers.residual.dtype)
         values = after_move(fragment, shared, codec, payload, marks)
         notes = tuple(sorted({each.note for each in reports.values()} - {()}))
         head = term, slot.index, base + 1, checksum_of(values), codec.seed

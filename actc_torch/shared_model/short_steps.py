@@ -31,6 +31,7 @@ def classify(
     model: nn.Module | None = None,
     mix_moments: bool = False,
     lookups: Collection[int] = (),
+    track_gradients: bool = False,
 ) -> list[TensorKind]:
     """`traits` and `lookups` are by the `id` of each tensor that an optimizer steps."""
     tables = _embeddings(model) if model is not None else None
@@ -49,6 +50,7 @@ def classify(
         )
         has_moment = mix_moments and bool(own.second_moment) and not held.is_complex()
         is_lookup = has_moment and id(tensor) in lookups and len(dims) == 2
+        has_moment |= track_gradients and bool(own.divisor) and not held.is_complex()
         kinds.append(
             TensorKind(
                 TensorShape(dims or (1,), is_matrix, is_float64),
@@ -70,7 +72,8 @@ def kinds_under(
     """`classify`, for the tensors of an optimizer or for plain ones."""
     if inner is None:
         return classify(tensors, {}, model)
-    return classify(tensors, inner.traits(), model, "mix_moments" in inner.wanted, inner.lookups())
+    mixes, tracks = (name in inner.wanted for name in ("mix_moments", "track_gradients"))
+    return classify(tensors, inner.traits(), model, mixes, inner.lookups(), tracks)
 
 
 def _embeddings(model: nn.Module) -> set[int]:
@@ -97,6 +100,8 @@ class SecondMoment(NamedTuple):
     values: Tensor
     decay: float
     steps: Tensor  # 0 if it is not corrected. It may be on a device, where reading it would wait.
+    is_root: bool = False  # the moment is the square of the values
+    is_factored: bool = False  # all entries of a row have one value
 
 
 class ShortSteps(Correction):
@@ -167,14 +172,28 @@ class ShortSteps(Correction):
         return decays
 
     def moment(self, position: int) -> SecondMoment | None:
-        """A tensor's second moment, once the optimizer has one."""
+        """A tensor's second moment or what stands in for it, once the optimizer has one."""
         tensor = self._tensors[position]
         state = self._optimizer.state.get(tensor, {})
-        moment = self._traits.get(id(tensor), Traits()).second_moment
-        if moment is None or (entry := find_entry(self._optimizer, tensor, moment.key)) is None:
+        traits = self._traits.get(id(tensor), Traits())
+        if (moment := traits.second_moment) is None:
+            return self._stand_in(tensor, traits)
+        if (entry := find_entry(self._optimizer, tensor, moment.key)) is None:
             return None
         if not isinstance(steps := state.get("step"), Tensor):
             steps = torch.tensor(float(steps or 0), dtype=torch.float64, device="cpu")
         return SecondMoment(
             entry.whole(), self._memories.get(id(tensor), moment.decay), local(steps)
         )
+
+    def _stand_in(self, tensor: Tensor, traits: Traits) -> SecondMoment | None:
+        if (scale := traits.divisor) is None:
+            return None
+        steps, is_root = torch.zeros((), dtype=torch.float64, device="cpu"), scale.power == 1
+        if not scale.is_factored:
+            entry = find_entry(self._optimizer, tensor, scale.key)
+            return entry and SecondMoment(entry.whole(), 1.0, steps, is_root)
+        rows, held = self._optimizer.state.get(tensor, {}).get(scale.key), local(tensor)
+        if rows is None or held.dim() != 2 or (rows := local(rows)).numel() != len(held):
+            return None
+        return SecondMoment(rows.view(-1, 1).expand(held.shape), 1.0, steps, is_root, True)

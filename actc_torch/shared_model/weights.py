@@ -12,7 +12,7 @@ from .._utils.devices import copy
 from .._utils.host_copies import Download, Pending, upload
 from ..compression.packing import as_bytes
 from ..parameters.layout import Layout, boxes
-from . import moments
+from . import moments, precision
 from .equations import Departure, decays_in
 from .fragments import Fragment, block_of
 from .plan import Plan, Slot
@@ -66,9 +66,18 @@ class HostCopy:
         copy_all(self.tensors, layout.views)
         return self
 
+    @classmethod
+    def for_residual(cls, layout: Layout, flat: Sequence[Tensor] | None = None) -> "HostCopy":
+        """One with fewer bits. `flat` has more, in a state before version 6."""
+        narrow = layout.flat_zeros(precision.of_residual)
+        pairs = zip(narrow, flat or narrow, strict=True)
+        return cls(
+            layout, [old if old.dtype == new.dtype else new.copy_(old) for new, old in pairs]
+        )
+
     def read(self, fragment: Fragment) -> Tensor:
         """The fragment's values end to end. They may be a view, and must not be changed."""
-        return self._blocks(fragment).joined()
+        return precision.converted(self._blocks(fragment).joined(), fragment.dtype)
 
     def write(self, fragment: Fragment, values: Tensor | None) -> None:
         """None stands for zeros. Pages that have never held anything else take no memory."""

@@ -20,10 +20,12 @@ from collections.abc import Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._utils.buffer_pool import empty_like
+from .._utils.buffer_pool import empty, empty_like
 from .._utils.host_copies import Download, has_streams, on_side_stream, upload
+from . import precision
 from .fragments import Fragment
 from .orthogonalising import along, gram_of, orthogonalise, peak_of
+from .precision import converted
 
 _MEMORY = 0.9
 # c. The second is added inside the inverse, and falls with the square of the turns so far.
@@ -75,13 +77,14 @@ def whiten(
     if not (scale := peak_of(x)):
         return x, factors
     device, blocks = device if has_streams(device) else x.device, list(_blocks(*x.shape))
-    old, factors, y = factors, empty_like(factors).zero_(), empty_like(x)
+    old, factors = factors, empty(len(factors), torch.float32).zero_()
+    y, dtype = empty_like(x), precision.of_products(x, device)
     sides = [block.stop - block.start for _, block in blocks]
     sizes = [side**2 for side in sides]
     squares = [part.view(n, n) for part, n in zip(factors.split(sizes), sides, strict=True)]
     with on_side_stream(device):
         for probe in probes:
-            there = upload(torch.div(probe.view_as(x), scale, out=y).float(), device)
+            there = upload(converted(torch.div(probe.view_as(x), scale, out=y), dtype), device)
             for (axis, block), factor in zip(blocks, squares, strict=True):
                 factor += gram_of((there.T if axis else there)[block])
         for factor, before in zip(squares, old.split(sizes), strict=True):
@@ -90,27 +93,34 @@ def whiten(
                 factor.div_(mean).add_(before, alpha=_MEMORY)
             else:
                 factor.copy_(before)
+        most = torch.finfo(old.dtype).max
+        kept = converted(factors.clamp_(-most, most), old.dtype)
         if not all(map(Tensor.trace, squares)):
-            return orthogonalise(x, device), factors
+            return orthogonalise(x, device), kept
         y = torch.div(x, scale, out=y).float()
-        flat = upload(y, device)
+        flat = upload(converted(y, dtype), device)
         for axis, group in itertools.groupby(zip(blocks, squares, strict=True), lambda e: e[0][0]):
             result = empty_like(flat) if flat.is_cpu else torch.empty_like(flat)
             for (_, block), factor in group:
-                inverse = upload(_inverse(factor), device)
+                inverse = upload(converted(_inverse(factor), dtype), device)
                 if axis:
                     torch.mm(flat[:, block], inverse, out=result[:, block])
                 else:
                     torch.mm(inverse, flat[block], out=result[block])
             flat = result
-        flat = flat if flat.is_cpu else Download([flat]).result()[0]
-    return along(y, flat, float(y.view(-1).dot(y.view(-1)))).to(x.dtype).mul_(scale), factors
+        flat = converted(flat, torch.float32) if flat.is_cpu else Download([flat]).result()[0]
+    return along(y, flat, float(y.view(-1).dot(y.view(-1)))).to(x.dtype).mul_(scale), kept
 
 
 def _inverse(factor: Tensor) -> Tensor:
-    turns = float(factor.trace()) / len(factor)
-    damped = torch.div(factor, turns, out=empty_like(factor)).T  # LAPACK works by columns
-    damped.diagonal().add_(_DAMPING + _EARLY_DAMPING / turns**2)
-    torch.cholesky_inverse(torch.linalg.cholesky(damped, out=damped), out=damped)
+    turns, damped = float(factor.trace()) / len(factor), empty_like(factor).T  # for LAPACK
+    failed = torch.empty((), dtype=torch.int32, device="cpu")
+    # Rounding to 16 bits can push an eigenvalue of a nearly singular factor below -c.
+    for shift in (1, 8, 64, 512, 8 * len(factor)):
+        torch.div(factor, turns, out=damped.T)
+        damped.diagonal().add_(shift * _DAMPING + _EARLY_DAMPING / turns**2)
+        if not torch.linalg.cholesky_ex(damped, out=(damped, failed)).info:
+            break
+    torch.cholesky_inverse(damped, out=damped)
     damped.diagonal().add_(_DAMPING)
     return damped.T

@@ -226,7 +226,7 @@ def test_agents_follow_the_equations(results, case):
         for actual, expected in zip(each[case], (weights[rank], shared), strict=True):
             for name in SHAPES:
                 moved = np.abs(expected[name] - start[name]).max()
-                assert moved > 0.01 and np.abs(actual[name] - expected[name]).max() < 1e-4 * moved
+                assert moved > 0.01 and np.abs(actual[name] - expected[name]).max() < 5e-4 * moved
 
 
 @pytest.mark.parametrize("case", CASES)

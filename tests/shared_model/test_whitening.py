@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
+from actc_torch.shared_model import precision
 from actc_torch.shared_model.fragments import Fragment, Piece
 from actc_torch.shared_model.orthogonalising import orthogonalise
 from actc_torch.shared_model.whitening import count_factors, probes_of, whiten
@@ -18,7 +19,14 @@ from experiments.simulator import Simulation
 from tests.harness import flat, launch
 
 CPU = torch.device("cpu")
-FIXTURE = Path(__file__).parents[1] / "fixtures/whitened-state-5"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+#: For each stored state, what `build` had. The first has 32-bit factors. The second has 32-bit
+#: residuals, and no means of the second moment.
+STORED = {
+    "whitened-state-5": (),
+    "adamax-state-5": (torch.optim.Adamax, "eden:1"),
+    "whitened-state-6": (torch.optim.Adamax, "eden:1"),
+}
 
 
 def noise(*shape, seed=0):
@@ -56,6 +64,24 @@ def test_it_follows_its_equations(shape, blocks, scale):
     expected = expected @ inverse(turns.swapaxes(2, 3))
     expected *= (x**2).sum() / (expected * x).sum()
     np.testing.assert_allclose(move / scale, expected, atol=1e-3)
+
+
+def test_products_in_bfloat16_and_factors_in_float16_give_nearly_the_same_step(monkeypatch):
+    x, turns, moves = noise(200, 200), noise(3, 2, 200, 200, seed=1), []
+    for has_bfloat16, dtype in (False, torch.float32), (True, precision.FACTORS):
+        monkeypatch.setattr(precision, "_HAS_BFLOAT16", has_bfloat16)
+        factors = torch.zeros(count(200, 200), dtype=dtype)
+        for probes in turns * (1 + 30 * torch.eye(200)[0]):
+            move, factors = whiten(x, probes, factors, CPU)
+        moves.append(move)
+    assert factors.dtype == dtype and 0 < torch.dist(*moves) < 0.03 * move.norm()
+
+
+def test_a_factor_that_rounding_has_made_indefinite_is_damped_more():
+    factor = 10 * torch.eye(40)
+    factor[0, 1] = factor[1, 0] = 16
+    move = whiten(x := noise(40, 40), [x], factor.view(-1).repeat(2), CPU)[0]
+    assert torch.cosine_similarity(move.view(-1), x.view(-1), 0) > 0.8
 
 
 def test_the_direction_in_which_agents_differ_is_damped_and_no_other_blows_up():
@@ -120,11 +146,12 @@ def test_adams_memories_follow_the_cycle_and_the_agents(agents, cycle, given, us
     assert decays == pytest.approx(used, abs=1e-5) and group["betas"] == given
 
 
-def test_agents_whose_moments_are_no_outer_product_follow_their_mean_gradient():
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.Adamax])
+def test_agents_whose_moments_are_no_outer_product_follow_their_mean_gradient(kind):
     """On half of the entries, one agent pulls weakly against the other. All means are alike."""
     is_black = (torch.arange(8)[:, None] + torch.arange(8)) % 2 == 0
     models = [nn.Embedding.from_pretrained(torch.zeros(8, 8), freeze=False) for _ in range(2)]
-    optimizers = [torch.optim.Adam(each.parameters(), 0.01) for each in models]
+    optimizers = [kind(each.parameters(), 0.01) for each in models]
     job = Simulation(models, optimizers, cycle=4, compressor="none")
     for _ in range(40):
         for model, mask in zip(models, (is_black, ~is_black), strict=True):
@@ -133,10 +160,23 @@ def test_agents_whose_moments_are_no_outer_product_follow_their_mean_gradient():
     assert job.shared_model().weight.max() < -0.1  # the agents' own steps would cancel
 
 
-def build():
+def test_under_adafactor_an_agent_that_rarely_uses_a_row_does_not_outvote_the_other():
+    is_even = (torch.arange(8) % 2 == 0)[:, None].expand(8, 8)
+    models = [nn.Embedding.from_pretrained(torch.ones(8, 8), freeze=False) for _ in range(2)]
+    job = Simulation(
+        models, [torch.optim.Adafactor(m.parameters()) for m in models], cycle=4, compressor="none"
+    )
+    for _ in range(100):
+        for model, mask in zip(models, (is_even, ~is_even), strict=True):
+            model.weight.grad = torch.where(mask, 5.0, -1.0)
+        job.step()
+    assert job.shared_model().weight.max() < 0.8
+
+
+def build(kind=torch.optim.AdamW, compressor="none"):
     model = nn.ParameterList([noise(32, 32)])
-    inner = torch.optim.AdamW(model.parameters(), 0.01)
-    return model, actc.wrap(inner, model, cycle=2, delay=1, compressor="none", overhead=None)
+    inner = kind(model.parameters(), 0.01)
+    return model, actc.wrap(inner, model, cycle=2, delay=1, compressor=compressor, overhead=None)
 
 
 def go_on(model, optimizer, steps):
@@ -147,13 +187,13 @@ def go_on(model, optimizer, steps):
         return flat(model)
 
 
-def keep_fixture(rank):
+def keep_fixture(rank, name):
     """To keep a new version: launch this on 2 agents."""
-    go_on(*(job := build()), 7)
-    actc.save_checkpoint(FIXTURE, *job)
+    go_on(*(job := build(*STORED[name])), 8)
+    actc.save_checkpoint(FIXTURES / name, *job)
     end = go_on(*job, 12)
     if rank == 0:
-        (FIXTURE / "expected.json").write_text(json.dumps(end.tolist()[:64]))
+        (FIXTURES / name / "expected.json").write_text(json.dumps(end.tolist()[:64]))
 
 
 def resume(rank):
@@ -164,20 +204,21 @@ def resume(rank):
     old = state["actc"] | {"version": 3, "buffers": list(state["actc"]["buffers"])}
     if rank == 0:  # the only owner
         del old["buffers"][-2]
-    for saved in (state, state | {"actc": old}, None):
+    for saved in (state, state | {"actc": old}):
         model, optimizer = job = build()
-        if saved:
-            model.load_state_dict(weights)
-            optimizer.load_state_dict(copy.deepcopy(saved))
-        else:
-            actc.load_checkpoint(FIXTURE, *job)
+        model.load_state_dict(weights)
+        optimizer.load_state_dict(copy.deepcopy(saved))
+        ends.append(go_on(*job, 12))
+    for name, built in STORED.items():
+        actc.load_checkpoint(FIXTURES / name, *(job := build(*built)))
         ends.append(go_on(*job, 12))
     return ends
 
 
-def test_a_resume_keeps_the_factors_and_an_older_state_begins_them_anew():
-    expected = json.loads((FIXTURE / "expected.json").read_text())
-    for whole, resumed, older, stored in launch(resume, 2):
+def test_a_resume_keeps_the_factors_and_older_states_go_on():
+    expected = [json.loads((FIXTURES / name / "expected.json").read_text()) for name in STORED]
+    for whole, resumed, older, *stored in launch(resume, 2):
         assert torch.equal(resumed, whole)
         assert 0 < (older - whole).norm() < (whole - flat([noise(32, 32)])).norm()
-        assert stored.tolist()[:64] == pytest.approx(expected, abs=1e-4)
+        for found, wanted, tolerance in zip(stored, expected, (1e-4, 0.03, 1e-4), strict=True):
+            assert found.tolist()[:64] == pytest.approx(wanted, abs=tolerance)

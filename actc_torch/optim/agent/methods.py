@@ -300,7 +300,7 @@ def _enter_shared_model(group: ProcessGroup, old: Recursion, new: SharedModel[An
     """
     layout = old.layout
     bases, unsent = old.surrender()
-    shared, residual = HostCopy(layout), HostCopy(layout)
+    shared, residual = HostCopy(layout), HostCopy.for_residual(layout)
     for part in layout.in_chunks(residual.flat) if unsent else ():
         part.copy_(unsent.pop(0))
     chunks = layout.in_chunks(shared.flat)

@@ -33,7 +33,8 @@ UNCHECKED = "unchecked"  # in place of a digest
 _OTHER_PARAMETERS = "the parameters are not the saved ones"
 # Version 1 lacks `ancestry`. Up to version 2, the shared model has no checksums and no stacks.
 # Version 4 adds the `clock` of the own pace, and version 5 the owners' factors.
-STATE_VERSION = 5
+# From version 6 on, those and the shared model's residuals have 16 bits.
+STATE_VERSION = 6
 NOBODY = -1  # in place of an agent, for a state that any may load
 
 

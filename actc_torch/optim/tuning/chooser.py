@@ -36,7 +36,7 @@ class Chooser:
     ) -> None:
         self._given, self._members, self._agents = given, members, agents
         self.cycles: CycleModel | None = None
-        self._has_harmless_cycles = any(kind.has_moment for kind in kinds)
+        self._has_harmless_cycles = any(kind.has_moment and kind.is_adaptive for kind in kinds)
         if tunable_with_a_cycle or given.cycle:
             self.cycles = CycleModel(
                 given, tunable_with_a_cycle, kinds, members, founders or agents, spared, envelope

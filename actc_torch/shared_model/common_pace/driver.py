@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._utils.archive import Stored, in_memory
 from ..._utils.background import Work
@@ -21,6 +22,7 @@ from ...transport.base import TransportError, Waiting
 from ..driver import POLL, SharedModel
 from ..equations import Departure, OwnerBuffers
 from ..messages import Mail, Message, Move, Report
+from ..moments import ONE
 from ..owner import Lease, Moment
 from ..plan import Slot
 from ..screening import Gauges
@@ -71,13 +73,16 @@ class CommonPaceModel(SharedModel[CommonReplica]):
     def restore(self, buffers: Sequence[Tensor | Stored]) -> None:
         """It keeps the tensors, and copies nothing that is on the CPU."""
         saved, count = [tensor.cpu() for tensor in in_memory(buffers)], len(self.layout.dtypes)
-        self.start_at(*(HostCopy(self.layout, saved[k : k + count]) for k in (0, count)))
+        residual_copy = HostCopy.for_residual(self.layout, saved[count : 2 * count])
+        self.start_at(HostCopy(self.layout, saved[:count]), residual_copy)
         owned, logs, records = self._replica.owner.buffers, self._replica.logs, self.weights.records
         stored = iter(saved[2 * count + 3 * len(owned) : -1])  # none before version 5
-        for place, (index, (*_, factors)) in enumerate(sorted(owned.items())):
-            factors = next(stored, factors) if len(factors) else factors
+        for place, (index, new) in enumerate(sorted(owned.items())):
+            factors = next(stored, new.factors) if len(new.factors) else new.factors
             momentum, residual, codes = saved[2 * count + 3 * place :][:3]
-            owned[index] = OwnerBuffers(momentum, residual, codes, factors)
+            codes = codes if codes.numel() else new.moments  # only Adam's kin have any before 6
+            pairs = zip((momentum, residual, codes, factors), new, strict=True)
+            owned[index] = OwnerBuffers(*(each.to(like.dtype) for each, like in pairs))
         self.pace.steps, counters = int(saved[-1][0]), saved[-1][1:].numpy()
         if len(counters) == 2 * len(logs):  # before version 3, which has no checksums either
             self.weights.restore_by_slot(self.lease.plan, *counters.reshape(2, -1))
@@ -101,7 +106,10 @@ class CommonPaceModel(SharedModel[CommonReplica]):
 
         def repeat(slot: Slot, cycle: int) -> Pending[Departure]:
             usual = self.weights.usual(slot, is_repeated=True)
-            departure = Departure(parts.popleft(), parts.popleft(), usual)
+            weights, side = parts.popleft(), parts.popleft()
+            if len(side) != slot.side_bytes:  # before version 6
+                side = pad(side[: slot.decay_bytes], (0, slot.means_per_turn), value=ONE)
+            departure = Departure(weights, side, usual)
             if parts and parts[0].dtype == torch.float16:  # none before version 5
                 departure = departure._replace(ratios=parts.popleft())
             return Pending.done(departure)
