@@ -13,6 +13,9 @@ class Runs:
             self._path.write_text("")
         self._known = dict(map(json.loads, self._path.read_text().splitlines()))
 
+    def __contains__(self, key):
+        return key in self._known
+
     def result(self, key, make):
         if key not in self._known:
             self._known[key] = make()

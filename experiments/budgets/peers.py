@@ -19,8 +19,8 @@ _FEWEST_PERIODS = 6  # in a run; with fewer, a peer has no entry at that budget
 #: The file of the simulated runs, the cases that have them, and their least number in the first.
 SIMULATED, FEWEST_SIMULATED = "peer-tuning", 20
 SIMULATED_CASES = [f"GPT, AdamW, {each}" for each in ("IID", "0.025 bits", "0.4 bits", "16 agents")]
-_INNER = (0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4)
-_DECAYS = (0.5, 0.8, 0.9, 0.95, 0.98, 1)  # of an error accumulator
+_INNER = (0.125, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4)
+_DECAYS = (0, 0.5, 0.8, 0.9, 0.95, 0.98, 1)  # of an error accumulator
 
 
 class Search(NamedTuple):
@@ -93,13 +93,15 @@ PEERS: dict[str, Callable[[float, int], Search]] = {
 }
 
 
-def wide_search(search, loss, fewest, most=math.inf):
+def wide_search(search, loss, fewest, most=math.inf, is_known=lambda settings: False):
     """The loss at each place that it tried. The next is always the nearest to the best so far.
 
     It ends once it has tried the `fewest`, and all that are one rung from the best.
     """
-    best, tried = search.first_place, {}
-    untried = list(itertools.product(*(range(len(ladder)) for ladder in search.ladders)))
+    places = list(itertools.product(*(range(len(ladder)) for ladder in search.ladders)))
+    known = [search.first_place, *(place for place in places if is_known(search.at(place)))]
+    tried = {place: loss(search.at(place)) for place in dict.fromkeys(known)}
+    best, untried = min(tried, key=tried.get), [place for place in places if place not in tried]
 
     def distance(place):
         return sum(abs(one - other) for one, other in zip(place, best, strict=True))

@@ -49,7 +49,12 @@ def main():
         """The other cases begin with the changes that were best in the first."""
         first = Peer(peer.method, CASES[SIMULATED_CASES[0]])
         counts = (2, 2) if arguments.quick else (FEWEST_SIMULATED,)
-        tried = wide_search(first.search, functools.partial(loss, first), *counts)
+        tried = wide_search(
+            first.search,
+            functools.partial(loss, first),
+            *counts,
+            is_known=lambda settings: first.key(settings) in runs,
+        )
         if peer == first:
             return tried
         places = zip(min(tried, key=tried.get), first.search.first_place, strict=True)
