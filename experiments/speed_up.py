@@ -18,8 +18,8 @@ from .race.finishes import Finish, bracket, seconds_to
 from .runs import Runs
 from .tasks import FixedBatch
 
-COUNTS, WINDOWS = (1, 2, 4, 8, 16, 32), 4  # the second on each agent
-_RATE, _MIDDLE = 0.01, 8  # DDP's loss on so many agents is the target
+COUNTS, WINDOWS = (1, 2, 4, 8, 16, 32), 8  # the second on each agent
+_RATE, _MIDDLE = 0.01, 4  # DDP's loss on so many agents is the target
 _GUESS = 1.08  # at `wrap`'s steps over DDP's, for each doubling of the agents
 
 
@@ -92,7 +92,8 @@ def main():
     torch.set_num_threads(1)
     study = Study(reports.parser_for(__doc__).parse_args())
     counts = COUNTS[: 2 if study.is_quick else None]
-    ddp = [study.steps_to_the_target("DDP", n, study.first_length(n)) for n in counts]
+    firsts = [(n, max(study.first_length(n), study.steps * _MIDDLE // n)) for n in counts]
+    ddp = [study.steps_to_the_target("DDP", *each) for each in firsts]
     firsts = [
         (n, round(steps * _GUESS ** math.log2(n / 2))) for n, steps in zip(counts, ddp, strict=True)
     ]
