@@ -20,6 +20,7 @@ from .tasks import FixedBatch
 
 COUNTS, WINDOWS = (1, 2, 4, 8, 16, 32), 8  # the second on each agent
 _RATE, _MIDDLE = 0.01, 4  # DDP's loss on so many agents is the target
+_MOST_REAL = 8  # more agents are simulated, which takes a fifth of the time
 _GUESS = 1.08  # at `wrap`'s steps over DDP's, for each doubling of the agents
 
 
@@ -45,6 +46,8 @@ class Study:
         workloads = [replace(workload, seed=seed) for seed in seeds]
 
         def make():
+            if method == WRAP and agents > _MOST_REAL:
+                return [simulator.train(each, agents, bit_budget=BUDGET)[0] for each in workloads]
             if method == WRAP:
                 return run_agents(agent, agents, [*map(vars, workloads)], seconds=10**4)[0]
             return [simulator.train(each, 1)[0] for each in workloads]
@@ -80,7 +83,10 @@ def plot(counts, ddp, ours):
     axes = figure.subplots()
     axes.loglog(counts, ddp, "s-", color="0.4", label="DDP, on an unlimited link")
     axes.loglog(counts, ours, "o-", color="tab:red", label=f"wrap, at {BUDGET} bits")
-    axes.set(xlabel="agents", ylabel="time to the target, in steps of one agent")
+    axes.set(
+        xlabel=f"agents, of which over {_MOST_REAL} are simulated",
+        ylabel="time to the target, in steps of one agent",
+    )
     axes.set_xticks(counts, map(str, counts))
     axes.tick_params("x", which="minor", bottom=False, labelbottom=False)
     axes.spines[["top", "right"]].set_visible(False)
