@@ -22,6 +22,7 @@ COUNTS, WINDOWS = (1, 2, 4, 8, 16, 32), 8  # the second on each agent
 _RATE, _MIDDLE = 0.01, 4  # DDP's loss on so many agents is the target
 _MOST_REAL = 8  # more agents are simulated, which takes a fifth of the time
 _GUESS = 1.08  # at `wrap`'s steps over DDP's, for each doubling of the agents
+_FEWEST = 1700  # steps with which its search begins: a shorter run sends too few bits
 
 
 def agent(rank, workloads):
@@ -103,6 +104,7 @@ def main():
     firsts = [
         (n, round(steps * _GUESS ** math.log2(n / 2))) for n, steps in zip(counts, ddp, strict=True)
     ]
+    firsts = [(n, steps if study.is_quick else max(steps, _FEWEST)) for n, steps in firsts]
     ours = [ddp[0], *(study.steps_to_the_target(WRAP, *each) for each in firsts[1:])]
     rows = [
         [n, f"{study.rate(n):g}", f"{theirs:,.0f}", f"{own:,.0f}", f"**{theirs / own:.0%}**"]
