@@ -192,7 +192,7 @@ class ShortSteps(Correction):
         steps, is_root = torch.zeros((), dtype=torch.float64, device="cpu"), scale.power == 1
         if not scale.is_factored:
             entry = find_entry(self._optimizer, tensor, scale.key)
-            return entry and SecondMoment(entry.whole(), 1.0, steps, is_root)
+            return SecondMoment(entry.whole(), 1.0, steps, is_root) if entry else None
         rows, held = self._optimizer.state.get(tensor, {}).get(scale.key), local(tensor)
         if rows is None or held.dim() != 2 or (rows := local(rows)).numel() != len(held):
             return None
