@@ -23,7 +23,14 @@ def chooser(agents=4, side=512, is_adam=True, envelope=ENVELOPE, **given):
         Options(**choose(agents, given)),
         Topology(np.full((agents, agents), 1 / agents)),
     )
-    kinds = [TensorKind(TensorShape((side, side), True), torch.device("cpu"), has_moment=is_adam)]
+    kinds = [
+        TensorKind(
+            TensorShape((side, side), True),
+            torch.device("cpu"),
+            has_moment=is_adam,
+            is_adaptive=is_adam,
+        )
+    ]
     free = tunable_options(options, graph), tunable_with_a_cycle(options, graph)
     load = Load([4 * side**2])
     return Chooser(
