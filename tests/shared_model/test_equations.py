@@ -1,6 +1,7 @@
 """Real agents under the shared-model recursion, against its equations in NumPy."""
 
 import random
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 from torch import nn
 
 import actc_torch as actc
+from actc_torch.shared_model import precision
 from tests.harness import launch
 from tests.shared_model.test_whitening import inverse
 
@@ -91,6 +93,7 @@ def run_case(rank, kind, options):
     return read(), shared
 
 
+@mock.patch.object(precision, "FACTORS", torch.float32)  # the oracle does not round them
 def run_all(rank):
     return {name: run_case(rank, *case) for name, case in CASES.items()}
 
@@ -226,7 +229,7 @@ def test_agents_follow_the_equations(results, case):
         for actual, expected in zip(each[case], (weights[rank], shared), strict=True):
             for name in SHAPES:
                 moved = np.abs(expected[name] - start[name]).max()
-                assert moved > 0.01 and np.abs(actual[name] - expected[name]).max() < 5e-4 * moved
+                assert moved > 0.01 and np.abs(actual[name] - expected[name]).max() < 1e-4 * moved
 
 
 @pytest.mark.parametrize("case", CASES)
