@@ -25,7 +25,7 @@ from .optim.optimizer import ACTCOptimizer, averaged
 from .optim.sampler import BalancedBatchSampler
 from .optim.wrapping import wrap
 from .topology import Topology
-from .training.run_folder import load_run
+from .training.exporting import load_run
 from .transport.gloo import environment as _gloo_environment
 from .transport.zeromq import redirection as _redirection
 

@@ -1,7 +1,8 @@
 # Build from the top of the checkout: docker build --file docker/Dockerfile --tag actc-torch .
 FROM python:3.12-slim
 
-COPY pyproject.toml README.md LICENSE /src/
+COPY pyproject.toml README.md LICENSE actc_command.py /src/
+COPY actc_relay /src/actc_relay
 COPY actc_torch /src/actc_torch
 # The version ranges are in pyproject.toml.
 # hadolint ignore=DL3013

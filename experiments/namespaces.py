@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -70,8 +71,9 @@ class Host:
         subprocess.run(command, input="\n".join(lines), text=True, check=True)
 
 
-def address_of(host: int) -> str:
-    return f"10.77.0.{host + 1}"
+def address_of(host: int, is_public: bool = False) -> str:
+    """UPnP refuses every reserved range. No route leads out of these namespaces."""
+    return f"{11 if is_public else 10}.77.0.{host + 1}"
 
 
 def available() -> bool:
@@ -85,7 +87,9 @@ def _ip(command: str) -> None:
 
 
 @contextlib.contextmanager
-def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[list[Host]]:
+def network(
+    count: int, round_trip_ms: float = 0, loss: float = 0, is_public: bool = False
+) -> Iterator[list[Host]]:
     """The bridge has a namespace too, so nothing touches this machine's own network.
 
     `loss` is the share of packets that is lost between two hosts.
@@ -93,7 +97,7 @@ def network(count: int, round_trip_ms: float = 0, loss: float = 0) -> Iterator[l
     if not available():
         raise SystemExit("This needs Linux, root and iproute2, to make network namespaces.")
     hub = f"actc-{secrets.token_hex(3)}"
-    hosts = [Host(f"{hub}-{k}", address_of(k)) for k in range(count)]
+    hosts = [Host(f"{hub}-{k}", address_of(k, is_public)) for k in range(count)]
     terminate = _handle(signal.SIGTERM, signal.default_int_handler)
     wires = contextlib.ExitStack()
     try:
@@ -170,6 +174,49 @@ def behind(router: Host) -> Iterator[Host]:
         yield inner
     finally:
         subprocess.run(["ip", "netns", "delete", inner.namespace], capture_output=True)
+
+
+def can_speak_upnp() -> bool:
+    return can_filter() and bool(shutil.which("miniupnpd"))
+
+
+@contextlib.contextmanager
+def speaking_upnp(router: Host) -> Iterator[None]:
+    """Inside, that home router forwards a port to whoever asks from `behind` it."""
+    if not can_speak_upnp():
+        raise SystemExit("A router that speaks UPnP needs Debian's miniupnpd-nftables.")
+    chains = "chain miniupnpd {}; chain prerouting_miniupnpd {}; chain postrouting_miniupnpd {};"
+    inward = "type nat hook prerouting priority -100; jump prerouting_miniupnpd;"
+    passing = (
+        "type filter hook forward priority 0; policy drop; "
+        "iif home accept; ct state established,related accept; jump miniupnpd;"
+    )
+    _filter(
+        router,
+        f"table inet filter {{ {chains} chain in {{ {inward} }}; chain on {{ {passing} }}; }}",
+    )
+    _filter(router, "add rule inet firewall input iif home accept")
+    settings = {
+        "ext_ifname": INTERFACE, "listening_ip": "home", "secure_mode": "yes",
+        "uuid": "00000000-0000-4000-8000-000000000001", "ipv6_disable": "yes",
+        "upnp_table_name": "filter", "upnp_nat_table_name": "filter",
+    }  # fmt: skip
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "conf")).write_text(
+            "".join(f"{k}={v}\n" for k, v in settings.items())
+        )
+        command = router.wrap(["miniupnpd", "-d", "-f", path, "-P", Path(folder, "pid")])
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            try:
+                yield
+            finally:
+                run.kill()
+
+
+def forwarded_ports(router: Host) -> list[int]:
+    """Those that UPnP has opened."""
+    listing = router.wrap(["nft", "list chain inet filter prerouting_miniupnpd"])
+    return [*map(int, re.findall(r"dport (\d+)", subprocess.check_output(listing, text=True)))]
 
 
 def can_delay() -> bool:

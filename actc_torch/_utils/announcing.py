@@ -25,3 +25,8 @@ def show_seconds(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def printable(text: str, kept: str = "") -> str:
+    """Without the control codes that a terminal would obey, but for those that are `kept`."""
+    return "".join(c if c.isprintable() or c in kept else "\ufffd" for c in text)

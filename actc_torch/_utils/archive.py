@@ -6,6 +6,7 @@ CRC-32 covers every byte that is read back.
 
 import contextlib
 import copy
+import io
 import json
 import os
 import struct
@@ -38,15 +39,7 @@ def write(path: Path, value: Any) -> None:
     partial = path.with_suffix(".partial")
     try:
         with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("tree.json", tree)
-                for index, tensor in enumerate(tensors):
-                    flat = tensor.detach().cpu().resolve_conj().contiguous().reshape(-1)
-                    with archive.open(f"tensors/{index}", "w", force_zip64=True) as member:
-                        if len(flat):
-                            member.write(
-                                flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data
-                            )
+            _write_zip(file, tree, tensors)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -59,6 +52,22 @@ def write(path: Path, value: Any) -> None:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+
+
+def to_bytes(value: Any) -> bytes:
+    tensors, file = list[Tensor](), io.BytesIO()
+    _write_zip(file, json.dumps(_flatten(value, tensors, "checkpoint")), tensors)
+    return file.getvalue()
+
+
+def _write_zip(file: IO[bytes], tree: str, tensors: list[Tensor]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("tree.json", tree)
+        for index, tensor in enumerate(tensors):
+            flat = tensor.detach().cpu().resolve_conj().contiguous().reshape(-1)
+            with archive.open(f"tensors/{index}", "w", force_zip64=True) as member:
+                if len(flat):
+                    member.write(flat.as_strided(flat.shape, (1,)).view(torch.uint8).numpy().data)
 
 
 class Stored:

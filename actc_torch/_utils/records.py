@@ -21,6 +21,8 @@ def _read(kind: Any, value: Any) -> Any:
     if dataclasses.is_dataclass(kind) and isinstance(value, dict):
         hints = _hints(kind)  # type: ignore[arg-type]
         return kind(**{name: _read(hints.get(name), each) for name, each in value.items()})  # type: ignore[operator]
+    if hasattr(kind, "_fields"):  # a named tuple, which travels without its names
+        return kind(*_read(tuple[tuple(_hints(kind).values())], value))  # type: ignore[misc]
     if origin is UnionType:  # only with None
         return None if value is None else _read(parts[0], value)
     if origin is list and isinstance(value, list):

@@ -28,11 +28,11 @@ def run(arguments: argparse.Namespace) -> int:
     print()
     setup.allow_missing_hosts = True
     host = hosts.start_host(arguments, setup, secrecy, [])
-    found = diagnosis.between_hosts(host, arguments.host if setup.join else 0)
+    found = diagnosis.between_hosts(host, 0 if setup.is_first else arguments.host)
     problems = _show(found)
     if len(found) < setup.hosts:
         problems.append(f"{setup.hosts - len(found)} of the hosts never reached the first one.")
-    remarks = _closed_ports(found) if setup.engine == "zeromq" else []
+    remarks = _closed_ports(found) if setup.engine == "zeromq" and not setup.relay else []
     print("\n" + "\n".join([*remarks, *(problems or [_advice(found)])]))
     return int(bool(problems))
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from ..training.classifier import Classifier
+from ..training.exporting import load_run
 from ..training.image_folder import is_hidden
 from ..training.images import SUFFIXES
-from ..training.run_folder import load_run
 
 _BATCH = 64
 

@@ -1,12 +1,14 @@
-"""Write text with a language model that `actc train --text` saved."""
+"""Write text with the language model of a finished, paused or running `actc train --text`."""
 
 import argparse
 import sys
 from pathlib import Path
 
+from .._utils.announcing import printable
+from ..optim.checkpoint import has_checkpoints
 from ..training import gpt
+from ..training.exporting import is_pretrained, load_run
 from ..training.finetuning.pretrained import SAMPLE_TOKENS, Pretrained
-from ..training.run_folder import is_pretrained
 from .shared import natural, non_negative, positive, positive_int
 
 
@@ -34,14 +36,17 @@ def run(arguments: argparse.Namespace) -> int:
     path, names = arguments.run_folder.expanduser(), ("temperature", "seed", "top_k", "top_p")
     options = {name: getattr(arguments, name) for name in names}
     options |= {"length": arguments.length} if arguments.length else {}
-    if is_pretrained(path):
-        text = Pretrained.load(str(path)).sample(arguments.prompt, chat=arguments.chat, **options)
+    is_a_run = path.is_dir() and (is_pretrained(path) or has_checkpoints(path / "checkpoints"))
+    if isinstance(model := load_run(path) if is_a_run else gpt.load(path), Pretrained):
+        text = model.sample(arguments.prompt, chat=arguments.chat, **options)
+    elif not isinstance(model, gpt.GPT):
+        raise ValueError(f"{path} holds an image classifier. Use actc predict.")
     elif arguments.chat:
         raise ValueError(f"--chat needs a fine-tuned model, and {path} holds none. Drop it.")
     else:
-        text = gpt.load(path).sample(arguments.prompt, **options)
+        text = model.sample(arguments.prompt, **options)
     # A barely trained model writes any byte, and a terminal would obey control codes.
-    shown = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
+    shown = printable(text, "\n\t")
     encoding = sys.stdout.encoding or "utf-8"
     print(shown.encode(encoding, "replace").decode(encoding))
     return 0

@@ -6,7 +6,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -78,25 +78,32 @@ def find_or_make(arguments: argparse.Namespace, is_needed: bool) -> Secrecy:
     return invite(arguments)
 
 
-def instructions(
-    secrecy: Secrecy, address: str | None, command: Callable[[str], Sequence[str]]
-) -> str:
-    """What to run on the other hosts. `command` takes this host's address.
-
-    The secret is set as a variable, since other users of a machine can see a process's arguments.
-    """
-    interfaces = {"": address} if address else addresses.outward()
-    if not interfaces:
+def addresses_to_print(given: str | None) -> dict[str, str]:
+    """This host's addresses, each behind the words for where it is of use."""
+    if not (interfaces := {"": given} if given else addresses.outward()):
         say("This host has no network, so only another terminal on it can join.")
+    found = interfaces or {"loopback": addresses.LOOPBACK}
+    return {f"on the network of {name or 'this host'}": ip for name, ip in found.items()}
+
+
+def instructions(
+    secrecy: Secrecy, commands: Mapping[str, Sequence[str]], others: Mapping[str, str] = {}
+) -> str:
+    """What to run on the other hosts, by where they are. `others` are further secrets, by variable.
+
+    A secret is set as a variable, since other users of a machine can see a process's arguments.
+    """
+    every = {secret.VARIABLE: secrecy.secret, **others}
     # No way of quoting holds in all shells.
-    is_carried = secrecy.is_printed and re.fullmatch(r"[\w.+-]+", secrecy.secret, re.ASCII)
-    settings = _settings(secrecy.secret) if is_carried else {}
+    carried = {k: text for k, text in every.items() if re.fullmatch(r"[\w.+-]+", text, re.ASCII)}
+    carried = carried if secrecy.is_printed else {}
+    settings = _settings(carried) if carried else {}
     own = settings.pop("In PowerShell" if sys.platform == "win32" else "On Linux and macOS", "")
-    same = f", with the same {secret.VARIABLE}" * bool(secrecy.secret and not is_carried)
-    lines = [f"On each other host{same}, run:"]
-    for name, ip in (interfaces or {"": addresses.LOOPBACK}).items():
-        lines += [f"if it is on the network of {name}:"] * (len(interfaces) > 1)
-        lines.append(f"\n  {own}{' '.join(map(_quoted, command(ip)))}\n")
+    same = " and ".join(name for name, text in every.items() if text and name not in carried)
+    lines = [f"On each other host{f', with the same {same}' * bool(same)}, run:"]
+    for where, command in commands.items():
+        lines += [f"if it is {where}:"] * (len(commands) > 1)
+        lines.append(f"\n  {own}{' '.join(map(_quoted, command))}\n")
     lines += [f"{shell}, the line begins: {setting}actc" for shell, setting in settings.items()]
     return "\n".join(lines)
 
@@ -112,10 +119,14 @@ def _quoted(word: str) -> str:
     return shlex.quote(word)
 
 
-def _settings(value: str) -> dict[str, str]:
-    """For each kind of shell, what sets the secret for the command that follows."""
+def _settings(variables: Mapping[str, str]) -> dict[str, str]:
+    """For each kind of shell, what sets these variables for the command that follows."""
+    forms = {
+        "On Linux and macOS": "{}={} ",
+        "In PowerShell": "$env:{}='{}'; ",
+        "In cmd.exe": 'set "{}={}" && ',
+    }
     return {
-        "On Linux and macOS": f"{secret.VARIABLE}={value} ",
-        "In PowerShell": f"$env:{secret.VARIABLE}='{value}'; ",
-        "In cmd.exe": f'set "{secret.VARIABLE}={value}" && ',
+        shell: "".join(form.format(*each) for each in variables.items())
+        for shell, form in forms.items()
     }

@@ -30,7 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     if not found.secret:
         say(secrecy.OPEN)
-    print(secrecy.instructions(found, addresses.override(), command))
+    ips = secrecy.addresses_to_print(addresses.override())
+    print(secrecy.instructions(found, {where: command(ip) for where, ip in ips.items()}))
     print("N is the number of agents, and K is that host's own, from 0.")
     print(f"The store listens on port {store.port} of every interface. Ctrl-C ends it.", flush=True)
     while True:

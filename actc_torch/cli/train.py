@@ -234,7 +234,8 @@ def _report(outcome: Outcome) -> int:
     if outcome.accuracy is None and outcome.loss is None:
         if outcome.reports:
             again = f"run the same command with --resume --out {shlex.quote(str(folder))}"
-            print(f"Stopped and saved at step {outcome.steps}. To go on, {again}")
+            when = "To go on once it has ended everywhere" if outcome.has_left_alone else "To go on"
+            print(f"Stopped and saved at step {outcome.steps}. {when}, {again}")
         return 128 + (outcome.stopped_by or 15)
     if outcome.reports:
         if outcome.loss is None:
@@ -242,6 +243,9 @@ def _report(outcome: Outcome) -> int:
         else:
             loss = f"{outcome.loss:.3f} nats per {outcome.unit}"
             print(f"Validation loss {loss} after {outcome.steps} steps")
+        for names, before, after in outcome.gains:
+            whose = f"On the data of {names}: " if len(outcome.gains) > 1 else ""
+            print(f"{'':16}{whose}{after:.3f}, against {before:.3f} before training")
         if stats["bytes_sent"]:
             total, plain = stats["bytes_total"], stats["bytes_uncompressed"]
             print(

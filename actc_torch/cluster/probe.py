@@ -77,6 +77,11 @@ def time_links(group: ProcessGroup, edges: Edges, message_bytes: int) -> Reading
                 del sizes[sender]
     best = {agent: max(each) for agent, each in rates.items()}
     uplinks = {agent: rate * (_DOUBT if rate > _FAST else HEADERS) for agent, rate in best.items()}
+    # All hosts share a relay, which has room to spare while only the last are being timed.
+    uplinks = {
+        k: min(uplinks[k], most) for k, most in group.gather(group.most_uplink, _WHAT).items()
+    }
+    group.meter.uplink = uplinks[group.agent]
     latency = min(latencies) if min(latencies) >= _LEAST_LATENCY else 0.0
     return Reading(uplinks, latency, max(elapsed) / 1e6)
 

@@ -31,6 +31,7 @@ class TrafficMeter:
 
     bytes: int = 0
     waits: WaitClock = field(default_factory=WaitClock)
+    uplink: float = 0.0  # bytes in a second, once the links have been timed
 
 
 class PostedReceive:
@@ -95,6 +96,10 @@ class ProcessGroup(Peers):
     def envelope(self) -> int:
         """The bytes that a letter costs beside its content."""
         return self._network.transport.envelope if self.peers else ENVELOPE
+
+    @property
+    def most_uplink(self) -> float:
+        return self._network.transport.most_uplink
 
     def find_relayed(self) -> None:
         """Collective. Two agents are always linked, or relayed whichever of them owns."""

@@ -14,18 +14,18 @@ class WaitClock:
     in_process: ClassVar[float] = 0.0
 
     def __init__(self) -> None:
-        self.seconds, self._is_running = 0.0, False
+        self.seconds, self.is_running = 0.0, False
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        if self._is_running or threading.current_thread().name.startswith("actc-"):
+        if self.is_running or threading.current_thread().name.startswith("actc-"):
             yield
             return
-        start, self._is_running = time.perf_counter(), True
+        start, self.is_running = time.perf_counter(), True
         try:
             yield
         finally:
-            seconds, self._is_running = time.perf_counter() - start, False
+            seconds, self.is_running = time.perf_counter() - start, False
             self.seconds += seconds
             WaitClock.in_process += seconds
 

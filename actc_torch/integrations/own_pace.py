@@ -50,8 +50,14 @@ class Run:
         self.is_over = False
         self.last_step, self._steps_taken = math.inf, agent._tracker.steps_taken
 
+    @property
+    def is_ending(self) -> bool:
+        """Whether `actc stop` has asked for the end."""
+        return self._communicator.reporter.is_ending
+
     def end_at(self, step: float) -> None:
         self.last_step, self._communicator.last_step = step, step + self._origin
+        self._communicator.reporter.last_step = int(step + self._origin) if step < math.inf else 0
         if self.step >= step:
             self.join()
 

@@ -4,9 +4,10 @@ import contextlib
 import copy
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch.optim.lr_scheduler import ChainedScheduler, ReduceLROnPlateau
 
@@ -25,8 +26,10 @@ class Flags:
     Only after that step do the agents make a collective call, to tell each other their flags.
     """
 
-    def __init__(self, agent: ACTCOptimizer) -> None:
+    def __init__(self, agent: ACTCOptimizer, ending: tuple[str, ...] = ()) -> None:
+        """`actc stop` raises the flags that are named in `ending`."""
         self.agent, self._raised, self._settled_at = agent, set[str](), -1
+        self._ending = ending
         # A node's processes each have a lineage of their own, and none of them is ever replaced.
         self._of_node = agent._tracker.placement.gather(agent.communicator.lineage)[0]
 
@@ -59,6 +62,7 @@ class Flags:
     def settle(self) -> set[str]:
         """Collective: the flags that any agent has raised, without waiting for a common step."""
         raised, self._raised = self._raised, set()
+        raised.update(self._ending * self.agent.communicator.reporter.is_ending)
         return set().union(*gather_json(sorted(raised)).values())
 
     def now_or_later(self, name: str, where: str = "") -> bool:
@@ -167,3 +171,9 @@ class Schedule:
             warnings.simplefilter("ignore")  # of steps without the optimizer's
             for _ in range(steps):
                 (step or scheduler.step)()
+
+
+def report_loss(agents: Sequence[ACTCOptimizer], loss: Any) -> None:
+    """For `actc status`. A framework's loss may be anything."""
+    if agents and isinstance(loss, torch.Tensor) and loss.numel() == 1:
+        agents[0].report(loss=loss)

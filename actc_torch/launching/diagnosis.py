@@ -93,7 +93,7 @@ def gloo_with_itself() -> Outcome:
 
 def between_hosts(host: Host, number: int | None) -> list[Findings]:
     """What each host found. They take turns, so that each has the network to itself."""
-    report = Report(1, number)
+    report = Report(1, number, host.setup.name)
     with contextlib.closing(host), contextlib.closing(Port(host.router.location)) as port:
         while not ((told := host.exchange(report)) and told.founders):
             if told and told.error:
@@ -135,7 +135,7 @@ def _can_dial(router: Router, contact: Contact) -> bool:
     others = [address for address in contact.addresses if address not in router.known_at]
     is_answered = any(knock.exception() is None for knock in dialling.knock_in_background(others))
     peer = router.view.peers.get(contact.router)
-    return is_answered and peer is not None and not peer.relay
+    return is_answered and peer is not None and not (peer.relay or peer.is_tunnelled)
 
 
 def _take_turns(host: Host, told: Assignment, port: Port) -> list[Findings]:

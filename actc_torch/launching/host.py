@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
+from .._utils.announcing import printable
 from .._utils.records import from_json
 from ..errors import ACTCError
 from ..transport import addresses, descriptors
@@ -16,16 +17,24 @@ from ..transport.zeromq import dialling
 from ..transport.zeromq.directory import View
 from ..transport.zeromq.links import SILENCE
 from ..transport.zeromq.router import Router
+from ..transport.zeromq.tunnel import RefusalError
+from .address_book import AddressBook
 from .election import Election, Offer, Stopwatch, best_offer, standing
 from .messages import ENDED, Assignment, Plan, Published, Report
 from .news import News
 from .planner import Heard, Planner
+from .port_mapping import PortMapping
 from .setup import JobDescription, Setup, reason_to_refuse
 from .store import GlooStore, StoreProxy, StoreServer, port_of
 
 _ADDRESS_SECONDS = 2.0
 _DESCRIPTORS = 8  # for each host of the job, and for each agent
 _LINKING_SECONDS = 3.0  # for the hosts to dial each other, before agents ask who needs a relay
+_OTHER_WAYS_SECONDS = 10.0
+_EMPTY_ROOM = (
+    "Reached the relay, where no other host has this job's secret. Waiting for one. The first "
+    "host needs --hosts."
+)
 
 
 class Host:
@@ -40,11 +49,17 @@ class Host:
         try:
             #: The TCP port at which this host listens, or 0 if it is alone.
             self.port = setup.listen(router)
+            self.mapping = self._open_port()
         except BaseException:
             router.close()
             raise
         self._find_own_addresses()
         self._first = router.join(setup.join) if setup.join else None
+        self._address_book = AddressBook(setup)
+        for known in self._address_book.recall():
+            router.recall(known)
+        if setup.relay:
+            router.use_relay(setup.relay, setup.relay_secret, setup.room, self.port)
         router.start()
         self._proxy, self._election = StoreProxy(router.location), Election(router.host)
         self._news, self._work, self._working = News(router.host, say), 0.0, Stopwatch()
@@ -57,15 +72,35 @@ class Host:
         self._their_reports = Published("report", Report, router.warn)
         self._their_plans = Published("plan", Plan, router.warn)
         self._their_work = Published("work", int, router.warn)
-        if not setup.join:
+        if setup.is_first:
             limits = setup.max_restarts, setup.max_agents
             self._lead(Plan(secrets.token_hex(8), setup.hosts, setup.engine, *limits))
+
+    def _open_port(self) -> PortMapping | None:
+        """Only a first host depends on it. Another takes part in full by dialling out."""
+        try:
+            return PortMapping(self.port, self._say) if self.setup.opens_port else None
+        except ValueError as error:
+            if self.setup.is_first and not self.setup.relay:
+                raise ValueError(f"--open-port cannot work here. {error}") from None
+            self._say(f"warning: this host goes on without --open-port. {error}")
+            return None
+
+    @property
+    def plan(self) -> Plan | None:
+        return self._plan
+
+    @property
+    def reports(self) -> dict[str, Report]:
+        """Of the hosts that can be reached, with this one."""
+        return {host: heard.report for host, heard in self._reports.items()}
 
     def _find_own_addresses(self) -> None:
         """They change when a laptop moves to another network."""
         self._addresses_due = time.monotonic() + _ADDRESS_SECONDS
         with contextlib.suppress(OSError):
-            self.router.addresses = [(ip, self.port) for ip in self.setup.own_addresses()]
+            own = [(ip, self.port) for ip in self.setup.own_addresses()]
+            self.router.addresses = [self.mapping.address, *own] if self.mapping else own
 
     def _job(self) -> JobDescription:
         return self.setup.describe(self._plan)
@@ -83,6 +118,7 @@ class Host:
         view, host = self.router.view, self.router.host
         if self.port and time.monotonic() > self._addresses_due:
             self._find_own_addresses()
+            self._address_book.note(view)
         reports = self._their_reports.by_host(view)
         self._election.note_time()
         self._choose_leader(view, own)
@@ -95,7 +131,8 @@ class Host:
         self.router.publish("report", asdict(own))
         self.router.is_dialling = not (plan and (plan.is_finished or plan.error))
         self._proxy.follow((self._leader, port_of(plan.term)) if plan and self._leader else None)
-        if problem := self._lack_of_descriptors(own) or self._problem_without_a_leader(own):
+        problem = self._lack_of_descriptors(own) or self._problem_with_the_relay(own)
+        if problem := problem or self._problem_without_a_leader(own):
             return Assignment(attempt=own.attempt, error=problem)
         if plan is None or not self._leader:
             return None
@@ -179,22 +216,42 @@ class Host:
         hosts, is_gloo = max(plan.hosts, len(plan.places)), plan.engine == "gloo"
         # Under gloo, all agents' connections to the store end at the leader.
         agents = sum(p.agents for p in plan.places) if is_gloo and self._planner else own.agents
+        hosts *= 2 if self.setup.relay else 1
         return descriptors.shortage(2 * descriptors.SPARE + _DESCRIPTORS * (hosts + agents))
+
+    def _problem_with_the_relay(self, own: Report) -> str:
+        """A running job outlasts any of them."""
+        error = self.router.tunnel and self.router.tunnel.error
+        if not (relay := self.setup.relay):
+            return ""
+        where = f"The relay, at {addresses.show(relay)},"
+        is_hopeless = isinstance(error, RefusalError | dialling.StrangerError)
+        if is_hopeless and own.state == "waiting" and not self.router.view.peers:
+            return f"{where} cannot be used: {error}. Check the line that `actc relay` printed."
+        advice = f"Is `actc relay` running there, with TCP port {relay[1]} open?"
+        self._news.of_the_relay(f"{where} does not answer ({error}). {advice}" if error else "")
+        return ""
 
     def _problem_without_a_leader(self, own: Report) -> str:
         waited, first = self._leaderless.held(not self._leader), self._first
         if self._leader or own.state != "waiting":
             return ""
         if first is None:
+            tunnel = self.router.tunnel
+            if tunnel and tunnel.rate and not (tunnel.doors or tunnel.error) and waited > 3:
+                self._news.once(_EMPTY_ROOM)
             return "The job's other hosts are out of reach." * (waited > self.setup.wait)
+        # Another member may yet answer, at an address that this host remembers or at the relay.
+        may_give_up = waited > _OTHER_WAYS_SECONDS * bool(self._address_book or self.setup.relay)
         address = first.addresses[0]
         where = f"The first host, at {addresses.show(address)},"
-        if first.refusal and not self.router.view.peers:
+        if first.refusal and may_give_up and not self.router.view.peers:
             return f"{where} turned this one away: {first.refusal}"
         problem = f"{where} does not answer."
         if error := first.error:
             problem = f"{where} does not answer ({error}). {dialling.advice(error, address[1])}"
-        if first.is_hopeless or (waited > self.setup.wait and (error or waited > 10)):
+        is_late = waited > self.setup.wait and (error or waited > 10)
+        if is_late or (first.is_hopeless and may_give_up):
             return problem
         if error:
             self._news.once(f"{problem} Still trying.")
@@ -216,8 +273,11 @@ class Host:
             plan.store_port,
             plan.continues,
             plan.is_finished,
-            plan.error or plan.refusals.get(host, ""),
+            printable(plan.error or plan.refusals.get(host, ""), "\n"),
             all(addresses.names_loopback(place.address or LOOPBACK) for place in plan.places),
+            plan.stop,
+            printable(plan.stopped_by),
+            "" if number is None else printable(plan.places[number].dropped_by),
         )
 
     def _address_of_the_leader(self, view: View) -> str:
@@ -229,6 +289,15 @@ class Host:
         with contextlib.suppress(OSError):  # the route has just gone
             return addresses.source_for(remote) if remote else LOOPBACK
         return LOOPBACK
+
+    @property
+    def others_at_work(self) -> list[str]:
+        """The names of the other hosts whose agents are running."""
+        places = (
+            p for p in (self._plan.places if self._plan else ()) if p.host != self.router.host
+        )
+        reports = self.reports
+        return [p.name for p in places if p.host in reports and reports[p.host].state == "running"]
 
     @property
     def others_are_running(self) -> bool:
@@ -260,3 +329,7 @@ class Host:
         self._proxy.close()
         self.router.close()
         self._close_gloo_store()
+        if self.mapping:
+            self.mapping.close()
+        if self._plan and (self._plan.is_finished or self._plan.stop):
+            self._address_book.forget()

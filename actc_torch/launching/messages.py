@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
+from .._utils.announcing import printable
 from .._utils.records import from_json
 from ..transport.gloo import groups
 from ..transport.zeromq.directory import View
 
 DEFAULT_PORT = 29600
 DEFAULT_MAX_AGENTS = 32
+LONGEST_NAME = 32
 NO_RESTART = "A restart cannot mend the error that it printed."
 
 #: "stopped" is by a signal. "out" has no agent left, in a run that goes on without them.
@@ -18,7 +20,14 @@ State = Literal["waiting", "running", "failed", "stopped", "done", "out"]
 ENDED = ("stopped", "done", "out")
 
 Engine = Literal["zeromq", "gloo"]
+#: How `actc stop` ends the agents: once they have saved, or at once.
+Stop = Literal["", "saving", "now"]
 T = TypeVar("T")
+
+
+def plain_name(name: str) -> str:
+    """A host's name as it may be shown, whatever the host has sent."""
+    return printable(name[:LONGEST_NAME]).strip() or "unnamed"
 
 
 @dataclass
@@ -39,6 +48,11 @@ class Report:
     continues: bool = False  # its agents run with on_failure="continue"
     raises: bool = False  # they have started without it
     training: int = 0  # its agents that hold the job's model now
+    stop: Stop = ""  # its user has run `actc stop`
+    drops: list[str] = field(default_factory=list)  # the hosts that its user has dropped
+
+    def __post_init__(self) -> None:
+        self.name, self.cause = plain_name(self.name), printable(self.cause)
 
 
 @dataclass
@@ -52,6 +66,10 @@ class Place:
     machine: str
     signature: str
     is_present: bool = True
+    dropped_by: str = ""  # a host's name
+
+    def __post_init__(self) -> None:
+        self.name, self.address = plain_name(self.name), printable(self.address)
 
     @property
     def label(self) -> str:
@@ -77,6 +95,9 @@ class Plan:
     is_finished: bool = False  # an agent has come to its end
     error: str = ""  # why all hosts have to give up
     refusals: dict[str, str] = field(default_factory=dict)  # why one host has to, by host
+    stop: Stop = ""
+    stopped_by: str = ""  # a host's name
+    dropped: dict[str, str] = field(default_factory=dict)  # by machine, who has dropped it
 
     @property
     def has_begun(self) -> bool:
@@ -85,7 +106,7 @@ class Plan:
     @property
     def can_change_leader(self) -> bool:
         """Whether the agents would go on without noticing."""
-        return self.continues and self.engine == "zeromq" and not self.is_finished
+        return self.continues and self.engine == "zeromq" and not (self.is_finished or self.stop)
 
     def number_of(self, host: str) -> int | None:
         return next((k for k, place in enumerate(self.places) if place.host == host), None)
@@ -107,6 +128,9 @@ class Assignment:
     is_finished: bool = False
     error: str = ""  # why this host has to give up
     is_local: bool = False  # the whole job keeps to loopback
+    stop: Stop = ""
+    stopped_by: str = ""
+    dropped_by: str = ""  # who has removed this host from the job
 
 
 class Published(Generic[T]):

@@ -25,6 +25,7 @@ class News:
         self._known: set[str] = set()
         self._missing: dict[str, float] = {}  # since when
         self._lost: set[str] = set()
+        self._relay_problem = ""
 
     def once(self, text: str) -> None:
         """Say it, unless it was the last thing said and that was not long ago."""
@@ -32,10 +33,16 @@ class News:
             self._said = text, time.monotonic()
             self._say(text)
 
+    def of_the_relay(self, problem: str) -> None:
+        """Say when it fails, and when it is back."""
+        if bool(problem) != bool(self._relay_problem):
+            self._say(f"{problem} Still trying." if problem else "The relay answers again.")
+        self._relay_problem = problem
+
     def update(self, plan: Plan, view: View, numbers: list[int | None]) -> None:
         """`numbers` are those that the hosts which are there have asked for."""
         own = plan.number_of(self._host)
-        if plan.hosts == 1 or plan.error:
+        if plan.hosts == 1 or plan.error or plan.stop:
             return
         if own is None:
             self._unplaced = self._unplaced or time.monotonic()
@@ -65,7 +72,11 @@ class News:
         now = time.monotonic()
         for number, place in enumerate(plan.places):
             host, label = place.host, f"Host {number}, {place.label},"
-            if host == self._host or host in view.peers:
+            if place.dropped_by and host != self._host:
+                if host in self._known:
+                    self.once(f"{label} was dropped by {place.dropped_by}.")
+                self._known.discard(host)
+            elif host == self._host or host in view.peers:
                 self._missing.pop(host, None)
                 if host not in self._known or host in self._lost:
                     self.once(f"{label} {'is back' if host in self._lost else 'has joined'}.")

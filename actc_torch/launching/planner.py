@@ -1,11 +1,13 @@
 """The leader's decisions: which host has which ranks, and when agents start or restart."""
 
+import itertools
 import time
 from collections.abc import Callable, Mapping, Set
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..transport.gloo import groups
-from .messages import ENDED, NO_RESTART, Place, Plan, Report
+from .messages import ENDED, LONGEST_NAME, NO_RESTART, Place, Plan, Report
 
 _FULL_SECONDS = 20.0  # before a host is turned away, since a place may yet be freed
 _RETURN_SECONDS = 12.0  # in which a host's old link falls silent, after the host has restarted
@@ -52,12 +54,13 @@ class Planner:
         plan.is_finished |= any(report.state == "done" for report in reports)
         plan.is_training = any(report.training for report in reports)
         plan.refusals = {host: why for host, why in plan.refusals.items() if host in heard}
-        if not (plan.error or plan.continues):
+        self._obey([heard[place.host].report for place in plan.places if place.host in heard])
+        if not (plan.error or plan.continues or plan.stop):
             self._end_after_a_final_failure(reports)
-        if plan.error:
+        if plan.error or plan.stop:
             return
         if not plan.founders:
-            plan.places = [place for place in plan.places if place.is_present]
+            plan.places = [p for p in plan.places if p.is_present and not p.dropped_by]
         unplaced = [
             host
             for host, each in following.items()
@@ -71,6 +74,15 @@ class Planner:
             self._gather(following)
         elif not plan.continues:
             self._restart_after_a_failure(reports)
+
+    def _obey(self, reports: list[Report]) -> None:
+        """`actc stop` and `actc drop`, which any host with a place may give."""
+        plan = self.plan
+        for report in reports:
+            if report.stop and plan.stop != "now":
+                plan.stop, plan.stopped_by = report.stop, plan.stopped_by or report.name
+            for place in (each for each in plan.places if each.host in report.drops):
+                place.dropped_by = plan.dropped[place.machine] = report.name
 
     # ---- admitting a host
 
@@ -87,10 +99,12 @@ class Planner:
             return f"--host must be below {max(plan.hosts, len(plan.places))}, the number of hosts."
         if plan.is_finished:
             return "The job has finished."
+        if report.machine in plan.dropped:
+            return f"{plan.dropped[report.machine]} has dropped this host from the job."
         if not plan.founders:
             numbers = [heard[place.host].report.host for place in plan.places]
             if len(numbers) < plan.hosts and (report.host is None or report.host not in numbers):
-                plan.places.append(new)
+                self._seat(new, len(plan.places))
             return ""
         if plan.continues:
             return self._admit_to_a_running_job(new, report, ended, waited)
@@ -120,16 +134,23 @@ class Planner:
         ]
         is_returning = any(place.machine == new.machine for _, place in alike)
         if vacant and not min(vacant)[0]:
-            plan.places[min(vacant)[-1]] = new
+            self._seat(new, min(vacant)[-1])
         elif is_returning and waited < _RETURN_SECONDS:
             return ""
         elif vacant:
-            plan.places[min(vacant)[-1]] = new
+            self._seat(new, min(vacant)[-1])
         elif can_grow:
-            plan.places.append(new)
+            self._seat(new, len(plan.places))
         elif waited > _FULL_SECONDS:
             return _why_full(plan, report)
         return ""
+
+    def _seat(self, new: Place, number: int) -> None:
+        """Machines often have one name, so a later one gets a number behind it."""
+        places, stem = self.plan.places, new.name[: LONGEST_NAME - 4]
+        taken = {place.name for k, place in enumerate(places) if k != number}
+        names = itertools.chain([new.name], (f"{stem}-{k}" for k in itertools.count(2)))
+        places[number : number + 1] = [replace(new, name=next(n for n in names if n not in taken))]
 
     # ---- starting and restarting
 
@@ -155,7 +176,7 @@ class Planner:
             # By name, so that a host has the same ranks, and finds its own files, in the next run.
             asked = {following[place.host].report.host: place for place in plan.places}
             free = [place for place in plan.places if following[place.host].report.host is None]
-            free.sort(key=lambda place: (place.name, place.address))
+            free.sort(key=lambda place: (following[place.host].report.name, place.address))
             plan.places = [asked.get(k) or free.pop(0) for k in range(plan.hosts)]
             plan.founders = sum(place.agents for place in plan.places)
             plan.store_port = self._open_store() if plan.engine == "gloo" else 0

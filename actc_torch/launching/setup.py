@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import socket
 from dataclasses import dataclass, field
 
-from ..transport import addresses
+from ..transport import addresses, secret
 from ..transport.addresses import LOOPBACK, Address
 from ..transport.zeromq.router import Router
 from .messages import DEFAULT_MAX_AGENTS, Engine, Plan
@@ -49,7 +50,7 @@ def reason_to_refuse(caller: JobDescription, called: JobDescription) -> str:
 
 @dataclass
 class Setup:
-    """How a host takes part. Without `join` it is the first, and its other values count for all."""
+    """How a host takes part. The first host's values count for all."""
 
     engine: Engine = "zeromq"
     command: str = "launch"
@@ -65,6 +66,22 @@ class Setup:
     #: For the agents. The host's own links use `key`, which follows from it.
     secret: str = field(default="", repr=False)
     key: str = field(default="", repr=False)
+    name: str = field(default_factory=socket.gethostname)
+    opens_port: bool = False  # in the home router
+    relay: Address | None = None
+    relay_secret: str = field(default="", repr=False)
+    joins_at_the_relay: bool = False
+
+    @property
+    def is_first(self) -> bool:
+        return not (self.join or self.joins_at_the_relay)
+
+    @property
+    def room(self) -> bytes:
+        """The job's name at the relay. Only its hosts can work it out, and it tells nothing."""
+        return bytes.fromhex(secret.signature(self.key, "room", os.environ.get("ACTC_RUN", "")))[
+            :16
+        ]
 
     @property
     def _named(self) -> str:
@@ -72,7 +89,7 @@ class Setup:
 
     @property
     def is_alone(self) -> bool:
-        return not self.join and self.hosts == 1
+        return self.is_first and self.hosts == 1
 
     @property
     def is_local(self) -> bool:
@@ -91,7 +108,7 @@ class Setup:
         try:
             return router.listen(0 if self._would_dial_itself else self.port, interface)
         except OSError as error:
-            if not self.join:
+            if self.is_first and not self.relay:
                 raise ValueError(port_is_taken(self.port, error)) from None
         return router.listen(0, interface)
 

@@ -16,20 +16,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast, get_args
 
+from .._utils.announcing import printable
 from .._utils.hashing import fingerprint
 from .._utils.signals import STOPS, handling
 from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
 from . import workers
+from .desk import Desk
 from .host import Host
-from .messages import ENDED, NO_RESTART, Assignment, Engine, Report, State
+from .messages import ENDED, NO_RESTART, Assignment, Engine, Report, State, Stop
 from .setup import Setup
 from .workers import Worker, agent_environment
 
 _RESTARTS_WITH_CONTINUE = 10
 _LATECOMERS_SECONDS = 15.0
 _LAST_SECONDS = 2.0
+_SAVING_SECONDS, _EXITING_SECONDS = 60.0, 5.0  # before a kill, with and without work to save
 _STOPPED = (128 + signal.SIGINT, 128 + signal.SIGTERM)
+_GO_ON = (
+    "This host has left the job, and the others go on: {}. To return, run the same command again. "
+    "To end the job for all, run `actc stop` on one of them."
+)
 
 
 @dataclass
@@ -45,7 +52,8 @@ class Job:
 
 
 def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+    """It may hold what another host has sent."""
+    print(printable(text, "\n"), file=sys.stderr, flush=True)
 
 
 def run_here(job: Job) -> int:
@@ -60,9 +68,9 @@ class Supervisor:
 
     def __init__(self, job: Job, host: Host) -> None:
         self._job, self._host = job, host
-        machine = fingerprint([socket.gethostname(), str(Path.cwd())])
-        number = job.host if host.setup.join else 0
-        self._report, self._told = Report(job.agents, number, machine=machine), Assignment()
+        name, number = host.setup.name, 0 if host.setup.is_first else job.host
+        machine = fingerprint([socket.gethostname(), str(Path.cwd()), name])
+        self._report, self._told = Report(job.agents, number, name, machine), Assignment()
         self._workers: list[Worker] = []
         self._given_up: list[Worker] = []
         self._signals: list[int] = []
@@ -72,20 +80,37 @@ class Supervisor:
         """The exit code. Raises ACTCError if the run has failed."""
         with tempfile.TemporaryDirectory(prefix="actc-") as folder, self._taking_signals():
             self._folder = Path(folder)
-            try:
+            with contextlib.ExitStack() as stack:
+                stack.callback(self._host.close)
+                self._desk = stack.enter_context(Desk(self._host, self._report, say))
+                stack.callback(self._kill_workers)
                 self._supervise()
                 self._finish()
-            finally:
-                for worker in self._workers:
-                    worker.kill()
-                self._host.close()
-        if self._signals:
+        if self._signals and not self._stop:
             return 128 + self._signals[0]
+        if self._told.dropped_by:
+            raise ACTCError(f"{self._told.dropped_by} has dropped this host from the job.")
+        if self._stop:
+            say(f"The job has ended, by `actc stop` on {self._told.stopped_by or 'this host'}.")
+            return 0
         if self._report.state == "out":
             raise ACTCError(self._told.error or f"This host has left: {self._report.cause}.")
         if self._report.state == "done" and self._host.port:
             say("The job has finished on this host.")
         return 0 if self._report.state == "done" else 128 + signal.SIGTERM
+
+    def _kill_workers(self) -> None:
+        for worker in self._workers:
+            worker.kill()
+
+    @property
+    def _stop(self) -> Stop:
+        """Its own user's order holds also while this host has no leader."""
+        return "now" if self._report.stop == "now" else self._told.stop or self._report.stop
+
+    @property
+    def _is_leaving(self) -> bool:
+        return bool(self._signals or self._stop or self._told.dropped_by)
 
     def _taking_signals(self) -> contextlib.AbstractContextManager[None]:
         numbers = list(STOPS)
@@ -110,10 +135,13 @@ class Supervisor:
         while report.state not in ENDED:
             if told := self._host.exchange(report):
                 self._follow(told)
+            self._desk.update(self._workers, bool(self._stop))
             if report.state == "running":
+                self._carry_out_orders()
                 report.state = self._look_after_workers()
-            elif self._signals and report.state not in ENDED:
-                self._host.give_up("The first host was stopped.")
+            elif self._is_leaving and report.state not in ENDED:
+                if self._signals:
+                    self._host.give_up("The first host was stopped.")
                 workers.end(self._workers)
                 report.state = "stopped"
             time.sleep(self._host.pause)
@@ -129,7 +157,7 @@ class Supervisor:
             report.state = "out" if told.error else "waiting"
         elif report.state == "failed" and told.continues:
             report.state = "running"
-        elif report.state == "waiting" and told.founders and not self._signals:
+        elif report.state == "waiting" and told.founders and not self._is_leaving:
             if not self._host.router.has_spare_descriptors():
                 return
             self._start_workers(told)
@@ -144,13 +172,23 @@ class Supervisor:
             rank = int(environment.get("ACTC_AGENT", environment["RANK"]))
             self._workers.append(Worker(rank, self._job.arguments, environment, self._folder))
 
+    def _carry_out_orders(self) -> None:
+        """Under `actc stop`, the desk has asked an agent that trains to save and end."""
+        is_urgent = self._stop == "now" or self._told.dropped_by
+        for local, worker in enumerate(self._workers) if is_urgent or self._stop else ():
+            vitals = self._desk.vitals_of(local)
+            if not worker.has_stepped:
+                worker.end_within(_EXITING_SECONDS)
+            elif is_urgent or (vitals and vitals.stop == "saved"):
+                worker.end_within(_SAVING_SECONDS)
+
     def _look_after_workers(self) -> State:
         report, codes = self._report, [worker.code for worker in self._workers]
         report.continues |= self._told.continues or any(w.has_joined for w in self._workers)
         report.raises = any(worker.raises for worker in self._workers)
         report.training = sum(w.has_joined and w.code is None for w in self._workers)
         ended = [w for w, code in zip(self._workers, codes, strict=True) if code]
-        if self._signals:
+        if self._is_leaving:
             return "running" if None in codes else "stopped"
         if not report.continues:
             if failed := [worker for worker in ended if worker.code not in _STOPPED]:
@@ -190,7 +228,10 @@ class Supervisor:
         """The run is over. An agent that is still trying to rejoin has nothing to come back to."""
         self._finished_at = self._finished_at or time.monotonic()
         if time.monotonic() - self._finished_at > _LATECOMERS_SECONDS:
-            workers.end([worker for worker in self._workers if not worker.has_joined])
+            for local, worker in enumerate(self._workers):
+                vitals = self._desk.vitals_of(local)
+                if not worker.has_joined or (vitals and vitals.state == "fetching"):
+                    worker.end_within(_EXITING_SECONDS)
 
     def _finish(self) -> None:
         """Report the end, and stay for as long as other hosts need this one."""
@@ -198,16 +239,21 @@ class Supervisor:
         notice = "Other hosts need this one until they end. Ctrl-C ends it now."
         self._report.training = 0
         host.exchange(self._report)
+        is_parting = bool(self._signals) and self._told.continues and not self._stop
         while len(self._signals) == signals:
             # Hosts that end together then need no new leader.
             is_early = time.monotonic() - start < _LAST_SECONDS and host.others_are_running
+            if is_parting and not is_early and (others := host.others_at_work):
+                say(_GO_ON.format(", ".join(others)))
+                is_parting = False
             if not (is_early or host.is_needed):
                 return
-            if notice and time.monotonic() - start > 5:
+            if notice and not self._stop and time.monotonic() - start > 5:
                 say(notice)
                 notice = ""
             time.sleep(host.pause)
-            host.exchange(self._report)
+            self._told = host.exchange(self._report) or self._told
+            self._desk.update(self._workers, bool(self._stop))
 
 
 def default_engine(hosts: int | None = 1) -> Engine:

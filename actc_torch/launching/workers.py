@@ -15,6 +15,7 @@ from ..cluster.membership.base import JOINED_VARIABLE
 from ..cluster.rendezvous import FOUNDERS_VARIABLE
 from ..transport import addresses, secret
 from ..transport.gloo.environment import connect_lazily, keep_to_loopback, use_interface_of
+from ..transport.zeromq.desk import DESK_VARIABLE
 from ..transport.zeromq.port import ROUTER_VARIABLE
 from ..transport.zeromq.redirection import LATE_VARIABLE
 from ..transport.zeromq.store import ATTEMPT_VARIABLE
@@ -41,6 +42,7 @@ class Worker:
         names += [] if _HAS_SIGNALS else [STOP_VARIABLE]
         self._files = {name: folder / f"{rank}-{name}" for name in names}
         self._previous_verdict: Verdict | None = None
+        self._deadline: float | None = None
         self._process = self._start()
 
     def _start(self) -> "subprocess.Popen[bytes]":
@@ -61,7 +63,7 @@ class Worker:
     def restart(self) -> None:
         self.kill()
         self.restarts += 1
-        self._previous_verdict = None if self._has_stepped else self._verdict
+        self._previous_verdict = None if self.has_stepped else self._verdict
         self._process = self._start()
 
     @property
@@ -72,14 +74,14 @@ class Worker:
         """Whether a restart would meet its error again. If it `trusts_repeats`, that is also so of
         an unknown error that has ended two starts in a row."""
         before = self._previous_verdict if trusts_repeats else None
-        return bool(self.code) and self._verdict.is_final(self._has_stepped, before)
+        return bool(self.code) and self._verdict.is_final(self.has_stepped, before)
 
     @property
     def _verdict(self) -> Verdict:
         return verdict.read(self._files[VERDICT_VARIABLE])
 
     @property
-    def _has_stepped(self) -> bool:
+    def has_stepped(self) -> bool:
         return self._files[STEPPED_VARIABLE].exists()
 
     @property
@@ -110,6 +112,14 @@ class Worker:
                 self._process.send_signal(number)
             else:
                 self._file(STOP_VARIABLE, int(number)).touch()
+
+    def end_within(self, seconds: float) -> None:
+        """Call it again and again. It sends SIGTERM once, and kills after so many seconds."""
+        if self._deadline is None:
+            self._deadline = time.monotonic() + seconds
+            self.ask_to_stop(signal.SIGTERM)
+        elif time.monotonic() > self._deadline:
+            self.kill()
 
     def kill(self) -> None:
         if self.code is None:
@@ -154,6 +164,7 @@ def agent_environment(host: Host, told: Assignment, local: int, agents: int) -> 
         "TORCHELASTIC_USE_AGENT_STORE": True,
         "TORCHELASTIC_RUN_ID": told.job,
         "TORCHELASTIC_RESTART_COUNT": told.attempt,
+        DESK_VARIABLE: host.router.location,
     }
     if host.setup.engine == "zeromq":
         values |= {

@@ -57,6 +57,7 @@ class Loop:
         self, loader: Iterable[T], steps: int, schedules: Sequence["_Schedule"]
     ) -> Iterator[T]:
         tracker, agent = self._tracker, self._agent
+        agent.reporter.last_step = steps
         with contextlib.ExitStack() as stack:
             if isinstance(agent, OwnPaceCommunicator):
                 tracker.release()

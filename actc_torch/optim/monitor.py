@@ -1,5 +1,7 @@
-"""TensorBoard charts of one agent. Everything in them is known locally."""
+"""TensorBoard charts of one agent, and of the rest of the job as its launcher has heard of it."""
 
+import os
+import re
 import time
 from os import PathLike
 from pathlib import Path
@@ -21,6 +23,8 @@ class Monitor:
         self.folder = Path(log_dir) / f"agent-{communicator.rank}{f'-part-{part}' if part else ''}"
         self._communicator = communicator
         self._writer: Any = None
+        self._charts_the_job = os.environ.get("LOCAL_RANK") == "0"
+        self._members: dict[str, tuple[Any, int]] = {}  # a writer for each, and its last step
         self.rewind()
 
     def rewind(self) -> None:
@@ -80,10 +84,32 @@ class Monitor:
             members = f"Agents {communicator.members}"
             writer.add_text("network/membership", members, communicator.steps)
         writer.flush()
+        self._chart_the_job()
         self._last, self._last_time, self._own_steps = stats, time.perf_counter(), 0
         self._cost = self._last_time - began
 
+    def _chart_the_job(self) -> None:
+        """Each member is a run of its own, so that TensorBoard draws them all in one chart."""
+        from .event_files import ForgivingWriter
+
+        job = self._communicator.reporter.job * self._charts_the_job
+        hosts, total = [name for name, _ in job], sum(vitals.rate for _, vitals in job)
+        for host, vitals in job:
+            name = re.sub(r"[^\w-]", "_", host) + f"-{vitals.rank}" * (hosts.count(host) > 1)
+            writer, written = self._members.get(name, (None, self._first_step - 1))
+            if vitals.step <= written or not vitals.rate:
+                continue
+            writer = writer or ForgivingWriter(self.folder / "job" / name, purge_step=written + 1)
+            own = {"steps_per_second": vitals.speed, "share": vitals.rate / total}
+            own |= {"sent_mbit": 8e-6 * vitals.sending, "left_out": vitals.left_out}
+            for tag, value in (vitals.figures | own).items():
+                writer.add_scalar(f"job/{tag}", value, vitals.step)
+            writer.flush()
+            self._members[name] = writer, vitals.step
+
     def close(self) -> None:
+        while self._members:
+            self._members.popitem()[1][0].close()
         if self._writer is not None:
             self._writer.close()
             self._writer = None

@@ -9,7 +9,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..cluster.rendezvous import group_timeout
@@ -141,6 +141,8 @@ class ACTCOptimizer(Optimizer):
         self._tracker.before_step()
         scaling = (vars(self).get(name) for name in _SCALER_NAMES)
         loss = self._tracker.inner_step(*scaling, *args[1:], **kwargs)
+        if isinstance(loss, Tensor) and loss.numel() == 1:  # a closure's
+            self.report(loss=loss)
         self._communicate()
         for after in self._optimizer_step_post_hooks.values():
             after(self, args, kwargs)
@@ -375,6 +377,14 @@ class ACTCOptimizer(Optimizer):
     def request_stop(self) -> None:
         """Ask all agents to pause at a common step a few rounds on. Safe in a signal handler."""
         self.communicator.request_stop()
+
+    @never_compiled
+    def report(self, **figures: float | Tensor) -> None:
+        """Show numbers, such as `loss=loss`, in `actc status` and in the charts of every host.
+
+        Each is a mean over about a second. It waits for nobody, and for a GPU only that often.
+        """
+        self.communicator.reporter.note_figures(figures)
 
     def stats(self) -> Stats:
         return self.communicator.stats()

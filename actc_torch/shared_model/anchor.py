@@ -5,12 +5,11 @@ one gives way. From its anchor it needs only the other part's moves, and not the
 """
 
 import contextlib
-import tempfile
 import weakref
 
 import torch
 
-from .log import checksum_of
+from .log import checksum_of, close_quietly, history_file
 from .messages import UNKNOWN
 from .replica import Replica
 
@@ -22,17 +21,18 @@ class Anchor:
         self.cut, self._starts = "", list[int]()
         self.heads = [(UNKNOWN, log.checksum) for log in replica.logs]
         with contextlib.suppress(OSError):
-            self._file = tempfile.TemporaryFile(prefix="actc-anchor-", buffering=0)  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
+            self._file = history_file()
+            weakref.finalize(self, close_quietly, self._file)
             for fragment in replica.fragments:
                 self._starts.append(self._file.tell())
                 self._file.write(replica.shared.read(fragment).numpy().data)
+            self._file.flush()
             self.cut = replica.cut
 
     def restore(self, replica: Replica, index: int) -> None:
         fragment = replica.fragments[index]
         values = torch.empty(fragment.size, dtype=fragment.dtype, device="cpu")
         self._file.seek(self._starts[index])
-        self._file.readinto(values.numpy().data)
+        self._file.readinto(values.numpy().data)  # type: ignore[attr-defined]
         if checksum_of(values) == self.heads[index][1]:
             replica.go_back(index, values)

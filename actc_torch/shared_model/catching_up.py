@@ -57,7 +57,13 @@ class Newcomer:
 
     def catch_up(self, copies: Copies, unexchanged: Callable[[], Mapping[str, Tensor]]) -> None:
         """Steps 1 and 2. It returns at once unless a job with a shared model is running."""
-        membership, meter = self._membership, Meter(self._membership.agent)
+        with Meter(self._membership.agent) as meter:
+            self._make_passes(copies, unexchanged, meter)
+
+    def _make_passes(
+        self, copies: Copies, unexchanged: Callable[[], Mapping[str, Tensor]], meter: Meter
+    ) -> None:
+        membership = self._membership
         was_quick, has_asked_again, whole_at = False, False, time.monotonic()
         while True:
             sources = Sources(membership, membership.running_members(), self._timeout)

@@ -19,6 +19,7 @@ from .._utils.host_copies import Pending
 from ..cluster import transfers
 from ..cluster.mailbox import OVERHEAD, Mailbox
 from ..cluster.process_group import ProcessGroup
+from ..cluster.vitals import whose
 from ..method import Method, OmegaEstimate
 from ..parameters.layout import Layout
 from ..theory import Rates
@@ -29,6 +30,7 @@ from .equations import Departure
 from .messages import Mail, Message, pack, unpack
 from .owner import Lease
 from .replica import Replica
+from .screening import describe_fault
 from .short_steps import ShortSteps
 from .weights import HostCopy, Weights, copy_all
 
@@ -44,6 +46,8 @@ class SharedModel(Method, Generic[R]):
     """One agent's part in the shared model. It lasts through regroupings and changes of options."""
 
     distorts = runs_alone = True
+    #: Why an owner has last refused this agent's report.
+    fault = ""
     replica_kind: type[R]
     weights: Weights
     _replica: R
@@ -170,13 +174,15 @@ class SharedModel(Method, Generic[R]):
     def _name_the_faulty(self, agents: Iterable[int], step: int) -> None:
         for agent in agents:
             self._refusals[agent] += 1
+            if agent == self._agent and ((gauge := self._replica.gauges.last) or not self.fault):
+                self.fault = describe_fault(gauge)
             if (count := self._refusals[agent]) & (count - 1) == 0:  # ever more rarely
                 logger.warning(
                     "Agent %d is faulty near step %d, in %d turns so far: its weights hold NaN, or "
                     "its steps or gradients are far larger than the others'. Its change is left "
                     "out, and it starts again from the shared model with a fresh optimizer state. "
-                    "If this recurs, check its learning rate, its data and its host's memory.",
-                    agent, step, count,
+                    "If this recurs, check its learning rate, its data and its host's memory.%s",
+                    agent, step, count, whose([agent]),
                 )  # fmt: skip
 
     # ---- in the background

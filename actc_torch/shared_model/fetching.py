@@ -8,9 +8,18 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    DownloadColumn,
+    Progress,
+    TaskID,
+    TimeRemainingColumn,
+    TransferSpeedColumn,
+)
 
 from .._utils.announcing import announce, show_bytes, show_seconds
 from ..cluster.membership.elastic import ElasticMembership
@@ -102,7 +111,9 @@ class Sources:
     ) -> bool:
         """Whether all the items came within so many seconds. A faster member sends more of them."""
         waiting, total = deque(items), sum(item.nbytes for item in items)
-        share = total / max(len(self.members), 1)
+        # The host that forwards has not planned for those bytes, and can send the same itself.
+        members = [k for k in self.members if not self._membership.is_relayed(k)] or self.members
+        share = total / max(len(members), 1)
         batch_bytes = min(max(share / _BATCHES, _SMALLEST_BATCH), share)
         deadline, lock, has_ended = time.monotonic() + seconds, threading.Lock(), threading.Event()
 
@@ -130,9 +141,9 @@ class Sources:
                     waiting.extend(batch)
                     return
 
-        with ThreadPoolExecutor(len(self.members) or 1, "actc-fetch") as pool:
+        with ThreadPoolExecutor(len(members) or 1, "actc-fetch") as pool:
             try:
-                list(pool.map(fetch_from, self.members))
+                list(pool.map(fetch_from, members))
             finally:
                 has_ended.set()  # on Ctrl-C, say
         return not waiting
@@ -147,11 +158,23 @@ def _take(waiting: deque[Item], nbytes: float) -> deque[Item]:
 
 
 class Meter:
-    """Shows how far a newcomer has come."""
+    """Shows how far a newcomer has come: by a bar on a terminal, or else by a few lines."""
+
+    #: Of the fetch that is under way in this process.
+    share: ClassVar[float | None] = None
 
     def __init__(self, agent: int) -> None:
         self._agent, self._done, self._total = agent, 0, 0
         self._began = self._shown = time.monotonic()
+        self._bar: Progress | None = None
+
+    def __enter__(self) -> "Meter":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        Meter.share = None
+        if self._bar:
+            self._bar.stop()
 
     def expect(self, nbytes: int) -> None:
         """So many bytes are still to come."""
@@ -161,13 +184,19 @@ class Meter:
                 f"actc: agent {self._agent} fetches {show_bytes(nbytes)} from the running job, "
                 "while that trains. It joins once it has caught up.",
             )
+            self._bar = _start_bar()
         self._total = self._done + nbytes
+        self.count(0)
 
     def count(self, nbytes: int) -> None:
-        self._done, now = self._done + nbytes, time.monotonic()
-        if 0 < self._done < self._total and now > self._shown + _REPORT_EVERY:
-            self._shown, total = now, self._total
-            left = (total - self._done) / self._done * (now - self._began)
+        self._done, now, total = self._done + nbytes, time.monotonic(), self._total
+        if not total:
+            return
+        Meter.share = min(self._done / total, 1)
+        if self._bar:
+            self._bar.update(TaskID(0), total=total, completed=self._done)
+        elif 0 < self._done < total and now > self._shown + _REPORT_EVERY:
+            self._shown, left = now, (total - self._done) / self._done * (now - self._began)
             announce(
                 __name__,
                 f"actc: agent {self._agent} has {self._done / total:.0%} of {show_bytes(total)}. "
@@ -175,6 +204,23 @@ class Meter:
             )
 
     def finish(self) -> None:
+        self.__exit__()
         if self._total:
             taken = f"{show_bytes(self._done)} in {show_seconds(time.monotonic() - self._began)}"
             announce(__name__, f"actc: agent {self._agent} has caught up, with {taken}.")
+
+
+def _start_bar() -> Progress | None:
+    if not (console := Console(stderr=True)).is_terminal:
+        return None
+    columns = (
+        "The model",
+        BarColumn(),
+        DownloadColumn(),
+        TransferSpeedColumn(),
+        TimeRemainingColumn(),
+    )
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    bar.add_task("")
+    bar.start()
+    return bar

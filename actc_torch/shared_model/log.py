@@ -12,12 +12,19 @@ from typing import IO, NamedTuple, cast
 
 from torch import Tensor
 
+from .._utils.cache import cache_folder
 from .._utils.hashing import checksum
 from .messages import UNKNOWN, Move, pack, ranks_in, unpack
 
 
 def checksum_of(values: Tensor) -> int:
     return checksum(values.numpy().data.cast("B"))
+
+
+def history_file() -> IO[bytes]:
+    """It has no name, and goes with the process. The usual folder for such files may be memory."""
+    (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryFile(dir=folder)
 
 
 class RingFile:
@@ -27,8 +34,8 @@ class RingFile:
         self._capacity, self._end = max(capacity, 1), 0
         self._file: IO[bytes] | None = None
         with contextlib.suppress(OSError):
-            self._file = tempfile.TemporaryFile(prefix="actc-moves-") if capacity else None  # noqa: SIM115
-            weakref.finalize(self, _close, self._file)
+            self._file = history_file() if capacity else None
+            weakref.finalize(self, close_quietly, self._file)
 
     def holds(self, start: int) -> bool:
         return self._file is not None and self._end - start <= self._capacity
@@ -44,7 +51,7 @@ class RingFile:
                 self._file.write(data)
                 self._file.flush()
         except OSError:  # the disk is full
-            _close(self._file)
+            close_quietly(self._file)
             self._file = None
         return start
 
@@ -54,7 +61,7 @@ class RingFile:
         return self._file.read(size)
 
 
-def _close(file: IO[bytes] | None) -> None:
+def close_quietly(file: IO[bytes] | None) -> None:
     with contextlib.suppress(OSError):
         if file:
             file.close()

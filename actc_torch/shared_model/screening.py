@@ -39,6 +39,8 @@ class Gauges:
     def __init__(self) -> None:
         self._last: dict[int, tuple[float, float, int]] = {}  # two sums, and their entries
         self._before: dict[int, tuple[float, float, int]] = {}
+        #: What `read` has last given. Any thread may look at it.
+        self.last: Gauge = ()
 
     def is_usual(self, index: int, squares: float, steps: int) -> bool:
         return index in self._last and squares <= 4 * self._last[index][0] * steps ** (2 * _POWER)
@@ -59,7 +61,8 @@ class Gauges:
         for k in (0, 1):
             has_rise = old[k] > 0 and math.isfinite(old[k])
             found += [_code(sums[k] / entries), _code(new[k] / old[k]) if has_rise else None]
-        return tuple(found)
+        self.last = tuple(found)
+        return self.last
 
 
 def _code(square: float) -> int | None:
@@ -71,6 +74,16 @@ def _code(square: float) -> int | None:
 def is_wild(report: Report) -> bool:
     """Whether its agent holds NaN or infinity."""
     return not len(report.payload) or report.gauge[:1] == (_WILD,)
+
+
+def describe_fault(gauge: Gauge) -> str:
+    """Why an owner has refused the agent that has this gauge."""
+    length, rise, _, moment_rise = gauge or (None,) * 4
+    if length == _WILD:
+        return "NaN or infinity in its weights"
+    if (moment_rise or 0) > _SPIKE and (rise or 0) <= _LONG:
+        return "a spike of its gradients"
+    return "steps far longer than the others'"
 
 
 class Guide(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -84,13 +85,18 @@ class ImageTask(Task):
                 scores = self.model(examples.images(part).to(self.device))
             yield share * F.cross_entropy(scores.float(), examples.labels[part].to(self.device))
 
+    @property
+    def description(self) -> dict[str, Any]:
+        data, name = self.data, self.config.model
+        return {"name": name, "classes": data.classes, "shape": data.shape, "white": data.white}
+
     def export(self, folder: Path) -> None:
         super().export(folder)
         data = self.data
         described = self.config.model, data.classes, data.shape, data.white
         classifier.save(folder, classifier.Classifier(self.model, *described), self.agent)
 
-    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+    def evaluate(self, optimizer: ACTCOptimizer | None) -> float:
         indices = self.own_part(torch.arange(len(self.data.test)), optimizer)
         correct = count_correct(self.model, self.data.test, indices)
         totals, counts = zip(*self.pooled(optimizer, correct, len(indices)), strict=True)

@@ -1,4 +1,4 @@
-"""A run's output folder: choosing it, finding it again after a restart, and loading its model."""
+"""A run's output folder: choosing it, and finding it again after a restart."""
 
 import contextlib
 import dataclasses
@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import tempfile
-from os import PathLike
 from pathlib import Path
 
 from .._utils.ancestry import best_first
@@ -17,8 +16,7 @@ from ..optim.checkpoint.folder import Folder
 from ..optim.optimizer import ACTCOptimizer
 from . import classifier, gpt
 from .config import TrainConfig
-from .finetuning import hub
-from .finetuning.pretrained import EXPORTED, Pretrained
+from .finetuning.pretrained import EXPORTED
 
 RUNS = Path("runs")
 _EXPORTS = ("model.pt", gpt.FILE, classifier.DESCRIPTION, classifier.WEIGHTS)
@@ -169,18 +167,3 @@ def _write_marker(config: TrainConfig, folder: Path, text: str) -> None:
         with contextlib.suppress(OSError):  # after a restart, any other agent's marker will do
             marker.parent.mkdir(exist_ok=True)
             marker.write_text(text)
-
-
-def load_run(path: str | PathLike[str]) -> classifier.Classifier | gpt.GPT | Pretrained:
-    """Load the model that `actc train` saved, given its folder or `model.pt`, without pickle."""
-    folder = Path(path).expanduser()
-    folder = folder.parent if folder.is_file() else folder
-    if (folder / gpt.FILE).exists():
-        return gpt.load(folder)
-    return Pretrained.load(str(folder)) if is_pretrained(folder) else classifier.load(folder)
-
-
-def is_pretrained(folder: Path) -> bool:
-    """Whether it holds a model of Transformers. Users may keep a config.json beside ours too."""
-    ours = (gpt.FILE, classifier.DESCRIPTION, "model.pt")
-    return (folder / hub.CONFIG).exists() and not any((folder / name).exists() for name in ours)

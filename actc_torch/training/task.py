@@ -3,7 +3,7 @@
 import contextlib
 import statistics
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +41,13 @@ class Task(ABC):
         #: At the own pace: where the examples of this step begin in that order.
         self.drawn: int | None = None
         self.held_out_digests: dict[int, str] = {}  # by rank
-        self._is_scoring_alone = False
         self._scorers: list[int] | None = None  # among whom an evaluation under way is divided
         self.tokens = 0  # that this agent has trained on
         self.settings: dict[str, Any] = {}  # that all agents must share, by the user's name for it
         self.remarks: list[str] = []  # on the data
+        #: The last loss on this agent's own held-out data, and that before any training.
+        self.own_loss: float | None = None
+        self.untrained_loss: float | None = None
 
     @property
     def device(self) -> torch.device:
@@ -112,7 +114,7 @@ class Task(ABC):
         return torch.cat([usual, batch(seed + _OTHER_SHUFFLE)])[:size]
 
     @abstractmethod
-    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+    def evaluate(self, optimizer: ACTCOptimizer | None) -> float:
         """Collective: score the model's current weights on the held-out data."""
 
     def illustrate(self, charts: Any, step: int) -> None:  # noqa: B027
@@ -129,48 +131,63 @@ class Task(ABC):
         """The module that a checkpoint holds, and a hash of any weights that it leaves out."""
         return self.model, None
 
-    def export(self, folder: Path) -> None:
-        # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
-        partial = folder / f"model-{self.agent}.partial"
-        torch.save({k: v.cpu() for k, v in self.model.state_dict().items()}, partial)
-        partial.replace(folder / "model.pt")
+    @property
+    @abstractmethod
+    def description(self) -> dict[str, Any]:
+        """What `exporting.py` needs to build the model again, as JSON."""
 
-    def score(self, optimizer: ACTCOptimizer, alone: bool = False) -> float:
+    def export(self, folder: Path) -> None:
+        write_state_dict(folder, self.model.state_dict(), self.agent)
+
+    def score(self, optimizer: ACTCOptimizer | None) -> float:
         """Collective: `evaluate`, and again if an agent was lost meanwhile.
 
-        An agent that is `alone` scores all of its own held-out data, and waits for nobody.
+        Without an optimizer, it scores all of this agent's held-out data, and waits for nobody.
         """
-        self._is_scoring_alone = alone
         while True:
             score = self.evaluate(optimizer)
             if self._scorers is not None:
                 return score
 
-    def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer) -> Tensor:
+    def own_part(self, held_out: Tensor, optimizer: ACTCOptimizer | None) -> Tensor:
         """Select this agent's share, among those that are present and hold the same examples."""
-        is_alone = self._is_scoring_alone or optimizer.communicator.is_late
-        self._scorers = [self.agent] if is_alone else optimizer.members
+        is_alone = optimizer is None or optimizer.communicator.is_late
+        self._scorers = optimizer.members if optimizer and not is_alone else [self.agent]
         digests = self.held_out_digests
         alike = [k for k in self._scorers if digests.get(k) == digests.get(self.agent)]
         return held_out[alike.index(self.agent) :: len(alike)]
 
-    def pooled(self, optimizer: ACTCOptimizer, total: float, count: int) -> list[list[float]]:
-        """Collective: the sums of the agents' totals and counts, for each set of held-out data."""
-        if self._is_scoring_alone:
+    def pooled(
+        self, optimizer: ACTCOptimizer | None, total: float, count: int
+    ) -> list[list[float]]:
+        """Collective: the sums of the agents' totals and counts, for each set of held-out data.
+
+        This agent's set comes first.
+        """
+        if optimizer is None:
             return [[total, count]]
         told = optimizer.gather(
             [self._scorers, self.held_out_digests.get(self.agent), total, count]
         )
-        sums: dict[str, list[float]] = {}
+        sums = {self.held_out_digests.get(self.agent): [0.0, 0.0]}
         for scorers, digest, *values in told.values():
             sums[digest] = [a + b for a, b in zip(sums.get(digest, (0, 0)), values, strict=True)]
             if scorers != list(told):  # some examples were left out, or counted twice
                 self._scorers = None
         return list(sums.values())
 
-    def pooled_loss(self, optimizer: ACTCOptimizer, total: float, count: int) -> float:
+    def pooled_loss(self, optimizer: ACTCOptimizer | None, total: float, count: int) -> float:
         """Collective. Different texts count equally, whatever their sizes."""
-        return statistics.fmean(a / max(b, 1) for a, b in self.pooled(optimizer, total, count))
+        losses = [a / max(b, 1) for a, b in self.pooled(optimizer, total, count)]
+        self.own_loss = losses[0]
+        return statistics.fmean(losses)
+
+
+def write_state_dict(folder: Path, weights: Mapping[str, Any], agent: int) -> None:
+    # Agents on their own disks each keep a copy; in a shared folder the copies are equal.
+    partial = folder / f"model-{agent}.partial"
+    torch.save({k: v.cpu() if isinstance(v, Tensor) else v for k, v in weights.items()}, partial)
+    partial.replace(folder / "model.pt")
 
 
 def optimizer_for(

@@ -62,7 +62,7 @@ class TextTask(Task):
             return self.model.loss(windows.to(self.device))
 
     @torch.no_grad()
-    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+    def evaluate(self, optimizer: ACTCOptimizer | None) -> float:
         """Collective: the validation loss, in nats per byte."""
         held_out = self.corpus.validation(math.ceil(_VALIDATION_BYTES / self.model.size.context))
         windows = self.own_part(held_out, optimizer)
@@ -73,6 +73,10 @@ class TextTask(Task):
     def illustrate(self, charts: Any, step: int) -> None:
         text = self.model.sample(length=_SAMPLE_BYTES, seed=self.config.seed)
         charts.add_text("sample", textwrap.indent(text, "    "), step)  # indent escapes Markdown
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return {"name": self.settings["--model"]}
 
     def export(self, folder: Path) -> None:
         super().export(folder)

@@ -7,7 +7,7 @@ import statistics
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch.nn.utils import clip_grad_norm_, get_total_norm
 from .._utils.signals import STOPS, handling
 from ..cluster.agreement import INNER
 from ..cluster.rendezvous import count_founders, identity
+from ..cluster.vitals import host_names
 from ..errors import CheckpointError, GraphSplitError, MismatchError
 from ..optim.agent.own_pace.communicator import OwnPaceCommunicator
 from ..optim.agent.status import Stats
@@ -28,6 +29,7 @@ from ..optim.optimizer import ACTCOptimizer
 from ..optim.wrapping import wrap
 from ..options import unpinned_options
 from ..topology.drawing import draw
+from . import exporting
 from .config import TrainConfig
 from .division import Division
 from .finetuning.task import FineTuningTask
@@ -62,6 +64,10 @@ class Outcome:
     has_chats: bool = False  # in any agent's data
     #: If this agent could not write the model: why not, and which agents did.
     unexported: str = ""
+    #: Of a fine-tune, for each set of validation data: whose it is, and the loss before and after.
+    gains: list[tuple[str, float, float]] = field(default_factory=list)
+    #: Whether this agent has left by itself, so that others may be training on.
+    has_left_alone: bool = False
 
 
 class Trainer:
@@ -74,6 +80,8 @@ class Trainer:
         kind = FineTuningTask if config.is_fine_tuning else TextTask if config.text else ImageTask
         self.task = task = kind(config, agent, agents)
         self.model = task.model.to(self.device)
+        if config.is_fine_tuning:  # before an agent that joins takes the job's weights
+            task.untrained_loss = task.score(None)
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
         self.optimizer = optimizer = self._wrap(task.make_optimizer())
@@ -97,8 +105,14 @@ class Trainer:
         self._unexported = ""
         if resuming:
             self._resume()
-        self._dropped = optimizer.communicator.ancestry.dropped
-        optimizer.communicator.write_record(_RECIPE, self._recipe.to_json())
+        own.write_record(_RECIPE, self._recipe.to_json())
+        own.reporter.last_step, self._gains = self.total, list[tuple[str, float, float]]()
+        if task.untrained_loss is not None:
+            optimizer.report(validation_untrained=task.untrained_loss)
+        if self._own_pace:
+            optimizer._tracker.prepare()  # the agents may have loaded different steps
+            self._own_pace.last_step = self.total
+        self._dropped = own.ancestry.dropped
         self._monitor = optimizer.log_to(self.folder / "tensorboard")
 
     @property
@@ -172,7 +186,8 @@ class Trainer:
         found = load_checked(folder, self._checkpointed, optimizer, None, self._take_recipe)
         for group, values in zip(optimizer.param_groups, given, strict=True):
             group.update(values)
-        if self.reports and not optimizer.communicator.rejoined:
+        # At the own pace this agent's file may be an older one, and the job names its step itself.
+        if self.reports and not (optimizer.communicator.rejoined or (found and self._own_pace)):
             start = f"from step {found.step}" if found else "from the start: no checkpoint yet"
             print(f"Resuming {self.folder} {start}", file=sys.stderr)
 
@@ -221,7 +236,8 @@ class Trainer:
         accuracy, loss = (score, None) if self.config.text is None else (None, score)
         outcome = Outcome(
             self.folder, optimizer.steps, optimizer.stats(), accuracy, self._signal, loss,
-            self.reports, self.task.unit, self.task.has_chats, self._unexported,
+            self.reports, self.task.unit, self.task.has_chats, self._unexported, self._gains,
+            bool(self._signal and optimizer.options.on_failure == "continue"),
         )  # fmt: skip
         optimizer.close()
         return outcome
@@ -240,9 +256,6 @@ class Trainer:
         precision = _PRECISION if self.config.auto else None
         if self.is_lead:
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
-        if self._own_pace:
-            optimizer._tracker.prepare()  # the agents may have loaded different steps
-            self._own_pace.last_step = total
         with Progress(self.task, self.charts, optimizer.steps, total, self.reports) as progress:
             while optimizer.steps < total:
                 self._step(progress)
@@ -252,16 +265,17 @@ class Trainer:
                     optimizer.share_moments()
                 if optimizer.every(evaluate_every) and step < total:
                     self._evaluate_in_mid_run(precision)
-                if self._own_pace and self._signal:
+                is_ending = stopping and self._ends_for_all()
+                step = optimizer.steps
+                if self._own_pace and self._signal and not is_ending:
                     stopping = True
                     self._own_pace.deliver()
                 is_last = step == total and not self._own_pace
                 if stopping or is_due or is_last or (optimizer.every(save_every) and step < total):
                     self._save()
-                # Where the network can outlive an agent, only the signalled ones leave.
-                leaving = self._signal or optimizer.options.on_failure != "continue"
-                if stopping and leaving and step < total:
-                    if self._saved_at != step and not optimizer.communicator.is_late:
+                if stopping and (is_ending or self._signal) and step < total:
+                    agent = optimizer.communicator
+                    if self._saved_at != step and not (agent.is_late or agent.lacks_the_model):
                         where = self._where_it_is_saved()
                         raise NotSavedError(f"Stopped at step {step}, which is not saved. {where}")
                     return None
@@ -270,7 +284,34 @@ class Trainer:
             self._save()
         with common_model([optimizer], self.model):
             self._export()
-            return self._evaluate()
+            score = self._evaluate()
+        self._gains = self._gather_gains()
+        return score
+
+    def _ends_for_all(self) -> bool:
+        """Collective, at a stop. If the job outlives an agent, a signal ends only that one."""
+        optimizer = self.optimizer
+        if self._own_pace:  # where a signal asks for no stop
+            deliver_last_steps([optimizer])
+            return True
+        if optimizer.options.on_failure != "continue":
+            return True
+        return any(optimizer.gather(optimizer.communicator.reporter.is_ending).values())
+
+    def _gather_gains(self) -> list[tuple[str, float, float]]:
+        """Collective. Only these numbers travel, and no text."""
+        task, holders = self.task, dict[str, list[Any]]()
+        if task.untrained_loss is None:
+            return []
+        own = task.held_out_digests.get(task.agent), task.untrained_loss, task.own_loss
+        for agent, (digest, *losses) in self.optimizer.gather(own).items():
+            holders.setdefault(digest, []).append(
+                (host_names.get(agent, f"agent {agent}"), *losses)
+            )
+        return [
+            (", ".join(dict.fromkeys(name for name, *_ in each)), each[0][1], each[0][2])
+            for each in holders.values()
+        ]
 
     def _has_settled_a_fork(self) -> bool:
         """Until a checkpoint says so, a resume may take the branch that a newcomer has given up."""
@@ -297,6 +338,7 @@ class Trainer:
             norm = clip_grad_norm_(self.model.parameters(), self.task.max_gradient_norm)
         elif is_reported:
             norm = get_total_norm([p.grad for p in self.model.parameters() if p.grad is not None])
+        optimizer.report(loss=loss)
         optimizer.step()
         self._follow_the_division()
         if is_reported:
@@ -314,8 +356,14 @@ class Trainer:
                 self._evaluate(alone=True)
 
     def _evaluate(self, alone: bool = False) -> float:
-        score, step = self.task.score(self.optimizer, alone), self.optimizer.steps
-        self.charts.add_scalar(self.task.score_tag, score, step)
+        task, step = self.task, self.optimizer.steps
+        score = task.score(None if alone else self.optimizer)
+        self.charts.add_scalar(task.score_tag, score, step)
+        if task.own_loss is not None:
+            self.optimizer.report(validation_loss=task.own_loss)
+        if task.untrained_loss is not None:
+            self.charts.add_scalar("validation/own_data", task.own_loss, step)
+            self.charts.add_scalar("validation/own_data_untrained", task.untrained_loss, step)
         if self.is_lead:
             self.task.illustrate(self.charts, step)
         return score
@@ -325,6 +373,7 @@ class Trainer:
         folder, step = self.folder / "checkpoints", self.optimizer.steps
         recipe, dealt = self._recipe.to_json(), self.task.dealt(step)
         extra = {"frozen": self._frozen, "recipe": recipe, "dealt": dealt}
+        extra["model"] = {"version": exporting.VERSION, **self.task.description}
         if self._own_pace:
             extra |= {"dealt_from": self._division.dealt_from, "own_steps": self._own_steps}
         try:

@@ -42,6 +42,11 @@ def is_loopback(ip: str) -> bool:
     return ipaddress.ip_address(ip).is_loopback
 
 
+def is_public(host: str) -> bool:
+    """A name counts as public. It looks nothing up."""
+    return not _is_ip(host) or ipaddress.ip_address(host).is_global
+
+
 def names_loopback(host: str) -> bool:
     """For a name or an address. It looks nothing up."""
     return host.lower() == "localhost" or (_is_ip(host) and is_loopback(host))

@@ -4,6 +4,7 @@ An epoch is a time in which the members of the job stay the same. Each has conne
 so a message can never cross from one epoch to the next.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -85,6 +86,11 @@ class Transport(ABC):
         """Whether this agent's messages to some member pass through a third host."""
         return False
 
+    @property
+    def most_uplink(self) -> float:
+        """The bytes in a second that this agent may plan with, whatever a short trial shows."""
+        return math.inf
+
     @abstractmethod
     def connect(self, peers: Iterable[int]) -> Waiting:
         """Open the connections that are missing. Those peers must ask for this agent likewise."""
@@ -146,6 +152,10 @@ class Endpoint(ABC):
     @abstractmethod
     def open(self, contacts: Contacts) -> Transport:
         """The transport of a new epoch, as yet with no connection."""
+
+    def is_relayed(self, address: Address) -> bool:
+        """Whether another host of the job would have to forward what that agent sends here."""
+        return False
 
     def is_cut_off(self, address: Address) -> bool:
         """Whether the engine has lost its link to that address's host. Not every engine knows."""

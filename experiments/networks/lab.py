@@ -1,6 +1,7 @@
 """Machines in network namespaces, on which commands run as their users would type them."""
 
 import contextlib
+import json
 import os
 import re
 import shlex
@@ -23,6 +24,7 @@ class Machine:
 
     def __init__(self, host, disk, environment, seconds):
         self.host, self.disk, self.line = host, disk, ""
+        self.router = None  # its home router, if it has one
         self._seconds, self._process, self._runs = seconds, None, 0
         plain = {name: value for name, value in environment.items() if "GLOO" not in name}
         self._environment = plain | {"XDG_CACHE_HOME": str(disk / "cache")}
@@ -62,7 +64,28 @@ class Machine:
         return found
 
     def line_to_paste(self):
-        return self.wait_for(r"  ((ACTC_SECRET=\w+ )?actc .*)\n")[1]
+        return self.wait_for(r"  ((ACTC_\w+=\w+ )*actc .*)\n")[1]
+
+    def run(self, line, code=0):
+        """As in a second terminal. It returns what the command has printed."""
+        named = f"hostname {self.disk.name} && exec env {line}"
+        done = subprocess.run(
+            self.host.wrap(["unshare", "--uts", "sh", "-c", named]),
+            cwd=self.disk, env=self._environment, timeout=self._seconds,
+            stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+        )  # fmt: skip
+        if done.returncode != code:
+            raise RuntimeError(f"`{line}` ended with {done.returncode}:\n{done.stdout}")
+        return done.stdout
+
+    def status(self):
+        """The job's, with its members by name."""
+        found = json.loads(self.run("actc status --json"))
+        return found | {"members": {each["name"]: each for each in found["members"]}}
+
+    def interrupt(self):
+        """Ctrl-C."""
+        self._process.send_signal(signal.SIGINT)
 
     def saved_step(self):
         return max(
@@ -74,9 +97,10 @@ class Machine:
         before = max(self.saved_step(), beyond)
         self.wait_until(lambda: self.saved_step() > before)
 
-    def hurry(self):
-        """Let the paced trainers of all machines run at full speed."""
-        (self.disk.parent / "hurry").touch()
+    def hurry(self, until=""):
+        """Let the paced trainers of all machines run at full speed, perhaps only up to a step."""
+        (self.disk.parent / "hurry.new").write_text(str(until))
+        (self.disk.parent / "hurry.new").replace(self.disk.parent / "hurry")
 
     def end(self, code=0):
         """Wait for it to end with that code, and return its output."""
@@ -121,6 +145,7 @@ def machines(folder, count, *, at_home=(), environment=None, seconds=900, **link
         for number, host in enumerate(hosts):
             own = stack.enter_context(namespaces.behind(host)) if number in at_home else host
             made.append(Machine(own, folder / f"host{number}", environment or installed(), seconds))
+            made[-1].router = host if number in at_home else None
             stack.callback(made[-1].kill)
         yield made
 

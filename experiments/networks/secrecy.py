@@ -35,7 +35,7 @@ class Exposure(NamedTuple):
     growth: int  # bytes by which its launcher's peak memory rose under the bad frames
 
 
-def _inside(host, function, *arguments):
+def inside(host, function, *arguments):
     with ThreadPoolExecutor(1) as apart:
         return apart.submit(lambda: (host.enter(), function(*arguments))[1]).result()
 
@@ -43,7 +43,7 @@ def _inside(host, function, *arguments):
 @contextlib.contextmanager
 def capturing(host):
     """Yields a list that gets the packets on every interface of that host, loopback too."""
-    tap = _inside(host, socket.socket, socket.AF_PACKET, socket.SOCK_RAW, _ALL_PROTOCOLS)
+    tap = inside(host, socket.socket, socket.AF_PACKET, socket.SOCK_RAW, _ALL_PROTOCOLS)
     tap.settimeout(0.2)
     packets, is_done = [], threading.Event()
 
@@ -72,7 +72,7 @@ def expose(folder, job, has_secret, **options):
         before, cap = resident_bytes("VmHWM", launcher.pid), launcher.memory_info().vms + MEMORY_CAP
         launcher.rlimit(resource.RLIMIT_AS, (cap, cap))
         key = secret.key_of(given[1]) if given else ""
-        _inside(stranger.host, send_bad_frames, (first.host.address, DEFAULT_PORT), key)
+        inside(stranger.host, send_bad_frames, (first.host.address, DEFAULT_PORT), key)
         time.sleep(0.5)
         growth = resident_bytes("VmHWM", launcher.pid) - before
         plain = [kind for kind, mark in PLAIN.items() if any(re.search(mark, p) for p in packets)]

@@ -84,6 +84,12 @@ class Membership(ABC):
                     self._patience.note_data(member)
                 yield item
 
+    def is_relayed(self, member: int) -> bool:
+        """Whether a third host of the job forwards what that member sends to this agent."""
+        roster = self._heartbeat.roster
+        address = dict(zip(roster.members, roster.addresses, strict=True)).get(member)
+        return address is not None and self.endpoint.is_relayed(address)
+
     def _is_cut_off(self, member: int) -> bool:
         roster = self._heartbeat_if_any.roster if self._heartbeat_if_any else Roster()
         return member in roster.members and self.endpoint.is_cut_off(

@@ -24,7 +24,7 @@ from .. import keeping, own_state
 from ..collectives import alone_at_own_pace, has_started_late, is_alone
 from ..job_records import check_recipe, recipe_of
 from ..own_pace import check_scheduler
-from ..steps import Flags
+from ..steps import Flags, report_loss
 from ..survivors import survivor_group
 from ..wrapping import Settings, agents_in
 from . import checkpoints, data
@@ -176,7 +176,7 @@ class ACTCAccelerator(Accelerator):
     # ---- steps
 
     def _watch(self, agent: ACTCOptimizer) -> None:
-        self._flags, self._checked_at = Flags(agent), agent.steps
+        self._flags, self._checked_at = Flags(agent, ("trigger",)), agent.steps
         steps = [agent.steps]
 
         def before_step(*_: Any) -> None:
@@ -220,6 +220,7 @@ class ACTCAccelerator(Accelerator):
         if self._models and not self.agents and not any(map(is_wrapped, parameters)):
             raise ValueError("Pass the optimizer to prepare() too: it is what communicates.")
         self._loaders.activity.note_backward_pass()
+        report_loss(self.agents, args[0] if args else kwargs.get("loss"))
         super().backward(*args, **kwargs)
 
     def _plain_models(self) -> list[nn.Module]:

@@ -22,7 +22,8 @@ class SteadyLoop:
 
     def __init__(self, trainer: Any, agent: ACTCOptimizer, data: Data) -> None:
         self._trainer, self._loop, self._agent = trainer, trainer.fit_loop.epoch_loop, agent
-        self._flags, self._due = Flags(agent), set[str]()
+        self._flags, self._due = Flags(agent, ending=("stop",)), set[str]()
+        agent.communicator.reporter.last_step = max(trainer.max_steps, 0)
         self._missed: MissedSteps | None = None
         configs = trainer.lr_scheduler_configs if agent.options.on_failure == "continue" else ()
         self._schedules, self._data = [(each, Schedule(each.scheduler)) for each in configs], data

@@ -35,7 +35,7 @@ from ..collectives import (
 from ..holding import Holder
 from ..job_records import check_recipe, recipe_of
 from ..keeping import Disk
-from ..steps import BlockingCalls
+from ..steps import BlockingCalls, report_loss
 from ..survivors import survivor_group
 from ..wrapping import Settings, agents_in, statistics
 from . import checkpoints, pl
@@ -212,7 +212,10 @@ class ACTCStrategy(DDPStrategy):
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         with self._blocking.watching() if self.world_size > 1 else contextlib.nullcontext():
-            return super().training_step(*args, **kwargs)
+            output = super().training_step(*args, **kwargs)
+        loss = output.get("loss") if isinstance(output, Mapping) else output
+        report_loss(agents_in(self.optimizers), loss)
+        return output
 
     def validation_step(self, *args: Any, **kwargs: Any) -> Any:
         with replaced(self, "_is_in_evaluation_step", True):

@@ -82,6 +82,7 @@ class OwnPaceLoop:
         self._set_count()
         trainer.state.epoch = run.step / self._steps_per_epoch
         trainer.control.should_log |= trainer.args.logging_first_step and not run.previous
+        trainer.control.should_save |= run.is_over and run.is_ending
         trainer.control.should_epoch_stop |= run.has_passed(self._steps_per_epoch)
 
     def share_a_stop(self) -> None:

@@ -31,7 +31,7 @@ from ..collectives import (
 from ..holding import Holder
 from ..job_records import check_recipe, recipe_of
 from ..own_pace import check_scheduler, refusal
-from ..steps import BlockingCalls, Flags, Schedule
+from ..steps import BlockingCalls, Flags, Schedule, report_loss
 from ..wrapping import Settings, agents_in, statistics
 from . import checkpoints, generating
 from .evaluation import Evaluation
@@ -239,7 +239,8 @@ class ACTCTrainer(Trainer):
             self._own_pace.run_epochs(super()._run_epoch, **given)
             return
         if self._run is None:
-            flags, steps = Flags(self._agents[0]), given["num_update_steps_per_epoch"]
+            flags = Flags(self._agents[0], ending=(_STOP, "should_save"))
+            steps = given["num_update_steps_per_epoch"]
             rejoining = Rejoining(self, flags.agent, steps, self._schedule)
             self._run = _Run(flags, FullMemory(self, flags), rejoining)
             flags.agent.communicator.drop_branches(self._seen)
@@ -278,7 +279,11 @@ class ACTCTrainer(Trainer):
                 generating.own_completions(self, stands_alone=self._actc.continues),
             ):
                 loss = super().training_step(*args, **kwargs)
-        return loss * self._gathers.to_own_mean
+        loss = loss * self._gathers.to_own_mean
+        if self.agent:
+            self.agent.communicator.reporter.last_step = self.state.max_steps
+            report_loss([self.agent], loss * self.args.gradient_accumulation_steps)
+        return loss
 
     def _clip_grad_norm(self, *args: Any, **kwargs: Any) -> Any:
         is_idle = self._run and self._run.memory.is_idle

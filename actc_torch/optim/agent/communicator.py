@@ -106,6 +106,7 @@ class ACTCCommunicator(AgentStatus):
                 self._loaded.exact.digest = snapshot.UNCHECKED
             self.prepare()
         self.check_tensors()
+        self.reporter.is_in_a_step = True
         progress.count_step()
         if state.method:
             state.totals.uncompressed += state.tensors.layout.nbytes * len(state.method.receivers)
@@ -125,6 +126,7 @@ class ACTCCommunicator(AgentStatus):
                     except PeerError as error:
                         self._coordinator.recover(error, STEP)
         note_step()
+        self.reporter.note_step(state, self.should_stop)
 
     def _attempt_round(self, active: bool) -> None:
         """One round, and what may follow it. Raises PeerError if the agents have to regroup."""
@@ -231,6 +233,7 @@ class ACTCCommunicator(AgentStatus):
 
     def close(self) -> None:
         """Leave in good order. It happens by itself when the process ends."""
+        self.reporter.is_closed = True
         if self._state.method:
             self._state.method.close()
         if self._state.side:
@@ -487,8 +490,8 @@ class ACTCCommunicator(AgentStatus):
 
     def note_checkpoints(self, paths: Mapping[int, str]) -> None:
         """Remember the agents' files. One that returns then fetches only what its file lacks."""
-        older = {k: path for k, path in self._state.checkpoints.items() if k not in paths}
-        self._state.checkpoints = older | dict(paths)
+        self._state.note_checkpoints(paths)
+        self.reporter.note_save()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """It does not communicate: the agents compare what they loaded at the next step."""

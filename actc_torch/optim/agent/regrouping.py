@@ -16,6 +16,7 @@ from ...cluster import agreement
 from ...cluster.agreement import Settings
 from ...cluster.membership.elastic import WHOLE_START, ElasticMembership, LeftOutError
 from ...cluster.process_group import ProcessGroup
+from ...cluster.vitals import whose
 from ...errors import GraphSplitError, MembershipError, MismatchError, PeerError
 from ...shared_model.serving import STRETCH
 from . import recovery
@@ -241,9 +242,10 @@ def _log_change(state: AgentState, before: list[int], members: list[int]) -> Non
     if state.standing.stretch > 1:
         change = ", ".join(filter(None, [change, "the cycle is longer while an agent catches up"]))
     logger.warning(
-        "Agent %d, round %d: %s; training goes on with agents %s.",
+        "Agent %d, round %d: %s; training goes on with agents %s.%s",
         state.config.placement.agent,
         state.progress.rounds + 1,
         (change or "reconnected") if before and not state.standing.is_late else "rejoined",
         members,
+        whose([*lost, *new] if before else []),
     )

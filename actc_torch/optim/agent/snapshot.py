@@ -78,6 +78,8 @@ class Snapshot:
     ancestry: dict[str, Any] | None = None
     #: At the own pace: the job's "founders", and the examples that it has "dealt".
     clock: dict[str, Any] | None = None
+    #: It came from another agent, without the weights. No file holds such a state.
+    is_lent: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Tensors and primitives alone."""
@@ -88,7 +90,7 @@ class Snapshot:
         }
         del flat["exact"]
         flat |= archive.in_memory(vars(self.exact)) if self.exact else {"buffers": None}
-        for name in ("trained", "choice", "side", "ancestry", "clock"):
+        for name in ("trained", "choice", "side", "ancestry", "clock", "is_lent"):
             if flat.get(name) is None:
                 flat.pop(name, None)
         return flat

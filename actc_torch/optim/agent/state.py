@@ -52,6 +52,9 @@ class Standing:
     is_late: bool = False
     #: Its parameters are part of the job's. A newcomer's are not, until it has copied them.
     is_current: bool = True
+    #: At a resume, the agents that have left to fetch the model, and whether this is one of them.
+    fetchers: set[int] = field(default_factory=set)
+    is_fetching: bool = False
     calls: int = 0  # the collective ones that it has finished
     regroupings: int = 0
     regroupings_since_a_round: int = 0  # also those that failed

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+import torch
 from torch import Tensor
 
 from ..._utils.ancestry import Ancestry
@@ -9,6 +10,7 @@ from ...compression.compact_eden import compact
 from ...options import Options
 from ...topology import Topology
 from .calls import Coordinator
+from .reporting import Reporter
 from .snapshot import Snapshot
 from .state import AgentState
 from .tracked import Workload
@@ -52,9 +54,13 @@ class AgentStatus:
         self.rank = workload.placement.agent
         self._state = AgentState(workload)
         self._coordinator = self._coordinator_kind(self._state)
+        device = next((each.device for each in workload.tensors), torch.device("cpu"))
+        self.reporter = Reporter(self._state, self._coordinator.group.meter, device)
         #: A loaded state that has yet to be taken up.
         self._loaded: Snapshot | None = None
         self._is_averaging = False
+        #: At the own pace, the step at which this agent took up what it had loaded.
+        self.resumed_from = 0
         #: Whether the caller is inside `shared_model()`.
         self.shows_shared_model = False
 
@@ -123,6 +129,12 @@ class AgentStatus:
     def is_late(self) -> bool:
         """Whether this agent has joined a running job, and is yet to take part in a round."""
         return self._state.standing.is_late
+
+    @property
+    def lacks_the_model(self) -> bool:
+        """Whether it has yet to fetch the job's model, so that its own is not worth saving."""
+        is_lent = self._loaded is not None and self._loaded.is_lent
+        return is_lent or (self.options.pace == "own" and not self._state.standing.is_current)
 
     @property
     def is_averaging(self) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._utils.ancestry import Ancestry, best_first, why_preferred
+from ...cluster.vitals import whose
 from ...errors import CheckpointError
 from ..optimizer import ACTCOptimizer
 from .contents import Contents, NewerFormatError
@@ -138,33 +139,45 @@ class Survey:
         return _Reading(checkpoint, own, path, reports, all(are_readable), problem)
 
     def _each_its_own(self, best: _Reading, older: list[Ancestry]) -> tuple[Contents, bool] | None:
-        """At the own pace, one agent takes the best file. The others take their own latest."""
+        """At the own pace, one agent takes the best file. The others take their host's latest."""
         optimizer, rank, own = self._optimizer, self._optimizer.rank, best.own
         readers = {k: report["owner"] for k, report in best.reports.items() if "owner" in report}
         donor = min(readers, key=lambda agent: (readers[agent] != agent, agent))
         is_needed = rank == donor and not optimizer.communicator.is_late
-        for each in older if readers.get(rank) != rank and not is_needed else ():
-            if each.run == best.checkpoint.run and (
-                path := self._paths[each.name, each.step].get(rank)
-            ):
-                with contextlib.suppress(CheckpointError):
-                    own = Contents.read(path, lazily=True)
-                    break
+        if readers.get(rank) != rank and not is_needed:
+            own = self._latest_here([a for a in older if a.run == best.checkpoint.run], own)
         owners = optimizer.gather(own and own.agent)
         if None in owners.values():
-            data = best.path.read_bytes() if best.path and rank == donor else None
+            data = best.own.lend(with_weights=False) if best.own and rank == donor else None
             if (data := optimizer.communicator.broadcast(data, donor)) is None:
                 return None
             own = own or Contents.read(io.BytesIO(data), lazily=True)
         assert own is not None
         return own, all(agent == owner for agent, owner in owners.items())
 
+    def _latest_here(self, older: list[Ancestry], found: Contents | None) -> Contents | None:
+        """In a shared folder that is this rank's file. A host's own may have had another rank."""
+        rank = self._optimizer.rank
+        for each in older:
+            files = self._paths[each.name, each.step]
+            for owner in (
+                sorted(files, key=lambda k: k != rank) if not found or rank in files else ()
+            ):
+                with contextlib.suppress(CheckpointError):
+                    contents = Contents.read(files[owner], lazily=True)
+                    if owner == rank:
+                        return found if found and found.lineage != contents.lineage else contents
+                    found = found or contents
+        return found
+
     def _hand_out(self, reading: _Reading) -> tuple[Contents, bool] | None:
         optimizer, reports, own = self._optimizer, reading.reports, reading.own
         donor = min(agent for agent, report in reports.items() if "owner" in report)
         lacking = [k for k in reports if reports[k].get("lineage") != reports[donor]["lineage"]]
         if lacking:
-            data = reading.path.read_bytes() if reading.path and optimizer.rank == donor else None
+            data = None
+            if own and reading.path and optimizer.rank == donor:  # rounds need the whole file
+                data = own.lend(with_weights=True) if own.places else reading.path.read_bytes()
             if (data := optimizer.communicator.broadcast(data, donor)) is None:
                 return None
             if optimizer.rank in lacking:
@@ -173,7 +186,8 @@ class Survey:
         borrowers = [k for k in reports if k in lacking or reports[k]["owner"] != k]
         if borrowers and not optimizer.communicator.is_late:
             step = reading.checkpoint.step
-            _warn(f"Ranks {borrowers} resume from another rank's file of step {step}, by a resync.")
+            borrowing = f"Ranks {borrowers} resume from another rank's file of step {step}"
+            _warn(f"{borrowing}, by a resync.{whose(borrowers)}")
         return own, not borrowers
 
     def _explain(self, chosen: Ancestry, tried: Ancestry) -> None:

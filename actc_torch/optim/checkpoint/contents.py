@@ -1,17 +1,20 @@
 """The format of one agent's checkpoint file.
 
 Format 1 has an "optimizer" and a "scheduler". Format 2 has lists of them, and the number of
-"shards" that the model was cut into. Format 1 is written wherever it will do.
+"shards" that the model was cut into. Format 3 adds the "places" of the model's tensors in the
+shared model. The lowest format that will do is written.
 """
 
+import copy
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._utils import archive
 from ..._utils.ancestry import Ancestry
@@ -20,8 +23,9 @@ from ...parameters.kinds import is_shard
 from ...parameters.trainable import parameters_of
 from ..optimizer import ACTCOptimizer
 from . import shards
+from .places import Places, places_of, values_at
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "actc-checkpoint"
 
 
@@ -43,6 +47,8 @@ class Contents:
     extra: Any
     kinds: list[str] | None = None  # the optimizers' classes
     shards: int = 1
+    #: For each optimizer, where its state has the shared model's values of the `model`'s tensors.
+    places: list[Places] | None = None
 
     @classmethod
     def capture(
@@ -61,6 +67,14 @@ class Contents:
         return cls(
             *position, weights, states, scheduled, _random(), extra, _kinds(optimizers), count
         )
+
+    def note_places(self, optimizers: Sequence[ACTCOptimizer]) -> None:
+        """After `capture`, so that the shared model can be read without the optimizers."""
+        states = zip(optimizers, self.optimizers, strict=True)
+        held = [bool(each.options.cycle and state["actc"]["buffers"]) for each, state in states]
+        if any(held) and self.shards == 1:
+            pairs = zip(optimizers, held, strict=True)
+            self.places = [places_of(o.communicator.tensors * has, self.model) for o, has in pairs]
 
     @property
     def lineage(self) -> str:
@@ -81,17 +95,59 @@ class Contents:
         self.optimizers[0]["actc"]["ancestry"] = ancestry.to_json()
 
     def write(self, path: Path) -> None:
-        fields: dict[str, Any] = dict(vars(self), version=FORMAT_VERSION)
-        if len(self.optimizers) == self.shards == 1 and len(self.schedulers) <= 1:
+        archive.write(path, self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {"format": _FORMAT, **vars(self), "version": FORMAT_VERSION}
+        if self.places is None:
+            del fields["places"]
+            fields["version"] = 2
+        if (
+            len(self.optimizers) == self.shards == 1
+            and len(self.schedulers) <= 1
+            and not self.places
+        ):
             del fields["kinds"], fields["shards"]
             optimizer, scheduler = fields.pop("optimizers")[0], [*fields.pop("schedulers"), None][0]
             fields.update(version=1, optimizer=optimizer, scheduler=scheduler)
-        archive.write(path, {"format": _FORMAT, **fields})
+        return fields
+
+    def shared_values(self) -> dict[str, Tensor]:
+        """The shared model's, by their names in the model. It is empty if there are no `places`."""
+        found: dict[str, Tensor] = {}
+        for places, state in zip(self.places or (), self.optimizers, strict=False):
+            found |= values_at(places, state["actc"]["buffers"], self.model)
+        return found
+
+    def lend(self, with_weights: bool) -> bytes:
+        """For an agent that has no file: all but the optimizers' tensors, which it can do without.
+
+        Of the weights it gets the shared model, or else none.
+        """
+        model = copy.copy(self.model) if with_weights else {}
+        model.update(self.shared_values() if with_weights else {})
+        dropped: dict[str, Any] = {
+            "buffers": None,
+            "in_flight": None,
+            "side": None,
+            "is_lent": not with_weights,
+        }
+        states: list[dict[str, Any]] = [
+            each | {"state": {}, "actc": each["actc"] | dropped} for each in self.optimizers
+        ]
+        lent = replace(self, model=model, optimizers=states, places=None)
+        return archive.to_bytes(archive.in_memory(lent._fields()))
+
+    @property
+    def is_lent(self) -> bool:
+        return bool(self.optimizers[0]["actc"].get("is_lent"))
 
     @classmethod
-    def read(cls, source: Path | IO[bytes], lazily: bool = False) -> "Contents":
+    def read(
+        cls, source: Path | IO[bytes], lazily: bool = False, is_checked: bool = True
+    ) -> "Contents":
         """With `lazily`, the tensors of the model and the optimizers stay in the file for now."""
-        fields = archive.read_lazily(source) if lazily else archive.read(source)
+        fields = archive.read_lazily(source, is_checked) if lazily else archive.read(source)
         contents = cls._from_fields(fields, source)
         for name in ("schedulers", "random", "extra"):
             setattr(contents, name, archive.in_memory(getattr(contents, name)))

@@ -105,6 +105,16 @@ class Folder:
                     path.unlink()
                 self.remove_if_empty(step)
 
+    def prune_other_ranks(self, job: Ancestry, keep: int, resumed_from: int) -> None:
+        """A host may have had another rank before a resume, and nobody else would delete those."""
+        if sum(each.step > resumed_from and each.is_in(job) for each in self.files()) < keep:
+            return
+        for each in Folder(self.path, self._label).files():
+            if each.step <= resumed_from and each.is_in(job):
+                with contextlib.suppress(OSError):
+                    each.path.unlink()
+                self.remove_if_empty(each.step)
+
     def remove_if_empty(self, step: int) -> None:
         with contextlib.suppress(OSError):
             self._directory(step).rmdir()

@@ -84,6 +84,7 @@ def _restore(
     live = {id(tensor) for communicator in late for tensor in communicator.tensors}
     current = model.state_dict(keep_vars=True)
     contents.model.update({name: value for name, value in current.items() if id(value) in live})
+    contents.model = current if contents.is_lent else contents.model
     try:
         model.load_state_dict(in_memory(contents.model, current))
         for state in contents.optimizers if not whole else ():

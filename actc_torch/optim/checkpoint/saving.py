@@ -38,8 +38,8 @@ def save_checkpoint(
     in a list. Then all but the newest `keep` whole checkpoints are deleted. Those with training
     that this job lacks are moved to `folder/set-aside` instead.
 
-    It returns None on an agent that has only just rejoined, and on one that cannot write. If no
-    agent can write, it raises CheckpointError on all.
+    It returns None on an agent that has only just rejoined or is catching up, and on one that
+    cannot write. If no agent can write, it raises CheckpointError on all.
 
     At the own pace it waits for nobody. Each agent saves at its own step, and keeps its own files.
     """
@@ -57,7 +57,7 @@ def save_checkpoint(
         return {first.rank: value} if is_alone else first.gather(value)
 
     steps = gather(max(each.steps for each in optimizers))  # they differ after join()
-    if agent.is_late:
+    if agent.is_late or agent.lacks_the_model:
         return None
     step = max(steps.values())
     path, others = place.file(step, first.rank), _of_other_branches(place, first, step)
@@ -66,6 +66,7 @@ def save_checkpoint(
     try:
         contents = Contents.capture(step, model.state_dict(), optimizers, schedulers, extra)
         contents.members, contents.ancestry = list(steps), job
+        contents.note_places(optimizers)
         for file in place.files():
             if file.path == path and not file.is_in(job) and (aside := place.set_aside(file)):
                 _tell_of(file, aside, job)
@@ -93,6 +94,8 @@ def save_checkpoint(
     place.note_unsaved(step, saved, steps.keys() - saved.keys())
     _set_aside(place, _of_other_branches(place, first, step), job)
     place.prune(job, keep)
+    if is_alone:
+        place.prune_other_ranks(job, keep, agent.resumed_from)
     return path
 
 

@@ -76,6 +76,24 @@ class Preparation:
         return make_trainable(model, config, is_whole).train()
 
 
+def set_stops(model: Any, tokenizer: Any, stops: list[int], has_chats: bool) -> None:
+    """Make `generate` stop where a text or an answer ends, also once the model is saved."""
+    more = ChatTokenizer(tokenizer, stops).new_stops if has_chats else []
+    known = dict.fromkeys([*stops, tokenizer.eos_token_id, *more])
+    ends = [token for token in known if token is not None]
+    model.generation_config.eos_token_id = ends[0] if len(ends) == 1 else ends or None
+
+
+def checkpointed(model: nn.Module, config: TrainConfig) -> tuple[nn.Module, Any]:
+    """Under LoRA a checkpoint has the adapters, and only a hash of the frozen weights."""
+    if not config.lora:
+        return model, None
+    named = dict(model.named_parameters())
+    frozen = {name: p for name, p in named.items() if not p.requires_grad}
+    adapters = nn.ParameterList(p for p in named.values() if p.requires_grad)
+    return adapters, fingerprint(listing(frozen, is_quick=True))
+
+
 class FineTuningTask(Task):
     """One agent's data, with a pretrained model that is scored by its validation loss."""
 
@@ -98,29 +116,23 @@ class FineTuningTask(Task):
             "chat template": fingerprint(self._tokenizer.chat_template),
         }
         self.model, self._stops = prepared.model(), prepared.stops
-        self._set_stops([])
+        set_stops(self.model, self._tokenizer, self._stops, has_chats=False)
 
     def expect_chats(self) -> None:
         self.has_chats = True
-        self._set_stops(ChatTokenizer(self._tokenizer, self._stops).new_stops)
+        set_stops(self.model, self._tokenizer, self._stops, has_chats=True)
 
-    def _set_stops(self, more: list[int]) -> None:
-        """Make `generate` stop where a text or an answer ends, also once the model is saved."""
-        known = dict.fromkeys([*self._stops, self._tokenizer.eos_token_id, *more])
-        ends = [token for token in known if token is not None]
-        self.model.generation_config.eos_token_id = ends[0] if len(ends) == 1 else ends or None
+    @property
+    def description(self) -> dict[str, Any]:
+        config, local = self.config, Path(self.config.model).expanduser()
+        name = str(local.resolve()) if local.is_dir() else config.model
+        return {"name": name, "bf16": config.bf16, "has_chats": self.has_chats}
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return optimizer_for(self.config, gpt.decay_groups(self.model))
 
     def checkpointed(self) -> tuple[nn.Module, Any]:
-        """Under LoRA a checkpoint has the adapters, and only a hash of the frozen weights."""
-        if not self.config.lora:
-            return self.model, None
-        named = dict(self.model.named_parameters())
-        frozen = {name: p for name, p in named.items() if not p.requires_grad}
-        adapters = nn.ParameterList(p for p in named.values() if p.requires_grad)
-        return adapters, fingerprint(listing(frozen, is_quick=True))
+        return checkpointed(self.model, self.config)
 
     def default_steps(self, per_epoch: float) -> int:
         return math.ceil(max(per_epoch, min(_EPOCHS * per_epoch, _MOST_STEPS)))
@@ -149,7 +161,7 @@ class FineTuningTask(Task):
         return memory.advice(self.config)
 
     @torch.no_grad()
-    def evaluate(self, optimizer: ACTCOptimizer) -> float:
+    def evaluate(self, optimizer: ACTCOptimizer | None) -> float:
         """Collective: the validation loss, in nats per token that is learnt."""
         summary = self._data.summary
         limit = max(

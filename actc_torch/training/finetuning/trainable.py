@@ -44,9 +44,9 @@ def resumes_whole(config: TrainConfig, model_config: Any) -> bool:
 
 
 def _count_trained(checkpoint: Path) -> int:
-    """The trainer has one optimizer, and so writes format 1."""
-    groups = archive.read_lazily(checkpoint, is_checked=False)["optimizer"]["param_groups"]
-    return sum(len(group["params"]) for group in groups)
+    fields = archive.read_lazily(checkpoint, is_checked=False)
+    optimizer = fields.get("optimizer") or fields["optimizers"][0]
+    return sum(len(group["params"]) for group in optimizer["param_groups"])
 
 
 def _freeze_other_senses(model: Any) -> None:

@@ -89,8 +89,12 @@ def secret_problem(has_secret: bool, answer: Answer) -> str:
 class Target:
     """The addresses at which one host may answer, and the attempt that is under way."""
 
-    def __init__(self, addresses: Sequence[Address], host: str = "", delay: float = 0.0) -> None:
+    def __init__(
+        self, addresses: Sequence[Address], host: str = "", delay: float = 0, is_door: bool = False
+    ) -> None:
         self.addresses = list(addresses)
+        #: Whether the address leads through `actc relay`.
+        self.is_door = is_door
         #: The host that was there last.
         self.host = host
         self.due, self.failures = time.monotonic() + delay, 0

@@ -44,6 +44,7 @@ class Peer(NamedTuple):
     far_end: str  # its IP address, as this host sees it or else as it says itself
     contact: Contact
     records: Mapping[str, Any]
+    is_tunnelled: bool = False  # its link passes through `actc relay`
 
 
 class View(NamedTuple):
@@ -119,7 +120,9 @@ class Directory:
         for host, relay in relays.items():
             contact, records = self._contact(host), self._records.get(host, {})
             stated = contact.addresses[0][0] if contact.addresses else ""
-            far_end = stated if relay else self._links[host].far_end
-            peers[host] = Peer(relay, far_end, contact, {k: r.value for k, r in records.items()})
+            is_tunnelled = not relay and self._links[host].is_tunnelled
+            far_end = stated if relay or is_tunnelled else self._links[host].far_end
+            values = {name: record.value for name, record in records.items()}
+            peers[host] = Peer(relay, far_end, contact, values, is_tunnelled)
         heard = (host for link in self._links for host in self._contact(link).ended)
         return View(peers, frozenset({*ended, *heard} - {*peers, self._host}))

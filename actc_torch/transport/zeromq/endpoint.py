@@ -64,6 +64,9 @@ class ZeroMQEndpoint(Endpoint):
     def is_cut_off(self, address: Address) -> bool:
         return address[0] in self._port.lost
 
+    def is_relayed(self, address: Address) -> bool:
+        return address[0] in self._port.relayed
+
     def serve(self, answer: Callable[[Any], Reply]) -> None:
         self._answer_request = answer
 

@@ -6,7 +6,7 @@ A link begins with a hello from each side, and carries packets both ways, whoeve
 import contextlib
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
@@ -38,6 +38,7 @@ class Hello:
     host: str
     job: dict[str, Any]
     dialled: tuple[str, int] = ("", 0)  # the address, as the side that dials knows it
+    is_tunnelled: bool = False  # through `actc relay`
     version: str = __version__
     wire: int = packets.WIRE_VERSION
 
@@ -52,6 +53,7 @@ class Link:
     target: Target | None = None  # of a dialled link
     answer: Answer | None = None  # likewise
     host: str = ""  # once it is up
+    is_tunnelled: bool = False
     greeted: set[int] = field(default_factory=set)  # the lanes
     heard: float = field(default_factory=time.monotonic)
     alive_at: list[float] = field(default_factory=lambda: [0.0, 0.0])
@@ -103,17 +105,19 @@ class Links:
         deliver: Callable[[Link, int, zmq.Frame], None],
         warn: Callable[[str], None],
     ) -> None:
-        #: For each linked host, the oldest link to it.
+        #: For each linked host, the oldest link to it. A direct one comes before a tunnelled one.
         self.by_host: dict[str, Link] = {}
         #: The hosts whose launchers have ended, from the first on.
         self.ended: list[str] = []
         #: The addresses at which other hosts have reached this one.
         self.reached_at: list[Address] = []
+        #: The hosts that have left `actc relay`.
+        self.left_the_relay: Container[str] = ()
         self._watch, self._context, self._key = watch, context, key
         self._greet, self._admit, self._deliver, self._warn = greet, admit, deliver, warn
         self._links: list[Link] = []
         self._accepted: dict[bytes, Link] = {}
-        self._hung_up: dict[str, float] = {}
+        self._hung_up: dict[str, tuple[float, bool]] = {}  # when, and whether in a tunnel
         self._mute: list[float] = []  # when each connection that has yet to speak was accepted
         self._spoken: list[float] = []  # when each hello came that matches none of those yet
 
@@ -144,9 +148,9 @@ class Links:
         return int(listener.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
 
     def dial(self, target: Target, answer: Answer) -> None:
-        link = Link([], answer.address[0], target=target, answer=answer)
+        link = Link([], answer.address[0], b"", target, answer, is_tunnelled=target.is_door)
         name, hello = b"L" + secrets.token_bytes(_NAME_BYTES - 1), self._greet()
-        hello.dialled = answer.address
+        hello.dialled, hello.is_tunnelled = answer.address, target.is_door
         for lane in LANES:
             link.sockets.append(socket := self._socket(zmq.DEALER))
             socket.routing_id, socket.reconnect_ivl = name + bytes([lane]), -1
@@ -246,14 +250,16 @@ class Links:
         link.greeted.add(lane)
         if len(link.greeted) == len(LANES):
             link.send(CONTROL, packets.with_json(Kind.HELLO, asdict(own)))
-            self.reached_at = [*dict.fromkeys([hello.dialled, *self.reached_at])][:4]
+            link.is_tunnelled = hello.is_tunnelled
+            if not link.is_tunnelled:
+                self.reached_at = [*dict.fromkeys([hello.dialled, *self.reached_at])][:4]
             self._bring_up(link, hello.host)
 
     # ---- links that come and go
 
     def _bring_up(self, link: Link, host: str) -> None:
         link.host = host
-        self.by_host.setdefault(host, link)
+        self._choose_links()
         self._hung_up.pop(host, None)
         self.ended = [each for each in self.ended if each != host]
 
@@ -270,7 +276,11 @@ class Links:
             for socket in link.sockets:
                 self._watch(socket, None)
                 socket.close()
-        self.by_host = {each.host: each for each in reversed(self._links) if each.host}
+        self._choose_links()
+
+    def _choose_links(self) -> None:
+        best_first = sorted(self._links, key=lambda each: each.is_tunnelled)
+        self.by_host = {each.host: each for each in reversed(best_first) if each.host}
 
     def check(self, has_slept: bool) -> None:
         """Keep the links alive, and drop the broken ones.
@@ -294,19 +304,21 @@ class Links:
             elif len(link.broken) == len(LANES):
                 self._note_hang_up(link)
                 self._drop(link)
-        for host, since in list(self._hung_up.items()):
+        for host, (since, was_tunnelled) in list(self._hung_up.items()):
             if host in self.by_host or now - since > _ENDED_SECONDS:
                 del self._hung_up[host]
-                if host not in self.by_host:
+                # A relay that restarts hangs up on all, and they are still there.
+                if host not in self.by_host and (host in self.left_the_relay or not was_tunnelled):
                     self._note_ended(host)
         self._check_mute(now)
 
     def _spare_links(self) -> list[Link]:
-        """Two hosts may dial each other at once. The link that the lower one dialled stays."""
+        """Two hosts may dial each other at once. A direct link stays, or the lower one's."""
         if len(self._links) == len(self.by_host):
             return []
         own, kept, spare = self._greet().host, set[str](), []
-        for link in sorted(self._links, key=lambda each: (own < each.host) != bool(each.target)):
+        by_caller = sorted(self._links, key=lambda each: (own < each.host) != bool(each.target))
+        for link in sorted(by_caller, key=lambda each: each.is_tunnelled):
             if link.target and link.host in kept:
                 spare.append(link)
             # One that has died without a word must not take the place of a new one.
@@ -316,7 +328,9 @@ class Links:
 
     def _note_hang_up(self, link: Link) -> None:
         if link.host:
-            self._hung_up[link.host] = time.monotonic()
+            self._hung_up[link.host] = time.monotonic(), link.is_tunnelled
+        elif link.is_tunnelled:  # all in a room have one secret
+            return
         elif link.target and link.answer and (self._key or link.answer.is_encrypted):
             # Once may be a host that was just ending.
             link.target.hang_ups += 1

@@ -3,6 +3,7 @@
 import atexit
 import functools
 import logging
+import math
 import os
 import secrets
 import threading
@@ -65,6 +66,8 @@ class Port:
         self.relayed: set[str] = set()
         #: Those that went out of reach while this one was awake, and are not back.
         self.lost: set[str] = set()
+        #: The bytes in a second that this host's share of `actc relay` allows.
+        self.most_uplink = math.inf
         self._number = secrets.randbelow(2**32 - 256) + 256 if number is None else number
         self._has_warned = False
         self._host, self._pid = "", os.getpid()
@@ -112,6 +115,7 @@ class Port:
     def _take_hosts(self, packet: bytes | memoryview) -> None:
         hosts = packets.json_in(packet)
         self._host, self.relayed, self.lost = hosts["own"], {*hosts["relayed"]}, {*hosts["lost"]}
+        self.most_uplink = hosts["uplink"]
 
     def _transmit(self, lane: int, packet: bytes) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import secrets
 import sys
 import tempfile
@@ -21,6 +22,7 @@ from .dialling import Target
 from .directory import Directory, View
 from .links import SILENCE, Hello, Link, Links, receive
 from .packets import CONTROL, HOST_BYTES, ROUTING, Kind
+from .tunnel import Tunnel
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +30,7 @@ _TICK = 0.1  # seconds
 _SOON, _RARELY = 0.5, 60.0  # seconds between attempts to dial a host that is lost, or relayed
 _YIELDING = 1.0  # seconds for which one of two hosts lets the other dial first
 _MOST_TARGETS = 256
+_EAGER_ATTEMPTS = 10  # at an address that is only remembered
 _AMPLE_DESCRIPTORS = 4096
 _WARNING_SECONDS = 30.0  # in which a warning is not repeated
 
@@ -62,6 +65,8 @@ class Router:
         self._directory, self._published = Directory(self.host), dict[str, Any]()
         self._targets: dict[tuple[Address, ...], Target] = {}
         self._first: Target | None = None
+        self._doors: dict[Address, Target] = {}
+        self.tunnel: Tunnel | None = None
         self._ports: dict[bytes, int] = {}  # with the id of each one's process
         self._routes, self._lost = b"", list[str]()
         self._warned: dict[str, float] = {}
@@ -104,6 +109,15 @@ class Router:
         self._first = self._targets[address,] = Target([address])
         return self._first
 
+    def recall(self, addresses: Sequence[Address]) -> None:
+        """Before `start`: a host of the job once had these addresses."""
+        self._targets.setdefault(tuple(addresses), Target(addresses))
+
+    def use_relay(self, relay: Address, secret: str, room: bytes, port: int) -> None:
+        """Before `start`: reach the hosts in that room of `actc relay`. `port` is `listen`'s."""
+        self.tunnel = Tunnel(relay, secret, room, self.host, port)
+        self._links.left_the_relay = self.tunnel.left
+
     def start(self) -> None:
         # Once glibc has freed a block of this size, it stops mapping fresh pages for each packet.
         bytes(2**24)
@@ -122,6 +136,8 @@ class Router:
         if self._thread.is_alive():
             self._thread.join()
         self._context.destroy()
+        if self.tunnel:
+            self.tunnel.close()
         self._folder.cleanup()
 
     # ---- the thread
@@ -164,8 +180,13 @@ class Router:
             self._lost = [host for host in known if host not in self.view.peers][-_MOST_TARGETS:]
             self._learn_targets()
             self._tell_ports()
-        for target in self._targets.values() if self.is_dialling and self._is_open else ():
-            self._dial(target)
+        self._doors = {
+            door: self._doors.get(door) or self._target([door], host, is_door=True)
+            for host, door in (self.tunnel.doors if self.tunnel else {}).items()
+        }
+        if self.is_dialling and self._is_open:
+            for target in (*self._targets.values(), *self._doors.values()):
+                self._dial(target)
 
     def warn(self, text: str) -> None:
         """Log it, unless that has just been done. Any thread may call this."""
@@ -186,6 +207,9 @@ class Router:
 
     # ---- dialling
 
+    def _target(self, addresses: Sequence[Address], host: str, is_door: bool = False) -> Target:
+        return Target(addresses, host, _YIELDING * (host < self.host), is_door)
+
     def _learn_targets(self) -> None:
         """The addresses of a host that has left are kept, since it may come back there."""
         for host, peer in self.view.peers.items():
@@ -195,29 +219,36 @@ class Router:
                 self._targets = {
                     k: t for k, t in self._targets.items() if t.host != host or t is self._first
                 }
-                self._targets[known] = Target(known, host, _YIELDING * (host < self.host))
+                self._targets[known] = self._target(known, host)
             elif target.host not in self.view.peers:
                 target.host = host
         if len(self._targets) > _MOST_TARGETS:
             del self._targets[next(k for k, t in self._targets.items() if t is not self._first)]
 
     def _dial(self, target: Target) -> None:
-        now = time.monotonic()
+        now, link = time.monotonic(), self._links.by_host.get(target.host)
+        is_linked = link and (target.is_door or not link.is_tunnelled)
         if answer := target.take_answer():
-            if target.host in self._links.by_host:
+            if is_linked:
                 target.is_dialling = False
             elif self.has_spare_descriptors():
                 self._links.dial(target, answer)
             else:
                 target.fail()
-        elif target.host in self._links.by_host:
+        elif is_linked:
             target.failures, target.due = 0, now + _YIELDING / 4 * (target.host < self.host)
         elif not target.is_dialling:
-            is_needless = target.refusal or target.host in self.view.peers
-            longest = _RARELY if is_needless else 4 * _SOON
+            longest = _RARELY if self._is_needless(target) else _SOON * (1 if target.is_door else 4)
             if now >= target.due + min(_SOON * (2 ** min(target.failures, 10) - 1) / 2, longest):
                 target.is_dialling = True
                 target.knocks = dialling.knock_in_background(target.addresses)
+
+    def _is_needless(self, target: Target) -> bool:
+        if target.refusal or target.is_door:
+            return bool(target.refusal)
+        if not target.host and target is not self._first:  # a stranger may have that address now
+            return bool(self.view.peers) or target.failures > _EAGER_ATTEMPTS
+        return target.host in self.view.peers
 
     # ---- forwarding
 
@@ -275,9 +306,16 @@ class Router:
 
     def _describe_routes(self) -> bytes:
         relayed = sorted(host for host, peer in self.view.peers.items() if peer.relay)
-        return packets.with_json(
-            Kind.HOSTS, {"own": self.host, "relayed": relayed, "lost": self._lost}
-        )
+        routes = {"own": self.host, "relayed": relayed, "lost": self._lost}
+        return packets.with_json(Kind.HOSTS, routes | {"uplink": self.most_uplink})
+
+    @property
+    def most_uplink(self) -> float:
+        """The bytes in a second that this host can spread over its peers, for the relay's limit."""
+        peers = self.view.peers.values()
+        if not (self.tunnel and (tunnelled := sum(peer.is_tunnelled for peer in peers))):
+            return math.inf
+        return self.tunnel.rate / (1 + len(self.tunnel.doors)) * len(peers) / tunnelled
 
     def _tell_ports(self) -> None:
         if (routes := self._describe_routes()) != self._routes:

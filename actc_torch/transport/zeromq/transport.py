@@ -37,6 +37,10 @@ class ZeroMQTransport(Transport):
     def is_relayed(self) -> bool:
         return any(host in self._port.relayed for host, _ in self._peers.values())
 
+    @property
+    def most_uplink(self) -> float:
+        return self._port.most_uplink
+
     def connect(self, peers: Iterable[int]) -> Waiting:
         missing = sorted(set(peers))
         for peer in missing:

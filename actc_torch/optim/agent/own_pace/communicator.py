@@ -68,6 +68,7 @@ class OwnPaceCommunicator(ACTCCommunicator):
         state, progress, steward = self._state, self._state.progress, self._coordinator
         self.check_not_averaging("step()")
         self.check_tensors()
+        self.reporter.is_in_a_step = True
         with steward.leaving_on_error():
             steward.before_round()
             model = self._model
@@ -83,6 +84,7 @@ class OwnPaceCommunicator(ACTCCommunicator):
         self._should_stop, steward.is_stop_due = steward.is_stop_due, False
         self._should_stop |= progress.stop_requested and not state.standing.is_current
         note_step()
+        self.reporter.note_step(state, self._should_stop)
 
     @property
     def _last_step(self) -> Any:
@@ -185,6 +187,9 @@ class OwnPaceCommunicator(ACTCCommunicator):
         self._loaded = state.progress.rounds_before_load = None
         self._coordinator.since, self._coordinator.entered_at = state.progress.steps, 0
         self._coordinator.ask_for_a_review()
+        self.resumed_from = state.progress.steps if loaded else self.resumed_from
+        self.rejoined |= state.standing.is_fetching
+        self._coordinator.wait_for_the_model()
         return None
 
     def keep_shared_model(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 from ...._utils.ancestry import Ancestry
 from ....cluster.process_group import ProcessGroup
+from ....cluster.vitals import whose
 from ....shared_model.own_pace.replica import OwnReplica
 from .. import methods, recovery
 from ..state import AgentState
@@ -77,7 +78,7 @@ def begin_term(state: AgentState, group: ProcessGroup, grant: Grant) -> None:
         model.start_at(state.newcomer.replica)
         model.restore_start()
         state.progress.cancel_resync()
-        state.method = model
+        state.method, state.standing.is_fetching = model, False
         recovery.offer(state, 0)
     if not state.standing.is_current:
         model.leave()  # the job may have had a start since the copy was fetched
@@ -88,8 +89,12 @@ def begin_term(state: AgentState, group: ProcessGroup, grant: Grant) -> None:
 def log_change(state: AgentState, before: list[int], now: list[int]) -> None:
     """`before` is empty for a newcomer."""
     lost, new = sorted(set(before) - set(now)), sorted(set(now) - set(before))
+    expected, state.standing.fetchers = state.standing.fetchers, state.standing.fetchers - {*new}
+    if before and lost and not new and expected.issuperset(lost):
+        return
     change = ", ".join(f"{word} {who}" for word, who in (("lost", lost), ("gained", new)) if who)
     logger.warning(
-        "Agent %d, step %d: %s; training goes on with agents %s.", state.config.placement.agent,
+        "Agent %d, step %d: %s; training goes on with agents %s.%s", state.config.placement.agent,
         state.clock.steps(), (change or "reconnected") if before else "rejoined", now,
+        whose([*lost, *new] if before else []),
     )  # fmt: skip

@@ -1,14 +1,17 @@
 """Resuming at the own pace, where each agent has saved at a step of its own.
 
 The job goes on from the state with the most training. Every other agent keeps its optimizer's
-state, and fills the gaps of its shared model while the job runs.
+state, and fills the gaps of its shared model while the job runs. One that lacks much leaves for
+that, and comes back as a newcomer.
 """
 
-import logging
+import os
 from typing import Any
 
 from ...._utils.ancestry import Ancestry, best_first
+from ...._utils.announcing import announce
 from ....cluster.process_group import ProcessGroup
+from ....cluster.vitals import whose
 from ....shared_model.log import checksum_of
 from ....shared_model.own_pace.clock import EARLIER
 from ....shared_model.own_pace.driver import OwnPaceModel
@@ -17,7 +20,7 @@ from .. import methods, snapshot, starts
 from ..snapshot import WHAT, Snapshot
 from ..state import AgentState
 
-logger = logging.getLogger(__name__)
+_SMALL_MODEL = 2**22  # bytes, which a member can fetch in a moment
 
 
 def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> None:
@@ -33,7 +36,7 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
     has_log = bool(shared and saved and saved.clock)
     shared = shared or HostCopy.of_parameters(tensors.layout)
     own: dict[str, Any] = {"checksums": [*map(checksum_of, shared.flat)]}
-    if saved:
+    if saved and not saved.is_lent:
         ancestry = Ancestry.from_json(saved.ancestry, saved.steps).at(saved.steps)
         own |= {"ancestry": ancestry.to_json(), "clock": saved.clock or {}, "choice": saved.choice}
     told = group.gather(own, WHAT)
@@ -41,11 +44,14 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
     best = best_first(held)[0]
     donor = told[min(agent for agent, (each,) in held.items() if each.is_same(best))]
     behind = [agent for agent, each in told.items() if each["checksums"] != donor["checksums"]]
-    if behind and group.agent == group.members[0]:
-        logger.warning(
-            "The job resumes from step %d. Agents %s have saved at other steps, and fetch what "
-            "they lack of the shared model while it trains.", best.step, behind,
-        )  # fmt: skip
+    if int(os.environ.get("LOCAL_RANK", group.agent)) == 0:
+        fetching = f" Agents {behind} fetch what they lack, while the others train.{whose(behind)}"
+        newest = f"the job resumes from step {best.step}, the newest that any agent has saved."
+        announce(__name__, f"actc: {newest}{fetching * bool(behind)}")
+    # Each file has its fragments' last moves, and those reach back by one cycle.
+    recent = best.step - (donor["choice"] or {}).get("cycle", state.config.given.cycle)
+    near = [k for k, (each,) in held.items() if best.holds(each) and each.step >= recent]
+    state.standing.fetchers = {*behind} - {*near} if tensors.layout.nbytes > _SMALL_MODEL else set()
 
     clock = state.clock
     clock.founders = donor["clock"].get("founders", state.config.placement.founders)
@@ -70,4 +76,5 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
         model.leave()
     methods.install(state, group, model)
     state.standing.is_current = group.agent not in behind
+    state.standing.is_fetching = group.agent in state.standing.fetchers
     return None

@@ -66,7 +66,7 @@ class Steward(Coordinator):
         self._errands = Errands()
         self._calls = Calls(state, self.membership, self._errands)
         self._meetings = self._called_meeting = 0  # the numbers of the last, and of the next
-        self._wants_meeting = self._wants_review = False
+        self._wants_meeting = self._wants_review = self._must_leave = False
         self._review_at, self._interval = time.monotonic() + _FIRST_REVIEW, _FIRST_REVIEW
         self._serving_since, self._granted_at = 0.0, time.monotonic()
         self._wake = threading.Event()
@@ -87,6 +87,14 @@ class Steward(Coordinator):
 
     def ask_for_a_review(self) -> None:
         self._wants_review = True
+
+    def wait_for_the_model(self) -> None:
+        """After a resume. Steps from an older model would be dropped, and spoil the next save."""
+        standing = self._state.standing
+        if not standing.is_current:
+            self._must_leave = standing.is_fetching
+            with self.leaving_on_error():
+                self.wait_until(lambda: standing.is_current and not standing.is_fetching)
 
     def before_round(self) -> None:
         """It waits only for a resync, and while the agent has no shared model."""
@@ -151,6 +159,9 @@ class Steward(Coordinator):
 
     def _work(self) -> None:
         try:
+            if self._must_leave:  # no call of the members' then waits for its download
+                self._must_leave = False
+                send_away(self.membership, [self.membership.agent])
             self._look_around()
             if self._wants_meeting and self._called_meeting <= self._meetings:
                 self._called_meeting = self._meetings + 1
@@ -176,7 +187,7 @@ class Steward(Coordinator):
             if calls.is_idle and not calls.pending:  # the run may have ended
                 return
             raise PeerError(f"agents {lost} have left")
-        if model.is_settled and not state.standing.is_current:
+        if model.is_settled and not (state.standing.is_current or state.standing.is_fetching):
             state.standing.is_current = self._wants_review = True
         self._serve()
         if self.membership.agent == self.group.members[0] and not calls.is_idle:
@@ -218,7 +229,8 @@ class Steward(Coordinator):
         with contextlib.suppress(LeftOutError):
             return membership.regroup(may_apply=False)
         state.standing.is_current = False
-        if model := state.own_paced:  # the loop steps on, and takes each fragment as it comes
+        model = None if state.standing.is_fetching else state.own_paced
+        if model:  # the loop steps on, and takes each fragment as it comes
             model.leave()
             newcomer = Newcomer(membership, state.config.given.timeout, False, model.replica)
             with model.replica() as newcomer.replica:
