@@ -113,6 +113,8 @@ class Desk:
         self._known: dict[str, tuple[list[Vitals], float]] = {}  # by host, with when it was there
         self._publisher, self._due = Publisher(), 0.0
         self._facts, self._is_stopping = JobFacts(), False
+        #: The host of each process, and the vitals of the agents that are present.
+        self._for_agents: dict[str, list] = {"names": [], "job": []}
         self._port = Port(router.location, DESK_PORT)
         self._port.serve(DESK_SERVICE, self._accept)
         self._path = _listings_folder() / f"{router.host}.json"
@@ -150,7 +152,13 @@ class Desk:
         self._known |= {host: (heard.get(host, []), now) for host in {*view.peers, router.host}}
         if plan := self._host.plan:
             self._known = {p.host: self._known.get(p.host, ([], now)) for p in plan.places}
-            self._facts = self._gather_facts(plan, view, now)
+            self._facts = facts = self._gather_facts(plan, view, now)
+            if len(plan.places) > 1:
+                present = (host for host in facts.hosts if host.state == "present")
+                self._for_agents = {
+                    "names": [place.name for place in plan.places for _ in range(place.agents)],
+                    "job": [(host.name, each) for host in present for each in host.agents],
+                }
 
     def _own_vitals(self, workers: Sequence[Worker], now: float) -> list[Vitals]:
         """One for each agent, though the processes of a node each tell theirs."""
@@ -188,8 +196,7 @@ class Desk:
     def _answer(self, said: dict[str, Any]) -> Any:
         if said["asks"] == "vitals":
             self._own[int(said["local"])] = from_json(Vitals, said["vitals"]), time.monotonic()
-            members = [(host.name, host.state, host.agents) for host in self._facts.hosts]
-            return {"stop": self._is_stopping, "hosts": members if len(members) > 1 else []}
+            return {"stop": self._is_stopping, **self._for_agents}
         if said["asks"] == "stop":
             self._report.stop = from_json(Stop, said["how"])  # type: ignore[arg-type]
         return self._drop(said["name"]) if said["asks"] == "drop" else asdict(self._facts)

@@ -21,6 +21,7 @@ from .._utils.hashing import fingerprint
 from .._utils.signals import STOPS, handling
 from ..cluster.rendezvous import own_store
 from ..errors import ACTCError
+from ..transport.zeromq.desk import DESK_VARIABLE
 from . import workers
 from .desk import Desk
 from .host import Host
@@ -169,6 +170,7 @@ class Supervisor:
         self._first_rank = told.first_rank
         for local in range(self._job.agents):
             environment = agent_environment(self._host, told, local, self._job.agents)
+            environment[DESK_VARIABLE] = self._host.router.location
             rank = int(environment.get("ACTC_AGENT", environment["RANK"]))
             self._workers.append(Worker(rank, self._job.arguments, environment, self._folder))
 

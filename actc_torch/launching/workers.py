@@ -15,7 +15,6 @@ from ..cluster.membership.base import JOINED_VARIABLE
 from ..cluster.rendezvous import FOUNDERS_VARIABLE
 from ..transport import addresses, secret
 from ..transport.gloo.environment import connect_lazily, keep_to_loopback, use_interface_of
-from ..transport.zeromq.desk import DESK_VARIABLE
 from ..transport.zeromq.port import ROUTER_VARIABLE
 from ..transport.zeromq.redirection import LATE_VARIABLE
 from ..transport.zeromq.store import ATTEMPT_VARIABLE
@@ -164,7 +163,6 @@ def agent_environment(host: Host, told: Assignment, local: int, agents: int) -> 
         "TORCHELASTIC_USE_AGENT_STORE": True,
         "TORCHELASTIC_RUN_ID": told.job,
         "TORCHELASTIC_RESTART_COUNT": told.attempt,
-        DESK_VARIABLE: host.router.location,
     }
     if host.setup.engine == "zeromq":
         values |= {

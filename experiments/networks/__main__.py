@@ -1,5 +1,6 @@
 """`actc launch` behind firewalls and home routers, with hosts that come and go. Needs root."""
 
+import math
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from .. import reports, scale
 from ..tasks import bible
-from . import scenarios, secrecy
+from . import new_friend, relay_load, scenarios, secrecy, watching, week
 
 PACED = "-m experiments.networks.paced_trainer"
 SLEEP_SECONDS, MANY_HOSTS = 300, 32
@@ -85,7 +86,69 @@ def many_hosts():
     )
 
 
+def relay():
+    cases = [(3, 100, False), (3, 100, True), (MANY_HOSTS, 100, False)]
+    with tempfile.TemporaryDirectory() as name:
+        command = relay_load.install_without_torch(Path(name))
+        loads = relay_load.measure(Path(name), cases, 15, command)
+    rows = [
+        [hosts, f"{e.connections:,}", f"{e.mbit:.0f}", f"{e.cores:.2f}", f"{e.memory / 1e6:.0f}"]
+        for (hosts, *_), e in zip(cases, loads, strict=True)
+    ]
+    header = ["hosts", "strangers' connections", "carried, Mbit/s", "cores", "peak memory, MB"]
+    return reports.table(header, rows)
+
+
+def status():
+    rows, job = [], f"{PACED} 60 --auto --model mlp:1400,1400 --steps 100000 --cycle 6"
+    for count in (4, MANY_HOSTS):
+        with tempfile.TemporaryDirectory() as name:
+            found = watching.watch(Path(name), job, count, 1.0, 60)
+        times = (found.seconds.get(each, math.inf) for each in ("slow", "absent", "screened"))
+        traffic = (
+            f"{8e-6 * found.job_bytes / found.span:.1f}",
+            f"{found.status_bytes / found.job_bytes:.2%}",
+        )
+        rows.append([count, *(f"{each:.0f}" for each in times), *traffic])
+    header = [
+        "hosts",
+        "slow, s",
+        "absent, s",
+        "screened, s",
+        "a host's traffic, Mbit/s",
+        "the status's share",
+    ]
+    return reports.table(header, rows)
+
+
+def a_week():
+    with tempfile.NamedTemporaryFile("w", suffix=".txt") as text:
+        text.write(week.text())
+        text.flush()
+        found = side_by_side({"week": (week.play,), "one": (week.unbroken,)}, week.job(text.name))
+    played, loss = found["week"], found["one"]
+    steps = [", ".join(map(str, each)) for each in (played.stopped_at, played.resumed_at)]
+    row = [*steps, f"{played.loss:.3f}", f"{loss:.3f}", f"{played.loss / loss - 1:+.1%}"]
+    return reports.table(["stopped at", "resumed from", "loss", "unbroken", "gap"], [row])
+
+
+def friend():
+    with tempfile.TemporaryDirectory() as name:
+        (text := Path(name, "text.txt")).write_text(bible())
+        job = f"train --auto --text {text} --model gpt:512,10,8,32 --batch-size 2 --steps 100000"
+        found = new_friend.resume(Path(name), job, 25)
+    row = [*(f"{each:.0f}" for each in found[:2]), *(f"{each:.2f}" for each in found[2:4])]
+    header = [
+        "the others train, s",
+        "the friend joins, s",
+        "copies fetched",
+        "copies received in all",
+    ]
+    return reports.table(header, [row])
+
+
 TABLES = {"setups": setups, "faults": faults, "exposure": exposure, "many": many_hosts}
+TABLES |= {"relay": relay, "status": status, "week": a_week, "friend": friend}
 
 
 def main():

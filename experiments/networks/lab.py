@@ -1,6 +1,7 @@
 """Machines in network namespaces, on which commands run as their users would type them."""
 
 import contextlib
+import copy
 import json
 import os
 import re
@@ -24,6 +25,7 @@ class Machine:
 
     def __init__(self, host, disk, environment, seconds):
         self.host, self.disk, self.line = host, disk, ""
+        self._terminal = "output"
         self.router = None  # its home router, if it has one
         self._seconds, self._process, self._runs = seconds, None, 0
         plain = {name: value for name, value in environment.items() if "GLOO" not in name}
@@ -33,7 +35,7 @@ class Machine:
     def start(self, line=None, **variables):
         """By default it is the same line as before."""
         self.line, self._runs = line or self.line, self._runs + 1
-        self._log, self._read = self.disk / f"output-{self._runs}.txt", 0
+        self._log, self._read = self.disk / f"{self._terminal}-{self._runs}.txt", 0
         named = f"hostname {self.disk.name} && exec env {self.line}"
         with self._log.open("w") as log:
             self._process = subprocess.Popen(
@@ -78,10 +80,24 @@ class Machine:
             raise RuntimeError(f"`{line}` ended with {done.returncode}:\n{done.stdout}")
         return done.stdout
 
+    def beside(self):
+        """A second terminal, for a command that lasts."""
+        other = copy.copy(self)
+        other._process, other._terminal, other._runs = None, f"beside-{self._runs}", 0
+        return other
+
     def status(self):
-        """The job's, with its members by name."""
-        found = json.loads(self.run("actc status --json"))
+        return self.parse_status(self.run("actc status --json"))
+
+    @staticmethod
+    def parse_status(line):
+        """With its members by name."""
+        found = json.loads(line)
         return found | {"members": {each["name"]: each for each in found["members"]}}
+
+    @property
+    def pid(self):
+        return self._process.pid
 
     def interrupt(self):
         """Ctrl-C."""

@@ -24,7 +24,7 @@ PLAIN = {
 }
 MEMORY_CAP = 2**28  # bytes of address space, beyond what the launcher has at first
 
-_ALL_PROTOCOLS = socket.htons(3)
+_ALL_PROTOCOLS, _FORCED_BUFFER = socket.htons(3), 33  # Linux's ETH_P_ALL and SO_RCVBUFFORCE
 
 
 class Exposure(NamedTuple):
@@ -41,9 +41,12 @@ def inside(host, function, *arguments):
 
 
 @contextlib.contextmanager
-def capturing(host):
-    """Yields a list that gets the packets on every interface of that host, loopback too."""
+def capturing(host, interface=""):
+    """Yields a list that gets the packets on an interface of that host, or else on all of them."""
     tap = inside(host, socket.socket, socket.AF_PACKET, socket.SOCK_RAW, _ALL_PROTOCOLS)
+    if interface:
+        inside(host, tap.bind, (interface, 0))
+    tap.setsockopt(socket.SOL_SOCKET, _FORCED_BUFFER, 2**26)
     tap.settimeout(0.2)
     packets, is_done = [], threading.Event()
 

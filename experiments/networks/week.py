@@ -110,4 +110,4 @@ def unbroken(folder, job, **options):
     with machines(folder, 4, at_home=range(3), **options) as (*hosts, relay):
         hosts[0].hurry()
         _begin(start_relay(relay), dict(zip(NAMES, hosts, strict=False)), job)
-        return score_in([machine.end() for machine in hosts][0])
+        return max(score_in(machine.end()) for machine in hosts)

@@ -212,9 +212,9 @@ def _exchange(desk: Any) -> None:
         return
     vitals, local = agents[0][0].vitals(agents[0][1]), int(os.environ.get("LOCAL_RANK", 0))
     reply = desk.ask("vitals", local=local, vitals=vitals)
-    hosts = from_json(list[tuple[str, str, list[Vitals]]], reply["hosts"])
-    host_names.update({each.rank: name for name, _, every in hosts for each in every})
+    job = from_json(list[tuple[str, Vitals]], reply["job"])
+    host_names.update(enumerate(reply["names"][:: agents[0][1].config.placement.size]))
     for reporter, state in agents:
-        reporter.job = [(n, each) for n, how, every in hosts if how == "present" for each in every]
+        reporter.job = job
         if reply["stop"] and not reporter.is_ending:
             reporter.is_ending = state.progress.stop_requested = True

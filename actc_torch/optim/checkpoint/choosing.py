@@ -72,7 +72,7 @@ class Survey:
             older = order[index + 1 :]
             if agent.options.pace == "own" and agent.world_size > 1:
                 return self._each_its_own(reading, older) or self.choose()
-            if reading.problem and (before := self._whole_one_before(checkpoint, older)):
+            if reading.problem and (before := self._whole_one_before(reading, older)):
                 _skip(checkpoint.step, reading.problem)
                 reading = before
             if (found := self._hand_out(reading)) is None:
@@ -105,17 +105,20 @@ class Survey:
             order.append(rest.pop(same[0]) if same else Ancestry.begin().at(step))
         return order
 
-    def _whole_one_before(self, damaged: Ancestry, older: list[Ancestry]) -> _Reading | None:
-        """Going back by one checkpoint buys an exact resume. More would lose too much.
+    def _whole_one_before(self, newest: _Reading, older: list[Ancestry]) -> _Reading | None:
+        """Going back by one checkpoint buys the same agents an exact resume. More would lose much.
 
         If the job knew that an agent could not write, the whole one may be far older.
         """
+        damaged, ranks = newest.checkpoint, list(newest.reports)
         is_near = bool(older) and damaged.holds(older[0]) and damaged.step not in self._partly_saved
         is_near = is_near and not {*self._holders(damaged)}.isdisjoint(self._holders(older[0]))
+        is_near &= all(each.get("members", ranks) == ranks for each in newest.reports.values())
         if not all(self._placement.gather(is_near)):
             return None
         reading = self._read(older[0])
-        return None if reading.problem else reading
+        is_exact = all(each.get("owner") == rank for rank, each in reading.reports.items())
+        return reading if all(self._placement.gather(is_exact)) and not reading.problem else None
 
     def _read(self, checkpoint: Ancestry) -> _Reading:
         # With another agent count, or after ranks moved between hosts, another rank's file must do.
