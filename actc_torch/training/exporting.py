@@ -18,7 +18,7 @@ from ..optim.checkpoint.folder import File, Folder
 from ..optim.checkpoint.places import places_of
 from ..parameters import naming
 from . import classifier, gpt
-from .classifier import Classifier
+from .classifier import Classifier, is_classifier
 from .config import TrainConfig
 from .finetuning import hub, pretrained
 from .finetuning import task as finetuning
@@ -88,8 +88,9 @@ class Saved:
             raise ValueError(
                 "This checkpoint holds FSDP2's shards. Resume the script, and save the model there."
             )
-        extra = self._first.extra if isinstance(self._first.extra, dict) else {}
-        self._extra = extra if "recipe" in extra and "frozen" in extra else {}
+        extra = self._first.extra
+        is_ours = isinstance(extra, dict) and extra.keys() >= {"recipe", "frozen"}
+        self._extra = extra if is_ours else {"frozen": extra}  # as the trainer once wrote it
 
     @classmethod
     def find(cls, run: Path, step: int | None = None) -> "Saved":
@@ -125,7 +126,7 @@ class Saved:
         return weights
 
     def model(self, name: str | None = None) -> Model | None:
-        """None for a script's, of which only the weights are known. `name` replaces --model."""
+        """None if only its weights are known, as for a script's. `name` replaces --model."""
         settings = self._extra.get("recipe", {}).get("settings", {})
         described = self._extra.get("model") or {
             "name": settings.get("--model"),
@@ -139,16 +140,11 @@ class Saved:
             shape, classes = tuple(described["shape"]), list(described["classes"])
             built = self._filled(classifier.make_model(name, shape, len(classes))).eval()
             return Classifier(built, name, classes, shape, described["white"])
-        if "tokenizer" not in settings:
-            return None
-        if not name:
-            raise ValueError(
-                "This checkpoint does not name its base model. Use `actc export --model`."
-            )
-        return self._fine_tuned(name, settings["--lora"], described)
+        return self._fine_tuned(name, described) if name and not is_classifier(name) else None
 
-    def _fine_tuned(self, name: str, lora: int | None, described: Mapping[str, Any]) -> Pretrained:
-        run = self._files[0].path.parents[2]
+    def _fine_tuned(self, name: str, described: Mapping[str, Any]) -> Pretrained:
+        run, weights = self._files[0].path.parents[2], self._first.model
+        lora = len(weights["0"]) if "0" in weights else None  # the first adapter's rank
         # A checkpoint from before the description was stored does not say whether it had --bf16.
         for bf16 in [described["bf16"]] if "bf16" in described else [False, True]:
             config = TrainConfig(model=name, text="", lora=lora, bf16=bf16, out=run, resume=True)
@@ -161,14 +157,19 @@ class Saved:
                 return Pretrained(model.eval(), prepared.tokenizer)
         raise ValueError(f"The run adapted other weights than {name} has. Give those with --model.")
 
+    @property
+    def _lacks_places(self) -> bool:
+        """Whether it has a shared model, and is from before format 3."""
+        state = self._first.optimizers[0]["actc"]
+        has_cycle = "clock" in state or state.get("choice", {}).get("cycle")
+        return bool(self._first.places is None and has_cycle and state["buffers"])
+
     def _filled(self, module: Any, whole: nn.Module | None = None) -> Any:
         """`module` is the part of the `whole` model that checkpoints hold."""
-        first, state = self._first, self._first.optimizers[0]["actc"]
-        has_cycle = "clock" in state or state.get("choice", {}).get("cycle")
-        if first.places is None and has_cycle and state["buffers"]:  # before format 3
+        if self._lacks_places:
             trained = [p for p in module.parameters() if p.requires_grad]
             exchanged = naming.in_order(trained, whole or module)
-            first.places = [places_of(exchanged, module.state_dict())]
+            self._first.places = [places_of(exchanged, module.state_dict())]
         try:
             module.load_state_dict(self.weights())
         except (RuntimeError, KeyError) as error:
@@ -179,6 +180,18 @@ class Saved:
         """Write the files that the end of the run would."""
         if isinstance(model := self.model(name), Pretrained):
             return pretrained.export(folder, model.model, model.tokenizer, 0)
+        if self._lacks_places:
+            announce(
+                __name__,
+                "This older checkpoint gives the agents' own weights, which may "
+                "differ from the shared model by a cycle of steps.",
+            )
+        if model is None:
+            announce(
+                __name__,
+                "This checkpoint does not describe its model, so it gives only the state dict, as "
+                "model.pt. If it is of an older run of `actc train --text`, give that run's --model.",
+            )
         module = model.model if isinstance(model, Classifier) else model
         write_state_dict(folder, module.state_dict() if module else self.weights(), 0)
         if isinstance(model, Classifier):

@@ -1,11 +1,12 @@
 """A log gives the shorter of the moves since a copy and the values."""
 
-import tempfile
+from pathlib import Path
 
 import pytest
 
-from actc_torch.shared_model.log import Log, RingFile
+from actc_torch.shared_model.log import Log, RingFile, history_file
 from actc_torch.shared_model.messages import UNKNOWN, Answer, Marks, Move, pack, unpack
+from tests.needs import needs_linux
 
 ENTRIES, PAYLOAD = 1000, 130
 
@@ -37,7 +38,8 @@ def test_recent_copies_get_their_moves_and_all_others_the_values():
 
 
 def test_without_a_disk_it_has_the_last_move_and_the_next(monkeypatch, tmp_path):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "a file"))
     log, moves = after_moves(3)
     log.next = move_to(4)
     assert log.head == (4, 1004) and log.moves_since(4, 1004) == ()
@@ -57,3 +59,11 @@ def test_messages_come_off_the_wire_as_they_went_on_and_anything_else_is_refused
     for data in (b"", pack(move)[:-9], b"\x91\x92\x09\x01", b"\x91\x92\x01\x01", b"\x05"):
         with pytest.raises(ValueError):
             unpack(data)
+
+
+@needs_linux
+def test_the_history_is_in_the_cache_folder_and_leaves_no_file(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with history_file() as file:
+        assert Path(f"/proc/self/fd/{file.fileno()}").readlink().parent == tmp_path / "actc"
+        assert not any((tmp_path / "actc").iterdir())

@@ -13,6 +13,7 @@ import torch
 
 import actc_torch as actc
 from actc_torch._utils import archive
+from actc_torch.optim.checkpoint import FORMAT_VERSION
 from actc_torch.shared_model import rates as outer_rates
 from tests.harness import flat, launch
 from tests.optim.checkpoint import stored_turns
@@ -97,7 +98,7 @@ def test_each_version_of_the_shared_models_state_goes_on_as_its_release_did():
 
 def test_a_newer_format_is_refused(tmp_path):
     path = tmp_path / "step-000000001" / "agent-0.ckpt"
-    archive.write(path, {"format": "actc-checkpoint", "version": 3})
+    archive.write(path, {"format": "actc-checkpoint", "version": FORMAT_VERSION + 1})
     with pytest.raises(actc.CheckpointError, match="Upgrade"):
         actc.load_checkpoint(tmp_path, *Job(0).parts)
 

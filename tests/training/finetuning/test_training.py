@@ -213,3 +213,24 @@ def test_an_agent_that_returns_with_its_own_data_learns_the_number_of_steps(tiny
         output += process.stdout.read()
     totals = re.findall(r"0\.jsonl: .*? (\d+)/(\d+) ", output)
     assert len({total for _, total in totals}) == 1 and int(totals[-1][0]) > 40, output
+
+
+def fine_tune_on_own_data(rank, tiny, folder):
+    (own := folder / str(rank)).mkdir()
+    config = configure(tiny, own, "a.txt" if rank else "messages.jsonl", lora=4, steps=12)
+    trainer = Trainer(replace(config, actc={"cycle": 4}, local_data=True))
+    untrained, outcome = loss_of(load(tiny), trainer), trainer.run()
+    assert main(["export", str(outcome.folder)]) == 0
+    return outcome.gains, untrained, loss_of(load(outcome.folder), trainer), outcome.folder
+
+
+def test_each_member_sees_the_loss_on_its_own_data_beside_the_untrained_models(tiny, tmp_path):
+    results = launch(fine_tune_on_own_data, 2, tiny, tmp_path)
+    expected = [
+        (f"agent {rank}", pytest.approx(before, abs=1e-4), pytest.approx(after, abs=1e-4))
+        for rank, (_, before, after, _) in enumerate(results)
+    ]
+    assert results[0][0] == results[1][0] == expected
+    for *_, folder in results:  # the last checkpoint lacks only the turn that was in flight
+        for name in ("chat_template.jinja", "generation_config.json"):
+            assert (folder / "model-12" / name).read_text() == (folder / name).read_text()

@@ -189,7 +189,9 @@ class OwnPaceCommunicator(ACTCCommunicator):
         self._coordinator.ask_for_a_review()
         self.resumed_from = state.progress.steps if loaded else self.resumed_from
         self.rejoined |= state.standing.is_fetching
-        self._coordinator.wait_for_the_model()
+        if not state.standing.is_current:
+            self._coordinator.wait_for_the_model()
+            self._model.restore_start()
         return None
 
     def keep_shared_model(self) -> None:

@@ -91,10 +91,9 @@ class Steward(Coordinator):
     def wait_for_the_model(self) -> None:
         """After a resume. Steps from an older model would be dropped, and spoil the next save."""
         standing = self._state.standing
-        if not standing.is_current:
-            self._must_leave = standing.is_fetching
-            with self.leaving_on_error():
-                self.wait_until(lambda: standing.is_current and not standing.is_fetching)
+        self._must_leave = standing.is_fetching
+        with self.leaving_on_error():
+            self.wait_until(lambda: standing.is_current and not standing.is_fetching)
 
     def before_round(self) -> None:
         """It waits only for a resync, and while the agent has no shared model."""
