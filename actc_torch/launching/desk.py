@@ -25,6 +25,7 @@ from ..transport import secret
 from ..transport.zeromq import packets
 from ..transport.zeromq.desk import DESK_PORT, DESK_SERVICE
 from ..transport.zeromq.directory import View
+from ..transport.zeromq.links import SILENCE as LINK_SILENCE
 from ..transport.zeromq.messages import Conversation
 from ..transport.zeromq.port import Port
 from ..transport.zeromq.streams import Stream
@@ -100,7 +101,8 @@ def _is_news(new: Vitals, old: Vitals) -> bool:
         return each.state, each.is_screened, each.stop, sorted(each.figures), str(rare)
 
     slower, faster = sorted([new.speed, old.speed])
-    return gist(new) != gist(old) or faster > _OTHER_SPEED * slower
+    has_moved = faster > _OTHER_SPEED * slower or new.sending > 4 * old.sending
+    return has_moved or gist(new) != gist(old)
 
 
 class Desk:
@@ -180,7 +182,8 @@ class Desk:
             state = _state_of(place, report, place.host in view.ended)
             route = "here" if place.host == router.host else _route_to(place.host, plan, view)
             cause = report.cause if report else ""
-            hosts.append(HostFacts(place.name, state, route, round(now - seen_at), cause, vitals))
+            away = round(now - seen_at + LINK_SILENCE) * (state == "absent")
+            hosts.append(HostFacts(place.name, state, route, away, cause, vitals))
         lacking = 0 if plan.founders else plan.hosts - len(plan.places)
         relay_rate = router.tunnel.rate if router.tunnel else 0
         return JobFacts(plan.job, hosts, lacking, self._is_stopping, relay_rate)

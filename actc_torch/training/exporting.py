@@ -189,8 +189,8 @@ class Saved:
         if model is None:
             announce(
                 __name__,
-                "This checkpoint does not describe its model, so it gives only the state dict, as "
-                "model.pt. If it is of an older run of `actc train --text`, give that run's --model.",
+                "This checkpoint does not describe its model, so it gives only the state dict. If "
+                "it is of an older `actc train --text`, give that run's --model.",
             )
         module = model.model if isinstance(model, Classifier) else model
         write_state_dict(folder, module.state_dict() if module else self.weights(), 0)

@@ -174,7 +174,7 @@ def load(path: Path) -> GPT:
     file = path / FILE if path.is_dir() else path
     if file.name == "model.pt":
         file = file.with_name(FILE)
-    advice = "Give the folder of a finished run of actc train --text."
+    advice = "Give the folder of a run of actc train --text that has ended or saved a checkpoint."
     if not file.is_file():
         raise ValueError(f"{file} does not exist. {advice}")
     try:

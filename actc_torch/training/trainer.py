@@ -254,7 +254,7 @@ class Trainer:
         evaluate_every = self.config.eval_every or tenth
         save_every = self.config.checkpoint_every or min(tenth, 1000)
         precision = _PRECISION if self.config.auto else None
-        if self.is_lead:
+        if self.is_lead and not optimizer.options.cycle:  # the shared model has no graph
             self.charts.add_figure("network/graph", draw(optimizer.topology), optimizer.steps + 1)
         with Progress(self.task, self.charts, optimizer.steps, total, self.reports) as progress:
             while optimizer.steps < total:

@@ -1,6 +1,7 @@
 """`actc launch` behind firewalls and home routers, with hosts that come and go. Needs root."""
 
 import math
+import os
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -100,16 +101,20 @@ def relay():
 
 
 def status():
-    rows, job = [], f"{PACED} 60 --auto --model mlp:1400,1400 --steps 100000 --cycle 6"
+    from tests.commands import warm  # 64 processes that each import torch would not fit
+
+    rows, job = [], f"{PACED} 60 --auto --model mlp:700,700 --batch-size 4 --steps 99999 --cycle 8"
+    os.environ["ACTC_TEST_SERVERS"] = (servers := tempfile.TemporaryDirectory()).name
     for count in (4, MANY_HOSTS):
         with tempfile.TemporaryDirectory() as name:
-            found = watching.watch(Path(name), job, count, 1.0, 60)
+            found = watching.watch(Path(name), job, count, 1.0, 40, environment=warm())
         times = (found.seconds.get(each, math.inf) for each in ("slow", "absent", "screened"))
         traffic = (
             f"{8e-6 * found.job_bytes / found.span:.1f}",
             f"{found.status_bytes / found.job_bytes:.2%}",
         )
         rows.append([count, *(f"{each:.0f}" for each in times), *traffic])
+    servers.cleanup()
     header = [
         "hosts",
         "slow, s",
@@ -137,13 +142,8 @@ def friend():
         (text := Path(name, "text.txt")).write_text(bible())
         job = f"train --auto --text {text} --model gpt:512,10,8,32 --batch-size 2 --steps 100000"
         found = new_friend.resume(Path(name), job, 25)
-    row = [*(f"{each:.0f}" for each in found[:2]), *(f"{each:.2f}" for each in found[2:4])]
-    header = [
-        "the others train, s",
-        "the friend joins, s",
-        "copies fetched",
-        "copies received in all",
-    ]
+    row = [f"{found.training:.0f}", f"{found.joined:.0f}", f"{found.received:.2f}"]
+    header = ["the others train, s", "the friend has joined, s", "copies of the weights received"]
     return reports.table(header, [row])
 
 

@@ -15,8 +15,7 @@ from .watching import watching
 class Resume(NamedTuple):
     training: float  # seconds from the last host's command until the first two had stepped
     joined: float  # likewise, until the friend had
-    fetched: float  # copies of the weights that the friend asked for
-    received: float  # all that reached its network card until it had joined, likewise
+    received: float  # all that reached its network card until then, in copies of the weights
     outputs: list[str]
 
 
@@ -52,11 +51,9 @@ def resume(folder, job, mbit, **options):
 
         first.wait_until(lambda: have_stepped("host0", "host1") and latest()["step"] > stopped_at)
         training = time.monotonic() - start
-        size, unit = friend.wait_for(r"has caught up, with ([\d.,]+) (.)B").groups()
         friend.wait_for("rejoined")
         joined, received = time.monotonic() - start, _received(friend.host) - before
         first.wait_until(lambda: have_stepped("host2"))
         first.run("actc stop")
-        fetched = float(size.replace(",", "")) * {"k": 1e3, "M": 1e6, "G": 1e9}[unit]
         outputs = [each.end() for each in (first, second, friend)]
-        return Resume(training, joined, fetched / nbytes, received / nbytes, outputs)
+        return Resume(training, joined, received / nbytes, outputs)

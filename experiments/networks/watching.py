@@ -1,6 +1,7 @@
 """How soon `actc status` names a slow, an absent and a faulty host, and what it sends for that."""
 
 import contextlib
+import math
 import time
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ _IS_NAMED = {
 
 
 class Watched(NamedTuple):
-    seconds: dict[str, float]  # until each was named
+    seconds: dict[str, float]  # until each was named; the screened one from the owner's refusal
     status: dict  # once all were
     job_bytes: int  # at the first host, in both directions
     status_bytes: int
@@ -54,10 +55,13 @@ def watch(folder, job, count, pause, quiet, **options):
             (others[0].disk / "slow").write_text(str(3 * pause))
             (others[2].disk / "faulty").touch()
             stack.enter_context(others[1].asleep())
+            refused = math.inf
             while len(seconds) < 3 and (now := time.monotonic() - start) < _PATIENCE:
                 members = (status := latest())["members"]
                 seconds = {k: now for k, is_so in _IS_NAMED.items() if is_so(members)} | seconds
+                refused = min(refused, now) if "is faulty" in others[2].output else refused
                 time.sleep(0.2)
+            seconds["screened"] = max(seconds.get("screened", math.inf) - refused, 0)
             span = time.monotonic() - began
         records = [len(each) + _UNSEEN_BYTES for each in packets if b'"vitals"' in each]
         return Watched(seconds, status, sum(map(len, packets)), sum(records), span)

@@ -6,7 +6,7 @@ import pytest
 
 from actc_torch.training.gpt import warm_up_and_decay
 from experiments import namespaces
-from experiments.networks import homes, scenarios, week
+from experiments.networks import homes, scenarios, watching, week
 from tests.commands import SECONDS, warm
 from tests.harness import side_by_side
 
@@ -16,6 +16,7 @@ pytestmark = pytest.mark.skipif(
 
 PACED = "-m experiments.networks.paced_trainer 300 --auto"
 LASTING = f"{PACED} --model mlp:32 --steps 300 --eval-every 150 --checkpoint-every 8"
+ENDLESS = f"{PACED} --model mlp:32 --steps 99999 --cycle 4"
 CASES = {
     "relay": homes.through_a_relay,
     "upnp": homes.through_upnp,
@@ -30,6 +31,7 @@ def with_options(function):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     cases = {name: (with_options(function), LASTING) for name, function in CASES.items()}
+    cases["status"] = with_options(watching.watch), ENDLESS, 4, 0.2, 0
     return side_by_side(cases, tmp_path_factory.mktemp("homes"))
 
 
@@ -73,6 +75,14 @@ def test_the_relay_serves_no_stranger_and_its_restart_splits_no_job(results):
 def test_a_restarted_host_finds_the_job_through_a_member_that_its_line_does_not_name(results):
     _, *outputs = results["recall"].value
     assert len({scenarios.score_in(output) for output in outputs}) == 1
+
+
+def test_the_status_names_the_slow_the_absent_and_the_screened_host(results):
+    status = results["status"].value.status
+    first, slow, absent, screened = status["members"].values()
+    assert slow["is_slow"] and absent["state"] == "absent" and "out of reach" in absent["remark"]
+    assert screened["screened"]["reports"] > 0 and "host3" in status["limit"]
+    assert first["screened"] is None and first["share"] > slow["share"] > screened["share"]
 
 
 @pytest.mark.quality

@@ -7,7 +7,7 @@ from experiments.processes import ROOT
 
 def test_every_module_and_class_begins_with_a_whole_sentence():
     lacking, checked = [], 0
-    for path in sorted((ROOT / "actc_torch").rglob("*.py")):
+    for path in sorted(ROOT.glob("actc_*/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Module | ast.ClassDef):
                 checked += 1

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from .streams import WINDOW, Stream
 LONGEST_MESSAGE = 2**24
 
 _JSON, _BYTES = b"j", b"b"
-_SLICE_SECONDS = 0.1
+_SLICE_SECONDS = 1.0
 
 
 class Conversation:
@@ -30,7 +31,9 @@ class Conversation:
         self.stream, self._port, self._on_message = stream, port, on_message
         self._partial, self._unread_bytes = bytearray(), 0
         self._unread: deque[tuple[Any, int]] = deque()
-        stream.on_piece = self._take_piece
+        # A thread waits on each peer's mail, and the port's own would wake them all for any packet.
+        self._changed = threading.Condition(port.lock)
+        stream.on_piece, stream.on_change = self._take_piece, self._changed.notify_all
 
     @classmethod
     def begin(
@@ -96,7 +99,7 @@ class Conversation:
                     raise TimeoutError("no answer in time")
                 if waited > 1.0:
                     self._port.check(self.stream.peer)
-                self._port.changed.wait(_SLICE_SECONDS)
+                self._changed.wait(min(_SLICE_SECONDS, seconds - waited + 0.01))
 
     def close(self) -> None:
         with self._port.changed:

@@ -60,7 +60,8 @@ class Port:
 
     def __init__(self, location: str, number: int | None = None) -> None:
         descriptors.check_spare()
-        self.changed = threading.Condition()
+        self.lock = threading.RLock()
+        self.changed = threading.Condition(self.lock)
         self.is_open, self.has_router = True, True
         #: The hosts that this one reaches only through another.
         self.relayed: set[str] = set()
@@ -209,6 +210,7 @@ class Port:
             ):
                 if stream.is_open:
                     stream.receive(kind, number, packet[HEADER_BYTES:])
+                    stream.on_change()
                 elif kind == Kind.POLL:
                     self._reset(source, name)
         except (*packets.MALFORMED, OSError):

@@ -52,6 +52,8 @@ class Stream:
         self.peer, self.name = peer, name
         self.on_piece: Callable[[memoryview, bool], None] = lambda piece, is_last: None
         self.on_end: Callable[[], None] = lambda: None
+        #: After each packet, and at the end.
+        self.on_change: Callable[[], None] = lambda: None
         self.is_open, self.is_answered = True, False
         #: While it is set, nothing more is acknowledged, and so the sender soon pauses.
         self.is_full = False
@@ -155,6 +157,7 @@ class Stream:
             self._queue.clear()
             self._unacknowledged.clear()
             self.on_end()
+            self.on_change()
 
 
 def _cost(packet: bytes | memoryview) -> int:
