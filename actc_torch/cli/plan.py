@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -19,24 +18,12 @@ from . import shared
 from .output import showing_progress, write_files
 from .shared import size
 
-_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}
 _LISTED_AGENTS = 12
-
-
-def _scaled(text: str, pattern: str, example: str) -> float:
-    match = re.fullmatch(rf"(\d*\.?\d+(?:e\d+)?) ?{pattern}", text.replace("_", ""), re.IGNORECASE)
-    if not match or not 1 <= (value := float(match[1]) * _PREFIXES[match[2].lower()]) <= 1e13:
-        raise argparse.ArgumentTypeError(f"expected something like {example}, not {text!r}")
-    return value
-
-
-def _count(text: str) -> int:
-    return round(_scaled(text, "([kmgb]?)", "250000, 25M or 1.5B"))
 
 
 def _rate(text: str) -> float:
     # A bare number could mean bits or megabits, and MB/s is eight times Mb/s: insist on a unit.
-    return _scaled(text, "([kmg]?)(?:bit(?:/s)?|(?-i:bps))", "100Mbit or 1Gbit")
+    return shared.scaled(text, "([kmg]?)(?:bit(?:/s)?|(?-i:bps))", "100Mbit or 1Gbit")
 
 
 def _rates(text: str) -> tuple[float, ...]:
@@ -51,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--auto", action="store_true", help="plan for what actc.wrap chooses, with SGD")
     add("--weights", choices=RULES[:2], help="reweigh the graph's edges by this rule")
     add("--perron", metavar="P0,P1,...", help="reweigh them for this Perron vector (Hastings)")
-    add("--parameters", type=_count, default="1M", metavar="COUNT", help="(default 1M)")
+    add("--parameters", type=shared.count, default="1M", metavar="COUNT", help="(default 1M)")
     add(
         "--link",
         type=_rates,

@@ -5,12 +5,15 @@ import contextlib
 import functools
 import math
 import os
+import re
 from typing import Any
 
 from ..options import DECLARATIONS, Kind, Options
 from ..topology import Topology
 from ..topology.graph import is_family
 from ..transport import secret
+
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "b": 1e9}
 
 
 def positive_int(text: str) -> int:
@@ -44,6 +47,17 @@ def positive(text: str) -> float:
     if not non_negative(text):
         raise argparse.ArgumentTypeError("expected a number above 0")
     return float(text)
+
+
+def scaled(text: str, pattern: str, example: str) -> float:
+    match = re.fullmatch(rf"(\d*\.?\d+(?:e\d+)?) ?{pattern}", text.replace("_", ""), re.IGNORECASE)
+    if not match or not 1 <= (value := float(match[1]) * _PREFIXES[match[2].lower()]) <= 1e13:
+        raise argparse.ArgumentTypeError(f"expected something like {example}, not {text!r}")
+    return value
+
+
+def count(text: str) -> int:
+    return round(scaled(text, "([kmgb]?)", "250000, 25M or 1.5B"))
 
 
 def add_insecure(group: argparse._ActionsContainer) -> None:

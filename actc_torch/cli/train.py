@@ -85,29 +85,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--lora", type=positive_int, nargs="?", const=16, metavar="RANK",
         help="fine-tune only low-rank adapters (default rank 16)",
     )  # fmt: skip
+    add("--load-in-4bit", action="store_true", help="with --lora: this host's frozen weights")
+    add("--from-scratch", action="store_true", help="pretrain --model's architecture anew")
     add(
         "--context",
         type=positive_int,
         metavar="TOKENS",
-        help="to fine-tune (default 256; chats 1024)",
+        help="of a Hugging Face model (default 256; from scratch 1024; a whole chat)",
     )
     add("--optimizer", choices=OPTIMIZERS, help="(default sgd; adamw for text)")
     add(
         "--lr", type=positive,
-        help="peak (default 0.05; Adam: 0.001; gpt: 0.4 / width; fine-tuning: 5e-5; LoRA: 2e-4)",
+        help="peak (default 0.05; Adam: 0.001; from scratch: 0.4 / width; fine-tuning: 5e-5; "
+        "LoRA: 2e-4)",
     )  # fmt: skip
     add("--momentum", type=non_negative, help="of SGD (default 0.9)")
     add("--share-moments", type=positive_int, metavar="STEPS", help="average Adam's this often")
-    add("--weight-decay", type=non_negative, help="(default 0; 0.1 for gpt)")
+    add("--weight-decay", type=non_negative, help="(default 0; 0.1 for text from scratch)")
     add(
         "--batch-size", type=positive_int, metavar="N",
-        help="per agent (default 64; 16 for gpt; 4 to fine-tune)",
+        help="per agent (default 64; 16 for text; 4 to fine-tune)",
     )  # fmt: skip
     add("--accumulate", type=positive_int, metavar="N", help="batches in a step (default 1)")
     add("--bf16", action="store_true", help="compute in bfloat16")
-    add("--gradient-checkpointing", action="store_true", help="recompute activations, for memory")
+    add(
+        "--micro-batch", type=positive_int, metavar="N",
+        help="examples at once on this host (default: as many of --batch-size as fit)",
+    )  # fmt: skip
+    add(
+        "--gradient-checkpointing", action=argparse.BooleanOptionalAction,
+        help="recompute activations on this host (default: if the memory calls for it)",
+    )  # fmt: skip
     add("--epochs", type=positive, help="(images: 2, or at least 400 steps; fine-tuning: 1 to 3)")
     add("--steps", type=positive_int, help="instead of --epochs (default for gpt: by model size)")
+    add("--tokens", type=shared.count, metavar="N", help="instead of --steps, such as 500M or 2B")
 
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="(default runs/DATASET-MODEL-N)")
@@ -171,7 +182,7 @@ def _config(arguments: argparse.Namespace) -> TrainConfig:
     if "bit_budget" in options or options.get("pace") == "own":  # wrap has to choose the rest
         given["auto"] = True
     if "text" in given:
-        is_pretrained = not gpt.is_gpt(given.get("model", "gpt"))
+        is_pretrained = not (gpt.is_gpt(given.get("model", "gpt")) or arguments.from_scratch)
         given = TEXT_DEFAULTS | (FINE_TUNING_DEFAULTS if is_pretrained else {}) | given
     config = TrainConfig(**given, actc=options)
     check_flags(config)

@@ -1,5 +1,6 @@
 """Reading Parquet files, and the data sets of the `datasets` library, on disk or on the hub."""
 
+import contextlib
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,10 @@ from .image_folder import split_named
 from .tables import LONGEST_RECORD, Row, TableError, too_large
 
 _BATCH = 64  # rows
+_FILE_SUFFIXES = (
+    ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".arrow", ".txt", ".md", ".gz",
+    ".bz2", ".xz", ".zst",
+)  # fmt: skip
 _HUB_NAME = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?::([\w.-]+))?(?::(\w+))?")
 
 
@@ -73,23 +78,49 @@ def saved_files(folder: Path) -> list[Path] | None:
     return [folder / Path(each["filename"]).name for each in saved.cache_files]
 
 
-def hub_files(path: Path) -> dict[Path, str] | None:
-    """Download OWNER/NAME[:CONFIG[:SPLIT]], and give each file's role. None if it is no such name.
+def is_hub_name(path: Path) -> bool:
+    """OWNER/NAME[:CONFIG[:SPLIT]]. A mistyped path is none, so OWNER may not be a folder here."""
+    is_a_file = path.suffix.lower().startswith(_FILE_SUFFIXES)
+    return bool(_HUB_NAME.fullmatch(path.as_posix())) and not (is_a_file or path.parent.exists())
 
-    A mistyped path must not be looked up, so the owner may not be a folder here.
-    """
-    if not (named := _HUB_NAME.fullmatch(path.as_posix())) or path.parent.exists():
-        return None
-    datasets, (name, config, wanted) = require("datasets", "finetune"), named.groups()
+
+def hub_rows(path: Path) -> Iterator[Row]:
+    """Those of the split to train on, which is downloaded only as far as it is read."""
+    splits, roles = _open_on_the_hub(path, is_streamed=True)
+    with _explaining_the_hub(path):
+        stream = splits[next(split for split, role in roles.items() if role == "train")]
+        yield from _rows(path, stream.with_format("arrow").iter(_BATCH))
+
+
+def hub_files(path: Path) -> dict[Path, str]:
+    """Download the whole data set, and give each file's role."""
+    splits, roles = _open_on_the_hub(path, is_streamed=False)
+    files = ((file, role) for split, role in roles.items() for file in splits[split].cache_files)
+    return {Path(file["filename"]): role for file, role in files}
+
+
+@contextlib.contextmanager
+def _explaining_the_hub(path: Path) -> Iterator[None]:
     try:
-        splits = datasets.load_dataset(name, config)
+        yield
+    except TableError:
+        raise
     except Exception as error:  # each layer below has errors of its own
-        reason = " ".join(str(error).split())[:300]
+        reason, name = " ".join(str(error).split())[:300], path.as_posix().partition(":")[0]
         raise ValueError(
             f"--text {path} is no file or folder, and could not be loaded from the Hugging Face "
             f"hub ({reason}). Check the name and the connection. Name a configuration as "
             f"{name}:CONFIG, and run `hf auth login` if the data set is private or gated."
         ) from None
+
+
+def _open_on_the_hub(path: Path, is_streamed: bool) -> tuple[Any, dict[str, str]]:
+    """Its splits, and the roles of those that are used."""
+    named = _HUB_NAME.fullmatch(path.as_posix())
+    assert named is not None
+    datasets, (name, config, wanted) = require("datasets", "finetune"), named.groups()
+    with _explaining_the_hub(path):
+        splits = datasets.load_dataset(name, config, streaming=is_streamed)
     roles = {split: split_named(split) for split in splits}
     choices = [split for split in splits if roles[split] == "train"] or list(splits)
     wanted = wanted or ("train" if "train" in splits else choices[0] if len(choices) == 1 else "")
@@ -100,9 +131,4 @@ def hub_files(path: Path) -> dict[Path, str] | None:
         )
     kind = wanted.removeprefix("train") if roles[wanted] == "train" else ""  # as in train_sft
     roles = {k: role for k, role in roles.items() if role != "train" and k.endswith(kind)}
-    return {
-        Path(file["filename"]): role
-        for split, role in (roles | {wanted: "train"}).items()
-        for file in splits[split].cache_files
-        if role
-    }
+    return splits, {split: role for split, role in (roles | {wanted: "train"}).items() if role}

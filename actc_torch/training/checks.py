@@ -9,22 +9,43 @@ import torch
 from torch import nn
 
 from . import gpt
+from .arrow_tables import is_hub_name
 from .classifier import is_classifier, make_model
 from .config import TrainConfig, path_for
-from .finetuning.task import Preparation
+from .finetuning.preparation import Preparation
 from .image_task import load_agent_data
 from .sources import find_sources
 
-_TEXT_FLAGS = ("encoding", "column", "format", "context", "lora")
+_TEXT_FLAGS = (
+    "encoding",
+    "column",
+    "format",
+    "context",
+    "lora",
+    "tokens",
+    "from_scratch",
+    "load_in_4bit",
+)
 
 
 def check_flags(config: TrainConfig) -> None:
     if config.steps and config.epochs:
         raise ValueError("Give --steps or --epochs, not both.")
+    if config.tokens and (config.steps or config.epochs):
+        raise ValueError("--tokens sets the run's length. Drop --steps and --epochs.")
+    if (config.micro_batch or 0) > config.step_size:
+        raise ValueError(
+            f"--micro-batch is a part of the {config.step_size} examples in a step. Give at most "
+            "that, or raise --batch-size on all hosts."
+        )
+    if config.text and config.load_in_4bit and not config.lora:
+        raise ValueError("Weights in 4 bits cannot be trained. Add --lora, or drop --load-in-4bit.")
+    if config.from_scratch and config.lora:
+        raise ValueError("--lora adapts pretrained weights. Drop it, or --from-scratch.")
     if config.change_recipe and not config.resume:
         raise ValueError("--change-recipe is for a run that goes on. Add --resume.")
     if config.text is None:
-        flags = [f"--{name}" for name in _TEXT_FLAGS if getattr(config, name)]
+        flags = [f"--{name.replace('_', '-')}" for name in _TEXT_FLAGS if getattr(config, name)]
         if gpt.is_gpt(config.model) or re.search(r"[/\\]", config.model):
             flags.insert(0, f"--model {config.model}")
         if flags:
@@ -72,7 +93,8 @@ def check_job(config: TrainConfig, agents: Sequence[int | None], is_alone: bool)
 
 def _check_text(config: TrainConfig, agents: list[int], count: int, is_alone: bool) -> nn.Module:
     paths = {path_for(config.text or "", agent): agent for agent in agents}
-    for path in paths:  # this is quick, so it comes before any download
+    for path in (each for each in paths if not (config.from_scratch and is_hub_name(each))):
+        # This is quick, so it comes before any download.
         for source in find_sources(path, config.reading, is_quick=True).training[:10]:
             with contextlib.suppress(UnicodeError):  # the encoding is still a guess
                 list(itertools.islice(source.records(), 1) if source.format != "text" else ())
@@ -80,7 +102,7 @@ def _check_text(config: TrainConfig, agents: list[int], count: int, is_alone: bo
         with torch.device("meta"):
             return gpt.GPT(gpt.parse_size(config.model))
     prepared = Preparation(config, count, is_alone)
-    prepared.check_memory()
+    prepared.plan_memory()
     if lengths := [prepared.tokens(agent).summary.longest for agent in paths.values()]:
-        prepared.check_memory(max(lengths), may_warn=True)
-    return prepared.model()
+        prepared.plan_memory(max(lengths), may_warn=True)
+    return prepared.checked_model()

@@ -4,15 +4,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .gpt import is_gpt, parse_size
+from .gpt import is_gpt
 from .sources import Reading
 
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10", "folder")
-OPTIMIZERS = ("sgd", "adam", "adamw")
+OPTIMIZERS = ("sgd", "adam", "adamw", "adamw8bit", "muon")
 #: The defaults that the command line uses with --text, in place of `TrainConfig`'s.
 TEXT_DEFAULTS = {"model": "gpt", "optimizer": "adamw", "weight_decay": 0.1, "batch_size": 16}
 #: And those for a pretrained model, in place of both.
 FINE_TUNING_DEFAULTS = {"weight_decay": 0.0, "batch_size": 4}
+#: The rate of a pretraining is this over the model's width.
+RATE_TIMES_WIDTH = 0.4
 
 
 def path_for(pattern: str, agent: int) -> Path:
@@ -53,13 +55,17 @@ class TrainConfig:
     lora: int | None = None  # the adapters' rank
     accumulate: int = 1  # batches in a step
     bf16: bool = False
-    gradient_checkpointing: bool = False
+    gradient_checkpointing: bool | None = None  # by default, only if the memory calls for it
     eval_every: int | None = None
     change_recipe: bool = False  # a resume may have other settings than its checkpoint
+    micro_batch: int | None = None  # the examples that go through the model at once, on this host
+    load_in_4bit: bool = False  # the frozen weights, on this host
+    from_scratch: bool = False  # `model` gives only the architecture and the tokenizer
+    tokens: int | None = None  # in place of `steps`
 
     @property
     def is_fine_tuning(self) -> bool:
-        """Whether `model` names a pretrained language model, by its folder or on the hub."""
+        """Whether `model` names a language model of Transformers, by its folder or on the hub."""
         is_default = self.model == TrainConfig.model  # with a text, that means the smallest GPT
         return self.text is not None and not (is_gpt(self.model) or is_default)
 
@@ -72,15 +78,15 @@ class TrainConfig:
         """The examples of one agent in one step."""
         return self.batch_size * self.accumulate
 
-    @property
-    def learning_rate(self) -> float:
+    def learning_rate(self, width: int | None = None) -> float:
+        """The peak. `width` is that of a language model that is trained from scratch."""
         if self.lr is not None:
             return self.lr
         if self.optimizer == "sgd":
-            return 1e-3 if self.is_fine_tuning else 0.05
-        if self.is_fine_tuning:
-            return 2e-4 if self.lora else 5e-5
-        return 1e-3 if self.text is None else 0.4 / parse_size(self.model).width
+            return 1e-3 if self.is_fine_tuning and not width else 0.05
+        if width:
+            return RATE_TIMES_WIDTH / width
+        return (2e-4 if self.lora else 5e-5) if self.is_fine_tuning else 1e-3
 
     @property
     def has_own_data(self) -> bool:

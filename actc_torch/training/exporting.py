@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from . import classifier, gpt
 from .classifier import Classifier, is_classifier
 from .config import TrainConfig
 from .finetuning import hub, pretrained
-from .finetuning import task as finetuning
+from .finetuning.preparation import Preparation
 from .finetuning.pretrained import Pretrained
 from .task import write_state_dict
 
@@ -145,15 +146,14 @@ class Saved:
     def _fine_tuned(self, name: str, described: Mapping[str, Any]) -> Pretrained:
         run, weights = self._files[0].path.parents[2], self._first.model
         lora = len(weights["0"]) if "0" in weights else None  # the first adapter's rank
+        flags = {k: described.get(k, False) for k in ("load_in_4bit", "from_scratch")}
         # A checkpoint from before the description was stored does not say whether it had --bf16.
         for bf16 in [described["bf16"]] if "bf16" in described else [False, True]:
             config = TrainConfig(model=name, text="", lora=lora, bf16=bf16, out=run, resume=True)
-            prepared = finetuning.Preparation(config, 1, True)
-            part, frozen = finetuning.checkpointed(model := prepared.model(), config)
-            if frozen == self._extra["frozen"]:
-                self._filled(part, model)
-                has_chats = described.get("has_chats", False)
-                finetuning.set_stops(model, prepared.tokenizer, prepared.stops, has_chats)
+            prepared = Preparation(replace(config, **flags), 1, True)
+            if prepared.has_base(self._extra["frozen"], model := prepared.model(is_plain=True)):
+                self._filled(prepared.checkpointed(model), model)
+                prepared.set_stops(model, described.get("has_chats", False))
                 return Pretrained(model.eval(), prepared.tokenizer)
         raise ValueError(f"The run adapted other weights than {name} has. Give those with --model.")
 

@@ -40,6 +40,7 @@ class ImageTask(Task):
     """One agent's share of an image dataset, with a classifier that is scored by test accuracy."""
 
     score_tag = "test/accuracy"
+    smallest_batch = 2  # for BatchNorm
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         super().__init__(config, agent, agents)
@@ -64,7 +65,7 @@ class ImageTask(Task):
             self.shard = shards(labels, agents, config.dirichlet, config.seed)[self.agent]
 
     def make_optimizer(self) -> torch.optim.Optimizer:
-        return optimizer_for(self.config, [{"params": list(self.model.parameters())}])
+        return optimizer_for(self, [{"params": list(self.model.parameters())}])
 
     def default_steps(self, per_epoch: float) -> int:
         return max(400, math.floor(2 * per_epoch))

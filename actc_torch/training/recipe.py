@@ -14,9 +14,10 @@ from .config import TrainConfig
 from .task import Task
 
 VERSION = 1
-_FIXED = ("--optimizer", "--lora", "--model")  # the saved state means nothing under another
+# The saved state means nothing under another value of these.
+_FIXED = ("--optimizer", "--lora", "--model", "--from-scratch")
 SAME_CLASSES = "With local data, all agents need the same class folders; some may be empty."
-_LENGTH = ("steps", "epochs")
+_LENGTH = ("steps", "epochs", "tokens")
 _TIMING = ("eval_every", "checkpoint_every", "share_moments")  # a resume may change these
 _RECORD = "trainer's flags"
 
@@ -26,7 +27,7 @@ def settings_of(task: Task) -> dict[str, Any]:
     config = task.config
     return {
         "--optimizer": config.optimizer,
-        "--lr": config.learning_rate,
+        "--lr": task.learning_rate,
         "--momentum": config.momentum if config.optimizer == "sgd" else None,
         "--weight-decay": config.weight_decay,
         "--seed": config.seed,
@@ -34,6 +35,7 @@ def settings_of(task: Task) -> dict[str, Any]:
         "--context": config.context,
         "--lora": config.lora,
         "--dirichlet": config.dirichlet,
+        "--from-scratch": config.from_scratch,
     } | task.settings
 
 
@@ -58,8 +60,9 @@ class Recipe:
         config, per_epoch = task.config, examples / task.config.step_size
         task.founders = founders
         by_epochs = config.epochs and max(1, math.floor(config.epochs * per_epoch))
-        total = config.steps or by_epochs or task.default_steps(per_epoch)
-        return cls(settings_of(task), int(total), config.steps, config.epochs, founders)
+        steps = task.given_steps(founders)
+        total = steps or by_epochs or task.default_steps(per_epoch)
+        return cls(settings_of(task), int(total), steps, config.epochs, founders)
 
     def to_json(self) -> dict[str, Any]:
         return {"version": VERSION, **asdict(self)}
@@ -73,15 +76,14 @@ class Recipe:
             )
         return cls(**{name: each for name, each in value.items() if name != "version"})
 
-    def _has_length_of(self, config: TrainConfig) -> bool:
-        asked = config.steps, config.epochs
+    def _has_length(self, *asked: float | None) -> bool:
         return asked in ((None, None), (self.total, None), (self.steps, self.epochs))
 
     def check_newcomer(self, task: Task) -> None:
-        if not self._has_length_of(task.config):
+        if not self._has_length(task.given_steps(self.founders), task.config.epochs):
             raise MismatchError(
                 f"Agent {task.agent} has another --steps or --epochs than the job, which takes "
-                f"{self.total} steps. Give it the job's flags, or neither of the two."
+                f"{self.total} steps. Give it the job's length, or none."
             )
 
     def resumed_as(self, new: "Recipe", config: TrainConfig) -> "Recipe":
@@ -101,7 +103,8 @@ class Recipe:
                 f"The run was saved with {'; and with '.join(changes.values())}. Resume it as it "
                 "was, or add --change-recipe if you mean to change it."
             )
-        return replace(self, settings=new.settings) if self._has_length_of(config) else new
+        is_as_long = self._has_length(new.steps, new.epochs)
+        return replace(self, settings=new.settings) if is_as_long else new
 
 
 # ---- checking that all agents were given the same flags, a newcomer too
@@ -113,6 +116,8 @@ def check_same_flags(task: Task, optimizer: ACTCOptimizer) -> None:
     names = (*_LENGTH * (not communicator.is_late), *_TIMING)  # `Recipe` checks a newcomer's length
     flags = {f"--{name.replace('_', '-')}": getattr(config, name) for name in names}
     settings = flags | settings_of(task)
+    if task.base:
+        settings["base model"] = task.base
     if config.dirichlet:
         settings["data set to divide by --dirichlet"] = task.digest
     reports = optimizer.gather(

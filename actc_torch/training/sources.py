@@ -24,7 +24,6 @@ _TABLE_SUFFIXES = {
 }
 # A .json or .csv may be part of a project.
 _ONLY_FOR_DATA = (".jsonl", ".ndjson", ".parquet", ".arrow")
-_FILE_SUFFIXES = (*_TABLE_SUFFIXES, *_ONLY_FOR_DATA, ".txt", ".md", ".gz", ".bz2", ".xz", ".zst")
 _MOSTLY = 0.8  # of a folder's bytes
 _DESCRIPTION = re.compile(r"(readme|licen[cs]e)(\.\w+)?|(dataset_(infos?|dict)|state)\.json", re.I)
 
@@ -51,6 +50,8 @@ class Source:
         """The texts and chats of a table."""
         if self.format == "parquet":
             rows = arrow_tables.parquet_rows(self.path)
+        elif self.format == "hub":
+            rows = arrow_tables.hub_rows(self.path)
         elif self.format == "arrow":
             rows = arrow_tables.arrow_rows(self.path)
         elif self.format == "csv":
@@ -75,10 +76,8 @@ def files_under(path: Path) -> dict[Path, str | None]:
     if path.is_file():
         return {path: None}
     if not path.is_dir():
-        if not path.suffix.lower().startswith(_FILE_SUFFIXES) and (
-            files := arrow_tables.hub_files(path)
-        ):
-            return dict(files)
+        if arrow_tables.is_hub_name(path):
+            return dict(arrow_tables.hub_files(path))
         raise ValueError(f"--text {path} is neither a file nor a folder. Check the path.")
 
     def fail(error: OSError) -> None:

@@ -1,18 +1,30 @@
 """The interface between the training loop and what it trains, with helpers that tasks share."""
 
 import contextlib
+import gc
+import logging
+import math
+import os
 import statistics
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from .._utils.extras import require
 from ..optim.optimizer import ACTCOptimizer
 from .config import TrainConfig
+from .muon import MuonWithAdamW
 
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+#: For a pretraining: the ratio that Hoffmann et al. (2022) found best.
+TOKENS_PER_PARAMETER = 20
 _OTHER_SHUFFLE = 2**20
 
 
@@ -32,6 +44,11 @@ class Task(ABC):
     #: Hashes, by which agents compare their data. Without the second, the first covers both parts.
     digest = held_out_digest = ""
     has_chats = False
+    base = ""  # a hash of the frozen weights, where each host may hold them in its own way
+    #: Of a language model that is trained from scratch, and the tokens in one of its examples.
+    width: int | None = None
+    context = 1
+    smallest_batch = 1
 
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         self.config, self.agent, self.agents = config, agent, agents
@@ -42,6 +59,8 @@ class Task(ABC):
         self.drawn: int | None = None
         self.held_out_digests: dict[int, str] = {}  # by rank
         self._scorers: list[int] | None = None  # among whom an evaluation under way is divided
+        #: The examples that go through the model at once. It falls if the memory runs out.
+        self.micro_batch = config.micro_batch or config.batch_size
         self.tokens = 0  # that this agent has trained on
         self.settings: dict[str, Any] = {}  # that all agents must share, by the user's name for it
         self.remarks: list[str] = []  # on the data
@@ -52,6 +71,15 @@ class Task(ABC):
     @property
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
+
+    @property
+    def learning_rate(self) -> float:
+        return self.config.learning_rate(self.width)
+
+    def given_steps(self, founders: int) -> int | None:
+        """By --steps or --tokens."""
+        config, per_step = self.config, founders * self.config.step_size * self.context
+        return config.steps or (config.tokens and math.ceil(config.tokens / per_step))
 
     def split_among(self, agents: int) -> None:
         """The job has grown, or `has_own_data` has changed. Take this agent's share anew."""
@@ -73,11 +101,42 @@ class Task(ABC):
 
     def backward(self, step: int, size: int) -> Tensor:
         """Leave the gradients of `size` examples in the model, and return their loss."""
-        losses = []
-        for loss in self.losses(step, size):
-            loss.backward()
-            losses.append(loss.detach())
-        return torch.stack(losses).sum()
+
+        def attempt() -> Tensor:
+            losses = []
+            for loss in self.losses(step, size):
+                loss.backward()
+                losses.append(loss.detach())
+            return torch.stack(losses).sum()
+
+        return self._within_memory(attempt)
+
+    def _within_memory(self, attempt: Callable[[], T]) -> T:
+        """Try again with less, as long as the memory runs out and there is less."""
+        while True:
+            tokens = self.tokens
+            try:
+                return attempt()
+            except RuntimeError as error:
+                if not is_out_of_memory(error) or not (change := self._step_down()):
+                    raise
+            logger.warning("Agent %d ran out of memory, and goes on with %s.", self.agent, change)
+            self.model.zero_grad()
+            self.tokens = tokens
+            gc.collect()  # the error's frames held the activations
+            torch.cuda.empty_cache()
+
+    def _step_down(self) -> str:
+        if self.micro_batch // 2 >= self.smallest_batch:
+            self.micro_batch = math.ceil(self.micro_batch / 2)
+            return f"a micro-batch of {self.micro_batch}"
+        if self.config.gradient_checkpointing is None and self.start_recomputing():
+            return "gradient checkpointing"
+        return ""
+
+    def start_recomputing(self) -> bool:
+        """Turn gradient checkpointing on. False if it is on already, or if there is none."""
+        return False
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """The context for a forward pass."""
@@ -97,9 +156,10 @@ class Task(ABC):
         return self.offset + step * self.agents * self.config.step_size
 
     def batches(self, examples: Tensor) -> list[tuple[Tensor, float]]:
-        """A step's examples in `accumulate` even batches, each with its share of them."""
+        """A step's examples in even micro-batches, each with its share of them."""
         # BatchNorm needs two examples, which a slow agent's smaller step may not have for each.
-        count = min(self.config.accumulate, max(len(examples) // min(self.config.batch_size, 2), 1))
+        most = max(len(examples) // min(self.micro_batch, 2), 1)
+        count = min(math.ceil(self.config.step_size / self.micro_batch), most)
         return [(part, len(part) / len(examples)) for part in examples.tensor_split(count)]
 
     @staticmethod
@@ -125,11 +185,15 @@ class Task(ABC):
 
     def explain_memory(self) -> str:
         """What to change if the device runs out of memory."""
-        return "Try a smaller --batch-size with --accumulate, or --bf16."
+        return "Try --bf16, or a smaller model."
 
-    def checkpointed(self) -> tuple[nn.Module, Any]:
-        """The module that a checkpoint holds, and a hash of any weights that it leaves out."""
-        return self.model, None
+    def checkpointed(self) -> nn.Module:
+        """The part of the model that a checkpoint holds."""
+        return self.model
+
+    def has_base(self, saved: Any) -> bool:
+        """Whether the weights that checkpoints leave out are those with this hash."""
+        return saved == (self.base or None)
 
     @property
     @abstractmethod
@@ -145,7 +209,7 @@ class Task(ABC):
         Without an optimizer, it scores all of this agent's held-out data, and waits for nobody.
         """
         while True:
-            score = self.evaluate(optimizer)
+            score = self._within_memory(lambda: self.evaluate(optimizer))
             if self._scorers is not None:
                 return score
 
@@ -190,11 +254,35 @@ def write_state_dict(folder: Path, weights: Mapping[str, Any], agent: int) -> No
     partial.replace(folder / "model.pt")
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA has a type for it. The others are the words of the CPU's allocator and of MPS."""
+    words = "can't allocate memory", "not enough memory", "out of memory"
+    return isinstance(error, torch.OutOfMemoryError) or any(each in str(error) for each in words)
+
+
 def optimizer_for(
-    config: TrainConfig, groups: list[dict[str, Any]], betas: tuple[float, float] = (0.9, 0.999)
+    task: Task, groups: list[dict[str, Any]], betas: tuple[float, float] = (0.9, 0.999)
 ) -> torch.optim.Optimizer:
-    lr, decay = config.learning_rate, config.weight_decay
+    config, lr, decay = task.config, task.learning_rate, task.config.weight_decay
     if config.optimizer == "sgd":
         return torch.optim.SGD(groups, lr, config.momentum, weight_decay=decay)
+    if config.optimizer == "muon":
+        return MuonWithAdamW(task.model, groups, lr, betas, decay)
     kind = torch.optim.Adam if config.optimizer == "adam" else torch.optim.AdamW
+    kind = (
+        require("bitsandbytes", "quantize").optim.AdamW8bit if "8bit" in config.optimizer else kind
+    )
     return kind(groups, lr, betas, weight_decay=decay)
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        has_mps = torch.backends.mps.is_available()
+        name = "cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu"
+    if name == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("--device mps needs a Mac's GPU, and torch sees none. Use --device cpu.")
+    if name == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError("--device cuda needs a GPU, and torch sees none. Use --device cpu.")
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+    return torch.device(name)

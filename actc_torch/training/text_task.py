@@ -14,10 +14,9 @@ from ..optim.optimizer import ACTCOptimizer
 from . import gpt
 from .config import TrainConfig, path_for
 from .corpus import Corpus
-from .task import Task, optimizer_for
+from .task import TOKENS_PER_PARAMETER, Task, optimizer_for
 
 _VALIDATION_BYTES, _SAMPLE_BYTES = 2**16, 200
-_BYTES_PER_PARAMETER = 20  # the ratio of tokens that Hoffmann et al. (2022) found best
 
 
 class TextTask(Task):
@@ -36,14 +35,19 @@ class TextTask(Task):
         self.settings = {"--model": f"gpt:{size.width},{size.layers},{size.heads},{size.context}"}
         torch.manual_seed(config.seed)
         self.model = gpt.GPT(size)
-        self.model.recomputes = config.gradient_checkpointing
+        self.model.recomputes = bool(config.gradient_checkpointing)
+        self.width, self.context = size.width, size.context
+
+    def start_recomputing(self) -> bool:
+        was_on, self.model.recomputes = self.model.recomputes, True
+        return not was_on
 
     def make_optimizer(self) -> torch.optim.Optimizer:
-        return optimizer_for(self.config, gpt.decay_groups(self.model), gpt.BETAS)
+        return optimizer_for(self, gpt.decay_groups(self.model), gpt.BETAS)
 
     def default_steps(self, per_epoch: float) -> int:
         """Derive the step count from the model's size, since an epoch of text has any length."""
-        wanted = _BYTES_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
+        wanted = TOKENS_PER_PARAMETER * sum(p.numel() for p in self.model.parameters())
         per_step = self.founders * self.config.step_size * self.model.size.context
         return max(1000, wanted // per_step)
 
@@ -66,7 +70,7 @@ class TextTask(Task):
         """Collective: the validation loss, in nats per byte."""
         held_out = self.corpus.validation(math.ceil(_VALIDATION_BYTES / self.model.size.context))
         windows = self.own_part(held_out, optimizer)
-        parts = windows.split(self.config.batch_size) if len(windows) else ()
+        parts = windows.split(self.micro_batch) if len(windows) else ()
         total = sum(self._loss(part).item() * len(part) for part in parts)
         return self.pooled_loss(optimizer, total, len(windows))
 

@@ -18,7 +18,7 @@ from .._utils.signals import STOPS, handling
 from ..cluster.agreement import INNER
 from ..cluster.rendezvous import count_founders, identity
 from ..cluster.vitals import host_names
-from ..errors import CheckpointError, GraphSplitError, MismatchError
+from ..errors import ACTCError, CheckpointError, GraphSplitError, MismatchError
 from ..optim.agent.own_pace.communicator import OwnPaceCommunicator
 from ..optim.agent.status import Stats
 from ..optim.checkpoint.contents import Contents
@@ -37,6 +37,7 @@ from .image_task import ImageTask
 from .progress import Progress
 from .recipe import SAME_CLASSES, Recipe, check_same_flags
 from .run_folder import choose_folder, mark_finished, remove_partial_exports
+from .task import is_out_of_memory, pick_device
 from .text_task import TextTask
 
 logger = logging.getLogger(__name__)
@@ -76,11 +77,13 @@ class Trainer:
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         agent, agents = identity()
-        self.device = _pick_device(config.device)
+        self.device = pick_device(config.device)
         kind = FineTuningTask if config.is_fine_tuning else TextTask if config.text else ImageTask
         self.task = task = kind(config, agent, agents)
         self.model = task.model.to(self.device)
-        if config.is_fine_tuning:  # before an agent that joins takes the job's weights
+        if (
+            config.is_fine_tuning and not config.from_scratch
+        ):  # before an agent that joins takes the job's weights
             task.untrained_loss = task.score(None)
         torch.manual_seed(config.seed + 1 + agent)  # for dropout
 
@@ -99,7 +102,7 @@ class Trainer:
         self._division, self._had_own_data = Division(task, optimizer), config.has_own_data
         self._recipe = Recipe.from_json(record) if record else self._from_flags(count_founders())
         self._describe_data()
-        self._checkpointed, self._frozen = task.checkpointed()
+        self._checkpointed = task.checkpointed()
         self._signal: int | None = None
         self._saved_at: int | None = None
         self._unexported = ""
@@ -205,10 +208,10 @@ class Trainer:
             self._division.dealt_from = extra.get("dealt_from", extra["dealt"] or usual)
             self._saved_at = saved.step
         self._own_steps = extra.get("own_steps", saved.step)
-        if extra["frozen"] != self._frozen:
+        if not self.task.has_base(extra["frozen"]):
             raise CheckpointError(
                 f"The run in {self.folder} adapted other weights than {self.config.model} has now. "
-                "Resume it with the --model and --bf16 that it began with, or pick another --out."
+                "Resume it with the --model that it began with, or pick another --out."
             )
 
     def _guess_recipe(self, saved: Contents) -> Recipe:
@@ -228,8 +231,11 @@ class Trainer:
         except GraphSplitError as error:
             self._save()
             raise GraphSplitError(f"{error} {self._where_it_is_saved()}") from None
-        except torch.OutOfMemoryError:
-            raise ValueError(f"The GPU is out of memory. {self.task.explain_memory()}") from None
+        except RuntimeError as error:
+            if isinstance(error, ACTCError) or not is_out_of_memory(error):
+                raise
+            where = "The GPU" if isinstance(error, torch.OutOfMemoryError) else "This host"
+            raise ValueError(f"{where} is out of memory. {self.task.explain_memory()}") from None
         optimizer = self.optimizer
         if score is not None:
             mark_finished(self.config, self.folder)
@@ -325,7 +331,7 @@ class Trainer:
     def _step(self, progress: Progress) -> None:
         optimizer, step = self.optimizer, self.optimizer.steps
         # Rate and batch follow from the step count, which is all that a rejoined agent is told.
-        rate = self.config.learning_rate * self.task.schedule(step, self.total)
+        rate = self.task.learning_rate * self.task.schedule(step, self.total)
         for group in optimizer.param_groups:
             group["lr"] = rate
         optimizer.zero_grad()
@@ -372,7 +378,7 @@ class Trainer:
         self.charts.flush()
         folder, step = self.folder / "checkpoints", self.optimizer.steps
         recipe, dealt = self._recipe.to_json(), self.task.dealt(step)
-        extra = {"frozen": self._frozen, "recipe": recipe, "dealt": dealt}
+        extra = {"frozen": self.task.base or None, "recipe": recipe, "dealt": dealt}
         extra["model"] = {"version": exporting.VERSION, **self.task.description}
         if self._own_pace:
             extra |= {"dealt_from": self._division.dealt_from, "own_steps": self._own_steps}
@@ -414,16 +420,3 @@ def _takes_its_own_pace(given: dict[str, Any]) -> bool:
     is_pinned = given.keys() & {"pace", "bit_budget"} or given.get("on_failure") == "raise"
     may_have_a_cycle = given.get("cycle") or {"cycle", "topology"} <= {*unpinned_options(given)}
     return bool(is_spread and may_have_a_cycle and not is_pinned)
-
-
-def _pick_device(name: str) -> torch.device:
-    if name == "auto":
-        has_mps = torch.backends.mps.is_available()
-        name = "cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu"
-    if name == "mps" and not torch.backends.mps.is_available():
-        raise ValueError("--device mps needs a Mac's GPU, and torch sees none. Use --device cpu.")
-    if name == "cuda":
-        if not torch.cuda.is_available():
-            raise ValueError("--device cuda needs a GPU, and torch sees none. Use --device cpu.")
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-    return torch.device(name)

@@ -29,7 +29,7 @@ def paced(trainer, *given):
     time.sleep(number_in("slow"))
     config = trainer.config
     with replaced(
-        config, "lr", 300 * config.learning_rate if Path("faulty").exists() else config.lr
+        config, "lr", 300 * trainer.task.learning_rate if Path("faulty").exists() else config.lr
     ):
         take_step(trainer, *given)
 

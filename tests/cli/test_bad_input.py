@@ -21,7 +21,7 @@ from actc_torch.cli import main
         ("train --text . --model gpt:huge", "names no size"),
         ("train --text . --dirichlet 0.1", "are for images"),
         ("train --beta 0.1", "Turn on drift_correction"),
-        ("sample .", "finished run"),
+        ("sample .", "saved a checkpoint"),
         ("train --agent 1", "go together"),
         ("train --store nowhere --agent 0 --agents 2", "HOST:PORT"),
         ("plan --compressor none,none", "2 compressors for 4 agents"),

@@ -209,7 +209,7 @@ def test_the_printed_line_keeps_its_words_in_each_shell(monkeypatch):
     words = ["actc", "my notes-{agent}.txt", "C:\\data\\a&b", "it's $HOME", "", "a\\"]
 
     def printed(made="0a1b"):
-        return secrecy.instructions(secrecy.Secrecy(made, True), "here", lambda _: words)
+        return secrecy.instructions(secrecy.Secrecy(made, True), {"here": words})
 
     line = re.search("  (ACTC_SECRET=0a1b actc .*)", printed())[1]
     shell = f'actc() {{ printf "%s\\n" "$ACTC_SECRET" "$@"; }}; {line}'

@@ -1,5 +1,6 @@
 """Real agents at the own pace that are killed, frozen, added and resumed."""
 
+import copy
 import itertools
 import json
 import signal
@@ -103,7 +104,7 @@ def save_at_own_steps(rank, folder):
 def resume(rank, folders, **options):
     model, optimizer = build(small_model(9), **options)
     found = actc.load_checkpoint(folders[rank], model, optimizer)
-    moment = optimizer.state[model[0].weight]["exp_avg"].clone()
+    moment = copy.deepcopy(optimizer.state.get(model[0].weight, {})).get("exp_avg")
     optimizer.join() if "pace" in options else optimizer._tracker.prepare()  # with no step
     start = optimizer.steps
     with optimizer.shared_model(model, latest=False):

@@ -25,7 +25,11 @@ from tests.training.tables import SAVED_TEXTS, TEXTS, delimited
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _BLOCK = re.compile(r"(<!-- not run: .+? -->\n)?^```(\w*)\n(?s:(.*?))^```", re.M)
 #: What keeps each command short. These flags come last, so they override the manual's.
-BRIEFLY = {"train": "--steps 4 --eval-every 4", "simulate": "--iterations 20 --runs 1"}
+BRIEFLY = {
+    "--tokens": "--tokens 2k --eval-every 4",
+    "train": "--steps 4 --eval-every 4",
+    "simulate": "--iterations 20 --runs 1",
+}
 
 
 class Block(NamedTuple):
@@ -103,7 +107,7 @@ def commands_in(block):
     for line in block.text.replace("\\\n", " ").splitlines():
         if block.language == "sh" or line.startswith("$ "):
             words = shlex.split(line.removeprefix("$ "), comments=True)
-            yield words + next((BRIEFLY[w].split() for w in words if w in BRIEFLY), [])
+            yield words + next((BRIEFLY[w].split() for w in BRIEFLY if w in words), [])
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def test_a_name_that_is_no_path_is_loaded_from_the_hub(tmp_path, monkeypatch):
         saved(tmp_path, jsonl({"messages": chat} for chat in chats).encode(), f"hub/{name}.jsonl")
     asked = []
 
-    def from_folder(name, config):
+    def from_folder(name, config, streaming):
         asked.append((name, config))
         if name != "someone/test-chats":
             raise FileNotFoundError("It does not exist.")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -394,6 +395,13 @@ class ACTCCommunicator(AgentStatus):
             yield
             return
         self.check_tensors()
+        if self._loaded and self._loaded.is_lent:
+            warnings.warn(
+                "This host had no checkpoint, so it shows untrained weights until its first step "
+                "has fetched the job's. To fetch them now, call optimizer.join() on every agent.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         with contextlib.ExitStack() as stack:
             if (values := snapshot.find_shared_model(self._state, self._loaded)) is not None:
                 stack.enter_context(self._showing(self._state.tensors.layout, values))

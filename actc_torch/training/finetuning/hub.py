@@ -36,8 +36,8 @@ def find_settings(name: str) -> Path:
     return folder
 
 
-def fetch_weights(name: str, folder: Path) -> None:
-    """Make sure that `folder` holds weights, and that loading it will read only safetensors."""
+def fetch_weights(name: str, folder: Path) -> list[Path]:
+    """The files of the weights. It makes sure that loading `folder` will read only safetensors."""
     if not Path(name).expanduser().is_dir():
         with _without_bars() if any(folder.glob("*.safetensors")) else contextlib.nullcontext():
             _download(name, _WEIGHTS, revision=folder.name)  # the commit of the settings
@@ -50,7 +50,9 @@ def fetch_weights(name: str, folder: Path) -> None:
         raise ValueError(f"{name} names weights that are not safetensors. {_CONVERT}")
     if missing := [file for file in files if not (folder / file).is_file()]:
         advice = _CONVERT if missing == [WEIGHTS] else "Copy the model again."
+        advice += " To train it from random weights, add --from-scratch." * (missing == [WEIGHTS])
         raise ValueError(f"{name} has no {missing[0]}. {advice}")
+    return [folder / file for file in files]
 
 
 _CONVERT = (

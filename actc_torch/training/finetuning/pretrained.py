@@ -1,6 +1,7 @@
 """Loading a causal language model and its tokenizer, sampling text from it, and saving it."""
 
 import contextlib
+import copy
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +12,9 @@ from typing import Any
 import torch
 
 from ..._utils.extras import require
+from ..._utils.hashing import fingerprint
 from ..._utils.patching import replaced
+from ...cluster.copying import digest
 from . import hub
 
 SAMPLE_TOKENS = 100
@@ -69,8 +72,11 @@ def load_config(name: str, folder: Path) -> Any:
     if (kind := fields.get("model_type")) not in library.CONFIG_MAPPING:
         unknown = f"has the type {kind!r}, which Transformers lacks. Upgrade Transformers."
         raise ValueError(f"{name} {_NEEDS_CODE if 'auto_map' in fields else unknown}")
-    if fields.get("quantization_config"):
-        raise ValueError(f"{name} is quantized. Give the model that it was made from.")
+    if (quantized := fields.get("quantization_config")) and not _is_by_bitsandbytes(quantized):
+        raise ValueError(
+            f"{name} is quantized, and not by bitsandbytes. Give the model that it was made from, "
+            "with --lora --load-in-4bit."
+        )
     with _explaining(f"The configuration of {name}"):
         config = library.AutoConfig.from_pretrained(folder, **_LOCAL)
     is_encoder = type(config) in library.MODEL_FOR_MASKED_LM_MAPPING and not (
@@ -88,6 +94,15 @@ def load_config(name: str, folder: Path) -> Any:
     return config
 
 
+def _is_by_bitsandbytes(settings: Any) -> bool:
+    """Other methods may fetch their kernels' code from the hub."""
+    return isinstance(settings, dict) and settings.get("quant_method") == "bitsandbytes"
+
+
+def is_quantized(config: Any) -> bool:
+    return bool(getattr(config, "quantization_config", None))
+
+
 def load_tokenizer(name: str, folder: Path) -> Any:
     with _explaining(f"The tokenizer of {name}"):
         tokenizer = transformers().AutoTokenizer.from_pretrained(folder, **_LOCAL)
@@ -97,19 +112,49 @@ def load_tokenizer(name: str, folder: Path) -> Any:
     return tokenizer
 
 
-def load_model(name: str, folder: Path, config: Any, dtype: torch.dtype) -> Any:
+def describe_weights(name: str, folder: Path) -> str:
+    """A hash of the stored weights. Copies in float32 and in bfloat16 have the same."""
+    checksums, safetensors = {}, require("safetensors", hub.EXTRA)
+    for path in hub.fetch_weights(name, folder):
+        with _explaining(name), safetensors.safe_open(path, "pt") as file:
+            for key in file.keys():  # noqa: SIM118
+                tensor = file.get_tensor(key)
+                checksums[key] = digest(tensor.bfloat16() if tensor.is_floating_point() else tensor)
+    return fingerprint(sorted(checksums.items()))
+
+
+def load_model(
+    name: str,
+    folder: Path,
+    config: Any,
+    dtype: torch.dtype,
+    in_4_bits: bool = False,
+    device: torch.device | None = None,
+) -> Any:
+    """Quantized weights go straight to the `device`, and all others stay on the CPU."""
     hub.fetch_weights(name, folder)
-    library = transformers()
+    library, options = transformers(), dict[str, Any](_LOCAL)
+    if in_4_bits or is_quantized(config):
+        require("bitsandbytes", "quantize")
+        options["device_map"] = {"": device or "cpu"}
+    if in_4_bits and not is_quantized(config):
+        options["quantization_config"] = library.BitsAndBytesConfig(
+            load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
+        )
     with _explaining(name):
         model, report = library.AutoModelForCausalLM.from_pretrained(
-            folder, config=config, dtype=dtype, use_safetensors=True, output_loading_info=True,
-            **_LOCAL,
+            folder, config=copy.deepcopy(config), dtype=dtype, use_safetensors=True,
+            output_loading_info=True, **options,
         )  # fmt: skip
     if missing := sorted(report["missing_keys"]):
         raise ValueError(
             f"{name} lacks {len(missing)} weights of a language model, such as {missing[0]}. "
             "They would be random. Give a model that was saved with its output layer."
         )
+    for module in model.modules():
+        # An evaluation would repack its weights for a CPU kernel that has no backward pass.
+        if hasattr(module, "support_avx512bf16_for_cpu"):
+            module.support_avx512bf16_for_cpu = False
     try:
         model.generation_config.validate(strict=True)
     except ValueError:  # saving would refuse it, after all the training

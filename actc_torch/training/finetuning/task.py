@@ -12,90 +12,21 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._utils.hashing import fingerprint
-from ...cluster.copying import listing
 from ...optim.optimizer import ACTCOptimizer
 from .. import gpt
 from ..config import TrainConfig, path_for
-from ..task import Task, optimizer_for
-from . import hub, memory, pretrained
-from .chats import ChatTokenizer
-from .tokens import IGNORED, Contexts, Tokens, describe_tokenizer
-from .trainable import make_trainable, resumes_whole
+from ..task import Task, optimizer_for, pick_device
+from . import memory, pretrained
+from .packing import Batch, keeps_examples_apart
+from .preparation import Preparation
+from .tokens import IGNORED, describe_tokenizer
 
-_CONTEXTS = (256, 2**17)  # of a text and of a chat, unless the model reads less
 _VALIDATION_TOKENS, _FEWEST_VALIDATION_EXAMPLES, _SAMPLE_TOKENS = 2**14, 32, 40
 _EPOCHS, _MOST_STEPS = 3, 1000  # unless one epoch takes more
 
 
-class Preparation:
-    """What a host needs before it meets the others. Anything that is wrong raises ValueError."""
-
-    def __init__(self, config: TrainConfig, agents_here: int, is_alone: bool) -> None:
-        self._config, name = config, config.model
-        self._agents_here, self._is_alone = agents_here, is_alone
-        self._folder = hub.find_settings(name)
-        self._model_config = pretrained.load_config(name, self._folder)
-        self.tokenizer = pretrained.load_tokenizer(name, self._folder)
-        longest = pretrained.longest_context(self._model_config) or math.inf
-        if config.context and config.context > longest:
-            raise ValueError(f"{name} reads at most {longest} tokens. Give a shorter --context.")
-        text, chat = (config.context or int(min(n, longest)) for n in _CONTEXTS)
-        self._contexts = Contexts(text, chat, is_chosen=bool(config.context))
-        self.stops = pretrained.stop_tokens(self._folder, self._model_config, self.tokenizer)
-
-    def check_memory(self, length: int = 1, may_warn: bool = False) -> None:
-        """For examples of that `length`. Without one, it checks that the model alone fits."""
-        needs = memory.estimate(self._config, self._model_config, length, self._is_alone)
-        memory.check_fit(self._config, needs, self._agents_here, may_warn)
-
-    def tokens(self, agent: int) -> Tokens:
-        config = self._config
-        assert config.text is not None
-        path, template = path_for(config.text, agent), self.tokenizer.chat_template
-        tokens = Tokens(path, config.reading, self.tokenizer, self.stops, self._contexts)
-        self.tokenizer.chat_template = template  # the next path's cache must not depend on this one
-        rows = getattr(self._model_config.get_text_config(), "vocab_size", math.inf)
-        if tokens.summary.highest >= rows:
-            raise ValueError(
-                f"The tokenizer of {config.model} gives the token {tokens.summary.highest}, and "
-                f"the model has only {rows}. Use the tokenizer that belongs to the model."
-            )
-        return tokens
-
-    def model(self) -> Any:
-        config = self._config
-        # Trained weights stay in float32, which would else round their small steps away.
-        dtype = torch.bfloat16 if config.lora and config.bf16 else torch.float32
-        model = pretrained.load_model(config.model, self._folder, self._model_config, dtype)
-        if config.gradient_checkpointing:
-            if not model.supports_gradient_checkpointing:
-                raise ValueError(f"{config.model} has no gradient checkpointing. Drop that flag.")
-            model.activation_checkpointing_enable()
-        is_whole = resumes_whole(config, self._model_config)
-        torch.manual_seed(config.seed)  # all agents then start with the same adapters
-        return make_trainable(model, config, is_whole).train()
-
-
-def set_stops(model: Any, tokenizer: Any, stops: list[int], has_chats: bool) -> None:
-    """Make `generate` stop where a text or an answer ends, also once the model is saved."""
-    more = ChatTokenizer(tokenizer, stops).new_stops if has_chats else []
-    known = dict.fromkeys([*stops, tokenizer.eos_token_id, *more])
-    ends = [token for token in known if token is not None]
-    model.generation_config.eos_token_id = ends[0] if len(ends) == 1 else ends or None
-
-
-def checkpointed(model: nn.Module, config: TrainConfig) -> tuple[nn.Module, Any]:
-    """Under LoRA a checkpoint has the adapters, and only a hash of the frozen weights."""
-    if not config.lora:
-        return model, None
-    named = dict(model.named_parameters())
-    frozen = {name: p for name, p in named.items() if not p.requires_grad}
-    adapters = nn.ParameterList(p for p in named.values() if p.requires_grad)
-    return adapters, fingerprint(listing(frozen, is_quick=True))
-
-
 class FineTuningTask(Task):
-    """One agent's data, with a pretrained model that is scored by its validation loss."""
+    """One agent's data, with a model of Transformers that is scored by its validation loss."""
 
     score_tag, unit, max_gradient_norm = "validation/loss", "token", 1.0
     model: Any
@@ -103,59 +34,99 @@ class FineTuningTask(Task):
     def __init__(self, config: TrainConfig, agent: int, agents: int) -> None:
         super().__init__(config, agent, agents)
         assert config.text is not None
-        here = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        prepared = Preparation(config, here, agents == 1)
+        here, device = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), pick_device(config.device)
+        self._prepared = prepared = Preparation(config, here, agents == 1)
         self._tokenizer, self._data = prepared.tokenizer, prepared.tokens(agent)
         summary = self._data.summary
-        prepared.check_memory(summary.longest)
+        way = prepared.plan_memory(summary.longest)
         self.name = path_for(config.text, agent).resolve().name
         self.examples, self.digest = self._data.order.trainable, summary.digest
+        # A quantized base has a loss of its own, which must not be pooled with another's.
+        self.held_out_digest = f"{summary.digest} in 4 bits" * config.load_in_4bit
         self.has_chats, self.remarks = summary.has_chats, summary.remarks
+        self.context = (
+            summary.tokens // summary.examples if self.has_chats else prepared.contexts.text
+        )
         self.settings = {
             "tokenizer": describe_tokenizer(self._tokenizer),
             "chat template": fingerprint(self._tokenizer.chat_template),
         }
-        self.model, self._stops = prepared.model(), prepared.stops
-        set_stops(self.model, self._tokenizer, self._stops, has_chats=False)
+        self.model, self.base = prepared.model(device).to(device), prepared.base
+        if config.from_scratch:
+            self.width = self.model.get_input_embeddings().embedding_dim
+        prepared.set_stops(self.model, has_chats=False)
+        self._take(way)
+        if self.has_chats and keeps_examples_apart(self.model):
+            self._data.longest_row = prepared.longest
+
+    def _take(self, way: memory.Way) -> None:
+        config, self._recomputes = self.config, False
+        if way.recomputes and not self.start_recomputing() and config.gradient_checkpointing:
+            raise ValueError(f"{config.model} has no gradient checkpointing. Drop that flag.")
+        if way != memory.ways(config)[0]:
+            also = ", and gradient checkpointing" * self._recomputes
+            self.remarks = [
+                *self.remarks,
+                f"To fit its memory, this host takes a micro-batch of {way.micro_batch}{also}.",
+            ]
+        self.micro_batch = way.micro_batch
+
+    def start_recomputing(self) -> bool:
+        if self._recomputes or not self.model.supports_gradient_checkpointing:
+            return False
+        self.model.activation_checkpointing_enable()
+        self._recomputes = True
+        return True
 
     def expect_chats(self) -> None:
         self.has_chats = True
-        set_stops(self.model, self._tokenizer, self._stops, has_chats=True)
+        self._prepared.set_stops(self.model, has_chats=True)
 
     @property
     def description(self) -> dict[str, Any]:
         config, local = self.config, Path(self.config.model).expanduser()
         name = str(local.resolve()) if local.is_dir() else config.model
-        return {"name": name, "bf16": config.bf16, "has_chats": self.has_chats}
+        flags = {flag: getattr(config, flag) for flag in ("bf16", "load_in_4bit", "from_scratch")}
+        return {"name": name, "has_chats": self.has_chats, **flags}
 
     def make_optimizer(self) -> torch.optim.Optimizer:
-        return optimizer_for(self.config, gpt.decay_groups(self.model))
+        betas = gpt.BETAS if self.config.from_scratch else (0.9, 0.999)
+        return optimizer_for(self, gpt.decay_groups(self.model), betas)
 
-    def checkpointed(self) -> tuple[nn.Module, Any]:
-        return checkpointed(self.model, self.config)
+    def checkpointed(self) -> nn.Module:
+        return self._prepared.checkpointed(self.model)
+
+    def has_base(self, saved: Any) -> bool:
+        return self._prepared.has_base(saved, self.model)
 
     def default_steps(self, per_epoch: float) -> int:
+        if self.config.from_scratch:
+            per_step = self.founders * self.config.step_size * self.context
+            return math.ceil(self._prepared.usual_tokens / per_step)
         return math.ceil(max(per_epoch, min(_EPOCHS * per_epoch, _MOST_STEPS)))
 
     def schedule(self, step: int, total: int) -> float:
-        return gpt.warm_up_and_decay(step, total, parts=10)
+        return gpt.warm_up_and_decay(step, total, parts=5 if self.config.from_scratch else 10)
 
     def losses(self, step: int, size: int) -> Iterator[Tensor]:
         first, usual, seed = self.position(step)
         chosen = self.resized(
             lambda seed: torch.tensor(self._data.order.training(first, usual, seed)), seed, size
         )
-        batches = self._data.batches(chosen.tolist(), self.config.batch_size)
-        learnt = sum(int((targets != IGNORED).sum()) for _, targets in batches)
-        for inputs, targets in batches:
-            self.tokens += inputs.numel()
-            yield self._summed_loss(inputs, targets) / learnt
+        batches = self._data.batches(chosen.tolist(), self.micro_batch)
+        learnt = sum(int((each.targets != IGNORED).sum()) for each in batches)
+        for batch in batches:
+            self.tokens += batch.inputs.numel()
+            yield self.token_losses(batch).sum() / learnt
 
-    def _summed_loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
+    def token_losses(self, batch: Batch) -> Tensor:
+        """It is 0 for a token that is not learnt."""
+        given = {"input_ids": batch.inputs, "position_ids": batch.positions}
+        inputs = {name: each.to(self.device) for name, each in given.items() if each is not None}
         with self.precision():
-            logits = self.model(input_ids=inputs.to(self.device), use_cache=False).logits
-        targets = targets.to(self.device).flatten()
-        return F.cross_entropy(logits.flatten(0, 1).float(), targets, reduction="sum")
+            logits = self.model(**inputs, use_cache=False).logits
+        targets = batch.targets.to(self.device).flatten()
+        return F.cross_entropy(logits.flatten(0, 1).float(), targets, reduction="none")
 
     def explain_memory(self) -> str:
         return memory.advice(self.config)
@@ -169,11 +140,13 @@ class FineTuningTask(Task):
         )
         chosen = self.own_part(torch.tensor(self._data.order.validation(limit)), optimizer)
         total, count = 0.0, 0
-        self.model.eval()
-        for inputs, targets in self._data.batches(chosen.tolist(), self.config.batch_size):
-            total += self._summed_loss(inputs, targets).item()
-            count += int((targets != IGNORED).sum())
-        self.model.train()
+        try:
+            self.model.eval()
+            for batch in self._data.batches(chosen.tolist(), self.micro_batch):
+                total += self.token_losses(batch).sum().item()
+                count += int((batch.targets != IGNORED).sum())
+        finally:
+            self.model.train()
         return self.pooled_loss(optimizer, total, count)
 
     def illustrate(self, charts: Any, step: int) -> None:
@@ -183,4 +156,9 @@ class FineTuningTask(Task):
         charts.add_text("sample", textwrap.indent(text, "    "), step)
 
     def export(self, folder: Path) -> None:
-        pretrained.export(folder, self.model, self._tokenizer, self.agent)
+        model, prepared = self.model, self._prepared
+        if prepared.is_quantized:  # merging into 4 bits would round the adapters away
+            model = prepared.model(is_plain=True)
+            prepared.checkpointed(model).load_state_dict(self.checkpointed().state_dict())
+            prepared.set_stops(model, self.has_chats)
+        pretrained.export(folder, model, self._tokenizer, self.agent)

@@ -8,6 +8,7 @@ import functools
 import hashlib
 import itertools
 import json
+import math
 import re
 import shutil
 import sys
@@ -21,14 +22,17 @@ import numpy as np
 import torch
 from filelock import FileLock
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ..._utils.cache import cache_folder
 from ..._utils.hashing import fingerprint
+from ..arrow_tables import is_hub_name
 from ..messages import Chat
-from ..sources import Reading, Source, files_under, find_sources
+from ..sources import Reading, Source, Sources, files_under, find_sources
 from ..splits import Order
 from ..text_files import as_utf8
 from .chats import STOP, ChatTokenizer
+from .packing import Batch, rows_for
 from .pretrained import opening_tokens, quietly, transformers
 
 _PIECE, _BATCH = 2**15, 2**19  # characters in one text for the tokenizer, and in one call
@@ -197,9 +201,18 @@ class Tokens:
     """The examples under a path. They are tokenized once, and again when a file changes."""
 
     def __init__(
-        self, path: Path, reading: Reading, tokenizer: Any, stops: list[int], contexts: Contexts
+        self,
+        path: Path,
+        reading: Reading,
+        tokenizer: Any,
+        stops: list[int],
+        contexts: Contexts,
+        limit: int | None = None,
     ) -> None:
-        self._stops = stops
+        """With a `limit`, it stops reading after so many tokens, and a hub's data set streams."""
+        self._stops, is_streamed = stops, bool(limit) and is_hub_name(path)
+        #: The most tokens in a row that holds several examples. With 0, none does.
+        self.longest_row = 0.0
         rules = (
             tokenizer.backend_tokenizer.to_str() if tokenizer.is_fast else type(tokenizer).__name__
         )
@@ -217,16 +230,19 @@ class Tokens:
             transformers().__version__,
         ]
         place = cache_folder() / "tokens" / fingerprint([str(path.resolve()), settings, special])
-        stats = [(str(file), file.stat()) for file in files_under(path)]
+        stats = [(str(file), file.stat()) for file in ([] if is_streamed else files_under(path))]
         stamp = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats]
-        folder = place / fingerprint([_VERSION, stamp])
+        folder = place / fingerprint([_VERSION, stamp, *filter(None, [limit])])
         with _explaining_disk_errors(place):
             place.mkdir(0o700, parents=True, exist_ok=True)
             with FileLock(place / "lock"):  # the agents of a host wait for the first
                 if (summary := _read_summary(folder)) is None:
                     for stale in filter(Path.is_dir, place.iterdir()):
                         shutil.rmtree(stale, ignore_errors=True)
-                    summary = _write(folder, path, reading, Tokenizing(tokenizer, stops, contexts))
+                    stream = Sources([Source(path, "hub", column=reading.column)])
+                    sources = stream if is_streamed else find_sources(path, reading)
+                    tokenizing = Tokenizing(tokenizer, stops, contexts)
+                    summary = _write(folder, path, sources, tokenizing, limit or math.inf)
                 _check_enough(summary, path)
                 self._tokens = np.memmap(folder / "tokens", np.int32, "r")
                 self._starts = np.memmap(folder / "starts", np.int64, "r")
@@ -235,25 +251,36 @@ class Tokens:
     def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Inputs and targets. Padding comes last, where a causal model's other tokens ignore it."""
         rows = [self._tokens[self._starts[k] : self._starts[k + 1]] for k in indices]
-        stored = torch.nn.utils.rnn.pad_sequence(
-            [torch.from_numpy(row.astype(np.int64)) for row in rows], True, ~0
-        )
+        stored = pad_sequence([torch.from_numpy(row.astype(np.int64)) for row in rows], True, ~0)
         targets = stored[:, 1:].masked_fill(stored[:, 1:] < 0, IGNORED)
         if self.summary.has_chats:
             targets[targets >= STOP] = self._stops[0]
         return _inputs(stored[:, :-1]), targets
 
-    def batches(self, indices: Sequence[int], size: int) -> list[tuple[Tensor, Tensor]]:
+    def _length(self, index: int) -> int:
+        return int(self._starts[index + 1] - self._starts[index]) - 1
+
+    def _packed(self, indices: Sequence[int]) -> Batch:
+        lengths = [*map(self._length, indices)]
+        if not self.longest_row or len(rows := rows_for(lengths, self.longest_row)) == len(indices):
+            return Batch(*self.batch(indices))
+        examples = [(*self.batch([k]), torch.arange(self._length(k))[None]) for k in indices]
+        joined = [
+            [torch.cat([examples[k][part][0] for k in row]) for row in rows] for part in range(3)
+        ]
+        return Batch(*map(pad_sequence, joined, [True] * 3, (0, IGNORED, 0)))
+
+    def batches(self, indices: Sequence[int], size: int) -> list[Batch]:
         """Batches of `size` examples, or of fewer where examples are long."""
         groups, longest = list[list[int]](), 0
         for index in indices:
-            length = int(self._starts[index + 1] - self._starts[index]) - 1
+            length = self._length(index)
             longest, count = max(longest, length), len(groups[-1]) + 1 if groups else size + 1
             if count > size or count * longest > size * USUAL_LENGTH:
                 groups.append([])
                 longest = length
             groups[-1].append(index)
-        return [self.batch(group) for group in groups]
+        return [*map(self._packed, groups)]
 
 
 @contextlib.contextmanager
@@ -279,9 +306,10 @@ def _read_summary(folder: Path) -> _Summary | None:
 
 
 @quietly()  # a text may be longer than the model's context, since it is cut afterwards
-def _write(folder: Path, path: Path, reading: Reading, tokenizing: Tokenizing) -> _Summary:
-    sources, digest = find_sources(path, reading), hashlib.sha256()
-    summary, reported = _Summary(), time.monotonic()
+def _write(
+    folder: Path, path: Path, sources: Sources, tokenizing: Tokenizing, limit: float
+) -> _Summary:
+    summary, digest, reported = _Summary(), hashlib.sha256(), time.monotonic()
     folder.mkdir(exist_ok=True)
     with (folder / "tokens").open("wb") as tokens, (folder / "starts").open("wb") as starts:
         starts.write(bytes(8))
@@ -294,6 +322,12 @@ def _write(folder: Path, path: Path, reading: Reading, tokenizing: Tokenizing) -
                 if time.monotonic() - reported > _REPORT_SECONDS:
                     print(f"Tokenizing {path}: {summary.tokens:,} tokens so far", file=sys.stderr)
                     reported = time.monotonic()
+                if summary.tokens >= limit and files is sources.training:
+                    sources.remarks.append(
+                        f"The run needs only the first {summary.tokens:,} tokens of {path}, and "
+                        "leaves the rest unread. If it is sorted by topic, shuffle it."
+                    )
+                    break
     summary.digest, summary.has_chats = digest.hexdigest()[:16], tokenizing.has_chats
     summary.remarks = sources.remarks + tokenizing.remarks
     (folder / "summary.json").write_text(json.dumps(asdict(summary)))

@@ -92,7 +92,11 @@ def test_a_models_own_code_is_never_run(copy, tmp_path):
 
 def test_flags_that_do_not_fit_the_model_are_refused(tiny, refusal):
     assert "reads at most 64 tokens" in refusal(tiny, "--context", 65)
-    assert "a smaller --batch-size" in refusal(tiny, "--batch-size", 10**8)
+    assert "a smaller --micro-batch" in refusal(tiny, "--batch-size", 10**8, "--accumulate", 2)
+    assert "Add --lora" in refusal(tiny, "--load-in-4bit")
+    assert "adapts pretrained" in refusal(tiny, "--lora", "--from-scratch")
+    assert "part of the 4 examples" in refusal(tiny, "--micro-batch", 5)
+    assert "Drop --steps" in refusal(tiny, "--tokens", "1M", "--steps", 5)
     assert "no such folder" in refusal(tiny / "nothing")
     assert "is a file" in refusal(tiny / "config.json")
     assert "no column 'words'" in refusal(tiny, "--column", "words")
