@@ -4,7 +4,6 @@ import contextlib
 import shutil
 import subprocess
 import sys
-import threading
 import time
 from typing import NamedTuple
 
@@ -19,10 +18,9 @@ from actc_torch.transport.zeromq.router import Router
 
 from ..processes import ROOT, fast_starts, resident_bytes
 from .lab import machines
-from .secrecy import inside
 from .strangers import pester
 
-_SECRET, _SERVICE, _MESSAGE = "the relay's", 9, 2**17
+_SECRET, _PORT, _SERVICE, _MESSAGE = "the relay's", 9, 9, 2**17
 _PACKAGED = (
     "pyproject.toml",
     "README.md",
@@ -50,64 +48,65 @@ def install_without_torch(folder):
     return folder / "venv/bin/actc"
 
 
-def _router(stack, relay):
-    """It states no address, so every link passes through the relay."""
-    router = stack.enter_context(contextlib.closing(Router("the job's")))
-    router.use_relay(relay, _SECRET, bytes(16), router.listen(0, LOOPBACK))
-    router.start()
-    return router
-
-
 def _pester_from(host, address, seconds, count):
     host.enter()
     count.value = pester(address, seconds)
 
 
-def _carry(ports, mbit, seconds):
-    """Each host sends to the next. It returns the bytes that arrived."""
-    arrived, lock = [0], threading.Lock()
+def _send_to_the_next(host, relay, hosts, mbit, seconds, barrier, arrived):
+    """One host. It states no address, so every link passes through the relay."""
+    host.enter()
+    router = Router("the job's")
+    router.use_relay(relay, _SECRET, bytes(16), router.listen(0, LOOPBACK))
+    router.start()
+    port = Port(router.location, _PORT)
 
     def count(message):
-        with lock:
-            arrived[0] += len(message)
+        with arrived.get_lock():
+            arrived.value += len(message)
 
-    for port in ports:
-        port.serve(_SERVICE, lambda stream, port=port: Conversation(port, stream, count))
-    pairs = zip(ports, ports[1:] + ports[:1], strict=True)
-    senders = [Conversation.begin(one, other.address, _SERVICE, BULK) for one, other in pairs]
+    port.serve(_SERVICE, lambda stream: Conversation(port, stream, count))
+    while sum(peer.is_tunnelled for peer in router.view.peers.values()) < hosts - 1:
+        time.sleep(0.1)
+    following = min(router.view.peers, key=lambda name: (name < router.host, name))
+    barrier.wait()
+    sender = Conversation.begin(port, (following, _PORT), _SERVICE, BULK)
     start, sent = time.monotonic(), 0
     while (now := time.monotonic() - start) < seconds:
-        time.sleep(max(8e-6 * sent / mbit - now, 0))
-        senders[sent // _MESSAGE % len(senders)].send(bytes(_MESSAGE), 30)
+        time.sleep(max(8e-6 * sent * hosts / mbit - now, 0))
+        sender.send(bytes(_MESSAGE), 30)
         sent += _MESSAGE
-    time.sleep(0.1)
-    return arrived[0]
+    time.sleep(60)  # until it is killed
 
 
 def measure(folder, cases, seconds, command="actc"):
     """A `Load` for each case: its hosts, the Mbit/s that they offer, and if strangers pester."""
-    found = []
+    found, context = [], fast_starts()
     with machines(folder, 5, at_home=range(3)) as (*homes, relay, stranger):
         address = relay.host.address, DEFAULT_PORT
         line = f"{command} relay --address {address[0]}"
         relay.start(line, ACTC_RELAY_SECRET=_SECRET, PYTHONPATH="").wait_for("Ctrl-C")
         process = psutil.Process(relay.pid)
         for hosts, mbit, is_pestered in cases:
+            barrier, arrived, made = context.Barrier(hosts + 1), *map(context.Value, "qq")
+            common = address, hosts, mbit, seconds + 5, barrier, arrived
             with contextlib.ExitStack() as stack:
-                routers = [inside(homes[k % 3].host, _router, stack, address) for k in range(hosts)]
-                relay.wait_until(lambda: all(_links(each) == hosts - 1 for each in routers))  # noqa: B023
-                ports = [stack.enter_context(contextlib.closing(Port(r.location))) for r in routers]
-                made = fast_starts().RawValue("q", 0)
-                arguments = stranger.host, address, seconds * is_pestered, made
-                (flood := fast_starts().Process(target=_pester_from, args=arguments)).start()
-                before, start = sum(process.cpu_times()[:2]), time.monotonic()
-                nbytes, span = _carry(ports, mbit, seconds), time.monotonic() - start
-                cores = (sum(process.cpu_times()[:2]) - before) / span
+
+                def start(function, *arguments, stack=stack):
+                    (child := context.Process(target=function, args=arguments)).start()
+                    stack.callback(child.kill)
+                    return child
+
+                for k in range(hosts):
+                    start(_send_to_the_next, homes[k % len(homes)].host, *common)
+                barrier.wait(120)
+                flood = start(_pester_from, stranger.host, address, seconds * is_pestered, made)
+                time.sleep(1)
+                before = time.monotonic(), arrived.value, sum(process.cpu_times()[:2])
+                time.sleep(seconds - 1)
+                after = time.monotonic(), arrived.value, sum(process.cpu_times()[:2])
+                span, nbytes, busy = (b - a for a, b in zip(before, after, strict=True))
                 flood.join()
                 memory = resident_bytes("VmHWM", relay.pid)
-                found.append(Load(8e-6 * nbytes / span, cores, memory, made.value))
+            found.append(Load(8e-6 * nbytes / span, busy / span, memory, made.value))
     return found
-
-
-def _links(router):
-    return sum(peer.is_tunnelled for peer in router.view.peers.values())

@@ -5,8 +5,8 @@
 3. Cem, whose checkpoint is the oldest, resumes with Ben and Dia to the end.
 """
 
-import random
 import re
+from pydoc_data.topics import topics
 from typing import NamedTuple
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -21,9 +21,8 @@ _SLOWNESS = 0.03  # seconds in each step
 
 
 def text():
-    """Words in a seeded order, whose spelling a tiny model can learn in full."""
-    generator, words = random.Random(0), sorted(set(re.findall(r"[a-z]+", __doc__.lower())))
-    return "\n".join(" ".join(generator.choices(words, k=12)) for _ in range(20_000))
+    """Python's built-in manual, which needs no download."""
+    return "\n".join(topics.values())
 
 
 def job(path):

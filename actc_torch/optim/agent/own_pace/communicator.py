@@ -179,17 +179,17 @@ class OwnPaceCommunicator(ACTCCommunicator):
         self.check_not_averaging("step()")
         tracked = state.tensors.to_track(tensors, frozen)
 
-        def begin(group: ProcessGroup) -> None:
+        def begin(group: ProcessGroup) -> bool:
             state.tensors.track(*tracked)
-            resuming.begin(state, group, loaded)
+            return resuming.begin(state, group, loaded)
 
-        self._coordinator.collective(snapshot.WHAT, begin, starts=True)
+        is_behind = self._coordinator.collective(snapshot.WHAT, begin, starts=True)
         self._loaded = state.progress.rounds_before_load = None
         self._coordinator.since, self._coordinator.entered_at = state.progress.steps, 0
         self._coordinator.ask_for_a_review()
         self.resumed_from = state.progress.steps if loaded else self.resumed_from
         self.rejoined |= state.standing.is_fetching
-        if not state.standing.is_current:
+        if is_behind:
             self._coordinator.wait_for_the_model()
             self._model.restore_start()
         return None

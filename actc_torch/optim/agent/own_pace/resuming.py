@@ -23,11 +23,12 @@ from ..state import AgentState
 _SMALL_MODEL = 2**22  # bytes, which a member can fetch in a moment
 
 
-def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> None:
-    """Collective: go on as the agents are, or from what they have loaded."""
+def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> bool:
+    """Collective: go on as the agents are, or from what they have loaded. True if it is behind."""
     progress, tensors = state.progress, state.tensors
     if not any(group.gather(bool(saved and saved.rounds), WHAT).values()):
-        return snapshot.begin(state, group, None)
+        snapshot.begin(state, group, None)
+        return False
     if tensors.selection:
         tensors.selection.include(saved.trained or () if saved else ())
     tensors.agree(group, WHAT)
@@ -77,4 +78,4 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> Non
     methods.install(state, group, model)
     state.standing.is_current = group.agent not in behind
     state.standing.is_fetching = group.agent in state.standing.fetchers
-    return None
+    return group.agent in behind
