@@ -116,8 +116,6 @@ def best_first(held: Mapping[int, Sequence[Ancestry]]) -> list[Ancestry]:
 
 def why_preferred(chosen: Ancestry, other: Ancestry) -> str:
     """Ends the sentence "The job takes `chosen` and not `other`, because"."""
-    if chosen.holds(other):
-        return f"step {chosen.step} continues it"
     if chosen.has_dropped(other):
         return f"the job had met that branch and gone on without it, before it saved {chosen.step}"
     if chosen.run != other.run:

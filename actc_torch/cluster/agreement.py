@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..errors import MismatchError, advice_on_calls
+from .vitals import hosts_of
 
 #: JSON values that all agents must have the same, under names that an error can show.
 Settings = dict[str, object]
@@ -45,11 +46,13 @@ def _show(number: Real) -> str:
 
 
 def by_value(values: Mapping[int, object]) -> str:
-    """Such as "3 on ranks [0, 2], 4 on ranks [1]"."""
+    """Such as "3 on ranks [0, 2], 4 on ranks [1]", with their hosts if those are known."""
     ranks: dict[str, list[int]] = {}
     for agent, value in values.items():
         ranks.setdefault(str(value), []).append(agent)
-    return ", ".join(f"{value} on ranks {agents}" for value, agents in ranks.items())
+    return ", ".join(
+        f"{value} on ranks {agents}{hosts_of(agents)}" for value, agents in ranks.items()
+    )
 
 
 def differ(values: Mapping[int, object]) -> bool:

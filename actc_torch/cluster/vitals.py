@@ -37,3 +37,9 @@ def whose(ranks: Iterable[int]) -> str:
     """The end of a message that names these agents. It is empty if their hosts are not known."""
     known = [f"{rank} is on {host_names[rank]}" for rank in sorted(ranks) if rank in host_names]
     return f" Agent {', '.join(known)}." if known else ""
+
+
+def hosts_of(ranks: Iterable[int]) -> str:
+    """Likewise, in brackets behind a list of ranks."""
+    names = dict.fromkeys(host_names[rank] for rank in ranks if rank in host_names)
+    return f" ({', '.join(names)})" if names else ""

@@ -19,7 +19,7 @@ class Opened(NamedTuple):
 
 class Relayed(NamedTuple):
     outputs: list[str]
-    routes: dict[str, str]  # from the first host, by name
+    members: dict[str, dict]  # in the first host's status
     captured: int  # bytes, at the relay
     plain: list[str]  # what is readable in those
     stranger: str  # what a host with another secret has printed
@@ -56,13 +56,13 @@ def start_relay(machine, *flags):
 def through_a_relay(folder, job, **options):
     """Strangers pester the relay in mid-run. It is then killed, and started again."""
     with machines(folder, 5, at_home=[0, 1, 2], **options) as (*hosts, relay, stranger):
-        beginning = start_relay(relay)
+        beginning = start_relay(relay, "--rate", "30")
         with capturing(relay.host) as packets:
             line = hosts[0].start(f"{beginning} --hosts 3 {job}").line_to_paste()
             for each in hosts[1:]:
                 each.start(line)
             hosts[1].wait_for_training()
-        routes = {name: each["route"] for name, each in hosts[0].status()["members"].items()}
+        members = hosts[0].status()["members"]
         stranger.start(re.sub(r"ACTC_RELAY_SECRET=\w+", "ACTC_RELAY_SECRET=another", line))
         inside(stranger.host, pester, (relay.host.address, 29700), 3)
         refusal, said = stranger.end(1), relay.output
@@ -79,7 +79,7 @@ def through_a_relay(folder, job, **options):
             k for k, mark in (PLAIN | secrets).items() if any(re.search(mark, p) for p in packets)
         ]
         outputs = [each.end() for each in hosts]
-        return Relayed(outputs, routes, sum(map(len, packets)), plain, refusal, said)
+        return Relayed(outputs, members, sum(map(len, packets)), plain, refusal, said)
 
 
 def the_first_host_is_gone_for_good(folder, job, **options):

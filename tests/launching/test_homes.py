@@ -61,7 +61,8 @@ def test_a_first_host_with_a_private_address_names_both_ways_in(results):
 
 def test_the_relay_carries_the_job_and_can_read_none_of_it(results):
     relayed = results["relay"].value
-    assert relayed.routes == {"host0": "here", "host1": "relay", "host2": "relay"}
+    assert [each["route"] for each in relayed.members.values()] == ["here", "relay", "relay"]
+    assert 0 < relayed.members["host0"]["uplink_mbit"] <= 10  # its third of the relay's rate
     assert relayed.captured > 20_000 and relayed.plain == []
 
 
@@ -74,6 +75,7 @@ def test_the_relay_serves_no_stranger_and_its_restart_splits_no_job(results):
 
 def test_a_restarted_host_finds_the_job_through_a_member_that_its_line_does_not_name(results):
     _, *outputs = results["recall"].value
+    assert "Agent 0 is on host0." in outputs[0]
     assert len({scenarios.score_in(output) for output in outputs}) == 1
 
 

@@ -1,5 +1,6 @@
 """What `actc status` concludes from the agents' vitals, how it draws that, and what travels."""
 
+import functools
 import io
 import json
 import math
@@ -16,6 +17,7 @@ from actc_torch.launching.desk import Publisher
 from actc_torch.launching.messages import Report
 from actc_torch.launching.status import HostFacts, JobFacts, summarise
 from actc_torch.optim.agent import reporting
+from actc_torch.shared_model import fetching
 from actc_torch.shared_model.screening import describe_fault
 
 USUAL = Vitals(0, "training", "cpu", True, 400, 1000, 2.0, 2.0, 2.0, 1e6, 5e6, 16)
@@ -120,3 +122,21 @@ def test_a_fault_is_told_from_the_gauge():
 def test_without_a_job_it_says_where_to_run_it(words, monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert main(words) == 1 and "no job running on this machine" in capsys.readouterr().err
+
+
+def test_a_fine_tune_shows_each_members_loss_beside_the_untrained_models():
+    figures = {"validation_untrained": 3.25, "validation_loss": 2.5}
+    lines = drawn(
+        job({"figures": figures}, {"figures": {"validation_untrained": 4.0}})
+    ).splitlines()
+    assert [line.split() for line in lines[-2:]] == [["a", "3.250", "2.500"], ["b", "4.000"]]
+
+
+def test_a_newcomer_has_a_bar_on_a_terminal_and_its_share_in_the_status(monkeypatch, capsys):
+    monkeypatch.setattr(fetching, "Console", functools.partial(Console, force_terminal=True))
+    monkeypatch.setenv("TERM", "xterm")
+    with fetching.Meter(2) as meter:
+        meter.expect(4 * 10**6)
+        meter.count(10**6)
+        assert fetching.Meter.share == 0.25
+    assert "1.0/4.0 MB" in capsys.readouterr().err and fetching.Meter.share is None

@@ -17,6 +17,7 @@ from ...cluster.membership.elastic import ElasticMembership
 from ...cluster.membership.fixed import FixedMembership
 from ...cluster.process_group import ProcessGroup
 from ...cluster.rendezvous import find_rendezvous
+from ...cluster.vitals import whose
 from ...errors import ACTCError, CheckpointError, GraphSplitError, MismatchError, PeerError
 from ...transport.base import Reply
 from . import recovery
@@ -99,6 +100,8 @@ class Coordinator:
             raise
         except BaseException as error:
             self._failure = error
+            if isinstance(error, ACTCError) and error.agent is not None and error.args:
+                error.args = f"{error.args[0]}{whose([error.agent])}", *error.args[1:]
             if isinstance(error, MismatchError):  # let the others finish finding the same
                 with contextlib.suppress(ACTCError):
                     self.group.gather(None, "the start")

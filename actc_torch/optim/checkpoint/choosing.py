@@ -194,17 +194,15 @@ class Survey:
         return own, not borrowers
 
     def _explain(self, chosen: Ancestry, tried: Ancestry) -> None:
-        """Say why the job goes on from one agent's last checkpoint, and not from another's."""
-        held = [a for agent in self._held.values() for a in best_first({0: agent})[:1]]
+        """Say why the job goes on from one branch's last checkpoint, and not from another's."""
         for other in self.checkpoints:
             is_tip = not any(each.holds(other) for each in self.checkpoints if each is not other)
-            is_last = is_tip or any(map(other.is_same, held))
-            if is_last and not (other.is_same(chosen) or other.is_same(tried)):
+            if is_tip and not (chosen.holds(other) or other.is_same(tried)):
                 logger.warning(
                     "The job resumes from step %d, on agents %s, and not from step %d, on agents "
-                    "%s, because %s.%s",
+                    "%s, because %s. Both are kept.",
                     chosen.step, self._holders(chosen), other.step, self._holders(other),
-                    why_preferred(chosen, other), " Both are kept." * (not chosen.holds(other)),
+                    why_preferred(chosen, other),
                 )  # fmt: skip
 
     def _holders(self, checkpoint: Ancestry) -> list[int]:

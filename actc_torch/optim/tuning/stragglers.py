@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...cluster.conditions import NEGLIGIBLE
+from ...cluster.vitals import whose
 from .balance import Balance, apportion
 
 # Ratios of the slowest agent's step to the step that equal loads would give.
@@ -78,7 +79,8 @@ def warn_of(agent: int, seconds: Mapping[int, float], can_balance: bool) -> None
         f"Agent {agent} sets the pace: it takes {1e3 * seconds[agent]:.0f} ms for a step, and the "
         f'others {1e3 * others:.0f}. With actc.wrap(..., pace="own"), no agent waits for '
         "another. Or give each agent's DataLoader an actc.BalancedBatchSampler, which sizes its "
-        f"batch to its speed{'' if can_balance else ', and needs wrap without a bit_budget'}.",
+        f"batch to its speed{'' if can_balance else ', and needs wrap without a bit_budget'}."
+        f"{whose([agent])}",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -50,7 +50,7 @@ def estimate(config: TrainConfig, model_config: Any, context: int, is_alone: boo
     weights, vocabulary = list(model.parameters()), model.get_input_embeddings().num_embeddings
     trained = sum(p.numel() for p in weights if p.requires_grad)
     size = 2 if config.bf16 else 4
-    frozen = (size if config.lora else 4) * (sum(p.numel() for p in weights) - trained)
+    frozen: float = (size if config.lora else 4) * (sum(p.numel() for p in weights) - trained)
     if config.load_in_4bit or is_quantized(model_config):
         has_bytes = getattr(model_config, "quantization_config", {}).get("load_in_8bit")
         tables = {

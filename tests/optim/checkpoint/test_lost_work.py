@@ -151,4 +151,4 @@ def test_a_friends_later_work_is_kept_and_does_not_beat_the_job_that_it_then_joi
     for steps, said in launch(start_together, 2, tmp_path, disks):
         assert steps == [last, last, 10000]
         assert "not from step 10000, on agents [1], because the job had met that branch" in said
-        assert "not from step 7, on agents [0, 1], because step 10000 continues it" in said
+        assert "not from step 7" not in said  # step 10000 holds all its training
