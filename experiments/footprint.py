@@ -1,11 +1,12 @@
-"""What the shared model adds to a host and asks of an accelerator, at real size. Needs Linux.
+"""What the shared model adds to a host's memory and processor time, at real size. Needs Linux.
 
-Four agents on loopback take real fused AdamW steps at 0.1 bits, with fixed gradients.
+The agents are on loopback. They take real fused AdamW steps at 0.1 bits, with fixed gradients.
 """
 
 import contextlib
 import ctypes
 import gc
+import os
 import re
 import statistics
 import tempfile
@@ -20,10 +21,22 @@ import actc_torch as actc
 from actc_torch.optim.agent import methods
 
 from . import reports, stand_in
-from .large_models import EmulatedAdamW, count_entries, make_model
+from .large_models import EmulatedAdamW, count_entries, make_model, shapes_alone
 from .processes import run_agents
 
-AGENTS, BUDGET = 4, 0.1
+BUDGET = 0.1
+PHASES = "training", "an evaluation", "a save", "a resume"
+#: The size, the agents, the pace and ACTC_HOST_COPIES.
+JOBS = [
+    (size, agents, pace, copies)
+    for copies in ("", "2")
+    for size, agents, pace in [
+        ("12M", 2, "common"), ("12M", 16, "common"), ("12M", 2, "own"),
+        ("124M", 2, "common"), ("124M", 4, "common"), ("124M", 2, "own"),
+    ]
+]  # fmt: skip
+BILLION = [("1B", 2, "common", "")]
+_SECONDS_PER_BYTE = 5e-10  # of a step at the own pace, for each agent
 
 
 class MemoryWatch(threading.Thread):
@@ -70,49 +83,55 @@ def warm_up():
     optimizer.close()
 
 
-def on_the_host(rank, size, folder):
+def on_the_host(rank, size, folder, pace, copies):
+    """It resumes, if the folder has a checkpoint."""
+    os.environ.update(ACTC_HOST_COPIES=copies, LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"])
     dist.init_process_group("gloo")
     warm_up()
-    model = give_gradients(make_model(size))
-    inner, inner_seconds = torch.optim.AdamW(model.parameters(), 1e-4, fused=True), [0.0]
-    inner.step()
+    if size == "1B":
+        model, inner = shapes_alone(size)
+    else:
+        model = give_gradients(make_model(size))
+        (inner := torch.optim.AdamW(model.parameters(), 1e-4, fused=True)).step()
+    inner_seconds = [0.0]
     inner.register_step_pre_hook(lambda *_: inner_seconds.append(-time.thread_time()))
     inner.register_step_post_hook(lambda *_: inner_seconds.append(time.thread_time()))
-    watch, peaks = MemoryWatch(), {}
+    watch, peaks, copy = MemoryWatch(), {}, 4 * count_entries(model)
 
     @contextlib.contextmanager
     def peak_of(phase):
         watch.peak = 0
         yield
-        peaks[phase] = watch.peak / (4 * count_entries(model))
+        peaks[phase] = watch.peak / copy
 
     def train(steps):
         for _ in range(steps):
             optimizer.step()
+            if pace == "own":  # it never waits, so the loop gives the background its time
+                time.sleep(copy * _SECONDS_PER_BYTE * dist.get_world_size())
 
-    with peak_of("training"):
-        optimizer = actc.wrap(inner, model, bit_budget=BUDGET)
+    def in_a_cycle():
+        inner_seconds.clear()
+        before = time.process_time() - watch.seconds
+        train(cycle)
+        return (time.process_time() - watch.seconds - before - sum(inner_seconds)) / cycle
+
+    is_resume = any(Path(folder).iterdir())
+    with peak_of("a resume" if is_resume else "training"):
+        optimizer = actc.wrap(inner, model, bit_budget=BUDGET, pace=pace)
+        actc.load_checkpoint(folder, model, optimizer)
         cycle, lag = optimizer.options.cycle, optimizer.options.delay + 1
         train(cycle + lag)
-        inner_seconds.clear()
-        thread, process = time.thread_time(), time.process_time() - watch.seconds
-        train(cycle)
-        thread, process = time.thread_time() - thread, time.process_time() - watch.seconds - process
-        adam = sum(inner_seconds)
-    with peak_of("a retune"):
-        retune(optimizer)
-        train(lag + 1)
-    with peak_of("a save"):
-        actc.save_checkpoint(folder, model, optimizer)
-    with peak_of("a load"):
-        train(1)
-        actc.load_checkpoint(folder, model, optimizer)
-        train(lag + 1)
-    with peak_of("an evaluation"), optimizer.shared_model(model, latest=False):
-        time.sleep(0.1)
+        seconds = 0.0 if is_resume else in_a_cycle()
+    if not is_resume:
+        with peak_of("an evaluation"), optimizer.shared_model(model, latest=False):
+            time.sleep(0.1)
+        with peak_of("a save"):
+            actc.save_checkpoint(folder, model, optimizer)
+    if pace == "own":
+        optimizer.join()
     optimizer.close()
-    times = {"adam": adam / cycle, "thread": thread / adam - 1, "process": process / adam - 1}
-    return {"entries": count_entries(model), "peaks": peaks} | times
+    return peaks | {"seconds": seconds}
 
 
 def on_a_device(rank, size, options, steps):
@@ -144,35 +163,25 @@ def on_a_device(rank, size, options, steps):
     }
 
 
-def measure(size):
+def row_of(size, agents, pace, copies):
     with tempfile.TemporaryDirectory() as folder:
-        hosts = run_agents(on_the_host, AGENTS, size, folder)
-    device = run_agents(on_a_device, AGENTS, size, {"bit_budget": BUDGET}, 22)[0]
-
-    def mean(key):
-        return statistics.fmean(each[key] for each in hosts)
-
-    return {
-        "parameters": f"{hosts[0]['entries']:,}",
-        **{
-            f"host's copies: {phase}": f"{max(each['peaks'][phase] for each in hosts):.2f}"
-            for phase in hosts[0]["peaks"]
-        },
-        "a fused AdamW step, ms": f"{1e3 * mean('adam'):.0f}",
-        "the training thread, in such steps": f"{mean('thread'):.2f}",
-        "all threads, in such steps": f"{mean('process'):.2f}",
-        "accelerator's copies": f"{device['copies']:.3f}",
-        "most launches in a step": device["launches"],
-        "most waits in a step": device["waits"],
-    }
+        hosts, again = (run_agents(on_the_host, agents, size, folder, pace, copies) for _ in "12")
+    peaks = (max(each.get(phase, 0) for each in hosts + again) for phase in PHASES)
+    milliseconds = 1e3 * statistics.fmean(each["seconds"] for each in hosts)
+    row = [size, agents, pace, copies or "unset", *(f"{each:.2f}" for each in peaks)]
+    print(*row, milliseconds, flush=True)
+    return [*row, f"{milliseconds:.0f}"]
 
 
 def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    columns = {size: measure(size) for size in (["12M"] if arguments.quick else ["12M", "124M"])}
-    rows = [[name, *(each[name] for each in columns.values())] for name in columns["12M"]]
-    table = reports.table(["", *columns], rows)
-    reports.publish(reports.output_folder(arguments), "footprint", table)
+    parser = reports.parser_for(__doc__)
+    parser.add_argument("--billion", action="store_true", help="only that; it needs 22 GB free")
+    arguments = parser.parse_args()
+    jobs = BILLION if arguments.billion else [("2M", 2, "common", "2")] if arguments.quick else JOBS
+    header = ["parameters", "agents", "pace", "`ACTC_HOST_COPIES`", *PHASES, "processor, ms a step"]
+    table = reports.table(header, [row_of(*job) for job in jobs])
+    name = "footprint-billion" if arguments.billion else "footprint"
+    reports.publish(reports.output_folder(arguments), name, table)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ SIZES = {
     "12M": (gpt.GPTSize(384, 5, 6, 256), 8000),
     "31M": (gpt.GPTSize(512, 8, 8, 512), 11_000),
     "124M": (gpt.GPTSize(768, 12, 12, 1024), 50_257),
+    "1B": (gpt.GPTSize(2048, 18, 16, 1024), 50_257),
 }
 _STRIDE = 16
 
@@ -30,6 +31,20 @@ def make_model(size, seed=0):
 
 def count_entries(model):
     return sum(map(torch.numel, model.parameters()))
+
+
+def shapes_alone(size):
+    """A model in bfloat16 and its optimizer. Layers of one shape share a gradient and moments."""
+    with torch.device("meta"):
+        model = make_model(size).bfloat16()
+    inner, shared = EmulatedAdamW(model.to_empty(device="cpu").parameters(), 1e-3), {}
+    for tensor in model.parameters():
+        if tensor.shape not in shared:
+            shared[tensor.shape] = torch.randn_like(tensor), torch.rand_like(tensor)
+        tensor.grad, second = shared[tensor.shape]
+        torch.mul(tensor.grad, 0.02, out=tensor.detach())
+        inner.state[tensor] = {"step": torch.ones(()), "exp_avg": tensor.grad, "exp_avg_sq": second}
+    return model, inner
 
 
 class EmulatedAdamW(torch.optim.AdamW):

@@ -91,10 +91,20 @@ class Stored:
         is_plain = is_plain and tensor.is_contiguous() and not (tensor.is_meta or tensor.is_conj())
         return is_plain and (tensor.shape, tensor.dtype) == (self.shape, self.dtype)
 
-    def read(self, into: Tensor | None = None) -> Tensor:
-        """It takes no further memory if it `fits` `into`, which it then returns."""
+    def _new(self, device: torch.device | None) -> Tensor:
+        if device is None:
+            return zeros(self.shape.numel(), self.dtype, torch.device("cpu")).view(self.shape)
+        # torch keeps a count of steps on the CPU, and MPS has no float64.
+        may_move = self.shape.numel() > 1 and self.dtype != torch.float64
+        return torch.empty(self.shape, dtype=self.dtype, device=device if may_move else "cpu")
+
+    def read(self, into: Tensor | None = None, device: torch.device | None = None) -> Tensor:
+        """It takes no further memory if it `fits` `into`, which it then returns.
+
+        A tensor for the user names its `device`. Any other counts towards the allowance.
+        """
         if into is None or not self.fits(into):
-            into = zeros(self.shape.numel(), self.dtype, torch.device("cpu")).view(self.shape)
+            into = self._new(device)
         with _blaming(self._archive.filename), self._archive.open(self._name) as member:
             flat = into.detach().view(-1)
             for part in flat.split(_READ_BYTES // flat.itemsize) if len(flat) else ():
@@ -102,16 +112,20 @@ class Stored:
         return into
 
 
-def in_memory(value: Any, like: Any = None) -> Any:
+def in_memory(value: Any, like: Any = None, device: torch.device | None = None) -> Any:
     """`value` with each `Stored` read. Tensors at the same places in `like` are read into."""
     if isinstance(value, Stored):
-        return value.read(like)
+        return value.read(like, device)
     if isinstance(value, dict):
         filled = copy.copy(value)
         for key, item in value.items():
-            filled[key] = in_memory(item, like.get(key) if isinstance(like, Mapping) else None)
+            filled[key] = in_memory(
+                item, like.get(key) if isinstance(like, Mapping) else None, device
+            )
         return filled
-    return type(value)(map(in_memory, value)) if type(value) in (list, tuple) else value
+    if type(value) in (list, tuple):
+        return type(value)(in_memory(item, None, device) for item in value)
+    return value
 
 
 @contextlib.contextmanager

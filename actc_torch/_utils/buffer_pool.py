@@ -8,12 +8,14 @@ import mmap
 import threading
 import weakref
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .memory import has_own_pages, map_pages
+from .allowance import allowance
+from .memory import has_own_pages, in_a_file, map_pages
 
 _SLACK = 1.35  # the most by which a buffer may be too large
 
@@ -26,7 +28,10 @@ def empty(size: int, dtype: torch.dtype) -> Tensor:
     """A flat tensor on the CPU, with any contents."""
     if not has_own_pages(nbytes := size * dtype.itemsize):
         return torch.empty(size, dtype=dtype, device="cpu")
-    pages = _take(nbytes)
+    if (pages := _take(nbytes)) is None:
+        if nbytes > allowance.room and (mapped := in_a_file(size, dtype)) is not None:
+            return mapped  # not pooled: if it is dropped soon, it never reaches the disk
+        pages = map_pages(nbytes)
     holder = np.frombuffer(pages, np.uint8, nbytes)  # it lives as long as any view of the tensor
     weakref.finalize(holder, _dropped.append, pages).atexit = False
     return torch.from_numpy(holder).view(dtype)
@@ -36,17 +41,24 @@ def empty_like(tensor: Tensor) -> Tensor:
     return empty(tensor.numel(), tensor.dtype).view(tensor.shape)
 
 
-def _take(nbytes: int) -> mmap.mmap:
+def cat(parts: Sequence[Tensor]) -> Tensor:
+    """Flat tensors of one type, on any device."""
+    out = empty(sum(map(len, parts)), parts[0].dtype) if parts[0].is_cpu else None
+    return torch.cat(tuple(parts), out=out)
+
+
+def _take(nbytes: int) -> mmap.mmap | None:
+    """An idle buffer that fits. If there is none, others are freed to make room for a new one."""
     with _lock:
         while _dropped:
             _idle.append(_dropped.popleft())
         if fitting := [each for each in _idle if nbytes <= len(each) <= _SLACK * nbytes]:
             _idle.remove(pages := min(reversed(fitting), key=len))
             return pages
-        owed = nbytes
+        owed = max(nbytes, nbytes - allowance.room)
         while _idle and owed > 0:
             owed -= len(_idle.pop(0))
-    return map_pages(nbytes)
+    return None
 
 
 def release_idle() -> None:

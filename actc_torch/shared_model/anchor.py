@@ -9,7 +9,8 @@ import weakref
 
 import torch
 
-from .log import checksum_of, close_quietly, history_file
+from .._utils.cache import nameless_file
+from .log import checksum_of, close_quietly
 from .messages import UNKNOWN
 from .replica import Replica
 
@@ -21,7 +22,7 @@ class Anchor:
         self.cut, self._starts = "", list[int]()
         self.heads = [(UNKNOWN, log.checksum) for log in replica.logs]
         with contextlib.suppress(OSError):
-            self._file = history_file()
+            self._file = nameless_file()
             weakref.finalize(self, close_quietly, self._file)
             for fragment in replica.fragments:
                 self._starts.append(self._file.tell())

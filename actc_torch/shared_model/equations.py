@@ -243,8 +243,11 @@ def _squares(fragment: Fragment, values: Tensor) -> np.ndarray:
 def _products(fragment: Fragment, first: Tensor, second: Tensor) -> np.ndarray:
     if len(fragment.pieces) == 1:
         return np.array([float(first.dot(second))])
+    products = torch.mul(first, second, out=empty_like(first))
+    if fragment.is_matrix:  # `reduceat` would first convert all of it
+        return products.view(fragment.stacked, -1).sum(1).double().numpy()
     starts = np.cumsum([0, *fragment.sizes[:-1]])
-    return np.add.reduceat((first * second).numpy(), starts, dtype=float)
+    return np.add.reduceat(products.numpy(), starts, dtype=float)
 
 
 def _packed(mask: np.ndarray) -> bytes:

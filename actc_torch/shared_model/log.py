@@ -5,26 +5,19 @@ brought up by moves. The log finds a copy by its checksum, whatever source it ca
 """
 
 import contextlib
-import tempfile
 import weakref
 from collections import deque
 from typing import IO, NamedTuple, cast
 
 from torch import Tensor
 
-from .._utils.cache import cache_folder
+from .._utils.cache import nameless_file
 from .._utils.hashing import checksum
 from .messages import UNKNOWN, Move, pack, ranks_in, unpack
 
 
 def checksum_of(values: Tensor) -> int:
     return checksum(values.numpy().data.cast("B"))
-
-
-def history_file() -> IO[bytes]:
-    """It has no name, and goes with the process. The usual folder for such files may be memory."""
-    (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
-    return tempfile.TemporaryFile(dir=folder)
 
 
 class RingFile:
@@ -34,7 +27,7 @@ class RingFile:
         self._capacity, self._end = max(capacity, 1), 0
         self._file: IO[bytes] | None = None
         with contextlib.suppress(OSError):
-            self._file = history_file() if capacity else None
+            self._file = nameless_file() if capacity else None
             weakref.finalize(self, close_quietly, self._file)
 
     def holds(self, start: int) -> bool:

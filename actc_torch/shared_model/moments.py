@@ -31,7 +31,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.buffer_pool import empty, empty_like
+from .._utils.buffer_pool import cat, empty, empty_like
 from .._utils.host_copies import Download, Pending
 from ..inner.state_entries import bias_correction
 from .fragments import Fragment, block_of
@@ -69,7 +69,7 @@ def read(fragment: Fragment, inner: ShortSteps, has_ratios: bool) -> Pending[Rea
     if len(fragment.pieces) == 1:
         values = blocks[0]
     else:
-        values = torch.cat([each.reshape(-1).to(blocks[0].device) for each in blocks])
+        values = cat([each.reshape(-1).to(blocks[0]) for each in blocks])
     values = values.reshape(len(blocks) if fragment.is_matrix else 1, -1, fragment.columns)
     means = [values.mean(axis, dtype=torch.float32) for axis in (2, 1) if fragment.columns > 1]
     steps = torch.stack([each.steps.reshape(()).to(moments[0].steps) for each in moments])

@@ -24,6 +24,7 @@ from .._utils.host_copies import Download, has_streams, on_side_stream, upload
 _CONSTANT, _POLES = 0.025, ((0.3, 0.09), (2.3, 6.25))  # c, and each (w, t)
 _MOST_GAIN = 3.0  # of O's part in the result, over the projection of X on O
 _STRIPE = 192  # rows
+_AT_ONCE = 2**16  # entries of a stack. Their ten temporaries stay in the cache.
 
 
 def orthogonalise(x: Tensor, device: torch.device) -> Tensor:
@@ -59,7 +60,14 @@ def along(x: Tensor, flat: Tensor, energy: float) -> Tensor:
 
 
 def orthogonalise_each(x: Tensor) -> Tensor:
-    """`orthogonalise` for a stack of small matrices, in as many calls as one would take."""
+    """`orthogonalise` for a stack of small matrices, in few calls."""
+    even, count = empty_like(x), max(_AT_ONCE // x[0].numel(), 1)
+    for target, part in zip(even.split(count), x.split(count), strict=True):
+        target.copy_(_orthogonalised_together(part))
+    return even
+
+
+def _orthogonalised_together(x: Tensor) -> Tensor:
     peaks = x.abs().amax((1, 2), keepdim=True)
     is_usable = (peaks > torch.finfo(x.dtype).tiny) & peaks.isfinite()
     y = torch.where(is_usable, x / peaks, 1).float()
@@ -72,7 +80,7 @@ def orthogonalise_each(x: Tensor) -> Tensor:
     overlap, length = ((flat * each).sum((1, 2), keepdim=True) for each in (y, flat))
     share = (_MOST_GAIN * overlap**2 / (energy * length)).clamp_(max=1)
     even = (share * energy / overlap * flat + (1 - share) * y).to(x.dtype) * peaks
-    return torch.where(is_usable, even, x).contiguous()
+    return torch.where(is_usable, even, x)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

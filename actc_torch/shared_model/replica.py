@@ -23,6 +23,7 @@ from torch import Tensor
 from .._utils.hashing import fingerprint
 from ..compression import Compressor, make_compressor
 from ..compression.compact_eden import compact
+from . import precision
 from .codec import Codec, NotFiniteError, as_tensor
 from .equations import Departure, after_move, distance, find_change, quantize, unquantized
 from .fragments import Fragment
@@ -194,6 +195,7 @@ class Replica(ABC):
             meant = values[:_MEASURED].add(old[:_MEASURED], alpha=zeta)
             error = (1 - zeta) * old[:_MEASURED] - residual[:_MEASURED]
             measured = float(error.dot(error)), float(meant.dot(meant))
+            residual = precision.converted(residual, precision.of_residual(slot.dtype))
             return Own(report._replace(payload=payload), residual, distances, measured)
         return Own(report, old, distances, (0.0, 0.0))
 

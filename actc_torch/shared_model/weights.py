@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.buffer_pool import empty
+from .._utils.allowance import allowance
+from .._utils.buffer_pool import cat, empty
 from .._utils.devices import copy
 from .._utils.host_copies import Download, Pending, upload
 from ..compression.packing import as_bytes
@@ -39,11 +40,17 @@ class _Blocks:
             return first if first.is_contiguous() else first.contiguous()
         if len(self.blocks) == 1 and first.is_cpu:
             return empty(first.numel(), first.dtype).view(first.shape).copy_(first).view(-1)
-        return torch.cat(self.blocks if self._are_flat else [b.reshape(-1) for b in self.blocks])
+        return cat(self.blocks if self._are_flat else [b.reshape(-1) for b in self.blocks])
 
     def split(self, flat: Tensor) -> list[Tensor]:
         parts = list(flat.split(self._sizes))
         return parts if self._are_flat else [*map(Tensor.view_as, parts, self.blocks)]
+
+
+def claim_memory(layout: Layout) -> None:
+    """Before a shared model of these tensors takes any."""
+    nbytes = sum(chunk.size * chunk.dtype.itemsize for chunk in layout.chunks)
+    allowance.claim(layout, nbytes, layout.device.type == "cpu")
 
 
 class HostCopy:
@@ -53,6 +60,7 @@ class HostCopy:
     """
 
     def __init__(self, layout: Layout, flat: Sequence[Tensor] | None = None) -> None:
+        claim_memory(layout)
         #: One buffer for each of the layout's types.
         self.flat = list(flat or layout.flat_zeros())
         #: Views of those with the shapes of the parameters.
@@ -91,7 +99,7 @@ class HostCopy:
         """The values after rounding to the parameters' types. Steps are measured from these."""
         dtypes = [self._dtypes[piece.position] for piece in fragment.pieces]
         if len(set(dtypes)) == 1:
-            return values.to(dtypes[0]).to(values.dtype)
+            return precision.converted(precision.converted(values, dtypes[0]), values.dtype)
         parts = zip(values.split(fragment.sizes), dtypes, strict=True)
         return torch.cat([part.to(dtype).to(values.dtype) for part, dtype in parts])
 
@@ -185,8 +193,8 @@ class Weights:
             if reading:
                 codes, ratios = reading.finish()
                 means, moment = [codes[slot.means_in(cycle)]], moments.sum_of(slot.fragment, codes)
-            parts = [part.view(-1).to(slot.dtype) for part in weights.result()]
-            flat = torch.cat(parts) if len(parts) > 1 else parts[0]
+            parts = [precision.converted(part.view(-1), slot.dtype) for part in weights.result()]
+            flat = cat(parts) if len(parts) > 1 else parts[0]
             return Departure(flat, torch.cat([*side, *means]), usual, steps, moment, ratios)
 
         return Pending(finish, lambda: weights.is_ready() and (not reading or reading.is_ready()))

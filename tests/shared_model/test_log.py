@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from actc_torch.shared_model.log import Log, RingFile, history_file
+from actc_torch._utils.cache import nameless_file
+from actc_torch.shared_model.log import Log, RingFile
 from actc_torch.shared_model.messages import UNKNOWN, Answer, Marks, Move, pack, unpack
 from tests.needs import needs_linux
 
@@ -64,6 +65,6 @@ def test_messages_come_off_the_wire_as_they_went_on_and_anything_else_is_refused
 @needs_linux
 def test_the_history_is_in_the_cache_folder_and_leaves_no_file(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    with history_file() as file:
+    with nameless_file() as file:
         assert Path(f"/proc/self/fd/{file.fileno()}").readlink().parent == tmp_path / "actc"
         assert not any((tmp_path / "actc").iterdir())

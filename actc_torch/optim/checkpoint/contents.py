@@ -27,6 +27,7 @@ from .places import Places, places_of, values_at
 
 FORMAT_VERSION = 3
 _FORMAT = "actc-checkpoint"
+_CPU = torch.device("cpu")
 
 
 class NewerFormatError(CheckpointError):
@@ -150,7 +151,7 @@ class Contents:
         fields = archive.read_lazily(source, is_checked) if lazily else archive.read(source)
         contents = cls._from_fields(fields, source)
         for name in ("schedulers", "random", "extra"):
-            setattr(contents, name, archive.in_memory(getattr(contents, name)))
+            setattr(contents, name, archive.in_memory(getattr(contents, name), device=_CPU))
         return contents
 
     @classmethod
@@ -186,14 +187,26 @@ class Contents:
         if (like := next(sharded, None)) is not None:
             mesh = like.device_mesh  # type: ignore[attr-defined]
             self.model, self.optimizers = shards.rewrap(
-                archive.in_memory([self.model, self.optimizers]), mesh
+                archive.in_memory([self.model, self.optimizers], device=_CPU), mesh
             )
 
     def load_optimizers(self, optimizers: Sequence[ACTCOptimizer]) -> None:
-        """What is still in the file is read into the optimizers' own tensors, where they fit."""
+        """What is still in the file is read into the optimizers' own tensors, where they fit.
+
+        The rest goes straight to its parameter's device, so that the host never holds all of it.
+        """
         for optimizer, state in zip(optimizers, self.optimizers, strict=True):
             inner = {key: value for key, value in state.items() if key != "actc"}
-            inner = archive.in_memory(inner, optimizer.optimizer.state_dict())
+            own = optimizer.optimizer.state_dict()
+            devices = dict(enumerate(p.device for g in optimizer.param_groups for p in g["params"]))
+            if isinstance(entries := inner.get("state"), dict):
+                inner["state"] = {
+                    key: archive.in_memory(
+                        each, own.get("state", {}).get(key), devices.get(key, _CPU)
+                    )
+                    for key, each in entries.items()
+                }
+            inner = archive.in_memory(inner, own, _CPU)
             optimizer.load_state_dict(inner | {"actc": state["actc"]})
 
     def restore_generators(self) -> None:

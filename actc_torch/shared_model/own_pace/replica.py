@@ -290,7 +290,8 @@ class OwnReplica(Replica):
         flight, dealt = self._flights.get(index), self.logs[index].ledger.get(self.agent, UNKNOWN)
         if flight and dealt > flight.report.base:
             if len(change := self._flights.pop(index).departure.weights):
-                arrival.values = -change if arrival.values is None else arrival.values.sub_(change)
+                known = empty_like(change).zero_() if arrival.values is None else arrival.values
+                arrival.values = known.sub_(change)
             flight = _without_its_change(flight)
             if self.agent in arrival.refused or dealt > flight.report.base + STALE:
                 arrival.dropped = flight

@@ -1,14 +1,13 @@
 """Estimating the memory of a fine-tune from the model's configuration, before it is downloaded."""
 
-import contextlib
 import math
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 import torch
 
+from ..._utils.allowance import LEAST_COPIES, USUAL_COPIES, host_memory
 from ..._utils.announcing import show_bytes
 from ..config import TrainConfig
 from .pretrained import is_quantized
@@ -16,13 +15,11 @@ from .tokens import USUAL_LENGTH
 from .trainable import outline
 
 _PROCESS = 0.4e9  # bytes that Python, torch and Transformers take
-_COPIES = 3.7  # of the trained parameters, that ACTC keeps: see docs/benchmarks.md
 _PER_TRAINED = {"sgd": 12, "adamw8bit": 10.1}  # bytes, with the gradient and the state; else 16
 _PER_4_BITS = 0.57  # bytes, with the scales
 _USABLE = 0.9  # of the free memory
 _PER_LAYER = 17  # numbers kept per token and unit of width (Korthikanti et al., 2022)
 _PER_SCORE = 12  # bytes: the float32 logits, their log-softmax and a gradient
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Way(NamedTuple):
@@ -39,6 +36,7 @@ class Needs(NamedTuple):
     host: float  # what stays in the host's memory, wherever the model is
     per_token: tuple[float, float]  # of activations, without gradient checkpointing and with it
     context: int
+    more_host: float = 0  # which spares the disk, if it is free
 
     def batch(self, way: Way) -> float:
         tokens = max(way.micro_batch * min(self.context, USUAL_LENGTH), self.context)
@@ -65,9 +63,10 @@ def estimate(config: TrainConfig, model_config: Any, context: int, is_alone: boo
         for kept in (layers * _PER_LAYER, layers + _PER_LAYER)
     )
     recomputed = recomputed if model.supports_gradient_checkpointing else plain
-    host = _PROCESS + (0 if is_alone else 4 * _COPIES * trained)
+    copy = 0 if is_alone else 4 * trained
+    host, more = _PROCESS + LEAST_COPIES * copy, (USUAL_COPIES - LEAST_COPIES) * copy
     own = frozen + _PER_TRAINED.get(config.optimizer, 16) * trained
-    return Needs(own, host, (plain, recomputed), context)
+    return Needs(own, host, (plain, recomputed), context, more)
 
 
 def ways(config: TrainConfig) -> list[Way]:
@@ -87,15 +86,6 @@ def ways(config: TrainConfig) -> list[Way]:
     ]
 
 
-def host_memory() -> int:
-    """All of it, or what a container or a Slurm job may use."""
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
-
-
 def fit(config: TrainConfig, needs: Needs, agents_here: int, may_warn: bool) -> Way:
     """The fastest way that fits the free memory, or else the smallest.
 
@@ -103,7 +93,8 @@ def fit(config: TrainConfig, needs: Needs, agents_here: int, may_warn: bool) -> 
     """
     every, free = ways(config), min(psutil.virtual_memory().available, host_memory())
     least = needs.model + needs.batch(every[-1])
-    on_host, room = needs.host + least, _USABLE * free / agents_here - needs.host
+    on_host = needs.host + least
+    room = _USABLE * free / agents_here - needs.host - needs.more_host
     if config.device in ("auto", "cuda") and torch.cuda.is_available():
         count, on_host = torch.cuda.device_count(), needs.host
         smallest = min(torch.cuda.get_device_properties(k).total_memory for k in range(count))

@@ -1,0 +1,88 @@
+"""The *allowance*: how much of the host's memory the large buffers of this process may take.
+
+Buffers beyond it are mapped from files. The kernel writes such a file back whenever it has changed,
+which wears a disk. So the allowance is all that the host can spare, and not the least that will do.
+"""
+
+import contextlib
+import math
+import os
+import weakref
+from pathlib import Path
+
+import psutil
+
+VARIABLE = "ACTC_HOST_COPIES"
+#: The float32 copies of the trained parameters that an agent needs, and those that it uses if it may.
+LEAST_COPIES, USUAL_COPIES = 2.0, 3.6
+_UNCOUNTED = 0.3  # copies, in blocks that are too small to be mapped
+_OPTIMIZER_COPIES = 3  # the gradients and Adam's moments, which come with the first step
+_USABLE = 0.8  # of the free memory
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def host_memory() -> int:
+    """All of it, or what a container or a Slurm job may use."""
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def _free_for_this_agent() -> float:
+    agents = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    within_limit = host_memory() / agents - psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available / agents, within_limit)
+
+
+def _given_copies() -> float | None:
+    if not (text := os.environ.get(VARIABLE)):
+        return None
+    with contextlib.suppress(ValueError):
+        if float(text) >= LEAST_COPIES:
+            return float(text)
+    raise ValueError(
+        f"{VARIABLE} is {text!r}. It is the most float32 copies of the trained parameters that an "
+        f"agent keeps in memory. Set it to {LEAST_COPIES:.0f} or more, or unset it."
+    )
+
+
+class Allowance:
+    """It has no limit until a model has made its claim."""
+
+    def __init__(self) -> None:
+        self._copies = weakref.WeakKeyDictionary[object, int]()  # the bytes of each model
+        self._held: dict[int, int] = {}  # finalizers change it in any thread, so it has no sum
+        self._limit = self._least = 0.0
+
+    def claim(self, model: object, nbytes: int, is_on_host: bool) -> None:
+        """For as long as `model` lives. One copy of it takes so many bytes."""
+        if model in self._copies:
+            return
+        given, self._copies[model] = _given_copies(), nbytes
+        copy = sum(self._copies.values())
+        self._least = (LEAST_COPIES - _UNCOUNTED) * copy
+        free = _free_for_this_agent() + self.held - is_on_host * _OPTIMIZER_COPIES * copy
+        wanted = given * copy if given else _USABLE * free
+        self._limit = max(wanted - _UNCOUNTED * copy, self._least)
+
+    @property
+    def held(self) -> int:
+        return sum(self._held.copy().values())
+
+    @property
+    def room(self) -> float:
+        return self._limit - self.held if self._copies else math.inf
+
+    def can_keep(self, nbytes: int) -> bool:
+        """For a buffer that lasts. Temporaries come first, since they are the most costly to map."""
+        return nbytes + min(4 * nbytes, self._least) <= self.room
+
+    def count(self, pages: object, nbytes: int) -> None:
+        """Until the `pages` are freed."""
+        self._held[id(pages)] = nbytes
+        weakref.finalize(pages, self._held.pop, id(pages)).atexit = False
+
+
+allowance = Allowance()
