@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo check test test-quality behaviour lint test-gpu test-tritons figures
+.PHONY: demo check test test-quality behaviour lint test-gpu benchmark-gpu test-tritons figures
 
 demo: .venv/.train
 	$(BIN)/actc train --agents 4 --auto
@@ -29,6 +29,19 @@ lint: .venv/.test
 test-gpu: .venv/.test
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA GPU'"
 	$(BIN)/pytest -m gpu
+
+# It installs nothing, so it needs no network. PARTS names some of them, and OUT another folder.
+PARTS ?= tests check steps ddp pretraining
+INSTALLED := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+benchmark-gpu: $(PARTS:%=benchmark-gpu-%)
+
+benchmark-gpu-tests:
+	$(INSTALLED) -c "import torch; assert torch.cuda.is_available(), 'torch sees no CUDA GPU'"
+	$(INSTALLED) -m actc_torch doctor
+	$(INSTALLED) -m pytest -m gpu tests/gossip/backends/triton
+
+benchmark-gpu-%:
+	$(INSTALLED) -m experiments.gpu --parts $* $(if $(OUT),--out $(OUT))
 
 # torch 2.6's Triton, which is the oldest, torch 2.7's, which needs a workaround, and the newest.
 test-tritons: .venv/.test

@@ -18,10 +18,10 @@ import torch
 import torch.distributed as dist
 
 import actc_torch as actc
-from actc_torch.optim.agent import methods
+from actc_torch._utils import buffer_pool
 
-from . import reports, stand_in
-from .large_models import EmulatedAdamW, count_entries, make_model, shapes_alone
+from . import reports
+from .large_models import count_entries, make_model, shapes_alone
 from .processes import run_agents
 
 BUDGET = 0.1
@@ -45,6 +45,7 @@ class MemoryWatch(threading.Thread):
     def __init__(self):
         super().__init__(daemon=True)
         gc.collect()
+        buffer_pool.release_idle()
         ctypes.CDLL(None).malloc_trim(0)
         self._before, self.peak, self.seconds = self._resident(), 0, 0.0
         self.start()
@@ -64,14 +65,6 @@ def give_gradients(model):
     for tensor in model.parameters():
         tensor.grad = tensor.detach().clone()  # a step reads it beside the weights
     return model
-
-
-def retune(optimizer):
-    """As the tuner would on finding one slow uplink, which also cuts the model anew."""
-    agent = optimizer.communicator
-    choice = agent._state.progress.choice | {"ownership": [0.7, 1.1, 1.1, 1.1]}
-    with optimizer._tracker._moving():  # as in a step, or the change would look like a load
-        methods.switch(agent._state, agent._coordinator.group, choice)
 
 
 def warm_up():
@@ -132,35 +125,6 @@ def on_the_host(rank, size, folder, pace, copies):
         optimizer.join()
     optimizer.close()
     return peaks | {"seconds": seconds}
-
-
-def on_a_device(rank, size, options, steps):
-    """Agent 0's parameters are on the stand-in. Its inner optimizer's own work is not counted."""
-    dist.init_process_group("gloo")
-    model, device = make_model(size), stand_in.AWAY if rank == 0 else "cpu"
-    with stand_in.standing_in(has_streams=True) if rank == 0 else contextlib.nullcontext():
-        meter = stand_in.meter
-        inner = EmulatedAdamW(give_gradients(stand_in.move(model, device)).parameters(), 1e-4)
-        inner.step()
-        inner.register_step_pre_hook(lambda *_: setattr(meter, "is_paused", True))
-        inner.register_step_post_hook(lambda *_: setattr(meter, "is_paused", False))
-        before = meter.peak = meter.held
-        optimizer, counts = actc.wrap(inner, model, **options), []
-        for _ in range(steps):
-            start = meter.counts.copy()
-            optimizer.step()
-            gc.collect()  # the stand-in leaves cycles, which a device would not
-            counts.append(meter.counts - start)
-        retune(optimizer)
-        optimizer.state_dict()
-        with optimizer.shared_model(model, latest=False):
-            optimizer.close()
-    steady = counts[2:]  # the first step also checks what was loaded
-    return {
-        "launches": max(each["launches"] + each["background launches"] for each in steady),
-        "waits": max(each["waits"] + each["background waits"] for each in steady),
-        "copies": (meter.peak - before) / (4 * count_entries(model)),
-    }
 
 
 def row_of(size, agents, pace, copies):

@@ -1,7 +1,6 @@
 """ACTC and its peers behind one interface."""
 
 import contextlib
-import time
 import warnings
 
 import torch
@@ -21,22 +20,11 @@ from .tasks import Workload, make_task
 # Its successor is missing from the older versions of torch that we support.
 warnings.filterwarnings("ignore", ".*broadcast_buffers. is deprecated")
 
-FAST = {"compressor": "eden:1", "local_steps": 4}
-
-#: For each name, ACTCOptimizer's options.
-ACTC = {
-    "ACTC, defaults": {},
-    "ACTC, eden:1, 4 local steps": FAST,
-    "ACTC, eden:1, 4 local steps, overlap": {**FAST, "overlap": True},
-    "ACTC, eden:1, 4 local steps, error feedback": {**FAST, "error_feedback": True},
-    "ACTC, complete graph": {"topology": "complete"},
-    "ACTC, uncompressed": {"compressor": "none"},
-}
+DEFAULTS = "ACTC, defaults"
 WRAP = "ACTC, wrap"
 STREAMING_DILOCO, SPARSELOCO, MULOCO = "Streaming DiLoCo", "SparseLoCo", "MuLoCo"
 #: The peers that act after the inner optimizer's step.
 OUTER = {STREAMING_DILOCO: StreamingDiLoCo, SPARSELOCO: SparseLoCo, MULOCO: MuLoCo}
-LOCAL_SGD = {"local SGD, every 16 steps": 16}
 
 
 def describe(options):
@@ -60,13 +48,13 @@ class Run:
         self._outer = OUTER[method](self.model, Link(), **settings) if method in OUTER else None
         if self._outer:
             self._closing.callback(self._outer.close)
-        if method in (*ACTC, WRAP):
+        if method in (DEFAULTS, WRAP):
             self.optimizers = [self._actc(inner, settings) for inner in self.optimizers]
         elif method.startswith("DDP"):
             self.forward = self._ddp(**settings)
         elif method == "DiLoCo":
             self._closing.enter_context(diloco(self.model, self.optimizer, **settings))
-        elif method not in (*LOCAL_SGD, *OUTER, "no communication"):
+        elif method not in (*OUTER, "no communication"):
             raise ValueError(f"Unknown method {method!r}.")
 
     @property
@@ -77,7 +65,7 @@ class Run:
         if self.method == WRAP:
             optimizer = actc.wrap(inner, self.model, seed=self.workload.seed, **settings)
         else:
-            optimizer = actc.ACTCOptimizer(inner, seed=self.workload.seed, **ACTC[self.method])
+            optimizer = actc.ACTCOptimizer(inner, seed=self.workload.seed)
         self._closing.callback(optimizer.close)
         return optimizer
 
@@ -92,15 +80,11 @@ class Run:
             ddp.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
         return ddp
 
-    def train(self, steps: int, computing: float = 0) -> None:
-        """A sleep fills each step's forward and backward pass up to `computing` seconds."""
+    def train(self, steps: int) -> None:
         for step in range(self.step_count, self.step_count + steps):
-            deadline = time.perf_counter() + computing
             self.task.loss(self.forward, step).backward()
             if self.task.max_norm:
                 nn.utils.clip_grad_norm_(self.model.parameters(), self.task.max_norm)
-            if computing:
-                time.sleep(max(deadline - time.perf_counter(), 0))
             for optimizer in self.optimizers:
                 for group in optimizer.param_groups:
                     group["lr"] = self.workload.lr * self.task.schedule(step)
@@ -108,8 +92,6 @@ class Run:
                 optimizer.zero_grad()
             if self._outer:
                 self._outer.after_step(step + 1)
-            if self.method in LOCAL_SGD and (step + 1) % LOCAL_SGD[self.method] == 0:
-                self._average(list(self.model.parameters()))
         self.step_count += steps
 
     @torch.no_grad()

@@ -1,7 +1,6 @@
 """Where experiments put their tables and plots."""
 
 import argparse
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -46,9 +45,3 @@ def publish(folder: Path, name: str, text: str, figure: Figure | None = None) ->
         page.write_text(f"{before}{start}{text}{end}{rest.partition(end)[2]}")
     else:
         (folder / f"{name}.md").write_text(text)
-
-
-def keep_raw(name: str, results: Any) -> None:
-    """Every single measurement, for a closer look than the table gives."""
-    (ROOT / "runs").mkdir(exist_ok=True)
-    (ROOT / "runs" / f"{name}.json").write_text(json.dumps(results))

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import torch
 
 import actc_torch as actc
-from actc_torch.launching.messages import DEFAULT_PORT
 
-from . import namespaces, reports
+from . import namespaces
 from .fleet import Fleet
-from .launchers import start_own_launcher
 from .processes import fast_starts
 
 DIMENSION = 64
@@ -47,19 +45,13 @@ def descend(rank, progress, timeout):
         time.sleep(progress.pause.value)
 
 
-def launch_and_descend(rank, progress, timeout):
-    """Likewise, but over ZeroMQ."""
-    start_own_launcher(rank, len(progress.steps), (namespaces.address_of(0), DEFAULT_PORT))
-    descend(rank, progress, timeout)
-
-
 @contextlib.contextmanager
-def descending(agents, timeout, function=descend, **link):
+def descending(agents, timeout, **link):
     progress = Progress(agents)
     with (
         tempfile.TemporaryDirectory() as logs,
         namespaces.network(agents + 1, **link) as hosts,
-        Fleet(hosts, Path(logs), function, progress, timeout) as fleet,
+        Fleet(hosts, Path(logs), descend, progress, timeout) as fleet,
     ):
         yield fleet, progress
 
@@ -122,44 +114,3 @@ def lose_one_far_away(agents, timeout):
         comeback = train_with(agents, ranks)
         after = max(fleet.holdings(rank).threads for rank in ranks)
         return Absence(start, loss, comeback, before, after)
-
-
-def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    folder = reports.output_folder(arguments)
-    counts, seconds, far = ((3, 5), 2, 3) if arguments.quick else ((8, 32), 30, 16)
-    rows = []
-    for agents in counts:
-        load = load_of(agents, seconds)
-        rows.append(
-            [
-                agents,
-                f"{load.error:.0e}",
-                load.connections,
-                f"{load.requests:.2f}",
-                f"{load.bytes:.0f}",
-            ]
-        )
-    header = [
-        "agents",
-        "distance from the optimum",
-        "most connections",
-        "store requests/s",
-        "store bytes/s",
-    ]
-    reports.publish(folder, "scale", reports.table(header, rows))
-    absence = lose_one_far_away(far, timeout=30)
-    header = [
-        "agents",
-        "start, s",
-        "going on after a kill, s",
-        "taking it back, s",
-        "most threads before, after",
-    ]
-    times = [f"{seconds:.1f}" for seconds in absence[:3]]
-    row = [far, *times, f"{absence.threads_before}, {absence.threads_after}"]
-    reports.publish(folder, "far-apart", reports.table(header, [row]))
-
-
-if __name__ == "__main__":
-    main()

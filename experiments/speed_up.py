@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from . import reports, simulator
 from .budgets.cases import BUDGET, SEEDS, SMALL_GPT
+from .finishes import Finish, bracket, seconds_to
 from .methods import WRAP, Run
 from .processes import run_agents
 from .quality.studies import TUNING_SEED, climb, doublings
-from .race.finishes import Finish, bracket, seconds_to
 from .runs import Runs
 from .tasks import FixedBatch
 

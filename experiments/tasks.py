@@ -37,12 +37,6 @@ class FixedBatch(Workload):
     """A language model whose step has the same windows, however many agents share them."""
 
     windows: int = 32
-    #: "pretraining" reads other texts, and keeps its model. "fine-tuning" starts from that model.
-    stage: str = ""
-
-    @property
-    def pretrained(self):
-        return Path("runs", f"pretrained-{self.model.replace(':', '-')}.pt")
 
 
 class _KeepFloat32(TorchFunctionMode):
@@ -150,10 +144,6 @@ class Text:
         self.batch = self.BATCH
         if isinstance(workload, FixedBatch):
             self.batch = workload.windows // self.agents
-            if workload.stage == "pretraining":
-                self.kinds = other_texts(size.context)
-            elif workload.stage == "fine-tuning":
-                self.model.load_state_dict(torch.load(workload.pretrained, weights_only=True))
 
     def optimizers(self):
         shared = {"lr": self.workload.lr, "weight_decay": 0.1}

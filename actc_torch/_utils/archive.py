@@ -101,7 +101,7 @@ class Stored:
     def read(self, into: Tensor | None = None, device: torch.device | None = None) -> Tensor:
         """It takes no further memory if it `fits` `into`, which it then returns.
 
-        A tensor for the user names its `device`. Any other counts towards the allowance.
+        A tensor for the user names its `device`. Any other counts towards the quota.
         """
         if into is None or not self.fits(into):
             into = self._new(device)

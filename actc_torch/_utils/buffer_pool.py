@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .allowance import allowance
 from .memory import has_own_pages, in_a_file, map_pages
+from .quota import quota
 
 _SLACK = 1.35  # the most by which a buffer may be too large
 
@@ -29,7 +29,7 @@ def empty(size: int, dtype: torch.dtype) -> Tensor:
     if not has_own_pages(nbytes := size * dtype.itemsize):
         return torch.empty(size, dtype=dtype, device="cpu")
     if (pages := _take(nbytes)) is None:
-        if nbytes > allowance.room and (mapped := in_a_file(size, dtype)) is not None:
+        if nbytes > quota.room and (mapped := in_a_file(size, dtype)) is not None:
             return mapped  # not pooled: if it is dropped soon, it never reaches the disk
         pages = map_pages(nbytes)
     holder = np.frombuffer(pages, np.uint8, nbytes)  # it lives as long as any view of the tensor
@@ -55,7 +55,7 @@ def _take(nbytes: int) -> mmap.mmap | None:
         if fitting := [each for each in _idle if nbytes <= len(each) <= _SLACK * nbytes]:
             _idle.remove(pages := min(reversed(fitting), key=len))
             return pages
-        owed = max(nbytes, nbytes - allowance.room)
+        owed = max(nbytes, nbytes - quota.room)
         while _idle and owed > 0:
             owed -= len(_idle.pop(0))
     return None

@@ -8,9 +8,9 @@ import os
 import torch
 from torch import Tensor
 
-from .allowance import VARIABLE, allowance
 from .announcing import announce
 from .cache import cache_folder, nameless_file
+from .quota import VARIABLE, quota
 
 _OWN_PAGES_FROM = 2**18  # bytes
 
@@ -23,7 +23,7 @@ def zeros(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """
     if device.type != "cpu" or not has_own_pages(nbytes := size * dtype.itemsize):
         return torch.zeros(size, dtype=dtype, device=device)
-    mapped = None if allowance.can_keep(nbytes) else in_a_file(size, dtype)
+    mapped = None if quota.can_keep(nbytes) else in_a_file(size, dtype)
     return torch.frombuffer(map_pages(nbytes), dtype=dtype) if mapped is None else mapped
 
 
@@ -59,5 +59,5 @@ def map_pages(nbytes: int) -> mmap.mmap:
     pages = mmap.mmap(-1, nbytes, flags=mmap.MAP_PRIVATE)
     with contextlib.suppress(AttributeError, OSError):  # where there are huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)
-    allowance.count(pages, nbytes)
+    quota.count(pages, nbytes)
     return pages

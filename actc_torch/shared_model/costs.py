@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._utils.buffer_pool import empty, empty_like
 from ..cluster.conditions import COUNTS, SAME_RATE, Candidate, Conditions
 from ..cluster.probe import HEADERS
 from ..compression import make_compressor
@@ -228,10 +229,10 @@ def time_work(plan: Plan) -> tuple[float, float]:
     slot = by_size[int((2 * sizes.cumsum(0) < sizes.sum()).sum())]  # it holds the median entry
     size, agents = slot.fragment.size, plan.ownership.agents
     generator = torch.Generator().manual_seed(0)
-    values = torch.randn(size, generator=generator, dtype=slot.dtype, device="cpu")
+    values = empty(size, slot.dtype).normal_(generator=generator)
     codes = torch.full((agents, slot.means), ONE, dtype=torch.uint8, device="cpu")
     codec = Codec(slot.compressor, size, slot.dtype, 0)
-    factors = torch.zeros(slot.factors, dtype=torch.float32, device="cpu")
+    factors = empty(slot.factors, torch.float32).zero_()
     owner = OwnerBuffers(values, values, codes, factors)
     side = torch.zeros(slot.side_bytes, dtype=torch.uint8, device="cpu")
     timings: list[tuple[float, float]] = []
@@ -239,8 +240,9 @@ def time_work(plan: Plan) -> tuple[float, float]:
         _MOST_TIMED if size * sum(map(sum, timings)) < _ENOUGH else _FEWEST_TIMED
     ):
         start = time.perf_counter()
-        payload = quantize(slot.fragment, values - values / 2, values, 0.5, codec, b"")[0]
-        torch.sub(codec.decode(payload, values), values)
+        change = torch.mul(values, 0.5, out=empty_like(values))
+        payload = quantize(slot.fragment, change, values, 0.5, codec, b"")[0]
+        torch.sub(codec.decode(payload, values), values, out=change)
         middle = time.perf_counter()
         changes = [Change(codec.decode(payload), side, Marks()) for _ in range(agents)]
         move = outer_step(slot, changes, [1 / agents] * agents, owner, values, 0)[0]

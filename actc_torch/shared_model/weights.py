@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.allowance import allowance
 from .._utils.buffer_pool import cat, empty
 from .._utils.devices import copy
 from .._utils.host_copies import Download, Pending, upload
+from .._utils.quota import quota
 from ..compression.packing import as_bytes
 from ..parameters.layout import Layout, boxes
 from . import moments, precision
@@ -50,7 +50,7 @@ class _Blocks:
 def claim_memory(layout: Layout) -> None:
     """Before a shared model of these tensors takes any."""
     nbytes = sum(chunk.size * chunk.dtype.itemsize for chunk in layout.chunks)
-    allowance.claim(layout, nbytes, layout.device.type == "cpu")
+    quota.claim(layout, nbytes, layout.device.type == "cpu")
 
 
 class HostCopy:

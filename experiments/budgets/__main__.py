@@ -32,8 +32,6 @@ def agent(rank, path, is_quick, names, methods):
     ledgers = read_ledgers(path, cases, agents, methods)
     dist.barrier()  # all have read the same
     for case in (cases[name] for name in names):
-        if case.is_fine_tuning and agents == case.ddp_agents:
-            case.pretrain(ledgers)
         for results in (case.ddp, case.ours, *(peer.results for peer in peers_of(case))):
             with contextlib.suppress(MissingError):  # it is for another launch
                 results(ledgers)

@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import torch
-import torch.distributed as dist
-
 from actc_torch.training.gpt import is_gpt
 
-from ..methods import WRAP, Run
+from ..methods import WRAP
 from ..quality.studies import DDP, TUNING_SEED, climb, doublings
 from ..tasks import FixedBatch, Workload
 
@@ -15,7 +12,7 @@ SEEDS, STEPS, BUDGET = (0, 1), 3000, 0.1
 
 GPT = FixedBatch("gpt:96,2,4,64", STEPS, optimizer="adamw", lr=0.01)
 SMALL_GPT = replace(GPT, model="gpt", lr=0.02)
-MLP, CNN = Workload("mlp", STEPS, lr=0.05), Workload("cnn", STEPS, lr=0.1)
+MLP = Workload("mlp", STEPS, lr=0.05)
 
 
 @dataclass(frozen=True)
@@ -33,14 +30,7 @@ class Case:
         """A language model's step has the same windows on any number, and two are quickest."""
         return 2 if self.is_text else self.agents
 
-    @property
-    def is_fine_tuning(self):
-        return getattr(self.workload, "stage", "") == "fine-tuning"
-
     def rate(self, ledgers):
-        if self.is_fine_tuning:
-            return Case(replace(self.workload, stage="")).rate(ledgers) / 10
-
         def error(rate):
             score = self._ddp(ledgers, TUNING_SEED, rate).score
             return score if self.is_text else -score
@@ -59,19 +49,6 @@ class Case:
         workloads = (replace(self.workload, seed=seed, lr=self.rate(ledgers)) for seed in SEEDS)
         return [ledgers[self.agents].result(WRAP, w, bit_budget=self.budget) for w in workloads]
 
-    def pretrain(self, ledgers):
-        """Collective: make the model that a fine-tune starts from, unless it exists."""
-        workload = replace(self.workload, stage="pretraining", steps=self.workload.steps // 3)
-        is_missing = not workload.pretrained.exists()
-        dist.barrier()
-        if is_missing:
-            run = Run(DDP, replace(workload, seed=TUNING_SEED, lr=10 * self.rate(ledgers)))
-            run.train(workload.steps)
-            if dist.get_rank() == 0:
-                workload.pretrained.parent.mkdir(exist_ok=True)
-                torch.save(run.model.state_dict(), workload.pretrained)
-            run.close()
-
 
 CASES = {
     "GPT, AdamW, IID": Case(GPT),
@@ -80,13 +57,7 @@ CASES = {
     "GPT, AdamW, 16 agents": Case(GPT, 16),
     "GPT, AdamW, 16 agents by kind": Case(replace(GPT, by_kind=True), 16),
     "GPT, Muon": Case(replace(GPT, optimizer="muon")),
-    "GPT, fine-tuning": Case(replace(GPT, stage="fine-tuning")),
-    "small GPT, IID": Case(SMALL_GPT),
-    "small GPT, by kind": Case(replace(SMALL_GPT, by_kind=True)),
-    "MLP, IID": Case(MLP),
     "MLP, Dirichlet 0.1": Case(replace(MLP, dirichlet=0.1)),
-    "CNN, IID": Case(CNN),
-    "CNN, Dirichlet 0.1": Case(replace(CNN, dirichlet=0.1)),
 }
-CASES |= {f"GPT, AdamW, {bits:g} bits": Case(GPT, budget=bits) for bits in (0.025, 0.4, 5)}
+CASES |= {f"GPT, AdamW, {bits:g} bits": Case(GPT, budget=bits) for bits in (0.025, 0.4)}
 QUICK_CASES = {"MLP, IID": Case(replace(MLP, model="mlp:64", steps=60), budget=0.5)}

@@ -3,31 +3,15 @@
 import math
 import os
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from .. import reports, scale
+from .. import reports
 from ..tasks import bible
-from . import new_friend, relay_load, scenarios, secrecy, watching, week
+from . import new_friend, relay_load, watching, week
 
 PACED = "-m experiments.networks.paced_trainer"
-SLEEP_SECONDS, MANY_HOSTS = 300, 32
-
-#: For each row: the scenario, and its further arguments.
-SETUPS = {
-    "a firewall opens only the printed port": (scenarios.one_open_port,),
-    "the second host is behind a home router": (scenarios.behind_a_home_router,),
-    "a third host joins two": (scenarios.a_third_joins,),
-    "the first of two is killed, and started again": (scenarios.the_first_is_killed,),
-    "3 of 4 hosts at home, 60 ms, 1% loss": (scenarios.three_at_home_and_far_away,),
-}
-FAULTS = {
-    "none": (scenarios.undisturbed,),
-    "each host in turn is killed, and started again": (scenarios.each_is_killed,),
-    "the last host's address changes, and then the first's": (scenarios.addresses_change,),
-    "the first host sleeps for 5 minutes": (scenarios.one_sleeps, 0, SLEEP_SECONDS),
-}
+MANY_HOSTS = 32
 
 
 def side_by_side(cases, job):
@@ -40,51 +24,6 @@ def side_by_side(cases, job):
             pool.submit(run, Path(name, str(k)), *each) for k, each in enumerate(cases.values())
         ]
         return dict(zip(cases, (each.result() for each in runs), strict=True))
-
-
-def setups():
-    job = f"{PACED} 120 --auto --on-failure continue"
-    rows = [
-        [name, len(outputs), f"{min(map(scenarios.score_in, outputs)):.2f}%"]
-        for name, outputs in side_by_side(SETUPS, job).items()
-    ]
-    return reports.table(["set-up", "hosts that print the result", "accuracy"], rows)
-
-
-def faults():
-    with tempfile.NamedTemporaryFile("w", suffix=".txt") as text:
-        text.write(bible())
-        text.flush()
-        training = f"--text {text.name} --steps 3000 --checkpoint-every 50 --bit-budget 0.2"
-        found = side_by_side(FAULTS, f"{PACED} 300 {training} --on-failure continue")
-    losses = {name: max(map(scenarios.score_in, outputs)) for name, outputs in found.items()}
-    rows = [
-        [name, f"{loss:.3f}", f"{loss / losses['none'] - 1:+.1%}"] for name, loss in losses.items()
-    ]
-    return reports.table(["fault", "validation loss", "gap"], rows)
-
-
-def exposure():
-    cases = {"open": (secrecy.expose, False), "with `--invite`": (secrecy.expose, True)}
-    rows = [
-        [name, f"{e.captured / 1e6:.1f}", ", ".join(e.plain) or "nothing", f"{e.growth / 1e6:.0f}"]
-        for name, e in side_by_side(cases, f"{PACED} 120 --auto").items()
-    ]
-    header = ["job", "captured, MB", "readable in the capture", "bad frames add to the peak, MB"]
-    return reports.table(header, rows)
-
-
-def many_hosts():
-    start = time.monotonic()
-    with scale.descending(MANY_HOSTS, 60, scale.launch_and_descend) as (fleet, progress):
-        fleet.wait_until(lambda: min(progress.steps) > 0, 120)
-        seconds = time.monotonic() - start
-        fleet.wait_until(lambda: max(progress.error) < 1e-4, 120)
-        row = [min(progress.members), f"{seconds:.0f}", f"{max(progress.error):.0e}"]
-        row.append(max(map(fleet.connections, range(MANY_HOSTS))))
-    return reports.table(
-        ["hosts", "start, s", "distance from the optimum", "connections of a host"], [row]
-    )
 
 
 def relay():
@@ -147,15 +86,14 @@ def friend():
     return reports.table(header, [row])
 
 
-TABLES = {"setups": setups, "faults": faults, "exposure": exposure, "many": many_hosts}
-TABLES |= {"relay": relay, "status": status, "week": a_week, "friend": friend}
+TABLES = {"relay": relay, "status": status, "week": a_week, "friend": friend}
 
 
 def main():
     parser = reports.parser_for(__doc__)
     parser.add_argument("--tables", nargs="*", choices=TABLES, default=list(TABLES))
     arguments = parser.parse_args()
-    for name in ["exposure"] if arguments.quick else arguments.tables:
+    for name in ["week"] if arguments.quick else arguments.tables:
         reports.publish(reports.output_folder(arguments), f"network-{name}", TABLES[name]())
 
 

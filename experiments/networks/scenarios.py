@@ -36,10 +36,6 @@ def one_open_port(folder, job, **options):
         return _ends(hosts)
 
 
-def behind_a_home_router(folder, job, **options):
-    return undisturbed(folder, job, 2, at_home=[1], **options)
-
-
 def three_at_home_and_far_away(folder, job, **options):
     return undisturbed(folder, job, 4, at_home=[1, 2, 3], round_trip_ms=60, loss=0.01, **options)
 
@@ -70,14 +66,6 @@ def the_first_is_killed(folder, job, count=2, **options):
 
 def the_only_relay_is_killed(folder, job, **options):
     return the_first_is_killed(folder, job, 3, at_home=[1, 2], **options)
-
-
-def each_is_killed(folder, job, **options):
-    with machines(folder, 3, **options) as hosts:
-        launch(hosts[0], hosts[1:], job)
-        for victim in hosts:
-            _kill_and_restart(victim, [each for each in hosts if each is not victim])
-        return _ends(hosts)
 
 
 def addresses_change(folder, job, **options):

@@ -29,20 +29,15 @@ class Case(NamedTuple):
     seconds: float = 240
     pauses: bool = True
     lid: int | None = 1  # the rank whose lid closes
-    slow_guest: bool = False  # one more machine, a tenth as fast as the fastest
 
     @property
     def steps(self):
-        return step_seconds(self.agents, FASTEST) + [10 * FASTEST] * self.slow_guest
+        return step_seconds(self.agents, FASTEST)
 
 
 CASES = {
     "4 hosts, 31M parameters": Case(4, "31M"),
-    "4 hosts, jitter alone": Case(4, "2M", 60, pauses=False, lid=None),
-    "the same, and a host a tenth as fast": Case(4, "2M", 60, False, None, slow_guest=True),
-    "4 hosts": Case(4, "2M"),
-    "4 hosts, the first one's lid": Case(4, "2M", lid=0),
-    "8 hosts": Case(8, "2M"),
+    "8 hosts, the first one's lid": Case(8, "2M", lid=0),
 }
 QUICK_CASES = {"3 hosts": Case(3, "2M", 10, pauses=False, lid=None)}
 

@@ -1,50 +1,51 @@
-"""Quality against bytes sent, for wrap and its peers, with every method tuned but ours."""
+"""Quality on a fast link, for wrap and its peers, with every method tuned but ours."""
 
-import itertools
 from pathlib import Path
+from statistics import mean, pstdev
 
 import torch.distributed as dist
 
 from .. import reports
+from ..methods import DEFAULTS, WRAP
 from ..processes import run_agents
-from . import report
 from .ledger import Ledger
-from .studies import COUNTS, METHODS, QUICK_TASKS, TASKS, Study
+from .studies import AGENTS, DDP, DILOCO, METHODS, POWER_SGD, QUICK_TASKS, TASKS, Study
+
+SHOWN = {DDP: "DDP", WRAP: "`wrap`", DEFAULTS: "`ACTCOptimizer`"}
+SHOWN |= {POWER_SGD: "PowerSGD", DILOCO: "DiLoCo"}
 
 
-def agent(rank, path, is_quick, names, methods, with_remedies):
+def cell(study, method):
+    if method not in study.task.methods:
+        return ""
+    scores, bits, _ = zip(*study.results(method), strict=True)
+    digits = 3 if study.task.is_text else 2
+    return f"{mean(scores):.{digits}f} ± {pstdev(scores):.{digits}f} ({mean(bits):.1f})"
+
+
+def agent(rank, path, is_quick):
     dist.init_process_group("gloo")
-    lines, agents = Path(path).read_text().splitlines(), dist.get_world_size()
+    ledger, rows = (
+        Ledger(Path(path).read_text().splitlines(), dist.get_world_size(), path, METHODS),
+        [],
+    )
     dist.barrier()  # all have read the same
-    ledger, tasks = Ledger(lines, agents, path, methods), QUICK_TASKS if is_quick else TASKS
-    for name, skewed in itertools.product(tasks, (True, False)):
-        if name in names:
-            Study(tasks[name], skewed, ledger).run_all(with_remedies)
+    for name, task in (QUICK_TASKS if is_quick else TASKS).items():
+        for split in ("IID", "by kind" if task.is_text else "Dirichlet 0.1"):
+            study = Study(task, split != "IID", ledger)
+            rows.append([f"{name}, {split}", *(cell(study, method) for method in SHOWN)])
+    return rows
 
 
 def main():
-    parser = reports.parser_for(__doc__)
-    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
-    parser.add_argument("--agents", nargs="*", type=int, choices=COUNTS, default=COUNTS)
-    parser.add_argument("--no-remedies", action="store_true", help="leave those runs for later")
-    arguments = parser.parse_args()
-    folder, tasks, counts = reports.output_folder(arguments), TASKS, COUNTS
-    path = folder.resolve() / "quality.jsonl"
+    arguments = reports.parser_for(__doc__).parse_args()
+    path = (folder := reports.output_folder(arguments)).resolve() / "quality.jsonl"
     if arguments.quick:
-        tasks, counts = QUICK_TASKS, (2,)
         path.unlink(missing_ok=True)
     path.touch()
-    wanted = arguments.quick, arguments.tasks, arguments.methods, not arguments.no_remedies
-    for agents in counts if arguments.quick else arguments.agents:
-        run_agents(agent, agents, str(path), *wanted, seconds=10**5)
-
-    ledgers = [Ledger(path.read_text().splitlines(), agents) for agents in counts]
-    cases = itertools.product(tasks, ledgers, (False, True))
-    studies = [(name, Study(tasks[name], skewed, ledger)) for name, ledger, skewed in cases]
-    reports.publish(folder, "quality", report.quality(studies), report.plot(studies))
-    reports.publish(folder, "quality-settings", report.settings(studies))
-    reports.publish(folder, "remedies", report.remedies(studies))
+    agents = 2 if arguments.quick else AGENTS
+    rows = run_agents(agent, agents, str(path), arguments.quick, seconds=10**5)[0]
+    reports.publish(folder, "quality", reports.table(["task", *SHOWN.values()], rows))
 
 
 if __name__ == "__main__":

@@ -1,29 +1,19 @@
 """Which runs the benchmark makes, and how the peers are tuned."""
 
-import contextlib
 from dataclasses import dataclass, replace
 
 from actc_torch.training.gpt import is_gpt
 
-from ..methods import WRAP
+from ..methods import DEFAULTS, WRAP
 from ..tasks import Workload
-from .ledger import Ledger, MissingError
+from .ledger import Ledger
 
-DDP, POWER_SGD, DILOCO, DEFAULTS = "DDP", "DDP, PowerSGD", "DiLoCo", "ACTC, defaults"
+DDP, POWER_SGD, DILOCO = "DDP", "DDP, PowerSGD", "DiLoCo"
 METHODS = (DDP, POWER_SGD, DILOCO, DEFAULTS, WRAP)
-COUNTS = (4, 8)
+AGENTS = 4
 SEEDS, TUNING_SEED = (0, 1, 2), 100
 RANKS = (1, 2, 4, 8, 16)
 OUTER_RATES, OUTER_MOMENTA = (0.2, 0.4, 0.7, 1.0, 1.4), (0.3, 0.6, 0.8, 0.9)
-
-#: In the order in which they are added.
-REMEDIES = {
-    "calibrate": "step calibration",
-    "mix_moments": "shared second moment",
-    "drift_correction": "drift correction",
-}
-#: By agent count: wrap's own graph, on which nothing drifts, and the one that it takes above 8.
-REMEDY_GRAPHS = {4: {}, 8: {"topology": "expander"}}
 
 
 @dataclass(frozen=True)
@@ -31,7 +21,6 @@ class Task:
     workload: Workload  # its rate is where the search starts
     batches: int = 1872  # in all, however many agents share them: two epochs of the images
     methods: tuple[str, ...] = METHODS
-    remedies: tuple[str, ...] = ()  # those that suit it
 
     @property
     def is_text(self):
@@ -53,13 +42,10 @@ class Task:
 
 
 TASKS = {
-    "GPT, AdamW": Task(Workload("gpt", optimizer="adamw", lr=0.02), 4096, remedies=(*REMEDIES,)),
-    "GPT, Muon": Task(Workload("gpt", optimizer="muon", lr=0.04), 4096, (DDP, WRAP)),
-    "MLP, SGD": Task(Workload("mlp", lr=0.1), remedies=("drift_correction",)),
-    "MLP, Adam": Task(Workload("mlp", optimizer="adam", lr=0.004), remedies=(*REMEDIES,)),
-    "CNN, SGD": Task(Workload("cnn", lr=0.1)),
+    "GPT, AdamW": Task(Workload("gpt", optimizer="adamw", lr=0.02), 4096),
+    "MLP, SGD": Task(Workload("mlp", lr=0.1)),
 }
-QUICK_TASKS = {"MLP, Adam": replace(TASKS["MLP, Adam"], batches=24, methods=(DDP, WRAP))}
+QUICK_TASKS = {"MLP, Adam": Task(Workload("mlp", optimizer="adam", lr=0.004), 24, (DDP, WRAP))}
 
 
 def climb(error, ladder, start):
@@ -76,15 +62,10 @@ def doublings(rate):
 
 
 class Study:
-    """One task, split and agent count. PowerSGD and DiLoCo run on the smaller count alone."""
+    """One task and split."""
 
     def __init__(self, task: Task, skewed: bool, ledger: Ledger):
         self.task, self.skewed, self._ledger, self.agents = task, skewed, ledger, ledger.agents
-
-    @property
-    def methods(self):
-        tuned = (POWER_SGD, DILOCO)
-        return [m for m in self.task.methods if self.agents <= COUNTS[0] or m not in tuned]
 
     def _run(self, method, seed=TUNING_SEED, *, lr, **settings):
         # A method that averages gradients cannot tell how a step's text was dealt out.
@@ -115,25 +96,5 @@ class Study:
                 settings = self._best(method, settings, name, ladder)
         return settings
 
-    def results(self, method, seeds=SEEDS, **options):
-        settings = self.settings(method)
-        return [self._run(method, seed, **settings, **options) for seed in seeds]
-
-    def remedies(self):
-        """wrap's options with none of the remedies, and then with each added in turn."""
-        graph = REMEDY_GRAPHS.get(self.agents, {})
-        names = [name for name in self.task.remedies if graph or name != "drift_correction"]
-        if not (names and self.skewed):
-            return {}
-        return {
-            added: graph | dict.fromkeys(names[count:], False)
-            for count, added in enumerate([None, *names])
-        }
-
-    def run_all(self, with_remedies):
-        """What this study's ledger may not make is left for another launch."""
-        jobs = [(method, {}) for method in self.methods]
-        jobs += [(WRAP, options) for options in self.remedies().values() if with_remedies]
-        for method, options in jobs:
-            with contextlib.suppress(MissingError):
-                self.results(method, **options)
+    def results(self, method):
+        return [self._run(method, seed, **self.settings(method)) for seed in SEEDS]

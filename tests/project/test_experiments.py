@@ -10,7 +10,7 @@ from actc_torch.optim.tuning.quality import CURVE
 from experiments import chaos
 from experiments.budgets.__main__ import read_ledgers
 from experiments.budgets.cases import CASES, GPT, Case
-from experiments.race.finishes import Finish, bracket, seconds_to
+from experiments.finishes import Finish, bracket, seconds_to
 from tests.commands import run
 from tests.harness import ROOT
 from tests.needs import needs_fashion_mnist, needs_namespaces
@@ -50,9 +50,18 @@ def test_the_quality_benchmark_counts_every_byte(tmp_path):
     row = (tmp_path / "quality.md").read_text().splitlines()[-1]
     ddp, ours = map(float, re.findall(r"\(([\d.]+)\)", row))
     assert ddp == pytest.approx(32, rel=0.1) and 2.125 < ours < 3.5
-    assert (tmp_path / "quality.png").exists() and "+ step" in (
-        tmp_path / "remedies.md"
-    ).read_text()
+
+
+def test_the_benchmark_for_gpus_fills_its_tables_on_the_cpu(tmp_path):
+    quick("gpu", tmp_path)
+
+    def rows(name):
+        lines = (tmp_path / f"gpu-{name}.md").read_text().splitlines()[2:]
+        return [line.strip("| ").split(" | ") for line in lines]
+
+    losses = [row[4:6] for row in rows("check")] + [row[2:4] for row in rows("pretraining")]
+    assert len(losses) == 4 and all(float(each) < 4 for pair in losses for each in pair)  # of 5.5
+    assert [row[2] for row in rows("steps")] == ["rounds", "shared model"]
 
 
 @pytest.mark.quality

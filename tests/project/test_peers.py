@@ -8,7 +8,7 @@ from torch import nn
 
 from experiments.budgets.cases import CASES
 from experiments.budgets.peers import Peer, narrow_search, wide_search
-from experiments.peers import decoupled_diloco, muloco, sparseloco, streaming_diloco
+from experiments.peers import muloco, sparseloco, streaming_diloco
 from experiments.peers.links import Link
 from tests.harness import flat, launch
 
@@ -135,22 +135,3 @@ def test_a_peers_search_tries_twenty_settings_and_goes_on_until_it_has_the_best(
     assert len({str(search.at(place)) for place in tried}) == len(tried) >= 20
     assert min(tried.values()) == 0
     assert min(narrow_search(search, loss, [9] * len(search.ladders)).values()) == 0
-
-
-def test_decoupled_diloco_weighs_by_steps_and_leaves_out_a_report_that_is_late():
-    settings = decoupled_diloco.Settings(10, outer_lr=0.5, outer_momentum=0.6, grace=0.1)
-    models = [nn.ParameterList([torch.zeros(256)]) for _ in range(N)]
-    peers = [decoupled_diloco.DecoupledDiLoCo(m, k, N, settings) for k, m in enumerate(models)]
-    reports = []
-    for model, peer, (steps, change) in zip(models, peers, [(3, 1), (1, 5), (1, 99)], strict=True):
-        model[0].data += change
-        reports += [mail for now in [*range(steps - 1), 10] for _, mail in peer.after_step(now)]
-    assert not peers[0].receive(reports[0], 10) + peers[0].receive(reports[1], 10.9)
-    moves = peers[0].tick(11)
-    assert not peers[0].receive(reports[2], 11.1) + peers[0].tick(15)
-    for receiver, move in moves:
-        peers[receiver].receive(move, 12)
-        peers[receiver].after_step(12)
-    mean = (3 * 1 + 1 * 5) / 4
-    for model in models:
-        assert model[0].tolist() == pytest.approx([0.5 * (1 + 0.6) * mean] * 256, rel=0.01)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import psutil
 import torch
 
-from ..._utils.allowance import LEAST_COPIES, USUAL_COPIES, host_memory
 from ..._utils.announcing import show_bytes
+from ..._utils.quota import LEAST_COPIES, USUAL_COPIES, host_memory
 from ..config import TrainConfig
 from .pretrained import is_quantized
 from .tokens import USUAL_LENGTH

@@ -15,7 +15,7 @@ from actc_torch.cli import main
 from actc_torch.gossip.backends import selection
 from actc_torch.gossip.backends.triton import self_check
 from actc_torch.parameters import layout
-from experiments import gpu_count
+from tests.gossip.backends.triton import counting
 from tests.gossip.backends.triton.devices import DEVICES, needs_triton, use_triton_on
 from tests.harness import attempt, flat, launch
 
@@ -91,7 +91,7 @@ def with_faults(device):
 
 def count(rank):
     layout.CHUNK = 16384  # as many chunks as 100 million parameters have
-    return gpu_count.agent(rank, 48 * 16300, list(gpu_count.CASES)[:2])
+    return counting.agent(rank, 48 * 16300)
 
 
 def run_all(rank, name):

@@ -15,21 +15,8 @@ import actc_torch as actc
 from actc_torch.compression.geometry import TILE
 from actc_torch.gossip.backends.staging import Staging
 
-from . import reports
-from .processes import run_agents
-
 AGENTS, TENSORS = 4, 200
-FEEDBACK = {"compressor": "eden:1", "error_feedback": True}
-RESIDUAL = FEEDBACK | {"feedback_form": "residual"}
-CASES = {
-    "`qsgd:4`": {"compressor": "qsgd:4"},
-    "`eden:1`": {"compressor": "eden:1"},
-    "`eden:1`, bfloat16 parameters": {"compressor": "eden:1", "dtype": torch.bfloat16},
-    "`eden:1`, `residual` feedback": RESIDUAL,
-    "the same, `parts=4, delay=1`": RESIDUAL | {"parts": 4, "delay": 1},
-    "`eden:1`, `fresh` feedback, drift correction": FEEDBACK
-    | {"feedback_form": "fresh", "drift_correction": True},
-}
+COMPRESSORS = "qsgd:4", "eden:1"
 
 
 class Tally(TorchDispatchMode):
@@ -107,15 +94,13 @@ class Tally(TorchDispatchMode):
         backend.TritonBackend._launch, torch.cpu.Event = launch_on_one_tile, LateEvent
 
 
-def agent(rank, entries, names):
+def agent(rank, entries):
     tally, results = Tally(), {}
     if rank == 0:
         os.environ.update(TRITON_INTERPRET="1", ACTC_TRITON="cpu")
-    for name in names:
-        options = dict(CASES[name])
-        dtype = options.pop("dtype", torch.float32)
-        tensors = [torch.ones(entries // TENSORS, dtype=dtype) for _ in range(TENSORS)]
-        communicator = actc.ACTCCommunicator(tensors, "complete", **options)
+    for name in COMPRESSORS:
+        tensors = [torch.ones(entries // TENSORS) for _ in range(TENSORS)]
+        communicator = actc.ACTCCommunicator(tensors, "complete", compressor=name)
         if rank == 0 and not results:  # the kernels have passed their check by now
             tally.install()
         for _ in range(5):  # until each part has had its turn
@@ -124,21 +109,6 @@ def agent(rank, entries, names):
         tally.per_entry.clear()
         with tally:
             communicator.step()
-        results[name] = dict(tally.counts, bytes=tally.counts["bytes"] / (entries * dtype.itemsize))
+        results[name] = dict(tally.counts, bytes=tally.counts["bytes"] / (4 * entries))
         communicator.close()
     return results
-
-
-def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    results = run_agents(agent, AGENTS, 10**6 if arguments.quick else 10**8, list(CASES))[0]
-    rows = [
-        [name, each["kernels"], each["copies"], each["waits"], f"{each['bytes']:.1f}"]
-        for name, each in results.items()
-    ]
-    header = ["setting", "kernels", "copies", "waits", "traffic / parameters' bytes"]
-    reports.publish(reports.output_folder(arguments), "gpu-count", reports.table(header, rows))
-
-
-if __name__ == "__main__":
-    main()

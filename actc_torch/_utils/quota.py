@@ -1,7 +1,7 @@
-"""The *allowance*: how much of the host's memory the large buffers of this process may take.
+"""The *quota*: how much of the host's memory the large buffers of this process may take.
 
 Buffers beyond it are mapped from files. The kernel writes such a file back whenever it has changed,
-which wears a disk. So the allowance is all that the host can spare, and not the least that will do.
+which wears a disk. So the quota is all that the host can spare, and not the least that will do.
 """
 
 import contextlib
@@ -13,10 +13,12 @@ from pathlib import Path
 import psutil
 
 VARIABLE = "ACTC_HOST_COPIES"
-#: The float32 copies of the trained parameters that an agent needs, and those that it uses if it may.
+#: The float32 copies of the trained parameters that an agent needs, and those that it likes.
 LEAST_COPIES, USUAL_COPIES = 2.0, 3.6
-_UNCOUNTED = 0.3  # copies, in blocks that are too small to be mapped
+# In blocks that are too small to be mapped, and in the threads' heaps: copies, and further bytes.
+_UNCOUNTED, _FIXED = 0.25, 25e6
 _OPTIMIZER_COPIES = 3  # the gradients and Adam's moments, which come with the first step
+_FOR_TURNS = 1.75  # copies that a whole model leaves for an owner's state and the turns in flight
 _USABLE = 0.8  # of the free memory
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -48,13 +50,13 @@ def _given_copies() -> float | None:
     )
 
 
-class Allowance:
+class Quota:
     """It has no limit until a model has made its claim."""
 
     def __init__(self) -> None:
         self._copies = weakref.WeakKeyDictionary[object, int]()  # the bytes of each model
         self._held: dict[int, int] = {}  # finalizers change it in any thread, so it has no sum
-        self._limit = self._least = 0.0
+        self._limit = self._spared = 0.0
 
     def claim(self, model: object, nbytes: int, is_on_host: bool) -> None:
         """For as long as `model` lives. One copy of it takes so many bytes."""
@@ -62,10 +64,9 @@ class Allowance:
             return
         given, self._copies[model] = _given_copies(), nbytes
         copy = sum(self._copies.values())
-        self._least = (LEAST_COPIES - _UNCOUNTED) * copy
         free = _free_for_this_agent() + self.held - is_on_host * _OPTIMIZER_COPIES * copy
-        wanted = given * copy if given else _USABLE * free
-        self._limit = max(wanted - _UNCOUNTED * copy, self._least)
+        wanted = max(given * copy if given else _USABLE * free, LEAST_COPIES * copy)
+        self._limit, self._spared = wanted - _UNCOUNTED * copy - _FIXED, _FOR_TURNS * copy
 
     @property
     def held(self) -> int:
@@ -76,8 +77,8 @@ class Allowance:
         return self._limit - self.held if self._copies else math.inf
 
     def can_keep(self, nbytes: int) -> bool:
-        """For a buffer that lasts. Temporaries come first, since they are the most costly to map."""
-        return nbytes + min(4 * nbytes, self._least) <= self.room
+        """For a buffer that lasts. Temporaries come first, since mapping them costs most."""
+        return nbytes + min(4 * nbytes, self._spared) <= self.room
 
     def count(self, pages: object, nbytes: int) -> None:
         """Until the `pages` are freed."""
@@ -85,4 +86,4 @@ class Allowance:
         weakref.finalize(pages, self._held.pop, id(pages)).atexit = False
 
 
-allowance = Allowance()
+quota = Quota()
