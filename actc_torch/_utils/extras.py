@@ -15,5 +15,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ModuleNotFoundError as error:
         raise MissingExtraError(
             f"This needs {module.partition('.')[0]}, which is not installed. "
-            f'In a checkout of actc_torch, run: pip install ".[{extra}]"'
+            f'Add it with: pip install "actc-torch[{extra}]"'
         ) from error

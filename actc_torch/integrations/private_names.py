@@ -112,7 +112,7 @@ def load_framework(package: str, extra: str, listed_as: str = "") -> ModuleType:
             raise MissingExtraError(
                 f"ACTC cannot run under {top} {require(top, extra).__version__}, which lacks "
                 f"{', '.join(missing)}. To get a version that fits, run in a checkout of "
-                f'actc_torch: pip install ".[{extra}]"'
+                f'actc_torch: pip install "actc-torch[{extra}]"'
             )
     return module
 

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from actc_torch.optim.agent.status import Stats
+from actc_torch.optim.wrapping import OVERHEAD
 from actc_torch.options import DECLARATIONS, Options
 from experiments.processes import ROOT
 from tests.commands import output_of, run, started, warm
@@ -74,16 +75,17 @@ def test_every_block_says_its_language_and_every_named_file_exists():
 
 
 def reference_table(header):
-    """The rows of a table on the reference page, as lists of cells."""
-    text = (ROOT / "docs/reference.md").read_text().partition(f"\n| {header} |")[2]
-    return [row.strip("| ").split(" | ") for row in text.split("\n\n")[0].splitlines()[2:]]
+    """The rows of the reference page's tables with that first column, as lists of cells."""
+    tables = (ROOT / "docs/reference.md").read_text().split(f"\n| {header} |")[1:]
+    rows = (row for text in tables for row in text.split("\n\n")[0].splitlines()[2:])
+    return [row.strip("| ").split(" | ") for row in rows]
 
 
-def test_the_reference_has_every_option_with_its_default_and_every_statistic():
-    defaults = {name.strip("`"): default for name, default, *_ in reference_table("argument")}
+def test_the_reference_has_every_option_once_with_its_default_and_every_statistic():
+    rows = reference_table("option") + reference_table("argument")
     expected = {name: f"`{getattr(Options, name)!r}`".replace("'", '"') for name in DECLARATIONS}
-    del defaults["optimizer"]
-    assert defaults == expected | {"model": "`None`", "tuned": "those not given"}
+    expected |= {"model": "`None`", "tuned": "those not given", "overhead": f"`{OVERHEAD}`"}
+    assert sorted((name.strip("`"), default) for name, default, *_ in rows) == sorted(expected.items())
     keys = re.findall(r"\w+", " ".join(row[0] for row in reference_table("key")))
     assert sorted(keys) == sorted(Stats.__annotations__)
 
