@@ -111,8 +111,8 @@ def load_framework(package: str, extra: str, listed_as: str = "") -> ModuleType:
             top = each.partition(".")[0]
             raise MissingExtraError(
                 f"ACTC cannot run under {top} {require(top, extra).__version__}, which lacks "
-                f"{', '.join(missing)}. To get a version that fits, run in a checkout of "
-                f'actc_torch: pip install "actc-torch[{extra}]"'
+                f"{', '.join(missing)}. To get a version that fits, run: "
+                f'pip install "actc-torch[{extra}]"'
             )
     return module
 

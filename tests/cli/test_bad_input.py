@@ -38,7 +38,7 @@ def test_bad_input_ends_with_one_clear_line(capsys, tmp_path, monkeypatch, argum
 def test_a_missing_extra_gets_the_install_command(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
     assert main(["train"]) == 1
-    assert 'pip install ".[train]"' in capsys.readouterr().err
+    assert 'pip install "actc-torch[train]"' in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

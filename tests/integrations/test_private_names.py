@@ -101,7 +101,7 @@ def test_a_framework_that_lacks_a_name_is_refused(monkeypatch, package, removed,
     monkeypatch.delattr(removed)
     for caller in CALLERS.get(name, ()):  # as when it is renamed
         monkeypatch.delattr(f"{owner}.{caller}")
-    with pytest.raises(ImportError, match=rf'{named}.*pip install ".\[its-extra\]"'):
+    with pytest.raises(ImportError, match=rf'{named}.*pip install "actc-torch\[its-extra\]"'):
         load_framework(package, "its-extra")
 
 
