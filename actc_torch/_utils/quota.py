@@ -8,15 +8,18 @@ import contextlib
 import math
 import os
 import weakref
+from collections import ChainMap
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
+from torch import Tensor
 
 VARIABLE = "ACTC_HOST_COPIES"
 #: The float32 copies of the trained parameters that an agent needs, and those that it likes.
 LEAST_COPIES, USUAL_COPIES = 2.0, 3.6
 # In blocks that are too small to be mapped, and in the threads' heaps: copies, and further bytes.
-_UNCOUNTED, _FIXED = 0.25, 25e6
+_UNCOUNTED, _FIXED = 0.25, 45e6
 _OPTIMIZER_COPIES = 3  # the gradients and Adam's moments, which come with the first step
 _FOR_TURNS = 1.75  # copies that a whole model leaves for an owner's state and the turns in flight
 _USABLE = 0.8  # of the free memory
@@ -54,19 +57,26 @@ class Quota:
     """It has no limit until a model has made its claim."""
 
     def __init__(self) -> None:
-        self._copies = weakref.WeakKeyDictionary[object, int]()  # the bytes of each model
-        self._held: dict[int, int] = {}  # finalizers change it in any thread, so it has no sum
+        #: For each holder of parameters, their bytes by their ids. Two may hold the same ones.
+        self.claims = weakref.WeakKeyDictionary[object, dict[int, int]]()
+        self._held: dict[int, int] = {}  # a finalizer may run in any thread, so there is no sum
         self._limit = self._spared = 0.0
 
-    def claim(self, model: object, nbytes: int, is_on_host: bool) -> None:
-        """For as long as `model` lives. One copy of it takes so many bytes."""
-        if model in self._copies:
+    def claim(self, holder: object, tensors: Sequence[Tensor]) -> None:
+        """Before a shared model of these parameters takes any memory, for as long as `holder`."""
+        if holder in self.claims:
             return
-        given, self._copies[model] = _given_copies(), nbytes
-        copy = sum(self._copies.values())
+        given, is_on_host = _given_copies(), all(each.is_cpu for each in tensors)
+        self.claims[holder] = {id(t): t.numel() * max(t.element_size(), 4) for t in tensors}
+        copy = sum(ChainMap(*self.claims.values()).values())
         free = _free_for_this_agent() + self.held - is_on_host * _OPTIMIZER_COPIES * copy
         wanted = max(given * copy if given else _USABLE * free, LEAST_COPIES * copy)
         self._limit, self._spared = wanted - _UNCOUNTED * copy - _FIXED, _FOR_TURNS * copy
+
+    def count(self, pages: object, nbytes: int) -> None:
+        """Until the `pages` are freed."""
+        self._held[id(pages)] = nbytes
+        weakref.finalize(pages, self._held.pop, id(pages)).atexit = False
 
     @property
     def held(self) -> int:
@@ -74,16 +84,11 @@ class Quota:
 
     @property
     def room(self) -> float:
-        return self._limit - self.held if self._copies else math.inf
+        return self._limit - self.held if self.claims else math.inf
 
     def can_keep(self, nbytes: int) -> bool:
         """For a buffer that lasts. Temporaries come first, since mapping them costs most."""
         return nbytes + min(4 * nbytes, self._spared) <= self.room
-
-    def count(self, pages: object, nbytes: int) -> None:
-        """Until the `pages` are freed."""
-        self._held[id(pages)] = nbytes
-        weakref.finalize(pages, self._held.pop, id(pages)).atexit = False
 
 
 quota = Quota()

@@ -113,7 +113,9 @@ def _members(members: list[Member]) -> Table:
     table = _table("member", "state", "device", ">steps/s", ">share", ">loss", ">Mbit/s", "route")
     for each in members:
         state = "slow" if each.is_slow and each.state == "training" else each.state
-        link = " of ".join(f"{x:.3g}" for x in (each.sent_mbit, each.uplink_mbit) if x)
+        link = " of ".join(
+            f"{x:.3g}" if x < 100 else f"{x:.0f}" for x in (each.sent_mbit, each.uplink_mbit) if x
+        )
         table.add_row(
             _text(each.name),
             _text(state, _COLOURS.get(state, "yellow")),

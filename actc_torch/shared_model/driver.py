@@ -16,6 +16,7 @@ from typing import Any, Generic, TypeVar
 
 from .._utils.background import Background, Work
 from .._utils.host_copies import Pending
+from .._utils.quota import quota
 from ..cluster import transfers
 from ..cluster.mailbox import OVERHEAD, Mailbox
 from ..cluster.process_group import ProcessGroup
@@ -32,7 +33,7 @@ from .owner import Lease
 from .replica import Replica
 from .screening import describe_fault
 from .short_steps import ShortSteps
-from .weights import HostCopy, Weights, claim_memory, copy_all
+from .weights import HostCopy, Weights, copy_all
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +68,7 @@ class SharedModel(Method, Generic[R]):
         self, lease: Lease, topology: Topology, inner: ShortSteps | None, layout: Layout
     ) -> None:
         """Take a lease, with nothing in flight. After a start, it keeps all the state that fits."""
-        claim_memory(layout)
+        quota.claim(layout, layout.tensors)
         self._describe(lease, topology)
         self.measured, self.layout = OmegaEstimate(len(lease.plan.slots)), layout
         self.is_open, weights = False, Weights(lease.plan, layout, inner)

@@ -47,12 +47,6 @@ class _Blocks:
         return parts if self._are_flat else [*map(Tensor.view_as, parts, self.blocks)]
 
 
-def claim_memory(layout: Layout) -> None:
-    """Before a shared model of these tensors takes any."""
-    nbytes = sum(chunk.size * chunk.dtype.itemsize for chunk in layout.chunks)
-    quota.claim(layout, nbytes, layout.device.type == "cpu")
-
-
 class HostCopy:
     """One float for each entry of the parameters, in the host's memory. It starts at 0.
 
@@ -60,7 +54,7 @@ class HostCopy:
     """
 
     def __init__(self, layout: Layout, flat: Sequence[Tensor] | None = None) -> None:
-        claim_memory(layout)
+        quota.claim(layout, layout.tensors)
         #: One buffer for each of the layout's types.
         self.flat = list(flat or layout.flat_zeros())
         #: Views of those with the shapes of the parameters.

@@ -14,7 +14,7 @@ pytestmark = needs_linux
 CPU, COPY = torch.device("cpu"), 2**28  # bytes. No page of it is touched.
 
 
-class Model:
+class Layout:
     pass
 
 
@@ -36,8 +36,10 @@ def claim(monkeypatch, tmp_path):
 
     def claim(free, is_on_host=False):
         monkeypatch.setattr(quota, "_free_for_this_agent", lambda: free * COPY)
-        models.append(Model())
-        fresh.claim(models[-1], COPY, is_on_host)
+        tensors = [torch.empty(COPY // 4, device="cpu" if is_on_host else "meta")]
+        for _ in range(2):  # a resume makes another layout of the same parameters
+            models.append(Layout())
+            fresh.claim(models[-1], tensors)
         return models
 
     return claim

@@ -85,7 +85,9 @@ def test_the_reference_has_every_option_once_with_its_default_and_every_statisti
     rows = reference_table("option") + reference_table("argument")
     expected = {name: f"`{getattr(Options, name)!r}`".replace("'", '"') for name in DECLARATIONS}
     expected |= {"model": "`None`", "tuned": "those not given", "overhead": f"`{OVERHEAD}`"}
-    assert sorted((name.strip("`"), default) for name, default, *_ in rows) == sorted(expected.items())
+    assert sorted((name.strip("`"), default) for name, default, *_ in rows) == sorted(
+        expected.items()
+    )
     keys = re.findall(r"\w+", " ".join(row[0] for row in reference_table("key")))
     assert sorted(keys) == sorted(Stats.__annotations__)
 

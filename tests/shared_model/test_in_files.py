@@ -35,7 +35,7 @@ def train(rank, folder, stop):
 
 def with_room_and_without(rank, folder):
     roomy = train(rank, folder / "roomy", 14)
-    quota._copies.clear()
+    quota.claims.clear()
     os.environ.update(ACTC_HOST_COPIES="2", XDG_CACHE_HOME=str(folder))
     train(rank, folder / "short", 7)
     return roomy, train(rank, folder / "short", 14)

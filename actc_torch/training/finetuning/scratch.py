@@ -30,7 +30,8 @@ class PortableRandomness(TorchDispatchMode):
         is_normal = function is torch.ops.aten.normal_.default
         if not (is_normal or function is torch.ops.aten.uniform_.default) or args[0].is_meta:
             return function(*args, **kwargs or {})
-        tensor, (first, second) = args[0], [*args[1:], *(0.0, 1.0)[len(args) - 1 :]]
+        tensor, given = args[0], list(args[1:])
+        first, second = given + [0.0, 1.0][len(given) :]
         flat = torch.empty(tensor.numel(), dtype=torch.float32, device="cpu")
         for part in flat.split(_SLICE):
             if is_normal:
