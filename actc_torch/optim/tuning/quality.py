@@ -6,7 +6,7 @@ import numpy as np
 
 #: Bits per parameter and step on 4 agents, each with the share by which the loss ends above DDP's.
 #: They are the results of `python -m experiments.budgets`, and a test holds them to those.
-CURVE = ((0.025, 0.0527), (0.1, -0.0032), (0.4, -0.0214))
+CURVE = ((0.025, 0.0565), (0.1, -0.0025), (0.4, -0.0216))
 _AGENTS = 4
 #: In one message of the whole model, the fewest bits per parameter and step that train well.
 ENOUGH_BITS = 0.06
