@@ -71,15 +71,18 @@ class Hosts(contextlib.ExitStack):
         self._allow(step)
         wait_until(lambda: min(map(self._step_of, self.running)) >= step, SECONDS)
 
-    def join(self, host, by_step):
-        """The others go on ever more slowly until it is in, so a busy machine costs few steps."""
-        self.start(host)
-        wait_until(lambda: self._step_of(host) >= 0, SECONDS)
+    def run_until(self, condition, by_step):
+        """The job goes on ever more slowly, so a busy machine costs few steps."""
         pause = 0.1
-        while not self._step_of(host):
+        while not condition():
             assert self.limit < by_step, self.output
             self._allow(self.limit + 1)
             time.sleep(pause := min(1.25 * pause, 8))
+
+    def join(self, host, by_step):
+        self.start(host)
+        wait_until(lambda: self._step_of(host) >= 0, SECONDS)
+        self.run_until(lambda: self._step_of(host), by_step)
 
     def kill(self, host):
         process = self.running.pop(host)

@@ -290,7 +290,14 @@ def main(name):
     job = Job(Path("run"), Numbers(40), Numbers(11), 12, saves=True, options=OWN)
     job.more = {"num_nodes": int(os.environ["WORLD_SIZE"])} if name == "Lightning" else {}
     job.resumes = Path("run").exists()
-    job.after_step = lambda agent: (time.sleep(0.01), show_and_wait(agent.steps))
+
+    def after_step(agent):
+        if len(agent.members) == 1:
+            Path("alone").touch()
+        time.sleep(0.01)
+        show_and_wait(agent.steps)
+
+    job.after_step = after_step
     show_and_wait(0)
     seen = UNDER[name](job)
     Path("result").write_text(json.dumps(vars(seen) | {"weights": float(seen.weights.sum())}))

@@ -253,6 +253,7 @@ def lose_and_return(folder, name, environment):
         hosts.run_to(15)
         hosts.kill(1)
         hosts.run_to(35)
+        hosts.run_until((folder / "0" / "alone").exists, by_step=70)  # it never waits for the other
         hosts.join(1, by_step=100)
         return hosts.results()
 

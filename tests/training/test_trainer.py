@@ -6,7 +6,8 @@ import torch.distributed as dist
 
 import actc_torch as actc
 from actc_torch.training.config import TEXT_DEFAULTS, TrainConfig
-from actc_torch.training.trainer import Trainer, _pick_device
+from actc_torch.training.task import pick_device
+from actc_torch.training.trainer import Trainer
 from experiments.methods import Run, Workload
 from tests.harness import flat, launch, outcomes
 from tests.needs import needs_fashion_mnist
@@ -69,10 +70,10 @@ def test_it_evaluates_and_exports_the_shared_model_and_sends_no_copy(tmp_path):
 def test_a_mac_trains_on_its_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert _pick_device("auto").type == "mps"
+    assert pick_device("auto").type == "mps"
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     with pytest.raises(ValueError, match="--device cpu"):
-        _pick_device("mps")
+        pick_device("mps")
 
 
 def train_on(rank, folder, name):

@@ -125,7 +125,7 @@ def test_the_tokens_do_not_depend_on_the_date(tmp_path, tokenizer, monkeypatch):
 def test_long_chats_make_smaller_batches(tmp_path, tokenizer):
     chats = [*CHATS[:3], [user("Go."), assistant("x1" * 800)], *CHATS[3:6]]
     tokens = tokens_of(saved(tmp_path, jsonl(chats).encode(), "a.jsonl"), tokenizer, 9999, False)
-    assert [len(inputs) for inputs, _ in tokens.batches(range(7), 2)] == [2, 1, 1, 2, 1]
+    assert [len(batch.inputs) for batch in tokens.batches(range(7), 2)] == [2, 1, 1, 2, 1]
     assert learnt(tokens, tokenizer)[3] == "x1" * 800 + "<end>"
 
 

@@ -7,7 +7,7 @@ import torch
 import transformers
 
 from actc_torch.training.config import TrainConfig
-from actc_torch.training.finetuning import memory, task
+from actc_torch.training.finetuning import memory, preparation
 from actc_torch.training.finetuning.trainable import make_trainable
 from actc_torch.training.trainer import Trainer
 from tests.training.finetuning.test_training import configure
@@ -49,7 +49,7 @@ def test_a_run_that_began_with_the_vision_tower_goes_on_with_it(copy, tmp_path, 
     transformers.AutoModelForCausalLM.from_config(settings).save_pretrained(copy)
     config = configure(copy, tmp_path, lora=lora, resume=True, context=32)
     with monkeypatch.context() as earlier:
-        earlier.setattr(task, "resumes_whole", lambda *_: True)
+        earlier.setattr(preparation, "resumes_whole", lambda *_: True)
         unbroken = Trainer(config).run().loss
     shutil.rmtree(config.out / "checkpoints/step-000000008")
     resumed = Trainer(config)
