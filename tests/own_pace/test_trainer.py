@@ -36,7 +36,7 @@ def test_the_own_pace_is_the_default_on_several_hosts(monkeypatch, given, agents
 
 
 class Watched(Trainer):
-    """Agent 1 is slower. It notes the places in the data that it trains on."""
+    """Agent 1 is slower. It notes each step's place in the data, and the job's count after it."""
 
     leaves_at = None
 
@@ -44,7 +44,8 @@ class Watched(Trainer):
         time.sleep(0.03 * self.optimizer.rank)
         super()._step(progress)
         self.places.append(self.task.drawn)
-        if self.leaves_at and self.optimizer.steps >= self.leaves_at and not self._signal:
+        self.clock.append(self.optimizer.steps)
+        if self.leaves_at and self.clock[-1] >= self.leaves_at and not self._signal:
             os.kill(os.getpid(), signal.SIGTERM)
 
 
@@ -55,9 +56,9 @@ def run(rank, folder, steps, leaves_at=None, **actc):
         actc={"cycle": 4, "delay": 1, **actc},
     )  # fmt: skip
     trainer = Watched(config)
-    trainer.places, trainer.leaves_at = [], leaves_at
+    trainer.places, trainer.clock, trainer.leaves_at = [], [], leaves_at
     first, outcome = trainer.optimizer.steps, trainer.run()
-    return first, outcome, trainer.places, trainer.optimizer.options.pace
+    return first, outcome, trainer.places, trainer.optimizer.options.pace, trainer.clock
 
 
 def train_stop_and_resume(rank, folder):
@@ -74,10 +75,10 @@ def results(tmp_path_factory):
 
 
 def test_a_run_of_the_common_pace_goes_on_at_the_own_and_a_signal_stops_one_host(results):
-    for rank, (common, (first, outcome, _, pace), *_) in enumerate(results):
+    for rank, (common, (first, outcome, _, pace, clock), *_) in enumerate(results):
         assert (common[3], pace) == ("common", "own") and first == common[1].steps
         assert outcome.stopped_by == signal.SIGTERM and outcome.loss is None
-        assert outcome.steps == pytest.approx(25 if rank else 45, abs=4)
+        assert [step for step in clock if step >= (25 if rank else 45)] == [outcome.steps]
 
 
 def test_hosts_that_stopped_at_different_steps_end_with_one_model(results):
