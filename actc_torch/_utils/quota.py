@@ -19,7 +19,7 @@ VARIABLE = "ACTC_HOST_COPIES"
 #: The float32 copies of the trained parameters that an agent needs, and those that it likes.
 LEAST_COPIES, USUAL_COPIES = 2.0, 3.6
 # In blocks that are too small to be mapped, and in the threads' heaps: copies, and further bytes.
-_UNCOUNTED, _FIXED = 0.25, 45e6
+_UNCOUNTED, _FIXED = 0.4, 45e6
 _OPTIMIZER_COPIES = 3  # the gradients and Adam's moments, which come with the first step
 _FOR_TURNS = 1.75  # copies that a whole model leaves for an owner's state and the turns in flight
 _USABLE = 0.8  # of the free memory
@@ -41,7 +41,7 @@ def _free_for_this_agent() -> float:
     return min(psutil.virtual_memory().available / agents, within_limit)
 
 
-def _given_copies() -> float | None:
+def given_copies() -> float | None:
     if not (text := os.environ.get(VARIABLE)):
         return None
     with contextlib.suppress(ValueError):
@@ -66,7 +66,7 @@ class Quota:
         """Before a shared model of these parameters takes any memory, for as long as `holder`."""
         if holder in self.claims:
             return
-        given, is_on_host = _given_copies(), all(each.is_cpu for each in tensors)
+        given, is_on_host = given_copies(), all(each.is_cpu for each in tensors)
         self.claims[holder] = {id(t): t.numel() * max(t.element_size(), 4) for t in tensors}
         copy = sum(ChainMap(*self.claims.values()).values())
         free = _free_for_this_agent() + self.held - is_on_host * _OPTIMIZER_COPIES * copy

@@ -201,7 +201,7 @@ def _launch(arguments: argparse.Namespace, config: TrainConfig) -> int:
     make_topology(options.topology, agents, config.seed)
     compressors = per_agent(options.compressor, agents)
     for module in ("tqdm", "matplotlib"):
-        require(module, "train")
+        require(module, "finetune" if config.is_fine_tuning else "train")
     if config.out is None:
         forwarded += ["--out", str(numbered_run(config, config.resume))]
     else:

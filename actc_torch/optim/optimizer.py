@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from .._utils.quota import given_copies
 from ..cluster.rendezvous import group_timeout
 from ..inner import dcp
 from ..inner.step import never_compiled
@@ -79,6 +80,7 @@ class ACTCOptimizer(Optimizer):
             for when in ("pre", "post"):
                 setattr(self, f"_optimizer_{event}_{when}_hooks", OrderedDict())
         check_names(options, "ACTCOptimizer")
+        given_copies()  # a bad one fails now, and not when the tuner takes the shared model
         chosen = Options(*args, **options)
         given = dict(zip(DECLARATIONS, args, strict=False)) | options
         # Under "continue" an agent that is alive is waited for anyway, and the dead must not be.

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
+import actc_torch as actc
 from actc_torch._utils import buffer_pool, memory, quota
 from tests.needs import needs_linux
 
@@ -51,7 +52,7 @@ def copies(share):
 
 @pytest.mark.parametrize(
     ("free", "is_on_host", "mapped"),
-    [(20, True, [0, 0, 0]), (5, False, [0, 0, 1]), (3.5, False, [1, 0, 1]), (5, True, [1, 1, 1])],
+    [(20, True, [0, 0, 0]), (5, False, [0, 0, 1]), (3.7, False, [1, 0, 1]), (5, True, [1, 1, 1])],
 )
 def test_a_disk_is_written_only_for_what_does_not_fit(claim, free, is_on_host, mapped):
     claim(free, is_on_host)
@@ -63,10 +64,10 @@ def test_temporaries_beyond_the_quota_go_to_files_that_hold_no_descriptor(claim)
     claim(free=0)
     before = len([*Path("/proc/self/fd").iterdir()])
     parts = [buffer_pool.empty(COPY // 16, torch.float32) for _ in range(10)]  # a quarter each
-    assert [*map(is_in_a_file, parts)] == [False] * 6 + [True] * 4
+    assert [*map(is_in_a_file, parts)] == [False] * 5 + [True] * 5
     assert len([*Path("/proc/self/fd").iterdir()]) == before
     assert parts[-1][-3:].add_(2).tolist() == [2, 2, 2]
-    del parts[:6]  # and their room serves a buffer of another size
+    del parts[:5]  # and their room serves a buffer of another size
     assert not is_in_a_file(buffer_pool.empty(COPY, torch.uint8))
 
 
@@ -93,7 +94,8 @@ def test_the_variable_replaces_the_free_memory(claim, monkeypatch):
 
 
 @pytest.mark.parametrize("text", ["1", "nan", "8GB"])
-def test_a_bad_variable_is_explained(claim, monkeypatch, text):
+def test_a_bad_variable_is_explained_before_a_shared_model_needs_it(monkeypatch, text):
     monkeypatch.setenv(quota.VARIABLE, text)
+    model = torch.nn.Linear(1, 1)
     with pytest.raises(ValueError, match=f"ACTC_HOST_COPIES is '{text}'.*Set it to 2 or more"):
-        claim(free=100)
+        actc.wrap(torch.optim.SGD(model.parameters()), model)

@@ -35,10 +35,14 @@ def test_bad_input_ends_with_one_clear_line(capsys, tmp_path, monkeypatch, argum
     assert words in capsys.readouterr().err
 
 
-def test_a_missing_extra_gets_the_install_command(capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
-    assert main(["train"]) == 1
-    assert 'pip install "actc-torch[train]"' in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("missing", "flags", "extra"),
+    [("sklearn.datasets", "", "train"), ("tqdm", "--model org/name --text .", "finetune")],
+)
+def test_a_missing_extra_gets_the_install_command(capsys, monkeypatch, missing, flags, extra):
+    monkeypatch.setitem(sys.modules, missing, None)
+    assert main(["train", *flags.split()]) == 1
+    assert f'pip install "actc-torch[{extra}]"' in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
