@@ -103,10 +103,11 @@ def _compared(theirs, own):
 def check(arguments):
     base, rows = QUICK if arguments.quick else SMALL, []
     jobs = [base, base._replace(dtype="bfloat16"), base._replace(pace="own")]
-    theirs = [alone(job._replace(pace="common"), arguments)[0] for job in jobs]
+    theirs = {job.dtype: alone(job, arguments)[0] for job in jobs if job.pace == "common"}
     for agents in (2,) if arguments.quick else (2, 4):
-        for job, ddp, (own, _) in zip(jobs, theirs, together(jobs, agents, arguments), strict=True):
-            rows.append([arguments.hardware, agents, job.dtype, job.pace, *_compared(ddp, own)])
+        for job, (own, _) in zip(jobs, together(jobs, agents, arguments), strict=True):
+            losses = _compared(theirs[job.dtype], own)
+            rows.append([arguments.hardware, agents, job.dtype, job.pace, *losses])
     header = ["device", "agents", "weights", "pace", "DDP", "`wrap`", "gap"]
     reports.publish(reports.output_folder(arguments), "gpu-check", reports.table(header, rows))
 

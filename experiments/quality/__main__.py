@@ -25,11 +25,9 @@ def cell(study, method):
 
 def agent(rank, path, is_quick):
     dist.init_process_group("gloo")
-    ledger, rows = (
-        Ledger(Path(path).read_text().splitlines(), dist.get_world_size(), path, METHODS),
-        [],
-    )
+    ledger = Ledger(Path(path).read_text().splitlines(), dist.get_world_size(), path, METHODS)
     dist.barrier()  # all have read the same
+    rows = []
     for name, task in (QUICK_TASKS if is_quick else TASKS).items():
         for split in ("IID", "by kind" if task.is_text else "Dirichlet 0.1"):
             study = Study(task, split != "IID", ledger)
