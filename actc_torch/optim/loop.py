@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torch.optim.lr_scheduler import ChainedScheduler, ReduceLROnPlateau
 
@@ -19,6 +19,14 @@ T = TypeVar("T")
 _MOST_EMPTY_PASSES = 100  # in a row. An agent's share of a short epoch may be under one batch.
 
 
+class _Question(NamedTuple):
+    """The last call of `every` with some `n`."""
+
+    asked_at: int  # the clock
+    done: int  # no multiple up to this reading is due again
+    true_in: tuple[int, int] | None  # the iteration, if the answer was yes
+
+
 class Loop:
     """Where a training loop is on the job's clock."""
 
@@ -26,8 +34,7 @@ class Loop:
         self._tracker, self._agent = tracker, tracker.communicator
         self._batches = self._epoch = 0
         self._stopped_after: int | None = None
-        #: For each `n`: the clock at the last question, and the iteration in which it was true.
-        self._asked: dict[int, tuple[int, tuple[int, int] | None]] = {}
+        self._asked: dict[int, _Question] = {}
 
     @property
     def has_stopped(self) -> bool:
@@ -39,13 +46,15 @@ class Loop:
             raise ValueError(f"every() takes a whole number of steps >= 1, not {n!r}.")
         tracker, steps = self._tracker, self._agent.steps
         iteration = tracker.steps_taken, self._batches
-        asked_at, true_in = self._asked.get(n, (tracker.stepped_from, None))
+        before = tracker.stepped_from
+        asked_at, done, true_in = self._asked.get(n, (before, before, None))
         if not tracker.running_from <= asked_at <= steps:  # after a load, or a return to the job
-            asked_at = tracker.running_from
-        if steps // n > asked_at // n and steps == tracker.stepped_to:
-            true_in = iteration
-        self._asked[n] = steps, true_in
-        return true_in == iteration
+            done = tracker.running_from
+        elif true_in and isinstance(self._agent, OwnPaceCommunicator):
+            done = max(done, self._agent.furthest_in_call(asked_at))
+        is_due = true_in == iteration or (steps // n > done // n and steps == tracker.stepped_to)
+        self._asked[n] = _Question(steps, max(done, steps), iteration if is_due else None)
+        return is_due
 
     def batches(self, loader: Iterable[T], steps: int, scheduler: Any) -> Iterator[T]:
         if not isinstance(steps, Integral) or steps < 0:

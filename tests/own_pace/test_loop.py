@@ -11,7 +11,7 @@ from torch.optim.lr_scheduler import ChainedScheduler, LambdaLR, LinearLR, Reduc
 from torch.utils.data import DataLoader, DistributedSampler
 
 import actc_torch as actc
-from tests.harness import attempt, flat, launch
+from tests.harness import attempt, flat, launch, wait_until
 from tests.problems import loss_at, small_model
 
 N, SECONDS = 3, (0.002, 0.006, 0.016)
@@ -145,6 +145,35 @@ def calls_after_unequal_steps(rank):
     return gathered, total.item(), mean, pruned
 
 
+def the_clock_jumps(rank, has_heard):
+    """Agent 0 reads 80 after one step, while the others wait at 25."""
+    (model, optimizer), gathered = build(**OWN), []
+    clock, steward = optimizer.communicator._state.clock, optimizer.communicator._coordinator
+    for k in optimizer.batches(itertools.count(), 150):
+        if k == rank == 0:
+            wait_until(lambda: steward.next_reading(80) < 80)
+            clock.count(N * (80 - clock.steps()))
+            if not has_heard:
+                steward.next_reading = lambda clock: clock
+        step(model, optimizer, 0.002)
+        if optimizer.every(25):
+            gathered.append(list(optimizer.gather(optimizer.steps // 25).values()))
+    optimizer.close()
+    return gathered
+
+
+def calls_at_a_short_interval(rank):
+    """A slow agent's step passes several multiples."""
+    (model, optimizer), calls = build(**OWN), 0
+    for _ in optimizer.batches(itertools.count(), 40):
+        step(model, optimizer, SECONDS[rank])
+        if optimizer.every(1):
+            with optimizer.averaged(model):
+                calls += 1
+    optimizer.close()
+    return calls
+
+
 def one_pauses_and_nobody_waits(rank, folder):
     """Agent 0 stands still until the others have finished their steps."""
     model = nn.Sequential(nn.Linear(6, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1))
@@ -221,8 +250,10 @@ LOOPS = {
 def run_all(rank, folder):
     found = {name: attempt(one_loop, rank, **options) for name, options in LOOPS.items()}
     found["pause"] = attempt(one_pauses_and_nobody_waits, rank, folder)
+    found |= {("jump", each): attempt(the_clock_jumps, rank, each) for each in (True, False)}
     for case in (
-        calls_after_unequal_steps, buffers_follow_the_first, loaded_in_mid_run, steps_its_scheduler,
+        calls_after_unequal_steps, calls_at_a_short_interval, buffers_follow_the_first,
+        loaded_in_mid_run, steps_its_scheduler,
     ):  # fmt: skip
         found[case.__name__] = attempt(case, rank)
     return found
@@ -272,6 +303,18 @@ def test_collective_calls_work_although_step_counts_differ(results):
     for gathered, total, mean, pruned in found:
         assert gathered == {0: 0, 1: 1, 2: 2} and total == N and not pruned[:6].any()
         assert torch.equal(mean, found[0][2]) and torch.equal(pruned, found[0][3])
+
+
+@pytest.mark.parametrize(
+    ("has_heard", "first"), [(True, [[1, 1, 1], [3, 3, 3]]), (False, [[3, 1, 1]])]
+)
+def test_calls_under_every_stay_paired_when_the_clock_jumps(results, has_heard, first):
+    assert values(results, ("jump", has_heard)) == [[*first, [4] * N, [5] * N, [6] * N]] * N
+
+
+def test_all_make_as_many_calls_under_every_although_a_slow_agent_skips_multiples(results):
+    (calls,) = set(values(results, "calls_at_a_short_interval"))
+    assert 1 < calls <= 40
 
 
 def test_saving_evaluating_clipping_and_skipping_wait_for_no_paused_owner(results):

@@ -1,5 +1,6 @@
 """Turns at the own pace, on the in-memory network. A step adds 1 to an entry of the agent's own."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -111,6 +112,21 @@ def test_a_late_report_joins_the_next_version_and_holds_up_none():
     assert job.version == pytest.approx(40 / 0.25 / CYCLE, abs=1)
     assert job.agents[2].reports < 0.7 * job.agents[1].reports
     assert job.finish() == pytest.approx(job.steps)
+
+
+def test_the_clock_does_not_leap_over_the_steps_that_were_taken_in_a_regrouping():
+    job = Job([0.125, 0.125, 0.125])
+    job.run(2)
+    job.seconds[2], job.agents[2].send = None, lambda mail: None  # it freezes as a term begins
+    job.grant(2, [0, 1, 2])
+    job.run(8)
+    job.grant(3, [0, 1])
+    readings = [job.agents[0].clock.steps()]
+    for _ in range(80):
+        job.run(TICK)
+        readings.append(job.agents[0].clock.steps())
+    assert max(np.diff(readings)) <= 3 and readings[0] < 20
+    assert [job.agents[k].clock.counts[k] for k in (0, 1)] == job.steps[:2]
 
 
 def test_a_very_stale_change_is_dropped():

@@ -14,6 +14,9 @@ from ..plan import Plan
 from ..weights import Weights
 from .replica import Arrival, OwnReplica
 
+# Steps at once. If the clock leapt, the agents' loops would each pass other multiples of `n`.
+_MOST_COUNTED = 2
+
 
 class Leaving(NamedTuple):
     """The arguments of `OwnReplica.report`."""
@@ -36,7 +39,7 @@ class OwnPace:
         self._due: dict[int, int] = {}  # for a fragment, the cycle that it should be reported for
         self._closed: dict[int, int] = {}  # and the last that its owner has closed
         self._in_flight = set[int]()
-        self._uncounted = 0  # steps, while the agent is not settled
+        self._uncounted = 0  # steps that the agent took while it was not settled
         #: Its reports that were dealt with, the faulty ones, and the steps that have counted.
         self.reports, self.left_out, self.delivered = 0, 0, 0.0
 
@@ -46,8 +49,8 @@ class OwnPace:
         replica.clock.note_step()
         self._uncounted += not replica.is_screened
         if replica.is_settled:
-            replica.clock.count(self._uncounted)
-            self._uncounted = 0
+            replica.clock.count(counted := min(self._uncounted, _MOST_COUNTED))
+            self._uncounted -= counted
 
     def arrive(self, plan: Plan, applies: bool = True) -> set[int]:
         """Bring the weights up to the shared model. Returns the agents that were found faulty."""

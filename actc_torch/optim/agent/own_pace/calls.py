@@ -3,6 +3,10 @@
 A loop's call is a point on the agenda of the next meeting. Once all members have it there, each
 steward lends its loop the process group. Calls are paired in their order. So an agent that was away
 is *excused* from those that the job made meanwhile, and answers its own such calls by itself.
+
+A loop that calls at each multiple of `n` would lose its place in that order if one step passed two
+multiples. So its clock stops once where a peer waits, and a call stands for every multiple that any
+of its members has passed.
 """
 
 import functools
@@ -48,6 +52,10 @@ class Calls:
         #: Whether the loop has taken no step since its last call.
         self.is_idle = False
         self.called_at = self.excused_until = 0  # as in `Agenda`
+        #: The clock of each member that waited in a call at the last meeting.
+        self.awaited_at: list[int] = []
+        #: In the last call: this agent's clock, and the furthest member's.
+        self.readings = 0, 0
 
     def is_excused(self, call: Call) -> bool:
         is_early = self._state.standing.is_late or call.since < self.excused_until
@@ -105,6 +113,7 @@ class Calls:
                 work = functools.partial(self._run_body, told, pending)
                 pending.result = self._errands.hand_over(work)
             pending.has_result = True
+            self.readings = pending.call.now, max(call.now for call in calls.values())
         group.gather(None, first.name)  # once any agent is past this, all have their result
         self._state.standing.calls += 1
         self.called_at = min(call.now for call in calls.values())

@@ -55,6 +55,9 @@ class OwnPaceCommunicator(ACTCCommunicator):
     def since(self) -> int:
         return self._coordinator.since
 
+    def furthest_in_call(self, steps: int) -> int:
+        return self._coordinator.furthest_in_call(steps)
+
     @property
     def should_stop(self) -> bool:
         return self._should_stop
@@ -78,7 +81,8 @@ class OwnPaceCommunicator(ACTCCommunicator):
                 steward.asides.after_step(model, state.clock.position(), is_first)
         state.totals.uncompressed += state.tensors.layout.nbytes * len(model.receivers)
         steward.since = max(progress.steps, min(steward.entered_at, self._last_step))
-        progress.steps = max(steward.since, min(state.clock.steps(), self._last_step))
+        reading = steward.next_reading(state.clock.steps())
+        progress.steps = max(steward.since, min(reading, self._last_step))
         progress.rounds += 1
         state.standing.is_late, self._has_steps = False, True
         self._should_stop, steward.is_stop_due = steward.is_stop_due, False

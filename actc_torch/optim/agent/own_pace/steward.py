@@ -109,6 +109,16 @@ class Steward(Coordinator):
         if not can_step():
             self.wait_until(can_step)
 
+    def next_reading(self, clock: int) -> int:
+        """What the loop sees of the clock after a step. It stops once where a peer waits."""
+        steps = self._state.progress.steps
+        return min([clock, *(each for each in self._calls.awaited_at if each > steps)])
+
+    def furthest_in_call(self, steps: int) -> int:
+        """The furthest member's clock in the call that the loop has made at `steps`, if any."""
+        own, furthest = self._calls.readings
+        return furthest if own == steps else steps
+
     def collective(
         self,
         name: str,
@@ -289,6 +299,7 @@ class Steward(Coordinator):
             raise
         self._meetings = max(each.meetings for each in told.values())
         self.is_stop_due |= any(each.wants_stop for each in told.values())
+        self._calls.awaited_at = [each.call.now for each in told.values() if each.call]
         if not (current := {agent: each for agent, each in told.items() if each.is_current}):
             raise MembershipError(
                 "No agent with live parameters is left. Resume from a checkpoint."
