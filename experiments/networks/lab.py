@@ -104,9 +104,8 @@ class Machine:
         self._process.send_signal(signal.SIGINT)
 
     def saved_step(self):
-        return max(
-            (int(path.name[5:]) for path in self.disk.glob("runs/*/checkpoints/*")), default=0
-        )
+        saved = self.disk.glob("runs/*/checkpoints/step-*")
+        return max((int(path.name[5:]) for path in saved), default=0)
 
     def wait_for_training(self, beyond=0):
         """Until it has saved a checkpoint that is newer than any it has now, and than that step."""
