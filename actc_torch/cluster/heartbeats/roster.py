@@ -21,7 +21,7 @@ class Beat:
     pace: str = "common"
     left: bool = False
     waited: float = 0.0  # seconds in its current wait for a peer
-    stepping: bool = False  # its latest call was a step, not a collective one
+    stepping: bool = False  # its latest call was a step, or one that a newcomer may miss
     ready: str | None = None  # it waits for the epoch after this one
     unreachable: list[int] = field(default_factory=list)
     ended: list[int] = field(default_factory=list)  # members that refuse it, or are cut off
@@ -53,6 +53,9 @@ class Roster:
 
     def holds(self, agent: int, process: str) -> bool:
         return self._holders.get(agent) == process
+
+    def fits(self, beat: Beat) -> bool:
+        return self.platform in ("", beat.platform) and set(self.paces) <= {beat.pace}
 
     def follows(self, epoch: str) -> bool:
         return self.past[-1:] == [epoch]
@@ -90,7 +93,10 @@ def live_members(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
 
 
 def candidates(roster: Roster, beats: Mapping[int, Beat]) -> list[int]:
+    """Those that ask for a place. A running job does not regroup for one that cannot fit in."""
     waiting = [k for k, beat in beats.items() if beat.ready == roster.epoch and not beat.left]
+    if live_members(roster, beats):
+        waiting = [k for k in waiting if roster.fits(beats[k])]
     return [k for k in waiting if not roster.holds(k, beats[k].process)]
 
 

@@ -1,6 +1,8 @@
 """The rule for the next epoch's members."""
 
-from actc_torch.cluster.heartbeats.roster import Beat, Roster, next_roster
+import pytest
+
+from actc_torch.cluster.heartbeats.roster import Beat, Roster, candidates, next_roster
 
 RUNNING = Roster("now", [0, 1, 2], ["a", "b", "c"])
 
@@ -45,6 +47,14 @@ def test_a_job_keeps_the_pace_of_its_founders_whatever_a_newcomer_has():
     assert first.paces == ["common", "own"]
     running = Roster("now", [0, 1, 2], ["a", "b", "c"], paces=["common"])
     assert next_roster(running, beats("aXc", agent1={"pace": "own"}), 3).paces == ["common"]
+
+
+@pytest.mark.parametrize("misfit", [{"pace": "own"}, {"platform": "libuv"}])
+def test_a_running_job_does_not_regroup_for_an_agent_that_cannot_fit_in(misfit):
+    running = Roster("now", [0, 1, 2], ["a", "b", "c"], platform="tcp", paces=["common"])
+    fit = {"platform": "tcp"}
+    assert candidates(running, beats("aXcY", agent1=fit | misfit, agent3=fit)) == [3]
+    assert next_roster(running, beats("XYZ", agent0=misfit, agent1=misfit, agent2=misfit), 3).fresh
 
 
 def test_a_roster_knows_the_epochs_that_led_to_it():

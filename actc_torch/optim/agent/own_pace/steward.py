@@ -144,7 +144,9 @@ class Steward(Coordinator):
         pending = Pending(Call(name, kind, self.since, steps, *more), body)
         with self.leaving_on_error():
             if not self._calls.is_excused(pending.call):
-                self.membership.set_stepping(kind == JOIN)
+                # A newcomer is excused from a gather in mid-run, so it need not wait for its end.
+                is_in_mid_run = self.since < steps and not self._calls.is_idle
+                self.membership.set_stepping(kind == JOIN or (kind == GATHER and is_in_mid_run))
                 self._calls.pending = pending
                 self.wait_until(lambda: pending.is_done)
             if pending.has_result or kind == START:
