@@ -1,9 +1,14 @@
 """Measuring the links' rates and latency. All agents send on all edges at once, as in a round.
 
-A busy processor can only make a link look slower than it is. So a link counts as slow only if
+A short *lead* goes ahead of each message, with the time on the sender's clock. The least delay of
+any lead on an edge is its latency plus the offset of the two clocks. What a message takes beyond
+that is the link's time. Timing it from its own lead would not do: a busy receiver sees that late.
+
+So a busy processor can only make a link look slower than it is. A link counts as slow only if
 several readings in a row say so, and the best of them is taken.
 """
 
+import math
 import statistics
 import time
 from collections.abc import Mapping
@@ -53,9 +58,12 @@ def time_links(group: ProcessGroup, edges: Edges, message_bytes: int) -> Reading
     sizes = dict.fromkeys(group.members, _FIRST_BYTES)
     rates: dict[int, list[float]] = {agent: [] for agent in sizes}
     latencies, was_slow = [], dict.fromkeys(sizes, False)
+    least_delays = dict.fromkeys(edges.senders, math.inf)
     while sizes:
-        latency, spans = _send_and_time(group, edges, sizes)
-        own = [_micro(latency), _micro(time.perf_counter() - start), list(spans.items())]
+        latency, delays = _send_and_time(group, edges, sizes)
+        least_delays |= {k: min(least_delays[k], lead) for k, (lead, _) in delays.items()}
+        spans = [(k, _micro(last - least_delays[k])) for k, (_, last) in delays.items()]
+        own = [_micro(latency), _micro(time.perf_counter() - start), spans]
         heard_latencies, elapsed, heard = zip(*group.gather(own, _WHAT).values(), strict=True)
         # An agent that comes late waits less than the latency, and the others as much more.
         latencies.append(statistics.median(heard_latencies) / 1e6)
@@ -92,8 +100,8 @@ def _micro(seconds: float) -> int:
 
 def _send_and_time(
     group: ProcessGroup, edges: Edges, sizes: Mapping[int, int]
-) -> tuple[float, dict[int, int]]:
-    """The latency, and for each sender the microseconds from its lead to its last byte."""
+) -> tuple[float, dict[int, tuple[float, float]]]:
+    """The latency, and for each sender the delays of its lead and of its last byte."""
     posted = {
         (sender, part): group.post_receive(size, sender)
         for sender in edges.senders
@@ -106,16 +114,19 @@ def _send_and_time(
     latency = (time.perf_counter() - start) / len(group.peers).bit_length()
     sends = []
     if len(noise):  # and not zeros, which a VPN might compress
+        noise[:8].view("<f8")[0] = time.perf_counter()
         for bulk in (noise[:_LEAD_BYTES], noise):
             sends += group.send_copy(torch.from_numpy(bulk), edges.receivers)
     arrived: dict[tuple[int, int], float] = {}
     deadline = time.perf_counter() + _POLL_FOR
     # Waiting for one sender would hide when the others' arrive.
-    while len(arrived) < len(posted) and (now := time.perf_counter()) < deadline:
-        arrived = {key: now for key, receive in posted.items() if receive.has_arrived} | arrived
+    while len(arrived) < len(posted) and time.perf_counter() < deadline:
+        seen = [key for key, receive in posted.items() if receive.has_arrived]
+        arrived = dict.fromkeys(seen, time.perf_counter()) | arrived
         time.sleep(_POLL)
+    sent = {}
     for key, receive in posted.items():
-        receive.take(_WHAT)
+        sent[key[0]] = float(receive.take(_WHAT)[1][:8].numpy().view("<f8")[0])
         arrived.setdefault(key, time.perf_counter())
     group.wait(sends, _WHAT)
-    return latency, {k: _micro(arrived[k, 1] - arrived[k, 0]) for k, part in posted if part}
+    return latency, {k: (arrived[k, 0] - at, arrived[k, 1] - at) for k, at in sent.items()}
