@@ -56,6 +56,8 @@ class Traits:
     copies: tuple[str, ...] = ()
     #: Its step is a weighted sum of gradients, so the mean of the agents' steps is DDP's.
     linear: bool = False
+    #: Its step is nearer to ignoring the gradient's size than to following it.
+    normalises: bool = False
     #: It keeps a number for the whole group that depends on the gradients, as Prodigy does.
     finds_its_rate: bool = False
 
@@ -155,9 +157,9 @@ class _Probe:
                 # What only seemed to be a sum of squares was shrunk below 0, as AdaBelief's is.
                 if is_safe or any(shrunk[k].states[-1][each.key].min() < 0 for each in scales):
                     traits = replace(traits, scales=scales)
-            traits = replace(
-                traits, copies=_copies(plain[k], moved[k], pushed[k]), linear=is_linear
-            )
+            normalises = bool(louder[k].last_step.norm() < _LOUDER**0.5 * step.norm())
+            copies = _copies(plain[k], moved[k], pushed[k])
+            traits = replace(traits, copies=copies, linear=is_linear, normalises=normalises)
             if any(trials[k].numbers != plain[k].numbers for trials in turned):
                 traits = replace(traits, finds_its_rate=True)
             found |= dict.fromkeys(map(id, tensors), traits)

@@ -16,7 +16,7 @@ That product only approximates v_k. But the agent knows the rest, and puts it in
 So the owner's mean is that of the m_k, over a divisor that is the same for all agents.
 
 For Adamax, Adafactor and their like, what they divide by stands in for v_k. Lion and Muon have only
-a momentum, which changes faster than its means can travel. Weights from it made Lion oscillate.
+a momentum, which changes faster than its means can travel. They get `gradient_sizes.py`.
 
 In a large embedding, a row may have been used by one agent or by all. DDP would step by the sum of
 the m_k over the root of the sum of the v_k. So there, with every row's mean in every turn:

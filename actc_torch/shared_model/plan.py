@@ -156,7 +156,7 @@ class Ownership:
             compressor=codec,
             nbytes=codec.nbytes(fragment.size),
             has_decay=kinds[0].owner_decays,
-            means=means * any(kind.has_moment for kind in kinds),
+            means=means * any(kind.has_moment or kind.needs_sizes for kind in kinds),
             means_per_turn=0,
             is_lookup=kinds[0].is_lookup,
             factors=len(kinds) if fragment.has_vectors else count_factors(fragment) * whitens,

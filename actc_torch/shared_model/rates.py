@@ -30,6 +30,7 @@ GAIN_POWER, _FORGETTING_POWER, _SHORT_STEP_POWER = 0.35, -0.33, -0.1  # of the a
 # The memory of Adam's first moment is at most this share of a cycle, or it would steer the agent by
 # gradients from before the last move. Its decay stays above the second.
 _FIRST_MEMORY, _LEAST_BETA = 0.15, 0.6
+_LEAST_OTHER_BETA = 0.9  # the same for Lion, Adan and others
 _LEAST_FORGETTING = 0.05  # of its second moment: a memory of over 20 steps has enough samples
 _LEAST_MU = 0.4
 _FEW_STEPS = 4  # in a shorter cycle, a large mu and the optimizer's own momentum oscillate together
@@ -58,6 +59,8 @@ class TensorKind(NamedTuple):
     may_stack: bool = True
     #: Whether its step is a weighted sum of gradients, as SGD's is.
     is_linear: bool = False
+    #: Whether the owner weighs the agents by their `GradientSizes`, for want of a second moment.
+    needs_sizes: bool = False
 
 
 class OuterRates(NamedTuple):
@@ -95,10 +98,10 @@ def outer_rates(kind: TensorKind, agents: int, cycle: int, steps: float = math.i
     return OuterRates(round(a, 4), round(eta, 4), round(1 - forgetting, 4))
 
 
-def most_first_decay(agents: int, cycle: int) -> float:
-    """For Adam's first moment. A smaller part of the batch needs more smoothing."""
+def most_first_decay(agents: int, cycle: int, is_adam: bool) -> float:
+    """For an optimizer's first moment. A smaller part of the batch needs more smoothing."""
     memory = _FIRST_MEMORY * cycle * (agents / _AGENTS) ** 0.5
-    return max(round(1 - 1 / memory, 4), _LEAST_BETA)
+    return max(round(1 - 1 / memory, 4), _LEAST_BETA if is_adam else _LEAST_OTHER_BETA)
 
 
 def second_decay(given: float, agents: int) -> float:

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from ..inner.groups import scaled_rates
 from ..inner.optimizer import Correction, InnerOptimizer
 from ..inner.state_entries import find_entry
-from ..inner.traits import Traits
+from ..inner.traits import Moment, Traits
 from ..parameters.kinds import local
 from .fragments import TensorShape
+from .gradient_sizes import DECAY, GradientSizes
 from .rates import TensorKind, most_first_decay, outer_rates, second_decay
 
 # Without a model to ask, a matrix with so many rows, and this many times its columns, is taken for
@@ -51,6 +52,8 @@ def classify(
         has_moment = mix_moments and bool(own.second_moment) and not held.is_complex()
         is_lookup = has_moment and id(tensor) in lookups and len(dims) == 2
         has_moment |= track_gradients and bool(own.divisor) and not held.is_complex()
+        needs_sizes = track_gradients and own.normalises and held.numel() > 0
+        needs_sizes &= not (own.second_moment or own.divisor or own.copies or held.is_complex())
         kinds.append(
             TensorKind(
                 TensorShape(dims or (1,), is_matrix, is_float64),
@@ -61,8 +64,12 @@ def classify(
                 is_adaptive=bool(own.second_moment),
                 is_lookup=is_lookup,
                 is_linear=own.linear,
+                needs_sizes=needs_sizes,
             )
         )
+    # The last may be an output layer. Weights on hidden matrices cost Muon a little quality.
+    for position in [k for k, kind in enumerate(kinds) if kind.shape.is_matrix][:-1]:
+        kinds[position] = kinds[position]._replace(needs_sizes=False)
     return kinds
 
 
@@ -94,6 +101,10 @@ def _looks_like_embedding(tensor: Tensor) -> bool:
     return is_tall and columns >= _NARROWEST
 
 
+def _has_decay(moment: Moment | None, beta: float) -> bool:
+    return moment is not None and abs(moment.decay - beta) < 1e-3
+
+
 class SecondMoment(NamedTuple):
     """An optimizer's second moment of one tensor, with what its bias correction needs."""
 
@@ -118,7 +129,7 @@ class ShortSteps(Correction):
         traits = inner.traits()
         inner.follow_usage(tensors, agents, has_owners=True)
         self._optimizer, self._tensors, self._traits = inner.optimizer, tensors, traits
-        self.forget_state = inner.forget_state
+        self._forget_state, self.sizes = inner.forget_state, GradientSizes(tensors, kinds)
         self._factors: dict[int, float] = {}
         self._decay_factors: dict[int, float] = {}
         self._positions: dict[int, int] = {}  # of the tensors whose decay the owner applies
@@ -133,18 +144,31 @@ class ShortSteps(Correction):
         self._decays = np.zeros(len(tensors))
         #: For the `id` of a tensor under Adam or its kin, the decay of its second moment.
         self._memories: dict[int, float] = {}
-        self._most_first_decay = most_first_decay(agents, cycle)
+        #: For the `id` of a tensor, the most that each of its group's first `betas` may be.
+        self._limits: dict[int, tuple[float, ...]] = {}
         for group in inner.optimizer.param_groups:
             own = next((traits.get(id(each)) for each in group["params"]), None) or Traits()
-            betas = group.get("betas", (0, 0))
-            is_adam = own.second_moment and abs(own.second_moment.decay - betas[1]) < 1e-3
-            if is_adam and not own.copies and not isinstance(betas[0], Tensor):
-                longer = second_decay(float(betas[1]), agents)
-                self._memories |= dict.fromkeys(map(id, group["params"]), longer)
+            betas, keys = group.get("betas", ()), list(map(id, group["params"]))
+            if len(betas) < 2 or isinstance(betas[0], Tensor):
+                continue
+            most = most_first_decay(agents, cycle, is_adam=bool(own.second_moment))
+            if _has_decay(own.second_moment, betas[1]) and not own.copies:
+                self._memories |= dict.fromkeys(keys, second_decay(float(betas[1]), agents))
+                self._limits |= dict.fromkeys(keys, (most,))
+            elif own.normalises and not own.second_moment:
+                is_lion = _has_decay(own.momentum, betas[1]) and not own.scales
+                self._limits |= dict.fromkeys(keys, (most, most) if is_lion else (most,))
 
     @property
     def changes_the_step(self) -> bool:
-        return bool(self._factors or self._decay_factors or self._memories)
+        return bool(self._factors or self._decay_factors or self._limits or self.sizes.means)
+
+    def before_step(self, round_: int | None) -> None:
+        self.sizes.observe()
+
+    def forget_state(self) -> None:
+        self._forget_state()
+        self.sizes.forget()
 
     @contextlib.contextmanager
     def around_step(self, round_: int | None) -> Iterator[None]:
@@ -160,10 +184,11 @@ class ShortSteps(Correction):
     @contextlib.contextmanager
     def _other_betas(self) -> Iterator[None]:
         with contextlib.ExitStack() as undoing:
-            for group in self._optimizer.param_groups if self._memories else ():
-                if group["params"] and (longer := self._memories.get(id(group["params"][0]))):
-                    undoing.callback(group.update, betas=(betas := group["betas"]))
-                    group["betas"] = min(betas[0], self._most_first_decay), longer, *betas[2:]
+            for group in self._optimizer.param_groups if self._limits else ():
+                if group["params"] and (limits := self._limits.get(key := id(group["params"][0]))):
+                    undoing.callback(group.update, betas=(given := group["betas"]))
+                    betas = [*map(min, given, limits), *given[len(limits) :]]
+                    group["betas"] = betas[0], self._memories.get(key, betas[1]), *betas[2:]
             yield
 
     def take_decays(self) -> np.ndarray:
@@ -176,6 +201,9 @@ class ShortSteps(Correction):
         tensor = self._tensors[position]
         state = self._optimizer.state.get(tensor, {})
         traits = self._traits.get(id(tensor), Traits())
+        if (sizes := self.sizes.of(position)) is not None:
+            count = torch.tensor(self.sizes.steps[position], dtype=torch.float64, device="cpu")
+            return SecondMoment(sizes, DECAY, count, is_factored=True)
         if (moment := traits.second_moment) is None:
             return self._stand_in(tensor, traits)
         if (entry := find_entry(self._optimizer, tensor, moment.key)) is None:

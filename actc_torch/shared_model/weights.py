@@ -16,6 +16,7 @@ from ..parameters.layout import Layout, boxes
 from . import moments, precision
 from .equations import Departure, decays_in
 from .fragments import Fragment, block_of
+from .gradient_sizes import GradientSizes
 from .plan import Plan, Slot
 from .short_steps import ShortSteps
 
@@ -103,6 +104,7 @@ class Weights:
 
     def __init__(self, plan: Plan, layout: Layout, inner: ShortSteps | None) -> None:
         self._layout, self._inner = layout, inner
+        self.gradient_sizes = inner.sizes if inner else GradientSizes((), ())
         fragments = [slot.fragment for slot in plan.slots]
         self._positions = np.array([piece.position for each in fragments for piece in each.pieces])
         self._sizes = np.array([size for each in fragments for size in each.sizes])
@@ -116,6 +118,7 @@ class Weights:
 
     def take_over(self, other: "Weights") -> None:
         """Go on from another plan, which may have cut the tensors elsewhere."""
+        self.gradient_sizes.take_over(other.gradient_sizes)
         if np.array_equal([self._positions, self._sizes], [other._positions, other._sizes]):
             self.records[:], self._steps = other.records, other._steps
             return

@@ -73,6 +73,12 @@ def test_the_scales_that_can_be_shared_are_found(kind, settings, expected):
     assert {each.key: each.is_factored for each in traits.scales} == expected
 
 
+@pytest.mark.parametrize("kind", [optim.SGD, optim.ASGD, optim.Adam, optim.Rprop, Lion])
+def test_a_step_that_ignores_the_gradients_size_is_told_from_one_that_follows_it(kind):
+    (traits,) = find_traits(kind([matrix()])).values()
+    assert traits.normalises == (kind not in (optim.SGD, optim.ASGD))
+
+
 def test_decays_are_measured_for_each_group():
     first, second = matrix(), matrix()
     groups = [{"params": [first]}, {"params": [second], "betas": (0.9, 0.95)}]

@@ -258,6 +258,7 @@ def run_all(rank, folder):
     results["resumed, budget"] = attempt(resumed, rank, folder / "budget", 21, bit_budget=0.2)
     options = {"dtype": torch.bfloat16, "cycle": 4, "delay": 4}
     results["resumed, bfloat16"] = attempt(resumed, rank, folder / "half", 9, **options)
+    results["resumed, Lion"] = attempt(resumed, rank, folder / "lion", 20, kind="Lion", **PINNED)
     results["resumed otherwise"] = attempt(resumed_otherwise, rank, folder / "other")
     for case in (
         looked_at_alone, averaged, uneven, stopped, loaded_in_mid_run, two_optimizers,
@@ -326,7 +327,9 @@ def test_a_budget_that_the_given_options_cannot_meet_is_refused(results):
         each["too little"].failed(ValueError, "bit_budget=0.1", "Raise the budget")
 
 
-@pytest.mark.parametrize("case", ["resumed", "resumed, budget", "resumed, bfloat16"])
+@pytest.mark.parametrize(
+    "case", ["resumed", "resumed, budget", "resumed, bfloat16", "resumed, Lion"]
+)
 def test_a_resume_is_exact_with_turns_in_flight(results, case):
     for pairs in values(results, case):
         assert all(torch.equal(*pair) for pair in pairs)

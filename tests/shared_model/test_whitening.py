@@ -17,15 +17,18 @@ from actc_torch.shared_model.whitening import count_factors, probes_of, whiten
 from experiments import stand_in
 from experiments.simulator import Simulation
 from tests.harness import flat, launch
+from tests.problems import Lion
 
 CPU = torch.device("cpu")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 #: For each stored state, what `build` had. The first has 32-bit factors. The second has 32-bit
-#: residuals, and no means of the second moment.
+#: residuals, and no means of the second moment. Lion's first has no sizes of the gradients.
 STORED = {
     "whitened-state-5": (),
     "adamax-state-5": (torch.optim.Adamax, "eden:1"),
     "whitened-state-6": (torch.optim.Adamax, "eden:1"),
+    "lion-state-6": (Lion, "eden:1"),
+    "lion-state-7": (Lion, "eden:1"),
 }
 
 
@@ -160,12 +163,12 @@ def test_agents_whose_moments_are_no_outer_product_follow_their_mean_gradient(ki
     assert job.shared_model().weight.max() < -0.1  # the agents' own steps would cancel
 
 
-def test_under_adafactor_an_agent_that_rarely_uses_a_row_does_not_outvote_the_other():
+@pytest.mark.parametrize("kind", [torch.optim.Adafactor, Lion])
+def test_an_agent_that_rarely_uses_a_row_does_not_outvote_the_other(kind):
     is_even = (torch.arange(8) % 2 == 0)[:, None].expand(8, 8)
     models = [nn.Embedding.from_pretrained(torch.ones(8, 8), freeze=False) for _ in range(2)]
-    job = Simulation(
-        models, [torch.optim.Adafactor(m.parameters()) for m in models], cycle=4, compressor="none"
-    )
+    optimizers = [kind(each.parameters(), 0.01) for each in models]
+    job = Simulation(models, optimizers, cycle=4, compressor="none")
     for _ in range(100):
         for model, mask in zip(models, (is_even, ~is_even), strict=True):
             model.weight.grad = torch.where(mask, 5.0, -1.0)
@@ -220,5 +223,6 @@ def test_a_resume_keeps_the_factors_and_older_states_go_on():
     for whole, resumed, older, *stored in launch(resume, 2):
         assert torch.equal(resumed, whole)
         assert 0 < (older - whole).norm() < (whole - flat([noise(32, 32)])).norm()
-        for found, wanted, tolerance in zip(stored, expected, (1e-4, 0.03, 1e-4), strict=True):
+        tolerances = 1e-4, 0.03, 1e-4, 0.03, 1e-4  # wider where the agents are now weighed
+        for found, wanted, tolerance in zip(stored, expected, tolerances, strict=True):
             assert found.tolist()[:64] == pytest.approx(wanted, abs=tolerance)

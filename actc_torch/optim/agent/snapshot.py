@@ -34,7 +34,8 @@ _OTHER_PARAMETERS = "the parameters are not the saved ones"
 # Version 1 lacks `ancestry`. Up to version 2, the shared model has no checksums and no stacks.
 # Version 4 adds the `clock` of the own pace, and version 5 the owners' factors.
 # From version 6 on, those and the shared model's residuals have 16 bits.
-STATE_VERSION = 6
+# Version 7 adds the gradients' sizes under Lion, Muon and their like.
+STATE_VERSION = 7
 NOBODY = -1  # in place of an agent, for a state that any may load
 
 

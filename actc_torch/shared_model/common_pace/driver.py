@@ -66,6 +66,7 @@ class CommonPaceModel(SharedModel[CommonReplica]):
             owned += [buffers.factors for buffers in kept if len(buffers.factors)]
             checksums = [log.checksum for log in replica.logs]
         counters = np.array([self.pace.steps, *self.weights.records.ravel(), *checksums], float)
+        counters = np.concatenate([counters, self.weights.gradient_sizes.saved()])
         buffers = [*replica.shared.flat, *replica.residual.flat, *owned, torch.from_numpy(counters)]
         parts = (part for each in self.departures().values() for part in (*each[:2], each.ratios))
         return buffers, [part for part in parts if part is not None]
@@ -80,7 +81,7 @@ class CommonPaceModel(SharedModel[CommonReplica]):
         for place, (index, new) in enumerate(sorted(owned.items())):
             factors = next(stored, new.factors) if len(new.factors) else new.factors
             momentum, residual, codes = saved[2 * count + 3 * place :][:3]
-            codes = codes if codes.numel() else new.moments  # only Adam's kin have any before 6
+            codes = codes if codes.numel() else new.moments  # fewer optimizers had any before 7
             pairs = zip((momentum, residual, codes, factors), new, strict=True)
             owned[index] = OwnerBuffers(*(each.to(like.dtype) for each, like in pairs))
         self.pace.steps, counters = int(saved[-1][0]), saved[-1][1:].numpy()
@@ -88,8 +89,10 @@ class CommonPaceModel(SharedModel[CommonReplica]):
             self.weights.restore_by_slot(self.lease.plan, *counters.reshape(2, -1))
             return
         records[:] = counters[: records.size].reshape(records.shape)
-        for log, checksum in zip(logs, counters[records.size :], strict=True):
+        checksums, sizes = np.split(counters[records.size :], [len(logs)])
+        for log, checksum in zip(logs, checksums, strict=True):
             log.checksum = int(checksum)
+        self.weights.gradient_sizes.restore(sizes)
 
     def departures(self) -> dict[int, Departure]:
         """Those of the turns in flight, by the index of their slots."""
@@ -107,7 +110,7 @@ class CommonPaceModel(SharedModel[CommonReplica]):
         def repeat(slot: Slot, cycle: int) -> Pending[Departure]:
             usual = self.weights.usual(slot, is_repeated=True)
             weights, side = parts.popleft(), parts.popleft()
-            if len(side) != slot.side_bytes:  # before version 6
+            if len(side) != slot.side_bytes:  # before version 7
                 side = pad(side[: slot.decay_bytes], (0, slot.means_per_turn), value=ONE)
             departure = Departure(weights, side, usual)
             if parts and parts[0].dtype == torch.float16:  # none before version 5
