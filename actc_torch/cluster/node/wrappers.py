@@ -25,7 +25,9 @@ def _instances(kind: type) -> list[Any]:
         found: list[type] = unvisited.pop().__subclasses__()
         kinds.update(found)
         unvisited += found
-    return [candidate for candidate in gc.get_objects() if type(candidate) in kinds]
+    # An instance refers to its class. A list of all objects would hold the tuples that other
+    # threads are building, and those threads would then raise SystemError.
+    return [candidate for candidate in gc.get_referrers(*kinds) if type(candidate) in kinds]
 
 
 def _holding(kind: type, tensors: Iterable[Tensor]) -> list[Any]:
