@@ -6,6 +6,7 @@ the forward pass, the backward pass and the optimizer's arithmetic, as a GPU doe
 
 import statistics
 import time
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,14 +20,25 @@ from .processes import bytes_written, run_agents
 AGENTS, MBIT, SLEEP = 4, 25, 0.25
 
 
-def agent(rank, size, settling, timed):
+class Job(NamedTuple):
+    size: str
+    mbit: int = MBIT
+    round_trip_ms: int = 0
+    sleep: float = SLEEP
+
+
+# In the second, a round trip is most of a step.
+JOBS = Job("31M"), Job("2M", 100, 60, 0.1)
+
+
+def agent(rank, size, mbit, sleep, settling, timed):
     dist.init_process_group("gloo")
     model = make_model(size)
     torch.manual_seed(1 + rank)
     for tensor in model.parameters():
         tensor.grad = torch.randn_like(tensor)
-    sleeper, entries = Sleeper(model, SLEEP), count_entries(model)
-    namespaces.limit_uplink(MBIT)
+    sleeper, entries = Sleeper(model, sleep), count_entries(model)
+    namespaces.limit_uplink(mbit)
     optimizer = actc.wrap(sleeper.inner, model)
     for _ in range(settling):
         sleeper.step(optimizer)
@@ -42,23 +54,29 @@ def agent(rank, size, settling, timed):
     return result
 
 
-def main():
-    arguments = reports.parser_for(__doc__).parse_args()
-    job = ("2M", 10, 10) if arguments.quick else ("31M", 20, 120)
-    with namespaces.network(AGENTS) as hosts:
-        results = run_agents(agent, AGENTS, *job, hosts=hosts)
+def row(job, settling, timed):
+    with namespaces.network(AGENTS, job.round_trip_ms) as hosts:
+        arguments = job.size, job.mbit, job.sleep, settling, timed
+        results = run_agents(agent, AGENTS, *arguments, hosts=hosts)
     first, step = results[0], statistics.fmean(each["step"] for each in results)
-    row = [
+    return [
         f"{first['parameters']:,}",
+        job.mbit,
+        job.round_trip_ms,
         ", ".join(f"{name} {first[name]}" for name in ("cycle", "parts", "delay")),
         f"{max(each['bits'] for each in results):.3f}",
-        f"{1e3 * step:.0f}",
-        f"**{step / SLEEP:.2f}**",
+        f"{1e3 * job.sleep:.0f}",
+        f"**{step / job.sleep:.2f}**",
         f"{1e3 * statistics.fmean(each['processor'] for each in results):.0f}",
     ]
-    header = ["parameters", "the tuner's choice", "bits", "step, ms", "over the sleep"]
-    header.append("an agent's processor time, ms")
-    reports.publish(reports.output_folder(arguments), "at-size", reports.table(header, [row]))
+
+
+def main():
+    arguments = reports.parser_for(__doc__).parse_args()
+    rows = [row(Job("2M"), 10, 10)] if arguments.quick else [row(job, 20, 120) for job in JOBS]
+    header = ["parameters", "Mbit/s", "round trip, ms", "the tuner's choice", "bits", "sleep, ms"]
+    header += ["a step over the sleep", "an agent's processor time, ms"]
+    reports.publish(reports.output_folder(arguments), "at-size", reports.table(header, rows))
 
 
 if __name__ == "__main__":
