@@ -92,6 +92,8 @@ class OwnReplica(Replica):
         self.is_screened = False
         #: An owner that may have been left behind must not take its copy away from the job's.
         self.may_close = True
+        #: An agent that will leave, and fetch as a newcomer, would drop the members' answers.
+        self.may_ask = True
         self._flights: dict[int, Flight] = {}
         self._gatherings: dict[int, _Gathering] = {}
         self._asked = set[int]()
@@ -184,7 +186,7 @@ class OwnReplica(Replica):
 
     def _fill_gaps(self) -> Mail:
         """A few at a time, since the job goes on meanwhile."""
-        if len(self._positions) < len(self._peers):
+        if len(self._positions) < len(self._peers) or not self.may_ask:
             return []
         gaps, mail = self._gaps(), Mail()
         self._asked &= gaps.keys()

@@ -9,12 +9,15 @@ from torch import nn
 
 import actc_torch as actc
 from actc_torch.optim.agent.own_pace import resuming
+from actc_torch.shared_model.replica import Replica
 from tests.harness import flat, launch
 
 
 def evening(rank, disks, steps, options, is_large=False):
     """Each rank has a disk of its own. It returns what it has seen and sent."""
     resuming._SMALL_MODEL *= not is_large
+    asking, ask = set(), Replica.ask
+    Replica.ask = lambda replica, index: asking.add(replica) or ask(replica, index)
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(256, 256), nn.BatchNorm1d(256), nn.Linear(256, 1))
     optimizer = actc.wrap(torch.optim.AdamW(model.parameters(), 0.003), model, cycle=4, **options)
@@ -36,6 +39,7 @@ def evening(rank, disks, steps, options, is_large=False):
         if optimizer.every(10):
             actc.save_checkpoint(*parts, keep=2)
     actc.save_checkpoint(*parts, keep=2)
+    seen["copies that fetched"] = len(asking)
     with optimizer.shared_model(model):
         return seen | {"end": flat(model), "rejoined": optimizer.communicator.rejoined}
 
@@ -74,5 +78,6 @@ def test_a_friend_without_a_checkpoint_gets_only_the_shared_model(begun, tmp_pat
     assert torch.equal(first["end"], friend["end"]) and friend["rejoined"] == is_large
     if pace == "own":
         assert first["sent"] < COPY / 2 and friend["saved at once"] is None
+        assert friend["copies that fetched"] == 1  # one that it drops would have wasted the link
     else:  # a broadcast may pass it to both others
         assert COPY < first["sent"] < 2.6 * COPY

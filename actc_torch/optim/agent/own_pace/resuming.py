@@ -75,6 +75,8 @@ def begin(state: AgentState, group: ProcessGroup, saved: Snapshot | None) -> boo
     model.restore_start()
     if group.agent in behind:
         model.leave()
+        with model.replica() as replica:
+            replica.may_ask = group.agent not in state.standing.fetchers
     methods.install(state, group, model)
     state.standing.is_current = group.agent not in behind
     state.standing.is_fetching = group.agent in state.standing.fetchers
