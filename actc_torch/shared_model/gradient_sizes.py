@@ -64,6 +64,9 @@ class GradientSizes:
 
     def restore(self, saved: np.ndarray) -> None:
         """What `saved` gave. It is empty in a state before version 7."""
-        for position, means in self.means.items() if len(saved) else ():
-            self.steps[position], own, saved = saved[0], *np.split(saved[1:], [len(means)])
+        if not len(saved):
+            return
+        for position, means in self.means.items():
+            self.steps[position] = saved[0]
+            own, saved = np.split(saved[1:], [len(means)])
             means.copy_(torch.from_numpy(own).float())
